@@ -1,0 +1,29 @@
+"""Polynomial optimization from CVXPY. Importing cvxpop registers ``method="admm4pop"``."""
+
+import cvxpy
+
+from cvxpop.admm.projection import project_bilinear
+from cvxpop.errors import NotPolynomialError
+from cvxpop.method import solve
+from cvxpop.modeling.atoms import convolve, kron, polynomial
+from cvxpop.modeling.bilinear import Bilinear
+from cvxpop.plotting import plot_convergence
+from cvxpop.queries import bound, is_pop, to_qop
+from cvxpop.report import Report
+
+__all__ = [
+    "Bilinear",
+    "NotPolynomialError",
+    "Report",
+    "bound",
+    "convolve",
+    "is_pop",
+    "kron",
+    "plot_convergence",
+    "polynomial",
+    "project_bilinear",
+    "solve",
+    "to_qop",
+]
+
+cvxpy.Problem.register_solve("admm4pop", solve)

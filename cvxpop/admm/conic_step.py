@@ -1,0 +1,51 @@
+"""The x-step as a cone program, set up once and then updated, on Clarabel or on SCS."""
+
+from typing import Any
+
+import numpy as np
+
+from cvxpop import tuning
+from cvxpop.admm.exact_step import ExactStep
+from cvxpop.admm.layout import Layout
+from cvxpop.jit import Floats
+from cvxpop.qop.conic import ScsSolver, clarabel_solver
+
+
+class _ConicStep(ExactStep):
+    def __init__(self, layout: Layout, options: dict[str, Any]) -> None:
+        super().__init__(layout, options)
+        self._conic = self.conic()
+        self._z = np.zeros(self._conic.b.size)
+
+    def duals(self) -> tuple[Floats, Floats]:
+        return self._conic.multipliers(self._z, self.rows.shape[0])
+
+
+class ClarabelStep(_ConicStep):
+    def set_hessian(self, rho: float, q: Floats, first: bool) -> None:
+        # Either of these would change the problem's shape, after which it cannot be updated.
+        updatable = {"presolve_enable": False, "chordal_decomposition_enable": False}
+        options = {**self.options, **updatable}
+        self._solver = clarabel_solver(self.hessian(rho), q, self._conic, **options)
+
+    def minimize(self, q: Floats) -> Floats | None:
+        self._solver.update(q=q)
+        result = self._solver.solve()
+        x = np.array(result.x)
+        if "Infeasible" in str(result.status) or not np.isfinite(x).all():
+            return None
+        self._z = np.array(result.z)
+        return x
+
+
+class ScsStep(_ConicStep):
+    def set_hessian(self, rho: float, q: Floats, first: bool) -> None:
+        options = {**tuning.SCS_SETTINGS, **self.options}
+        self._solver = ScsSolver(self.hessian(rho), q, self._conic, **options)
+
+    def minimize(self, q: Floats) -> Floats | None:
+        status, x, z = self._solver.solve(q)
+        if status <= 0:
+            return None
+        self._z = z
+        return x

@@ -1,0 +1,101 @@
+"""The steps of Algorithm 1 that every back end shares, on buffers allocated beforehand."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxpop import tuning
+from cvxpop.admm.layout import Slots
+from cvxpop.admm.projection import project_blocks, project_triples
+from cvxpop.jit import Floats, inner, record
+
+RUNNING, CONVERGED, EXHAUSTED, FAILED = range(4)
+STATE = record(
+    "rho unit eps_abs eps_rel primal dual primal_size dual_size worst last_worst best ceiling",
+    "iteration max_iter adaptive reliefs status factorizations",
+)
+
+
+class Iterate(NamedTuple):
+    x: Floats  # the x-step's right-hand side, then its solution: the variables and the rows
+    z: Floats
+    u: Floats
+    target: Floats  # Sx + u
+    nearest: Floats  # its projection, the next z
+    best_z: Floats
+    best_u: Floats
+
+
+@inner
+def right_side(slots: Slots, q: Floats, rho: float, it: Iterate) -> None:
+    """Minus the x-step's linear term, and the value that each row is pulled toward."""
+    boxed = slots.weight.size
+    for j in range(q.size):
+        it.x[j] = rho * slots.weight[j] * (it.z[j] - it.u[j]) - q[j]
+    for j in range(q.size, boxed):
+        it.x[j] = it.z[j] - it.u[j]
+    z, u = it.z[boxed:], it.u[boxed:]
+    for s in range(slots.index.size):
+        it.x[slots.index[s]] += rho * slots.gain[s] * (z[s] - u[s])
+
+
+@inner
+def project_limits(slots: Slots, it: Iterate) -> None:
+    """Form Sx + u, and project its first part on the limits and the integers."""
+    boxed = slots.weight.size
+    for j in range(boxed):
+        it.target[j] = it.x[j] + it.u[j] + tuning.RELAX * (it.x[j] - it.z[j])
+        it.nearest[j] = min(max(it.target[j], slots.lower[j]), slots.upper[j])
+    for k in range(slots.integer.size):
+        j = slots.integer[k]
+        it.nearest[j] = np.rint(it.nearest[j] / slots.spacing[k]) * slots.spacing[k]
+    target, u = it.target[boxed:], it.u[boxed:]
+    for s in range(slots.index.size):
+        target[s] = (
+            slots.gain[s] * it.x[slots.index[s]] * (1 + tuning.RELAX)
+            - tuning.RELAX * it.z[boxed + s]
+            + u[s]
+        )
+
+
+@inner
+def project_products(slots: Slots, it: Iterate, part: int, parts: int) -> None:
+    """Project one of `parts` equal shares of the triples and of the other blocks."""
+    left, factors = slots.weight.size, slots.ptr[-1]
+    right, out = left + factors, left + 2 * factors
+    v, z = it.target, it.nearest
+    i, j = slots.triples * part // parts, slots.triples * (part + 1) // parts
+    project_triples(
+        v[left + i :],
+        v[right + i :],
+        v[out + i : out + j],
+        z[left + i :],
+        z[right + i :],
+        z[out + i :],
+    )
+    i, j = slots.kind.size * part // parts, slots.kind.size * (part + 1) // parts
+    out += slots.triples + i
+    project_blocks(
+        slots.ptr[i:], slots.kind[i:j], v[left:], v[right:], v[out:], z[left:], z[right:], z[out:]
+    )
+
+
+@inner
+def update_duals(it: Iterate, state: Any) -> None:
+    """u += Sx - z, with the residuals of this iteration."""
+    primal, moved, z_size, u_size, total = 0.0, 0.0, 0.0, 0.0, 0.0
+    for s in range(it.z.size):
+        u = it.target[s] - it.nearest[s]
+        primal, moved = max(primal, abs(u - it.u[s])), max(moved, abs(it.nearest[s] - it.z[s]))
+        z_size, u_size, total = max(z_size, abs(it.nearest[s])), max(u_size, abs(u)), total + u
+        it.u[s], it.z[s] = it.u[s] + tuning.DUAL_STEP * (u - it.u[s]), it.nearest[s]
+    rho = state.rho / state.unit
+    state.primal, state.primal_size = primal if total == total else np.inf, z_size
+    state.dual, state.dual_size = rho * moved, rho * u_size
+    state.iteration += 1
+    if state.primal <= state.eps_abs + state.eps_rel * z_size < np.inf:
+        if state.dual <= state.eps_abs + state.eps_rel * state.dual_size:
+            state.status = CONVERGED
+            return
+    if state.iteration >= state.max_iter:
+        state.status = EXHAUSTED

@@ -1,0 +1,105 @@
+"""The x-step as one sparse KKT system, equation (12), and the compiled loop around it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxpop import tuning
+from cvxpop.admm.iteration import (
+    FAILED,
+    RUNNING,
+    Iterate,
+    project_limits,
+    project_products,
+    right_side,
+    update_duals,
+)
+from cvxpop.admm.layout import Layout, Slots
+from cvxpop.admm.penalty import adapt
+from cvxpop.jit import Floats, inner, kernel
+from cvxpop.qop.ldl import Pattern, analyze, factorize, substitute
+from cvxpop.qop.tape import scatter
+
+
+class Kkt(NamedTuple):
+    """The matrix [[P + rho diag(S'S), A'], [A, -1 / (rho weight)]], short of its rho."""
+
+    pattern: Pattern
+    values: Floats
+    diagonal: Floats
+
+
+class Factors(NamedTuple):
+    """One row of L for each of the last few values of rho. All starts on a thread share them."""
+
+    rho: Floats
+    L: Floats
+    values: Floats
+    work: Floats
+
+
+def kkt_system(layout: Layout) -> Kkt:
+    entries = layout.kkt_entries()
+    pattern, entry = analyze(layout.n + layout.m, entries.row, entries.column)
+    return Kkt(pattern, scatter(pattern.row.size, entry, entries.value), layout.diagonal)
+
+
+class KktStep:
+    def __init__(self, layout: Layout, kkt: Kkt) -> None:
+        self.slots, self.kkt = layout.slots, kkt
+        entries = kkt.pattern.index.size
+        count = min(max(tuning.CACHED_FACTOR_ENTRIES // entries, 1), tuning.MOST_CACHED_FACTORS)
+        work = np.empty(kkt.pattern.order.size)
+        self.factors = Factors(np.zeros(count), np.empty((count, entries)), kkt.values.copy(), work)
+
+    def begin(self, x: Floats) -> None:
+        pass
+
+    def solve(self, it: Iterate, state: Any) -> bool:
+        return _exposed_x_step(self.slots, self.kkt, self.factors, it, state)
+
+    def multipliers(self, it: Iterate, rho: float) -> tuple[Floats, Floats]:
+        weight = self.slots.weight
+        return rho * weight * it.u[: weight.size], np.zeros(0)
+
+
+@inner
+def _x_step(slots: Slots, kkt: Kkt, factors: Factors, it: Iterate, state: Any) -> bool:
+    n, size, rho = kkt.diagonal.size, it.x.size, state.rho
+    cached = int(math.log2(rho) + 2048.5) % factors.rho.size
+    L = factors.L[cached]
+    if factors.rho[cached] != rho:
+        for j in range(size):
+            pull = rho * kkt.diagonal[j] if j < n else -1 / (rho * slots.weight[j])
+            factors.values[j] = kkt.values[j] + pull
+        sound = factorize(kkt.pattern, factors.values, L, factors.work, size - n)
+        factors.rho[cached] = rho if sound else 0.0
+        state.factorizations += 1
+        if not sound:
+            return False
+    substitute(kkt.pattern, L, it.x, factors.work)
+    for j in range(n, size):  # from a row's multiplier to its value
+        it.x[j] = it.z[j] - it.u[j] + it.x[j] / (rho * slots.weight[j])
+    return True
+
+
+_exposed_x_step = kernel(_x_step)
+
+
+@kernel
+def iterate(
+    slots: Slots, kkt: Kkt, factors: Factors, q: Floats, it: Iterate, state: Any, count: int
+) -> None:
+    """Algorithm 1, for at most `count` iterations."""
+    for _ in range(count):
+        right_side(slots, q, state.rho, it)
+        if not _x_step(slots, kkt, factors, it, state):
+            state.status = FAILED
+            return
+        project_limits(slots, it)
+        project_products(slots, it, np.int64(0), np.int64(1))
+        update_duals(it, state)
+        adapt(slots, it, state)
+        if state.status != RUNNING:
+            return

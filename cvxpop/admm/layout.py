@@ -1,0 +1,122 @@
+"""A splitting in scaled units, laid out as the slots of the vector z.
+
+The iteration keeps z close to Sx, where S gathers the slots from the x-step's solution. So the
+paper's copies stay implicit: they only add the diagonal rho S'S to the x-step.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpop import tuning
+from cvxpop.jit import Floats, Ints, unsigned
+from cvxpop.qop.model import Box, Duals
+from cvxpop.qop.splitting import Entries, Splitting
+from cvxpop.qop.tape import ONE, mask, scatter
+
+
+class Slots(NamedTuple):
+    """z holds the variables, the rows, then the blocks' left factors, right factors and results.
+
+    The first two kinds have limits and a weight. The others are `gain * x[index]`.
+    """
+
+    lower: Floats
+    upper: Floats
+    weight: Floats
+    integer: Ints
+    spacing: Floats  # of each integer variable's values
+    index: Ints
+    gain: Floats
+    triples: int
+    ptr: Ints  # of the blocks that follow the triples
+    kind: Ints
+
+
+class Layout:
+    """With `exact`, the x-step keeps the limits and the rows itself, and z does not."""
+
+    def __init__(self, s: Splitting, sizes: Floats | None, exact: bool) -> None:
+        self.splitting, self.exact, self.n, self.m = s, exact, s.n, s.m
+        self.scaled = sizes is not None
+        size = np.ones(s.model.size) if sizes is None else power_of_two(sizes)
+        d = size[s.node[: s.n]]
+        row_size = np.sqrt(scatter(s.m, s.A.row, (s.A.value * d[s.A.column]) ** 2))
+        row_size = power_of_two(np.where(row_size > 0, row_size, 1.0))
+        self.d, self._size = d, np.append(d, row_size)
+        self.P = s.P._replace(value=s.P.value * d[s.P.row] * d[s.P.column])
+        self.A = s.A._replace(value=s.A.value * d[s.A.column] / row_size[s.A.row])
+        self.box = Box(s.box.lower / self._size, s.box.upper / self._size)
+
+        blocks, triples = s.blocks, s.blocks.triples
+        self._block_size, self._counts = size[blocks.node], np.diff(blocks.ptr)
+        share = (
+            blocks.coef * d[blocks.left] * d[blocks.right] / self._block_size.repeat(self._counts)
+        )
+        root = np.sqrt(abs(share))
+        index = np.concatenate([blocks.left, blocks.right, blocks.out])
+        if self.scaled:  # a factor of many products gets a small part of each, or it could not move
+            uses = np.bincount(index, minlength=s.n)
+            root *= (uses[blocks.right] / uses[blocks.left]) ** tuning.BALANCE
+        gain = np.concatenate([root, share / root, blocks.gain * d[blocks.out] / self._block_size])
+        integer = s.model.integer - 1
+        limits, weight = self._limits_and_weights(mask(s.n, index), integer)
+        self.slots = Slots(
+            *limits, weight, integer, 1 / d[integer], unsigned(index), gain,
+            triples, blocks.ptr[triples:], blocks.kind[triples:],
+        )  # fmt: skip
+        self.diagonal = weight[: s.n] + scatter(s.n, index, gain**2)
+        self._curvature = float(np.max(abs(self.P.value), initial=0.0))
+
+    def _limits_and_weights(self, in_block: np.ndarray, integer: Ints) -> tuple[Box, Floats]:
+        n, (lower, upper) = self.n, self.box
+        weight = np.where(
+            lower == upper, tuning.EQUALITY_WEIGHT, tuning.BOX_WEIGHT * self.box.bounded()
+        )
+        weight[n:] *= np.where(lower == upper, 1.0, tuning.ROW_WEIGHT)[n:]
+        if self.exact:
+            weight, held = np.zeros(n), mask(n, integer)
+            lower, upper = np.where(held, lower[:n], -np.inf), np.where(held, upper[:n], np.inf)
+        weight[integer] = 1.0
+        # In the paper every variable is pulled toward its last value. A faint pull is faster.
+        loose = np.append(~in_block, np.ones(weight.size - n, dtype=bool)) & (weight == 0)
+        weight[loose] = tuning.LOOSE_WEIGHT if self.scaled else 1.0
+        weight[:n][self.splitting.node[:n] == ONE] = 0.0  # the relaxed variant's residuals
+        return Box(lower, upper), weight
+
+    def cost_unit(self, q: Floats) -> float:
+        """What rho is relative to. A power of two, so that a new q finds its factors cached."""
+        largest = max(self._curvature, float(abs(q).max(initial=0.0)))
+        return 2.0 ** round(np.log2(largest)) if self.scaled and largest > 0 else 1.0
+
+    def variables(self, x: Floats) -> Floats:
+        """The scaled variables at a point of the splitting's model."""
+        return x[self.splitting.node[: self.n]] / self.d
+
+    def duals(self, limits: Floats, cones: Floats, results: Floats) -> Duals:
+        """The model's multipliers, from those of the box, the cones and the blocks' results."""
+        s = self.splitting
+        y = scatter(s.model.size, s.node, limits * s.is_limit / self._size)
+        y[s.merged.node] = -(results / self._block_size)[s.merged.block] / s.merged.coef
+        return Duals(s.model.row_duals(y), cones)
+
+    def multipliers(self, x: Floats, duals: Duals, z: Floats) -> Floats:
+        """The inverse of `duals`: the multiplier of each slot at a stationary point."""
+        s, boxed = self.splitting, self.slots.weight.size
+        slope = s.model.gradient(x, duals) - s.folded * s.model.cost
+        limits = np.where(s.is_limit, s.model.node_duals(duals)[s.node], slope[s.node]) * self._size
+        limits[s.node == ONE] = 0.0
+        results = slope[s.blocks.node] * self._block_size
+        left, right = z[boxed : z.size - results.size].reshape(2, -1)
+        normal = results.repeat(self._counts)
+        limits = np.zeros(boxed) if self.exact else limits / np.maximum(self.slots.weight, 1.0)
+        return np.concatenate([limits, normal * right, normal * left, -results])
+
+    def kkt_entries(self) -> Entries:
+        """P and A as the upper triangle of the matrix of equation (12), without rho."""
+        return self.P.joined(self.A.column, self.n + self.A.row, self.A.value)
+
+
+def power_of_two(size: Floats) -> Floats:
+    """Scaling by a power of two causes no rounding."""
+    return np.exp2(np.round(np.log2(size)))

@@ -1,0 +1,46 @@
+"""The x-step as the paper's quadratic program, on one warm-started OSQP workspace."""
+
+import numpy as np
+import osqp
+
+from cvxpop import tuning
+from cvxpop.admm.exact_step import ExactStep
+from cvxpop.jit import Floats
+from cvxpop.qop.tape import scatter
+
+_USABLE = (1, 2, 7)  # solved, nearly solved, or out of iterations: the next x-step goes on from it
+_INTERRUPTED = 10
+
+
+class OsqpStep(ExactStep):
+    def set_hessian(self, rho: float, q: Floats, first: bool) -> None:
+        if not first:
+            self._solver.update(Px=self.hessian(rho).data)
+            return
+        box = self.layout.box
+        self._kept = kept = np.flatnonzero(box.bounded()) if box.bounded().any() else np.arange(1)
+        settings = {"verbose": False, **tuning.OSQP_SETTINGS, **self.options}
+        self._solver: osqp.OSQP = osqp.OSQP(algebra="builtin")
+        self._solver.setup(
+            self.hessian(rho),
+            q,
+            self.rows[kept].tocsc(),
+            box.lower[kept],
+            box.upper[kept],
+            **settings,
+        )
+        self._solver.warm_start(x=self.start)
+        self._y = np.zeros(kept.size)
+
+    def minimize(self, q: Floats) -> Floats | None:
+        self._solver.update(q=q)
+        result = self._solver.solve(raise_error=False)
+        if result.info.status_val == _INTERRUPTED:  # OSQP takes Ctrl-C for itself
+            raise KeyboardInterrupt
+        if result.info.status_val not in _USABLE:
+            return None
+        self._y = result.y
+        return result.x
+
+    def duals(self) -> tuple[Floats, Floats]:
+        return scatter(self.rows.shape[0], self._kept, self._y), np.zeros(0)

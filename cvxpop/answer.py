@@ -1,0 +1,135 @@
+"""Turn the end of a search into what cvxpy users find on their problem."""
+
+import time
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpop import tuning, verdict
+from cvxpop.compiled import Compiled
+from cvxpop.modeling.graph import leaf_value
+from cvxpop.modeling.internals import store_result
+from cvxpop.modeling.lifted import stored_form
+from cvxpop.modeling.source import Source
+from cvxpop.report import Report
+from cvxpop.search.multistart import Search
+from cvxpop.search.watch import Watch
+from cvxpop.settings import Settings
+
+
+class Answer(NamedTuple):
+    status: str
+    value: float
+    variables: list[tuple[cp.Variable, Any]]
+    duals: list[tuple[cp.Constraint, Any]]
+    report: Report
+    seconds: float
+
+    def store(self, problem: cp.Problem) -> None:
+        setup = self.report.time["lift"] + self.report.time["presolve"]
+        stats = {
+            "solver_name": "ADMM4POP",
+            "solve_time": self.seconds - setup,
+            "setup_time": setup,
+            "num_iters": self.report.iterations,
+            "extra_stats": self.report,
+        }
+        store_result(problem, self.status, self.value, self.variables, self.duals, stats)
+
+
+def from_search(
+    compiled: Compiled,
+    search: Search,
+    stopped_by: str | None,
+    bound: float | None,
+    settings: Settings,
+    seconds: dict[str, float],
+) -> Answer:
+    """`bound` is a lower bound on the lifted model, which minimizes."""
+    began, source, best = time.perf_counter(), compiled.source, search.best
+    facts: dict[str, Any] = {
+        "primal_residual": best.primal_residual,
+        "dual_residual": best.dual_residual,
+        "iterations": sum(start.iterations for start in search.starts),
+        "starts": tuple(search.starts),
+        "history": best.history,
+        "time": seconds,
+    }
+    if search.has_escaped:
+        return _without_point(source, verdict.UNBOUNDED, -np.inf, settings, facts, search.watch)
+    x = compiled.presolved.model.at(best.point.x[: compiled.prepared.flat.first_inner])
+    values = compiled.lifted.values(x, compiled.presolved.aliases)
+    objective, violation = source.judge(values)
+    duals = compiled.lifted.duals(compiled.presolved.restore_duals(x, best.point.duals))
+    compiled.remember(values, best.point.duals)
+    status, message = verdict.judge(best, violation, stopped_by, settings)
+    if bound is not None:
+        facts |= _gap(source.sense, objective, bound, violation <= settings.feas_tol)
+        if facts["certified"] and status == cp.OPTIMAL:
+            message = "Found a global optimum, certified by a relaxation."
+    variables = [(v, stored_form(v, value)) for v, value in zip(source.variables, values)]
+    seconds["check"] = time.perf_counter() - began
+    report = Report(message, violation, **facts)
+    return Answer(status, np.float64(objective), variables, duals, report, search.watch.elapsed())
+
+
+def _gap(sense: float, objective: float, bound: float, feasible: bool) -> dict[str, Any]:
+    if not feasible:
+        return {"bound": sense * bound, "gap": np.inf, "certified": False}
+    bound = min(bound, sense * objective)  # a point may beat it by using the tolerance
+    gap = (sense * objective - bound) / max(1.0, abs(objective))
+    return {"bound": sense * bound, "gap": gap, "certified": bool(gap <= tuning.CERTIFIED_GAP)}
+
+
+def infeasible(
+    source: Source, proof: Exception, settings: Settings, seconds: dict[str, float], watch: Watch
+) -> Answer:
+    return _without_point(
+        source, verdict.infeasible(proof), np.inf, settings, {"time": seconds}, watch
+    )
+
+
+def _without_point(
+    source: Source,
+    found: verdict.Verdict,
+    value: float,
+    settings: Settings,
+    facts: dict[str, Any],
+    watch: Watch,
+) -> Answer:
+    value *= source.sense
+    if settings.bound:
+        facts |= {"bound": value, "gap": np.inf}
+    report = Report(found.message, np.inf if found.status == cp.INFEASIBLE else 0.0, **facts)
+    variables = [(variable, None) for variable in source.variables]
+    duals = [(constraint, None) for constraint in source.constraints]
+    return Answer(found.status, value, variables, duals, report, watch.elapsed())
+
+
+def by_convex_solver(problem: cp.Problem, source: Source, settings: Settings) -> bool:
+    """Solve a problem without products as plain `solve()` does. False if no solver takes it."""
+    source.check_data()
+    try:
+        problem.solve(
+            solver=settings.solver,
+            warm_start=settings.warm_start,
+            verbose=settings.verbose,
+            **settings.solver_opts or {},
+        )
+    except cp.SolverError:
+        if problem.is_mixed_integer():
+            return False
+        raise
+    values = [leaf_value(variable) for variable in source.variables]
+    with np.errstate(all="ignore"):
+        violation = np.inf if any(v is None for v in values) else source.judge(values)[1]
+    stats, solved = problem.solver_stats, problem.status == cp.OPTIMAL
+    facts: dict[str, Any] = {"iterations": stats.num_iters or 0}
+    if settings.bound:
+        exact = solved or problem.status == cp.INFEASIBLE
+        facts["bound"] = float(problem.value) if exact else -source.sense * np.inf
+        facts |= {"gap": 0.0 if solved else np.inf, "certified": solved}
+    message = f"The problem has no products, so {stats.solver_name} solved it: {problem.status}."
+    stats.extra_stats = Report(message, violation, **facts)
+    return True

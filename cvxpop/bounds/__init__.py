@@ -1,0 +1,1 @@
+"""Global bounds from convex relaxations."""

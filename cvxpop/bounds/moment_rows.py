@@ -1,0 +1,129 @@
+"""The constraints of a moment relaxation, as rows over one unknown for each monomial."""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpop.bounds.duality import Relaxation
+from cvxpop.bounds.polynomials import Monomial, Polynomial, Polynomials
+from cvxpop.jit import Floats, Mask
+from cvxpop.qop.cones import NONNEG, PSD, ZERO, Cone
+from cvxpop.qop.conic import Conic
+from cvxpop.qop.model import Box
+from cvxpop.search.watch import Watch
+
+
+class MomentRows:
+    """Each row belongs to a pair of members of a block, and goes when either member does."""
+
+    def __init__(self, system: Polynomials) -> None:
+        self._system = system
+        self._columns: dict[Monomial, int] = {(): 0}
+        self._entries: list[tuple[int, int, float]] = []
+        self._pairs: list[tuple[int, int]] = []
+        self._blocks: list[tuple[str, int]] = []  # the kind of each, and its number of members
+        self._members = 0
+
+    def add_semidefinite(self, g: Polynomial, basis: list[Monomial]) -> None:
+        """g times the outer product of `basis` is positive semidefinite."""
+        for j, second in enumerate(basis):
+            for i, first in enumerate(basis[: j + 1]):
+                self._add_row(g, self._system.times(first, second), i, j)
+        self._close(PSD, len(basis))
+
+    def add_zeros(self, h: Polynomial, basis: list[Monomial]) -> None:
+        for i, monomial in enumerate(basis):
+            self._add_row(h, monomial, i, i)
+        self._close(ZERO, len(basis))
+
+    def minimize(self, watch: Watch) -> tuple[float, dict[Monomial, float] | None]:
+        """The bound on the objective, and the moments that reach it."""
+        system, own_rows = self._system, len(self._pairs)
+        for p in system.cone_entries:
+            self._add_row(p, (), 0, 0)
+        costly = [self._column(monomial) for monomial in system.objective]
+        c = np.zeros(len(self._columns))
+        c[costly] = list(system.objective.values())
+        row, column, value = np.array(self._entries).reshape(-1, 3).T
+        M = sp.csr_matrix(
+            (value, (row.astype(int), column.astype(int))), (len(self._pairs), c.size)
+        )
+        M.eliminate_zeros()
+        box = self._box()
+        alive, kept, endless = self._prune(M, c, box, own_rows)
+        if endless:
+            return -np.inf, None
+        M = M[kept]
+        used = np.flatnonzero((M.getnnz(axis=0) > 0) | (c != 0))
+        used = used[used > 0]
+        none = np.zeros(0)
+        conic = Conic(
+            -M[:, used].tocsc(), M[:, 0].toarray().ravel(), self._cones(alive), none, none
+        )
+        bound, w = Relaxation(conic, Box(box.lower[used], box.upper[used])).minimize(c[used], watch)
+        monomials = list(self._columns)
+        moments = None if w is None else {monomials[k]: moment for k, moment in zip(used, w)}
+        return bound + c[0], moments
+
+    def _column(self, monomial: Monomial) -> int:
+        return self._columns.setdefault(monomial, len(self._columns))
+
+    def _add_row(self, p: Polynomial, factor: Monomial, i: int, j: int) -> None:
+        row, weight = len(self._pairs), 1.0 if i == j else math.sqrt(2)
+        for monomial, value in p.items():
+            self._entries.append(
+                (row, self._column(self._system.times(monomial, factor)), weight * value)
+            )
+        self._pairs.append((self._members + i, self._members + j))
+
+    def _close(self, kind: str, members: int) -> None:
+        self._blocks.append((kind, members))
+        self._members += members
+
+    def _box(self) -> Box:
+        far = np.maximum(abs(self._system.box.lower), abs(self._system.box.upper)).tolist()
+        upper = np.array([math.prod(far[i] for i in monomial) for monomial in self._columns])
+        upper[np.isnan(upper)] = 0.0  # zero times infinity
+        return Box(-upper, upper)
+
+    def _prune(
+        self, M: sp.csr_matrix, c: Floats, box: Box, own_rows: int
+    ) -> tuple[Mask, Mask, bool]:
+        """Drop the rows whose multiplier must vanish, since an unlimited moment can always meet them.
+
+        That changes no bound, but it gives the dual an interior, and it shows when the cost falls
+        without end along one moment, which a solver misses if the cost's coefficient is small.
+        Returns the members and the rows that stay, and whether the cost does fall.
+        """
+        first, second = np.array(self._pairs, dtype=int).reshape(-1, 2).T
+        is_zero = np.repeat(
+            [kind == ZERO for kind, _ in self._blocks] + [False], [n for _, n in self._blocks] + [1]
+        )
+        own = np.arange(first.size) < own_rows
+        equality, one_sided = is_zero[first], own & (first == second) & ~is_zero[first]
+        alive, unlimited = np.ones(self._members + 1, dtype=bool), box.upper == np.inf
+        positive, negative = (M > 0).T.astype(float), (M < 0).T.astype(float)
+        present = positive + negative
+        while True:
+            kept = alive[first] & alive[second]
+            two_sided = present @ (kept & ~one_sided)
+            may_rise = unlimited & (two_sided + negative @ kept == 0)
+            may_fall = unlimited & (two_sided + positive @ kept == 0)
+            absorbs = unlimited & (present @ kept == 1) & (present @ (kept & equality) == 1)
+            idle = kept & (present.T @ ((may_rise | may_fall | absorbs) & (c == 0)) > 0)
+            if not idle.any():
+                return alive, kept, bool(np.any(may_rise & (c < 0) | may_fall & (c > 0)))
+            alive[first[idle]] = False
+
+    def _cones(self, alive: Mask) -> tuple[Cone, ...]:
+        cones: list[Cone] = []
+        counts = np.append(0, alive.cumsum())[np.cumsum([0] + [n for _, n in self._blocks])]
+        for (kind, _), left in zip(self._blocks, np.diff(counts).tolist()):
+            if kind == PSD and left > 1:
+                cones.append(Cone(PSD, left * (left + 1) // 2))
+            elif left:
+                kind = ZERO if kind == ZERO else NONNEG
+                earlier = cones.pop().size if cones and cones[-1].kind == kind else 0
+                cones.append(Cone(kind, earlier + left))
+        return (*cones, *self._system.cones)

@@ -1,0 +1,128 @@
+"""A flat model as explicit polynomials of limited degree, in variables scaled to about [-1, 1]."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from cvxpop import tuning
+from cvxpop.errors import TooLargeError
+from cvxpop.jit import Floats
+from cvxpop.qop.flatten import Flat
+from cvxpop.qop.model import Box
+from cvxpop.qop.scaling import node_sizes
+from cvxpop.qop.tape import ONE
+
+Monomial = tuple[int, ...]  # its variables in order, each as often as its power
+Polynomial = dict[Monomial, float]
+
+
+def degree(p: Polynomial) -> int:
+    return max(map(len, p), default=0)
+
+
+def variables(p: Polynomial) -> set[int]:
+    return {i for monomial in p for i in monomial}
+
+
+def model_degree(flat: Flat) -> int:
+    tape, degrees = flat.model.tape, [0] + [1] * (flat.model.size - 1)
+    for j, a, b in zip(tape.owners().tolist(), tape.left.tolist(), tape.right.tolist()):
+        degrees[j] = min(max(degrees[j], degrees[a] + degrees[b]), 1000)
+    return max(degrees)
+
+
+class Polynomials:
+    """Variable i is `(x[i] - center[i]) / radius[i]`, where i is a node. An inner node becomes a
+    variable only where expanding it would pass `most_degree`."""
+
+    def __init__(self, flat: Flat, box: Box, sizes: Floats, most_degree: int) -> None:
+        model, self._most_degree, self._terms = flat.model, most_degree, 0
+        sizes, width = node_sizes(model, sizes), box.upper - box.lower
+        near = width <= tuning.WIDEST_BOX * sizes
+        self.center = np.where(near, (box.lower + box.upper) / 2, box.clip(np.zeros(model.size)))
+        self.radius = np.where(near, np.maximum(width / 2, 1e-6 * sizes), sizes)
+        self.box = Box(
+            (box.lower - self.center) / self.radius, (box.upper - self.center) / self.radius
+        )
+        two_valued = model.integer[width[model.integer] == 1]
+        self.signs = set(two_valued[self.radius[two_valued] == 0.5].tolist())  # their squares are 1
+        self.equalities: list[Polynomial] = []  # each is zero
+        self.inequalities: list[Polynomial] = []  # each is nonnegative
+        self._nodes: list[Polynomial] = [{(): 1.0}]
+        self._nodes += [self._variable(j) for j in range(1, flat.first_inner)]
+        self._expand(flat)
+        for j in range(flat.first_output, model.size - 1):
+            self._limit(self._nodes[j], model.box.lower[j], model.box.upper[j])
+        self.objective = _combine(
+            [(model.cost[j], self._nodes[j]) for j in np.flatnonzero(model.cost)]
+        )
+        self.cone_entries = [_combine([(g, self._nodes[j])]) for j, g in zip(*model.cones[:2])]
+        self.cones = model.cones.cones
+
+    def times(self, a: Monomial, b: Monomial) -> Monomial:
+        product = tuple(sorted(a + b))
+        if not self.signs:
+            return product
+        kept: list[int] = []
+        for i in product:
+            if kept and kept[-1] == i and i in self.signs:
+                kept.pop()
+            else:
+                kept.append(i)
+        return tuple(kept)
+
+    def multiply(self, p: Polynomial, q: Polynomial) -> Polynomial:
+        product: Polynomial = defaultdict(float)
+        for a, first in p.items():
+            for b, second in q.items():
+                product[self.times(a, b)] += first * second
+        return product
+
+    def _variable(self, j: int) -> Polynomial:
+        lower, upper = self.box.lower[j], self.box.upper[j]
+        if max(-lower, upper) < tuning.WIDEST_BOX and j not in self.signs and lower < upper:
+            self.inequalities.append(
+                self.multiply({(j,): 1.0, (): -lower}, {(j,): -1.0, (): upper})
+            )
+        wide = tuning.WIDEST_BOX
+        self._limit(
+            {(j,): 1.0}, lower if lower > -wide else -np.inf, upper if upper < wide else np.inf
+        )
+        return _combine([(self.radius[j], {(j,): 1.0}), (self.center[j], {(): 1.0})])
+
+    def _expand(self, flat: Flat) -> None:
+        tape, nodes = flat.model.tape, self._nodes
+        left, right, coef = (array.tolist() for array in tape[1:])
+        for j in range(flat.first_inner, tape.size):
+            terms = []
+            for t in range(tape.ptr[j], tape.ptr[j + 1]):
+                a, b = left[t], right[t]
+                while a != ONE and degree(nodes[a]) + degree(nodes[b]) > self._most_degree:
+                    self._promote(a if degree(nodes[a]) > degree(nodes[b]) else b)
+                self._terms += len(nodes[a]) * len(nodes[b])
+                if self._terms > tuning.MOMENT_TERMS:
+                    raise TooLargeError(
+                        f"its polynomials have more than {tuning.MOMENT_TERMS:,} terms"
+                    )
+                terms.append((coef[t], self.multiply(nodes[a], nodes[b])))
+            nodes.append(_combine(terms))
+
+    def _promote(self, j: int) -> None:
+        definition, self._nodes[j] = self._nodes[j], self._variable(j)
+        self._limit(_combine([(1.0, definition), (-1.0, self._nodes[j])]), 0.0, 0.0)
+
+    def _limit(self, p: Polynomial, lower: float, upper: float) -> None:
+        sides = [(1.0, lower)] if lower == upper else [(1.0, lower), (-1.0, upper)]
+        for sign, limit in sides:
+            g = _combine([(sign, p), (-sign * limit, {(): 1.0})]) if abs(limit) < np.inf else {}
+            if degree(g):
+                unit = _combine([(1 / max(map(abs, g.values())), g)])
+                (self.equalities if lower == upper else self.inequalities).append(unit)
+
+
+def _combine(terms: list[tuple[float, Polynomial]]) -> Polynomial:
+    total: Polynomial = defaultdict(float)
+    for factor, p in terms:
+        for monomial, coefficient in p.items():
+            total[monomial] += factor * coefficient
+    return {monomial: value for monomial, value in total.items() if value != 0}

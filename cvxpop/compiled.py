@@ -1,0 +1,119 @@
+"""What is kept of a problem between solves, and renewed only as far as its Parameters ask."""
+
+import weakref
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpop.errors import InfeasibleError
+from cvxpop.jit import Floats
+from cvxpop.modeling.graph import leaf_value
+from cvxpop.modeling.lifted import Lifted
+from cvxpop.modeling.source import Source
+from cvxpop.qop.intervals import propagate
+from cvxpop.qop.model import Box, Duals, Model
+from cvxpop.qop.presolve import Presolved, check_rows, presolve
+from cvxpop.search.prepared import Prepared, Variant, Workspace, prepare
+from cvxpop.search.starts import Hints
+from cvxpop.settings import Settings
+
+# Kept beside each problem and not in it, so that copies and pickles of the problem stay plain.
+_COMPILED: "weakref.WeakKeyDictionary[cp.Problem, Compiled]" = weakref.WeakKeyDictionary()
+
+
+def compiled_for(problem: cp.Problem) -> "Compiled":
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"Expected a cvxpy Problem, and got {type(problem).__name__}.")
+    if problem not in _COMPILED:
+        _COMPILED[problem] = Compiled(problem)
+    return _COMPILED[problem]
+
+
+class Compiled:
+    """It must not refer to its problem, or neither would ever be collected."""
+
+    lifted: Lifted
+    presolved: Presolved
+    prepared: Prepared
+    workspace: Workspace
+
+    def __init__(self, problem: cp.Problem) -> None:
+        self.source = Source(problem)
+        self.is_convex = self.source.is_convex(problem)
+        self._prepared_for: tuple[Model, Variant, float] | None = None
+        self._answer: tuple[list[Any], Duals] | None = None
+
+    def lift(self, problem: cp.Problem) -> Model:
+        """The lifted model at the Parameters' present values."""
+        self.source.check_data()
+        if not (hasattr(self, "lifted") and self.lifted.is_current()):
+            self.lifted, self._answer = Lifted(problem, self.source), None
+        return self.lifted.model()
+
+    def prepare(self, model: Model, settings: Settings) -> None:
+        """A new cost on the variables keeps the presolve and the factors. Any other change renews them."""
+        options = settings.rho, settings.gamma, settings.solver, dict(settings.solver_opts or {})
+        variant = Variant(*options, settings.scaling, settings.polish)
+        last, self._prepared_for = self._prepared_for, None
+        if (
+            last
+            and last[1:] == (variant, settings.feas_tol)
+            and self._only_new_cost(model, last[0])
+        ):
+            self.presolved = self.presolved.with_cost(model)
+            self.prepared = self.prepared.with_cost(self.presolved.model)
+        else:
+            self.presolved = presolve(model, eliminate=settings.scaling and settings.gamma is None)
+            smaller = self.presolved.model
+            self.prepared = prepare(smaller, reachable_box(smaller, settings.feas_tol), variant)
+            self.workspace = Workspace(self.prepared)
+        self._prepared_for = model, variant, settings.feas_tol
+
+    def _only_new_cost(self, model: Model, last: Model) -> bool:
+        if model.tape is not last.tape:
+            return False
+        changed = model.cost != last.cost
+        changed[self.presolved.variables] = False
+        return not changed.any()
+
+    def hints(self, settings: Settings) -> Hints:
+        values, duals, box = None, None, self.lifted.sample_box()
+        given = [leaf_value(v) for v in self.source.variables] if settings.warm_start else []
+        if any(value is not None for value in given):
+            values = self._reduce(self.lifted.point(given))
+            values[np.isinf(values)] = np.nan
+            if (
+                self._answer
+                and all(map(np.array_equal, given, self._answer[0]))
+                and not np.isnan(values).any()
+            ):
+                duals = self._answer[1]
+        if box is not None:
+            ends = self._reduce(box.lower), self._reduce(box.upper)
+            box = Box(np.minimum(*ends), np.maximum(*ends))
+        return Hints(settings.seed, values, duals, box)
+
+    def remember(self, values: list[Any], duals: Duals) -> None:
+        """The multipliers serve the next solve, as long as the variables keep these values."""
+        self._answer = [value.copy() for value in values], duals
+
+    def _reduce(self, x: Floats) -> Floats:
+        """From the lifted model's nodes to ONE and the variables that presolve left."""
+        nodes, gain = self.presolved.sources
+        reduced = x[nodes] / gain
+        reduced[0] = 1.0
+        return reduced
+
+
+def reachable_box(model: Model, feas_tol: float) -> Box:
+    """Limits that hold every feasible point. Raises if no point is feasible even to `feas_tol`."""
+    check_rows(model, feas_tol)
+    box = propagate(model.tape, model.box)
+    if box is None:
+        slack = np.where(model.row_gain > 0, feas_tol / model.row_gain, 0.0)
+        slack[0] = 0.0
+        box = propagate(model.tape, Box(model.box.lower - slack, model.box.upper + slack))
+    if box is None:
+        raise InfeasibleError("the limits on its variables and expressions contradict each other")
+    return Box(model.box.clip(box.lower), model.box.clip(box.upper))

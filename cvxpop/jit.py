@@ -1,0 +1,59 @@
+"""How numerical kernels are compiled, and the array types that they exchange."""
+
+import zlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[Any]
+Mask = NDArray[np.bool_]
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Without numba's runtime a kernel cannot allocate, and passing arrays costs no reference counts.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+@cache
+def _fingerprint() -> str:
+    """A checksum of all that is compiled: numba itself only watches a kernel's own file."""
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
+    compiled = (text for text in sources if b"\n@kernel" in text or b"\n@inner" in text)
+    constants = (Path(__file__).parent / "tuning.py").read_bytes()
+    return f"{zlib.crc32(b''.join(compiled) + constants):08x}"
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls, and keep the machine code for later processes."""
+    function = getattr(function, "py_func", function)  # an `inner` one may be exposed as well
+    function.__qualname__ += "_" + _fingerprint()
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no writable cache directory
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inner(function: F) -> F:
+    """Compile a function that only kernels call. Leaving out the Python wrapper saves seconds."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def inlined(function: F) -> F:
+    """Paste a small function into its callers, so that their loops can vectorize."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def record(floats: str, integers: str = "") -> np.dtype:
+    """A type whose named fields a kernel can change in place."""
+    fields = [(name, "f8") for name in floats.split()] + [(name, "i8") for name in integers.split()]
+    return np.dtype((np.record, fields))
+
+
+def unsigned(indices: Ints) -> Ints:
+    """Indices for a hot loop: numba need not test them for wrapping, and they fill less cache."""
+    return indices.astype(np.uint32)

@@ -1,0 +1,138 @@
+"""The solve method: lift, presolve, search, bound, check."""
+
+import time
+import warnings
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpop import answer, tuning
+from cvxpop.bounds.ladder import Ladder, refute
+from cvxpop.compiled import Compiled, compiled_for
+from cvxpop.errors import InfeasibleError
+from cvxpop.progress import Printer
+from cvxpop.search.attempt import Job
+from cvxpop.search.multistart import Search
+from cvxpop.search.watch import Watch
+from cvxpop.settings import Settings, parse
+
+
+def solve(problem: cp.Problem, **options: Any) -> float:
+    """Solve a polynomial problem. ``problem.solve(method="admm4pop", ...)`` calls this.
+
+    It fills in the problem's value, status and `solver_stats`, whose `extra_stats` is a `Report`,
+    and the values of the variables and duals.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+    best_of : int, optional
+        The number of starts. By default, go on while more are likely to pay.
+    seed : int, default 0
+        The same call gives the same answer, unless a time limit cuts it short.
+    warm_start : bool, default True
+        Begin the first start at the variables' values, and on a re-solve at the last duals too.
+    time_limit : float, optional
+        Seconds for the whole call.
+    feas_tol : float, default 1e-6
+        The largest violation of the constraints in an ``optimal`` answer.
+    bound : {True, "mccormick", "shor", "moment"}, optional
+        Also bound the global optimum. True goes from the cheapest relaxation to the strongest.
+    order : int, optional
+        The order of the moment relaxation.
+    threads : int, optional
+        The cores to use. By default, all that the process may use.
+    executor : concurrent.futures.Executor, optional
+        Where to run the starts after the first.
+    verbose : bool, default False
+        Print the progress.
+    callback : callable, optional
+        Called with the progress. It stops the solve by returning True.
+    history : bool, default False
+        Record every iteration of the best start, for `plot_convergence`.
+    rho : float or "guaranteed", optional
+        A fixed penalty, or with `gamma` one that is proven to converge. By default it adapts.
+    gamma : float, optional
+        Use the relaxed variant, with ``gamma * sum_squares(Cx - c)`` for the linear equalities.
+    solver : str, optional
+        The cvxpy solver of the x-step. By default, the fastest way that fits.
+    solver_opts : dict, optional
+        That solver's options.
+    max_iter : int, optional
+        ADMM iterations for each start.
+    eps_abs, eps_rel : float, optional
+        ADMM's thresholds on its primal and dual residuals.
+    scaling, polish : bool, default True
+        Whether to presolve and scale, and whether to finish with second-order steps.
+
+    Returns
+    -------
+    float
+        The objective at the returned point, or an infinity if there is none.
+
+    Raises
+    ------
+    NotPolynomialError
+        If the problem holds an expression that is neither polynomial nor convex where it stands.
+    TypeError, ValueError
+        For an unknown option; for a value out of range, NaN data, or a model beyond the limits.
+    """
+    settings = parse(options)
+    printer = Printer() if settings.verbose else None
+    watch = Watch(settings.time_limit, tuple(filter(None, (printer, settings.callback))))
+    compiled = compiled_for(problem)
+    if compiled.is_convex and answer.by_convex_solver(problem, compiled.source, settings):
+        return problem.value
+    with np.errstate(all="ignore"):  # an overflow is met where it matters, and ends only its start
+        result = _admm4pop(problem, compiled, settings, watch, printer)
+    result.store(problem)
+    if printer:
+        printer.close(result)
+    if result.status not in (cp.OPTIMAL, cp.INFEASIBLE):
+        warnings.warn(result.report.message, UserWarning, stacklevel=3)
+    return result.value
+
+
+def _admm4pop(
+    problem: cp.Problem,
+    compiled: Compiled,
+    settings: Settings,
+    watch: Watch,
+    printer: Printer | None,
+) -> answer.Answer:
+    seconds = dict.fromkeys(("lift", "presolve", "admm", "polish", "bound", "check"), 0.0)
+    model = compiled.lift(problem)
+    seconds["lift"] = watch.elapsed()
+    try:
+        compiled.prepare(model, settings)
+        ladder = (
+            Ladder(compiled.prepared, settings.bound, settings.order) if settings.bound else None
+        )
+        search = new_search(compiled, settings, watch)
+        seconds["presolve"] = watch.elapsed() - seconds["lift"]
+        if printer:
+            printer.open(compiled.source, compiled.prepared, settings.best_of)
+        search.run(settings.best_of, settings.executor, lambda: refute(compiled.prepared, watch))
+        stopped_by, searched = watch.reason, time.perf_counter()
+        bound = ladder.climb(watch, search, printer.bound if printer else None) if ladder else None
+        seconds["bound"] = time.perf_counter() - searched if ladder else 0.0
+    except InfeasibleError as proof:
+        return answer.infeasible(compiled.source, proof, settings, seconds, watch)
+    seconds["admm"], seconds["polish"] = search.admm_seconds, search.polish_seconds
+    return answer.from_search(compiled, search, stopped_by, bound, settings, seconds)
+
+
+def new_search(compiled: Compiled, settings: Settings, watch: Watch) -> Search:
+    max_iter, eps = tuning.HANDOVER if settings.polish else tuning.ADMM_ALONE
+    job = Job(
+        compiled.prepared,
+        compiled.hints(settings),
+        settings.max_iter or max_iter,
+        eps if settings.eps_abs is None else settings.eps_abs,
+        eps if settings.eps_rel is None else settings.eps_rel,
+        settings.feas_tol,
+        compiled.source.sense,
+        settings.history,
+    )
+    return Search(job, compiled.workspace, watch, settings.threads)

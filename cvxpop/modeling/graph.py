@@ -1,0 +1,113 @@
+"""Walk cvxpy expressions as a graph: each shared node once, and without recursion."""
+
+from collections.abc import Container, Iterable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpop.modeling import internals
+
+_OPAQUE = (internals.PartialProblem, internals.indicator)  # their arguments are no expressions
+
+
+def arguments(node: Any) -> list[Any]:
+    return [] if type(node) in _OPAQUE else node.args
+
+
+def walk(roots: Iterable[Any], done: Container[int] = ()) -> list[Any]:
+    """The nodes under `roots` whose `id` is not in `done`, each after its arguments."""
+    nodes, seen = [], set()
+    stack = [(None, iter(roots))]
+    while stack:
+        for node in stack[-1][1]:
+            if id(node) not in seen and id(node) not in done:
+                seen.add(id(node))
+                stack.append((node, iter(arguments(node))))
+                break
+        else:
+            nodes.append(stack.pop()[0])
+    return nodes[:-1]
+
+
+class Graph:
+    """The nodes of some expressions, and which of them depend on variables or on Parameters."""
+
+    def __init__(self, roots: Iterable[Any]) -> None:
+        self.nodes = walk(roots)
+        self.variables: list[cp.Variable] = []
+        self._varying: set[int] = set()
+        self._parametric: set[int] = set()
+        parameters: dict[int, cp.Parameter] = {}
+        depths: dict[int, int] = {}
+        self.has_rigid_parameter = self.is_complex = False
+        for node in self.nodes:
+            below = [id(arg) for arg in arguments(node)]
+            depths[id(node)] = 1 + max([depths[key] for key in below], default=0)
+            own = internals.hidden_parameters(node) if below else []
+            if isinstance(node, cp.Parameter):
+                own = [node]
+            elif isinstance(node, cp.Variable):
+                self.variables.append(node)
+            if isinstance(node, (cp.Variable, *_OPAQUE)) or not self._varying.isdisjoint(below):
+                self._varying.add(id(node))
+            if own or not self._parametric.isdisjoint(below):
+                self._parametric.add(id(node))
+                parameters.update((p.id, p) for p in own)
+                self.has_rigid_parameter |= self._is_rigid(node, bool(own))
+            self.is_complex |= not below and node.is_complex()
+        self.parameters = list(parameters.values())
+        self.depth = max(depths.values(), default=0)
+
+    def varies(self, node: Any) -> bool:
+        return id(node) in self._varying
+
+    def is_parametric(self, node: Any) -> bool:
+        return id(node) in self._parametric
+
+    def _is_rigid(self, node: Any, holds_parameter: bool) -> bool:
+        """Whether a Parameter decides the form of the lifted node, not just its numbers."""
+        if not self.varies(node):
+            return False
+        if isinstance(node, internals.RIGID_ATOMS):
+            return any(self.is_parametric(arg) and not self.varies(arg) for arg in node.args)
+        return holds_parameter
+
+
+def dense(value: Any) -> Any:
+    return value.toarray() if sp.issparse(value) else value
+
+
+def leaf_value(leaf: Any) -> Any:
+    """A Constant's value as it is, and a Variable's or Parameter's as a dense array."""
+    if isinstance(leaf, cp.Constant):
+        return leaf.value
+    value = leaf.value if leaf.sparse_idx is None else leaf.value_sparse
+    return None if value is None else np.asarray(dense(value))
+
+
+def evaluate(nodes: list[Any], values: dict[int, Any]) -> dict[int, Any]:
+    """Add the value of each node, by `id`, to those given. `nodes` is as `walk` returns it."""
+    for node in nodes:
+        if id(node) not in values:
+            values[id(node)] = node_value(node, values)
+    return values
+
+
+def node_value(node: Any, values: dict[int, Any]) -> Any:
+    if type(node) is internals.indicator:
+        return np.zeros(())  # its constraints are checked among the others
+    if not node.args:
+        return leaf_value(node)
+    if 0 in node.shape:
+        return np.zeros(node.shape)
+    args = [values[id(arg)] for arg in node.args]
+    if type(node) is not internals.MulExpression:
+        args = [dense(arg) for arg in args]
+    value = np.asarray(dense(internals.numeric(node, args)))
+    return value if value.shape == node.shape else value.reshape(node.shape)
+
+
+def constant_value(expression: Any) -> Any:
+    return evaluate(walk([expression]), {})[id(expression)]

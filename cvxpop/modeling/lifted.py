@@ -1,0 +1,178 @@
+"""A lifted problem: its arrays at the Parameters' present values, and the way back to cvxpy."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpop.jit import Floats, Ints
+from cvxpop.modeling.graph import dense, evaluate, leaf_value, walk
+from cvxpop.modeling.lifter import Terms
+from cvxpop.modeling.lifting import lift
+from cvxpop.modeling.source import Source
+from cvxpop.qop.cones import Cones
+from cvxpop.qop.model import Box, Duals, Model, Rows
+from cvxpop.qop.simplify import Aliases
+from cvxpop.qop.tape import ONE, forward, from_terms, scatter
+
+_NONE = np.zeros(0, dtype=np.int64)
+
+
+class Lifted:
+    def __init__(self, problem: cp.Problem, source: Source) -> None:
+        lifting = lift(problem, source)
+        lifter = lifting.lifter
+        self.source, self._lifting = source, lifting
+        self._frozen_at = self._parameter_values() if lifting.frozen else None
+        self._guesses = lifter.guesses
+        self._assemble_terms()
+        self._assemble_limits()
+        self._cones = Cones(
+            np.concatenate([_NONE, *(nodes for nodes, _, _ in lifter.cones)]),
+            np.concatenate([[], *(gain for _, gain, _ in lifter.cones)]),
+            tuple(cone for _, _, cones in lifter.cones for cone in cones),
+        )
+        self._integer = np.concatenate([_NONE, *lifter.integer])
+        self._last: Model | None = None
+
+    def _assemble_terms(self) -> None:
+        """Join the products and cvxpy's coefficients. Each term is a number times a Parameter."""
+        lifter, found = self._lifting.lifter, self._lifting.coefficients
+        named = np.concatenate([_NONE, *(np.arange(e.size) + first for first, e in lifter.affine)])
+        in_cost = found.row == named.size
+        self._cost = (
+            found.column[in_cost],
+            found.parameter[in_cost],
+            self.source.sense * found.value[in_cost],
+        )
+        row, column, parameter, value = (array[~in_cost] for array in found)
+        empty = named[np.bincount(row, minlength=named.size) == 0]  # zero, but not free
+        zeros = np.zeros_like(empty)
+        terms = [Terms(named[row], np.zeros_like(row), column, value)]
+        terms += [Terms(empty, zeros, zeros, np.zeros(empty.size)), *lifter.terms]
+        owner, left, right, coef = map(np.concatenate, zip(*terms))
+        order = from_terms(lifter.size, owner, left, right, np.arange(coef.size))
+        self._tape = order._replace(coef=coef[order.coef])
+        self._parameter = np.append(parameter, np.full(coef.size - row.size, -1))[order.coef]
+
+    def _assemble_limits(self) -> None:
+        """Fill in the constant limits, and note where the others go."""
+        lifter = self._lifting.lifter
+        self._row_nodes = np.concatenate([_NONE, *(each.nodes.ravel() for each in lifter.limits)])
+        self._limits = np.empty((2, lifter.row_count))
+        self._open_limits, start = [], 0
+        for nodes, *limits in lifter.limits:
+            for side, limit in enumerate(limits):
+                place = side, slice(start, start + nodes.size)
+                if isinstance(limit, cp.Expression) and not isinstance(limit, cp.Constant):
+                    self._open_limits.append((place, nodes.shape, limit))
+                else:
+                    value = limit.value if isinstance(limit, cp.Constant) else limit
+                    self._limits[place].reshape(nodes.shape)[...] = dense(value).real
+            start += nodes.size
+        self._source_nodes = walk(expression for _, expression in self._lifting.parameters)
+        self._limit_nodes = walk(limit for _, _, limit in self._open_limits)
+
+    def _parameter_values(self) -> list[Any]:
+        return [np.array(leaf_value(parameter)) for parameter in self.source.parameters]
+
+    def is_current(self) -> bool:
+        """Whether the lifting holds for the Parameters' present values."""
+        frozen = self._frozen_at
+        return frozen is None or all(map(np.array_equal, frozen, self._parameter_values()))
+
+    def model(self) -> Model:
+        """The arrays. If only the cost is new, the model shares its `tape` with the last one."""
+        values = evaluate(self._source_nodes, {})
+        for parameter, expression in self._lifting.parameters:
+            values[id(parameter)] = dense(values[id(expression)]).real
+        flat = [values[id(parameter)].ravel("F") for parameter, _ in self._lifting.parameters]
+        vector = np.concatenate([*flat, [1.0]])
+        column, parameter, value = self._cost
+        cost = scatter(self._tape.size, column, value * vector[parameter])
+        coef = self._tape.coef * vector[self._parameter]
+        limits = self._limits.copy()
+        evaluate(self._limit_nodes, values)
+        for place, shape, limit in self._open_limits:
+            limits[place].reshape(shape)[...] = dense(values[id(limit)]).real
+        if not (np.isfinite(cost).all() and np.isfinite(coef).all()) or np.isnan(limits).any():
+            raise ValueError(
+                "The model's data hold NaN, a division by zero, or an infinite value that is not "
+                "a bound by itself. Check its constants and Parameters."
+            )
+        last = self._last
+        if last and (coef == last.tape.coef).all() and (limits == last.rows[2:]).all():
+            self._last = last.with_cost(cost)
+        else:
+            rows = Rows(self._row_nodes, np.ones(self._row_nodes.size), *limits)
+            self._last = Model(
+                self._tape._replace(coef=coef), cost, rows, self._cones, self._integer
+            )
+        return self._last
+
+    def point(self, values: list[Any]) -> Floats:
+        """The last model's nodes at the variables' values, with NaN where those leave one open."""
+        assert self._last is not None
+        tape = self._last.tape
+        x = np.full(tape.size, np.nan)
+        x[ONE] = 1.0
+        for (real, imaginary), value in zip(self._lifting.placements, values):
+            if value is not None and real is not None:
+                x[real] = np.real(value)
+            if value is not None and imaginary is not None:
+                x[imaginary] = np.imag(value)
+        done = 0
+        for nodes, guess in self._guesses:
+            end = nodes.min(initial=tape.size)
+            forward(tape, x[:end], done)
+            x[nodes], done = guess(x), end
+        forward(tape, x, done)
+        return x
+
+    def sample_box(self) -> Box | None:
+        """The variables' `sample_bounds`, on their nodes, with NaN where there are none."""
+        box = None
+        for variable, (nodes, _) in zip(self.source.variables, self._lifting.placements):
+            if variable.sample_bounds is None or nodes is None:
+                continue
+            box = box or Box(*np.full((2, self._tape.size), np.nan))
+            try:
+                box.lower[nodes], box.upper[nodes] = variable.sample_bounds
+            except (TypeError, ValueError):
+                box.lower[nodes] = np.inf
+            if np.any(box.lower[nodes] > box.upper[nodes]):
+                raise ValueError(
+                    f"sample_bounds of {variable.name()} must be a pair (low, high) of numbers or "
+                    f"arrays of shape {variable.shape}, with low <= high."
+                )
+        return box
+
+    def nodes(self) -> list[Ints | None]:
+        """The nodes of each variable's real part."""
+        return [real for real, _ in self._lifting.placements]
+
+    def values(self, x: Floats, aliases: Aliases) -> list[Any]:
+        """A dense value for each variable, from a point of the presolved model."""
+        values = []
+        for real, imaginary in self._lifting.placements:
+            value = 0.0 if real is None else aliases.values(x, real) + 0.0
+            if imaginary is not None:
+                value = value + 1j * aliases.values(x, imaginary)
+            values.append(np.asarray(value))
+        return values
+
+    def duals(self, duals: Duals) -> list[tuple[cp.Constraint, Any]]:
+        """A constraint that is listed twice is worth the sum of its two multipliers."""
+        found: dict[int, tuple[cp.Constraint, Any]] = {}
+        for constraint, read in zip(self.source.constraints, self._lifting.readers):
+            dual = read(duals)
+            if id(constraint) in found and dual is not None:
+                dual = dual + found[id(constraint)][1]
+            found[id(constraint)] = constraint, dual
+        return list(found.values())
+
+
+def stored_form(variable: cp.Variable, value: Any) -> Any:
+    """A value in the type that cvxpy's own solvers leave in a variable."""
+    return sp.diags_array(np.diagonal(value)) if variable.attributes["diag"] else value

@@ -1,0 +1,258 @@
+"""Turn normalized expressions into the nodes of a tape.
+
+Every atom is replaced by an expression that is affine in nodes. A rule (see `rules.py`) may add
+products, new variables and constraints to do so. The affine expressions that need nodes of their
+own are only collected here: cvxpy canonicalizes them all in one call afterwards.
+"""
+
+import enum
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpop import tuning
+from cvxpop.jit import Floats, Ints
+from cvxpop.modeling import internals
+from cvxpop.modeling.graph import arguments, walk
+from cvxpop.modeling.limits import check_products
+from cvxpop.qop.cones import Cone
+from cvxpop.qop.tape import ONE
+
+
+class Need(enum.IntEnum):
+    """Which way a node's stand-in may err without changing the model's solutions."""
+
+    UPPER = 1  # it may be too high, so the epigraph of a convex atom will do
+    LOWER = 2
+    EXACT = 3
+
+
+class Terms(NamedTuple):
+    owner: Ints
+    left: Ints
+    right: Ints
+    coef: Floats
+
+
+class Limits(NamedTuple):
+    """`lower <= x[nodes] <= upper`. A limit is a number, an array or a constant expression."""
+
+    nodes: Ints
+    lower: Any
+    upper: Any
+
+
+class _Shape(NamedTuple):
+    """Of an affine expression, seen as the tree that cvxpy will traverse."""
+
+    size: int
+    depth: int
+    parametric: bool
+
+
+Rule = Callable[["Lifter", Any, list[Any], int], Any]
+_LEAF = _Shape(1, 1, False)
+
+
+class Lifter:
+    def __init__(self, rules: Mapping[type, Rule], skew: set[int]) -> None:
+        self._rules, self._skew = dict(rules), skew
+        self.size = 1  # node 0 is ONE
+        self.offsets: dict[int, int] = {}  # by cvxpy's id, the first node of each variable
+        self.affine: list[tuple[int, Any]] = []  # the first node of each named expression
+        self.terms: list[Terms] = []
+        self.limits: list[Limits] = []
+        self.cones: list[tuple[Ints, Floats, list[Cone]]] = []
+        self.integer: list[Ints] = []
+        self.guesses: list[tuple[Ints, Callable[[Floats], Floats]]] = []
+        self.row_count = self.cone_row_count = self._product_count = 0
+        self.plain, self.in_objective = True, False
+        # By `id`. Each value holds on to its key's object, so that no id is used twice.
+        self._lifted: dict[int, tuple[Any, Any]] = {}
+        self._shapes: dict[int, _Shape] = {}
+        self._nodes: dict[int, tuple[Any, Ints]] = {}
+
+    def lift(self, roots: Sequence[Any], needs: Sequence[int], top: bool = False) -> list[Any]:
+        """An affine stand-in for each root. With `top`, the first root is the objective."""
+        nodes = walk(roots, self._lifted)
+        need = _propagate(nodes, roots, needs)
+        uses = Counter(id(arg) for node in nodes for arg in arguments(node))
+        self.in_objective |= top and id(roots[0]) not in self._lifted
+        for node in nodes:
+            args = [self._lifted[id(arg)][1] for arg in arguments(node)]
+            result = self._rule(type(node))(self, node, args, need.get(id(node), Need.EXACT))
+            shape = self._shape(result)
+            costly = uses[id(node)] > 1 and shape.size > tuning.SHARED_TREE_SIZE
+            if costly or shape.depth > tuning.AFFINE_DEPTH:
+                result = self.name(result)
+            self._lifted[id(node)] = node, result
+            self._lifted.setdefault(id(result), (result, result))
+            if top and node is roots[0]:
+                self.in_objective = False
+        return [self._lifted[id(root)][1] for root in roots]
+
+    def exact(self, expression: Any) -> Any:
+        return self.lift([expression], [Need.EXACT])[0]
+
+    def _rule(self, kind: type) -> Rule:
+        if kind not in self._rules:
+            self._rules[kind] = next(self._rules[k] for k in kind.__mro__ if k in self._rules)
+        return self._rules[kind]
+
+    def _shape(self, affine: Any) -> _Shape:
+        if id(affine) not in self._shapes:
+            below = [self._shape(arg) for arg in affine.args] or [_Shape(0, 0, False)]
+            sizes, depths, parametric = zip(*below)
+            parameter = isinstance(affine, cp.Parameter)
+            self._shapes[id(affine)] = _Shape(
+                1 + sum(sizes), 1 + max(depths), parameter or any(parametric)
+            )
+            self._lifted.setdefault(id(affine), (affine, affine))
+            self.plain &= internals.is_plain(affine)
+        return self._shapes[id(affine)]
+
+    def is_parametric(self, affine: Any) -> bool:
+        return self._shape(affine).parametric
+
+    def nodes(self, affine: Any) -> Ints:
+        """The nodes that hold the entries of an affine expression, in its shape."""
+        if id(affine) not in self._nodes:
+            if isinstance(affine, internals.REARRANGEMENTS):
+                moved = internals.numeric(affine, [self.nodes(arg) for arg in affine.args])
+                nodes = np.asarray(moved, dtype=np.int64).reshape(affine.shape)
+            else:
+                nodes = self.nodes(self.name(affine))
+            self._nodes[id(affine)] = affine, nodes
+        return self._nodes[id(affine)][1]
+
+    def name(self, affine: Any) -> cp.Variable:
+        """A variable whose nodes are defined as an affine expression."""
+        self._shape(affine)
+        if affine.size:
+            self.affine.append((self.size, affine))
+        return self.variable(affine.shape)
+
+    def variable(self, shape: tuple[int, ...]) -> cp.Variable:
+        variable = cp.Variable(shape)
+        self._place(variable)
+        return variable
+
+    def _place(self, variable: cp.Variable) -> Ints:
+        nodes = np.arange(self.size, self.size + variable.size).reshape(variable.shape, order="F")
+        self.offsets[variable.id] = self.size
+        self.size += variable.size
+        self._nodes[id(variable)] = variable, nodes
+        self._lifted[id(variable)] = variable, variable
+        self._shapes[id(variable)] = _LEAF
+        self.plain &= variable.ndim <= 2
+        return nodes
+
+    def products(self, left: Ints, right: Ints, shape: tuple[int, ...], coef: Any = 1.0) -> Any:
+        """New nodes that sum `coef * x[left] * x[right]` over the last axis."""
+        if left.shape != right.shape:
+            left, right = np.broadcast_arrays(left, right)
+        self._product_count += left.size
+        check_products(self._product_count)
+        result = self.variable(shape)
+        owner = self.nodes(result).ravel().repeat(max(left.shape[-1], 1))
+        if left.size:
+            self.terms.append(Terms(owner, left.ravel(), right.ravel(), np.full(owner.size, coef)))
+        else:
+            self._define(owner, ONE, 0.0)
+        return result
+
+    def _define(self, nodes: Ints, source: Any, factor: Any) -> None:
+        self.terms.append(Terms(*np.broadcast_arrays(nodes, ONE, source, factor)))
+
+    def declare(self, variable: cp.Variable) -> None:
+        """Give a variable its nodes, and state what its attributes ask, except definiteness."""
+        nodes, flags = self._place(variable), variable.attributes
+        source = nodes
+        if flags["symmetric"] or flags["PSD"] or flags["NSD"] or variable.id in self._skew:
+            source = np.minimum(nodes, nodes.swapaxes(-1, -2))
+            sign = -1.0 if variable.id in self._skew else 1.0
+            self._define(nodes[source < nodes], source[source < nodes], sign)
+        zero = self._structural_zeros(variable)
+        if zero is not None:
+            self._define(nodes[zero], ONE, 0.0)
+        for lower, upper in attribute_limits(variable):
+            self.limit(nodes, lower, upper)
+        for index, boolean in ((variable.boolean_idx, True), (variable.integer_idx, False)):
+            if len(index):
+                chosen = np.atleast_1d(source)[tuple(np.asarray(axis) for axis in index)].ravel()
+                self.integer.append(chosen if zero is None else np.setdiff1d(chosen, nodes[zero]))
+                if boolean:
+                    self.limit(chosen, 0.0, 1.0)
+
+    def _structural_zeros(self, variable: cp.Variable) -> Any:
+        if variable.attributes["diag"] or variable.id in self._skew:
+            diagonal = np.broadcast_to(np.eye(variable.shape[-1], dtype=bool), variable.shape)
+            return ~diagonal if variable.attributes["diag"] else diagonal
+        if variable.sparse_idx is None:
+            return None
+        zero = np.ones(variable.shape, dtype=bool)
+        zero[variable.sparse_idx] = False
+        return zero
+
+    def limit(self, nodes: Ints, lower: Any, upper: Any) -> slice:
+        """Add rows, and return their place among all rows."""
+        self.limits.append(Limits(nodes, lower, upper))
+        self.row_count += nodes.size
+        return slice(self.row_count - nodes.size, self.row_count)
+
+    def cone(self, nodes: Ints, cones: list[Cone], gain: Any = 1.0) -> slice:
+        """Put each row of `nodes` in its cone, and return their place among all cone entries."""
+        self.cones.append((nodes.ravel(), np.broadcast_to(gain, nodes.shape).ravel(), cones))
+        self.cone_row_count += nodes.size
+        return slice(self.cone_row_count - nodes.size, self.cone_row_count)
+
+    def guess(self, variable: cp.Variable, value: Callable[[Floats], Floats]) -> None:
+        """Say how a new variable follows from earlier nodes, for starts from the user's values."""
+        self.guesses.append((self.nodes(variable), value))
+
+
+def attribute_limits(variable: cp.Variable) -> list[tuple[Any, Any]]:
+    flags, limits = variable.attributes, []
+    if flags["nonneg"] or flags["pos"]:
+        limits.append((0.0, np.inf))
+    if flags["nonpos"] or flags["neg"]:
+        limits.append((-np.inf, 0.0))
+    if variable.bounds is not None:
+        limits.append(tuple(variable.bounds))
+    return limits
+
+
+def _is_polynomial(node: Any) -> bool:
+    if isinstance(node, internals.Power):
+        return node.p.value == 2
+    kinds = (internals.AffAtom, internals.QuadForm, internals.Prod, cp.cumprod)
+    if isinstance(node, cp.quad_over_lin):
+        return isinstance(node.args[1], cp.Constant)
+    return isinstance(node, kinds) or not node.args
+
+
+def _propagate(nodes: list[Any], roots: Sequence[Any], needs: Sequence[int]) -> dict[int, int]:
+    """Pass needs down by monotonicity, as DCP does, toward the atoms that are not polynomial."""
+    matters: set[int] = set()
+    for node in nodes:
+        if not _is_polynomial(node) or any(id(arg) in matters for arg in node.args):
+            matters.add(id(node))
+    need: dict[int, int] = {}
+    if not matters:
+        return need
+    for node in nodes:  # fills cvxpy's caches from the leaves up, so that it never recurses far
+        node.is_nonneg(), node.is_nonpos(), node.is_constant()
+    for root, wanted in zip(roots, needs):
+        need[id(root)] = need.get(id(root), 0) | wanted
+    for node in reversed(nodes):
+        for i, arg in enumerate(arguments(node)):
+            if id(arg) in matters:
+                wanted = need[id(node)]
+                if not node.is_incr(i):
+                    flip = wanted != Need.EXACT and node.is_decr(i)
+                    wanted = Need.EXACT - wanted if flip else Need.EXACT
+                need[id(arg)] = need.get(id(arg), 0) | wanted
+    return need

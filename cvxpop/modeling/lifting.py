@@ -1,0 +1,135 @@
+"""Lift a whole problem, and have cvxpy canonicalize its affine parts once."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy import constraints as kinds
+
+from cvxpop.jit import Ints
+from cvxpop.modeling import constraints, internals
+from cvxpop.modeling.complex_parts import ComplexParts
+from cvxpop.modeling.constraints import ReadDual
+from cvxpop.modeling.graph import Graph, leaf_value
+from cvxpop.modeling.lifter import Lifter, Need
+from cvxpop.modeling.limits import check_size
+from cvxpop.modeling.normalize import Normalizer
+from cvxpop.modeling.origins import UnliftableError
+from cvxpop.modeling.rules import RULES
+from cvxpop.modeling.source import Source
+
+
+class Lifting(NamedTuple):
+    """All that lifting found. The objective is the last of the canonicalized expressions."""
+
+    lifter: Lifter
+    coefficients: internals.Coefficients
+    parameters: list[tuple[cp.Parameter, Any]]  # each with the user's expression for its value
+    frozen: bool  # whether the Parameters' present values are built in
+    placements: list[tuple[Ints | None, Ints | None]]  # each variable's real and imaginary nodes
+    readers: list[ReadDual]  # one for each constraint
+
+
+class _RealForm(NamedTuple):
+    """A constraint of the user as one over real expressions, and the way back for its dual."""
+
+    constraint: cp.Constraint
+    args: list[Any]
+    dual: Callable[[Any], Any]
+
+
+def lift(problem: cp.Problem, source: Source) -> Lifting:
+    """Keep the Parameters open if possible. Failing that their values may settle a sign."""
+    check_size(source.graph)
+    origins: list[dict[int, Any]] = []
+    try:
+        if not source.graph.has_rigid_parameter:
+            try:
+                return _lift(source, False, origins)
+            except UnliftableError:
+                if not source.parameters or any(leaf_value(p) is None for p in source.parameters):
+                    raise
+        source.check_data()
+        return _lift(source, True, origins)
+    except UnliftableError as error:
+        raise error.explain(problem, origins) from None
+
+
+def _lift(source: Source, frozen: bool, origins: list[dict[int, Any]]) -> Lifting:
+    parts = ComplexParts(source.graph)
+    forms = [_real_form(constraint, parts) for constraint in source.constraints]
+    definite = [v for v in source.variables if v.is_complex() and (v.is_psd() or v.is_nsd())]
+    forms += [_embedded(*parts.filled(v), 1.0 if v.is_psd() else -1.0) for v in definite]
+    objective = parts.of(source.objective)[0]
+    sides = [arg for form in forms for arg in form.args]
+    variables = [part for v in source.variables for part in parts.of(v) if part is not None]
+    graph = Graph([objective, *sides]) if source.graph.is_complex else source.graph
+    normal = Normalizer(graph, frozen)
+    origins[:] = [normal.origin, parts.origin]
+
+    lifter = Lifter(RULES, parts.skew)
+    lifter.lift(variables, [Need.EXACT] * len(variables))
+    needs = [Need.UPPER if source.sense > 0 else Need.LOWER]
+    needs += [need for form in forms for need in constraints.needs(form.constraint)]
+    stand_ins = iter(lifter.lift([normal.of(root) for root in [objective, *sides]], needs, True))
+    cost = next(stand_ins)
+    readers = [_state(lifter, form, [next(stand_ins) for _ in form.args]) for form in forms]
+
+    parameters = list(normal.sources.values())
+    affine = [expression for _, expression in lifter.affine] + [cost]
+    coefficients = internals.coefficients(
+        affine, lifter.offsets, lifter.size, [p for p, _ in parameters], lifter.plain
+    )
+    placements: Any = [
+        tuple(None if part is None else lifter.nodes(part) for part in parts.of(variable))
+        for variable in source.variables
+    ]
+    return Lifting(lifter, coefficients, parameters, frozen, placements, readers)
+
+
+def _state(lifter: Lifter, form: _RealForm, args: list[Any]) -> ReadDual:
+    if not form.constraint.size:
+        return lambda duals: None
+    read = constraints.state(lifter, form.constraint, args)
+    return read if form.dual is _same else lambda duals: form.dual(read(duals))
+
+
+def _same(dual: Any) -> Any:
+    return dual
+
+
+def _real_form(constraint: cp.Constraint, parts: ComplexParts) -> _RealForm:
+    pairs = [parts.of(arg) for arg in constraint.args]
+    if all(imaginary is None for _, imaginary in pairs):
+        return _RealForm(constraint, [real for real, _ in pairs], _same)
+    if isinstance(constraint, kinds.PSD):
+        return _embedded(*parts.filled(constraint.args[0]), 1.0)
+    if isinstance(constraint, (kinds.Equality, kinds.Zero)):
+        lhs, *rest = (parts.filled(arg) for arg in constraint.args)
+        rhs = rest[0] if rest else (0, 0)
+        both = cp.vstack([cp.vec(a - b, order="F") for a, b in zip(lhs, rhs)]) == 0
+        shape = constraint.shape
+        return _RealForm(
+            both, both.args, lambda y: (y[0] + 1j * y[1]).reshape(shape, order="F")[()]
+        )
+    if isinstance(constraint, kinds.SOC):
+        halves = parts.filled(constraint.args[1])
+        if halves[0].ndim == 2:
+            stacked = cp.hstack(halves) if constraint.axis else cp.vstack(halves)
+        else:
+            stacked = cp.hstack(halves)
+        cone = kinds.SOC(pairs[0][0], stacked, constraint.axis)
+        return _RealForm(cone, cone.args, lambda dual: None)
+    raise UnliftableError(constraint, "needs real arguments")
+
+
+def _embedded(real: Any, imaginary: Any, sign: float) -> _RealForm:
+    """A Hermitian matrix is semidefinite when the real one of twice its order is."""
+    n = real.shape[0]
+    cone = kinds.PSD(sign * cp.bmat([[real, -imaginary], [imaginary, real]]))
+
+    def dual(Y: np.ndarray) -> np.ndarray:
+        return Y[:n, :n] + Y[n:, n:] + 1j * (Y[n:, :n] - Y[:n, n:])
+
+    return _RealForm(cone, cone.args, dual)

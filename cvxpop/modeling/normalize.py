@@ -1,0 +1,119 @@
+"""Rewrite real expressions so that cvxpy's signs and monotonicities are true of them.
+
+Afterwards the only integer power above one is the square, no division is by a constant, and
+every constant is a leaf or a promoted one.
+"""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpop.modeling.graph import Graph, arguments, constant_value, dense
+from cvxpop.modeling.internals import DivExpression, Pnorm, Power, Promote
+
+
+class Normalizer:
+    """With `frozen`, Parameters become their present values. Otherwise each constant made of
+    Parameters becomes one new Parameter, and `sources` says what value it stands for."""
+
+    def __init__(self, graph: Graph, frozen: bool) -> None:
+        self._graph, self._frozen = graph, frozen
+        self._done: dict[int, Any] = {}
+        self.sources: dict[int, tuple[cp.Parameter, Any]] = {}
+        self.origin: dict[int, Any] = {}
+        for node in graph.nodes:
+            if graph.varies(node):
+                result = self._done[id(node)] = self._rewrite(node)
+                self.origin.setdefault(id(result), node)
+
+    def of(self, node: Any) -> Any:
+        if id(node) not in self._done:
+            self._done[id(node)] = self._constant(node, self._graph.is_parametric(node))
+        return self._done[id(node)]
+
+    def _constant(self, node: Any, parametric: bool) -> Any:
+        if isinstance(node, Promote) and parametric:
+            return node.copy([self._constant(node.args[0], parametric)])
+        if parametric and not self._frozen:
+            plain = isinstance(node, cp.Parameter)
+            parameter = node if plain else cp.Parameter(node.shape, **_signs(node))
+            self.sources[parameter.id] = parameter, node
+            return parameter
+        if isinstance(node, cp.Constant):
+            return node
+        value = constant_value(node)
+        return cp.Constant(value.real)
+
+    def _rewrite(self, node: Any) -> Any:
+        if isinstance(node, DivExpression) and not self._graph.varies(node.args[1]):
+            divisor = node.args[1]
+            reciprocal = self._constant(1 / divisor, self._graph.is_parametric(divisor))
+            return cp.multiply(reciprocal, self.of(node.args[0]))
+        args = [self.of(arg) for arg in arguments(node)]
+        if isinstance(node, (cp.real, cp.conj)):
+            return args[0]
+        if isinstance(node, cp.imag):
+            return 0 * args[0]
+        if isinstance(node, Power):
+            return _power(node, args[0])
+        if isinstance(node, cp.huber) and node.M.parameters():
+            return cp.huber(args[0], float(dense(constant_value(node.M))))
+        if isinstance(node, cp.multiply) and all(map(is_square, args)):
+            return _square(cp.multiply(args[0].args[0], args[1].args[0]))
+        if isinstance(node, cp.multiply) and args[0] is args[1]:
+            return _square(args[0])
+        if isinstance(node, cp.quad_over_lin) and node.axis is None:
+            inside = _under_modulus(args[0])
+            args[0] = args[0] if inside is None else inside
+        same = all(new is old for new, old in zip(args, node.args))
+        return node if same else node.copy(args)
+
+
+def is_square(node: Any) -> bool:
+    return isinstance(node, Power) and node.p.value == 2
+
+
+def _signs(node: Any) -> dict[str, bool]:
+    """The sign of a constant, unless cvxpy may have it wrong: it takes odd powers for positive."""
+    if any(isinstance(each, Power) for each in Graph([node]).nodes):
+        return {}
+    return {"nonneg": True} if node.is_nonneg() else {"nonpos": node.is_nonpos()}
+
+
+def _under_modulus(node: Any) -> Any:
+    """The argument of an absolute value or a 2-norm, whose squares have the same sum."""
+    node = node.args[0] if isinstance(node, cp.reshape) else node
+    is_norm = isinstance(node, Pnorm) and node.p == 2
+    return node.args[0] if is_norm or isinstance(node, cp.abs) else None
+
+
+def _square(base: Any) -> Any:
+    if isinstance(base, cp.reshape) and _under_modulus(base) is not None:
+        return base.copy([_square(base.args[0])])
+    if isinstance(base, cp.abs):
+        return _square(base.args[0])
+    if isinstance(base, Pnorm) and base.p == 2:
+        return cp.sum_squares(base.args[0], axis=base.axis, keepdims=base.keepdims)
+    return Power(base, 2)
+
+
+def integer_power(base: Any, exponent: int) -> Any:
+    """A positive power by repeated squaring."""
+    if exponent == 1:
+        return base
+    half = _square(integer_power(base, exponent // 2))
+    return cp.multiply(half, base) if exponent % 2 else half
+
+
+def _power(node: Any, base: Any) -> Any:
+    exponent = float(node.p.value)
+    if not np.isfinite(exponent):
+        raise ValueError(f"An exponent is {exponent}. Check the model's data.")
+    if exponent == 0:
+        return 0 * base + np.ones(base.shape)
+    if exponent % 1 == 0 and exponent > 0:
+        return integer_power(base, int(exponent))
+    if exponent % 1 == 0 and base.is_nonpos():  # cvxpy's domain, base > 0, would be empty
+        return (-1) ** int(-exponent) * Power(-base, exponent)
+    return Power(base, exponent)

@@ -1,0 +1,293 @@
+"""How each atom is lifted. A rule gets affine arguments and returns an affine stand-in."""
+
+from fractions import Fraction
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpop import tuning
+from cvxpop.jit import Floats, Ints
+from cvxpop.modeling import internals
+from cvxpop.modeling.constraints import require
+from cvxpop.modeling.lifter import Lifter, Need, Rule
+from cvxpop.modeling.normalize import integer_power
+from cvxpop.modeling.origins import UnliftableError
+from cvxpop.qop.ldl import is_semidefinite
+
+
+def _leaf(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    return node
+
+
+def _variable(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    lifter.declare(node)
+    if node.attributes["PSD"] or node.attributes["NSD"]:
+        require(lifter, [node >> 0 if node.attributes["PSD"] else node << 0])
+    return node
+
+
+def _affine(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    if internals.cone_rule(node):
+        return _convex(lifter, node, args, need)
+    return node if all(new is old for new, old in zip(args, node.args)) else node.copy(args)
+
+
+def _fits(node: Any, need: int) -> bool:
+    """Whether an atom's curvature is the one that DCP allows in its place."""
+    convex = node.is_atom_convex() or not need & Need.UPPER
+    return convex and (node.is_atom_concave() or not need & Need.LOWER)
+
+
+def _convex(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    """Leave an atom to cvxpy's own canonicalizer."""
+    rule = internals.cone_rule(node)
+    if rule is None:
+        raise UnliftableError(node, "is neither polynomial nor a convex atom")
+    if not _fits(node, need):
+        raise UnliftableError(node, "is not polynomial, and not convex where it stands")
+    stand_in, constraints = rule(node, args)
+    require(lifter, constraints)
+    (result,) = lifter.lift([stand_in], [need])
+    if result.shape != node.shape:
+        result = cp.reshape(result, node.shape, order="F")
+    return _keep_sign(lifter, node, result, need)
+
+
+def _keep_sign(lifter: Lifter, node: Any, result: Any, need: int) -> Any:
+    """The atoms above a stand-in are monotone in it only while it has the sign of the original."""
+    if need == Need.LOWER and node.is_nonneg():
+        lifter.limit(lifter.nodes(result), 0.0, np.inf)
+    if need == Need.UPPER and node.is_nonpos():
+        lifter.limit(lifter.nodes(result), -np.inf, 0.0)
+    return result
+
+
+def _indicator(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    """Its constraints are lifted among the problem's own."""
+    if need != Need.UPPER:
+        raise UnliftableError(node, "is not convex where it stands")
+    return cp.Constant(0.0)
+
+
+def _times(lifter: Lifter, a: Any, b: Any) -> Any:
+    left, right = lifter.nodes(a)[..., None], lifter.nodes(b)[..., None]
+    return lifter.products(left, right, np.broadcast_shapes(a.shape, b.shape))
+
+
+def _product(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    a, b = args
+    if a.is_constant() or b.is_constant():
+        if lifter.is_parametric(a) and lifter.is_parametric(b):  # not DPP as it stands
+            args = [a, lifter.name(b)] if a.is_constant() else [lifter.name(a), b]
+        return _affine(lifter, node, args, need)
+    if isinstance(node, cp.multiply) or not (a.ndim and b.ndim):
+        return _times(lifter, a, b)
+    rows, columns = np.atleast_2d(lifter.nodes(a)), lifter.nodes(b)
+    columns = columns[None, :] if b.ndim == 1 else columns.swapaxes(-1, -2)
+    return lifter.products(rows[..., :, None, :], columns[..., None, :, :], node.shape)
+
+
+def _reciprocal(lifter: Lifter, denominator: Any) -> Any:
+    """A variable r with r * denominator == 1, which rules out a zero denominator and so 0/0."""
+    nodes = lifter.nodes(denominator)
+    r = lifter.variable(denominator.shape)
+    lifter.guess(r, lambda x: 1 / x[nodes])
+    lifter.limit(lifter.nodes(_times(lifter, r, denominator)), 1.0, 1.0)
+    return r
+
+
+def _positive_reciprocal(lifter: Lifter, denominator: Any) -> Any:
+    r = _reciprocal(lifter, denominator)
+    lifter.limit(lifter.nodes(denominator), 0.0, np.inf)
+    lifter.limit(lifter.nodes(r), 0.0, np.inf)
+    return r
+
+
+def _ratio(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    numerator, denominator = args
+    if isinstance(denominator, internals.Promote):
+        denominator = denominator.args[0]
+    if node.args[1].is_nonneg():
+        r = _positive_reciprocal(lifter, denominator)
+    else:
+        r = _reciprocal(lifter, denominator)
+    return lifter.exact(cp.multiply(numerator, r))
+
+
+def _root(lifter: Lifter, radicand: Any, degree: int, need: int) -> Any:
+    """A variable t >= 0 with t**degree == radicand, or only <= if t may be too low."""
+    if degree == 1:
+        return radicand
+    nodes = lifter.nodes(radicand)
+    t = lifter.variable(radicand.shape)
+    lifter.guess(t, lambda x: abs(x[nodes]) ** (1 / degree))
+    lifter.limit(lifter.nodes(t), 0.0, np.inf)
+    power = integer_power(t, degree)
+    require(lifter, [power <= radicand if need == Need.LOWER else power == radicand])
+    return t
+
+
+def _power(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    (base,), exponent = args, float(node.p.value)
+    if exponent == 2:
+        return _times(lifter, base, base)
+    ratio = Fraction(exponent).limit_denominator(tuning.MAX_ROOT)
+    rational = abs(ratio - exponent) <= 1e-12
+    if _fits(node, need) and not (rational and (ratio.denominator == 1 or ratio == 0.5)):
+        return _convex(lifter, node, args, need)
+    if not rational:
+        reason = f"is not convex where it stands, and needs a root beyond the {tuning.MAX_ROOT}th"
+        raise UnliftableError(node, reason)
+    lifter.limit(lifter.nodes(base), 0.0, np.inf)
+    root = _root(lifter, base, ratio.denominator, need if ratio > 0 else Need.EXACT)
+    if ratio < 0:
+        root = _positive_reciprocal(lifter, root)
+    return lifter.exact(integer_power(root, abs(ratio.numerator)))
+
+
+def _gather(nodes: Ints, axis: Any) -> Ints:
+    """Make the axes that an atom reduces one last axis."""
+    axes = range(nodes.ndim) if axis is None else np.atleast_1d(axis)
+    moved = np.moveaxis(nodes, list(axes), range(-len(axes), 0))
+    return moved.reshape(*moved.shape[: nodes.ndim - len(axes)], -1)
+
+
+def _sum_squares(lifter: Lifter, node: Any, base: Any) -> Any:
+    nodes = _gather(lifter.nodes(base), node.axis)
+    return lifter.products(nodes, nodes, node.shape)
+
+
+def _quad_over_lin(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    squares, divisor = _sum_squares(lifter, node, args[0]), args[1]
+    if not isinstance(divisor, cp.Constant):
+        divisor = cp.reshape(divisor, (), order="F")
+        return _times(lifter, squares, _positive_reciprocal(lifter, divisor))
+    if not divisor.value > 0:
+        raise ValueError(f"quad_over_lin needs a positive divisor, and has {divisor.value}.")
+    return squares if divisor.value == 1 else squares / divisor.value.item()
+
+
+def _quad_form(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    """A definite form in the cost keeps its terms, for the x-step. Any other is x @ (P @ x)."""
+    x, P = cp.vec(args[0], order="F"), args[1]
+    if lifter.in_objective and isinstance(P, cp.Constant):
+        Q = sp.coo_array(P.value)
+        Q = sp.coo_array(Q + Q.T) / 2
+        if np.isfinite(Q.data).all() and (is_semidefinite(Q) or is_semidefinite(-Q)):
+            Q, nodes = sp.triu(Q), lifter.nodes(x)
+            coef = np.where(Q.row == Q.col, 1, 2) * Q.data
+            return lifter.products(nodes[Q.row], nodes[Q.col], node.shape, coef)
+    return lifter.products(lifter.nodes(x), lifter.nodes(lifter.exact(P @ x)), node.shape)
+
+
+def _prod(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    """Multiply in pairs, so that n factors take log n rounds."""
+    factors = _gather(lifter.nodes(args[0]), node.axis)
+    while factors.shape[-1] > 2:
+        half = factors.shape[-1] // 2
+        left, right = factors[..., :half, None], factors[..., half : 2 * half, None]
+        pairs = lifter.nodes(lifter.products(left, right, left.shape[:-1]))
+        factors = np.concatenate([pairs, factors[..., 2 * half :]], axis=-1)
+    last = factors[..., 1:] if factors.shape[-1] == 2 else np.zeros_like(factors)
+    return lifter.products(factors[..., :1], last, node.shape)
+
+
+def _cumprod(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    """Each round doubles how many earlier entries every entry has taken in."""
+    nodes, axis = lifter.nodes(args[0]), node.axis or 0
+    nodes = nodes.ravel() if node.axis is None else nodes
+    for reach in 1 << np.arange(max(1, (nodes.shape[axis] - 1).bit_length())):
+        earlier = np.zeros_like(nodes)  # ONE
+        earlier.swapaxes(0, axis)[reach:] = nodes.swapaxes(0, axis)[:-reach]
+        result = lifter.products(nodes[..., None], earlier[..., None], node.shape)
+        nodes = lifter.nodes(result).reshape(nodes.shape)
+    return result
+
+
+def _pnorm(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    if _fits(node, need):
+        return _convex(lifter, node, args, need)
+    if node.p == 2:
+        return _root(lifter, _sum_squares(lifter, node, args[0]), 2, need)
+    if node.p % 1 or not 2 < node.p <= tuning.MAX_ROOT:
+        raise UnliftableError(node, "is not convex where it stands, and not of a whole order")
+    powers = integer_power(cp.abs(args[0]), int(node.p))
+    (total,) = lifter.lift([cp.sum(powers, axis=node.axis, keepdims=node.keepdims)], [need])
+    return _root(lifter, total, int(node.p), need)
+
+
+def _extreme(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    """A maximum is the largest convex combination of its candidates, a minimum the smallest."""
+    if _fits(node, need):
+        return _convex(lifter, node, args, need)
+    if isinstance(node, (cp.abs, cp.norm_inf)):
+        args = [args[0], -args[0]]
+    shape = np.broadcast_shapes(*(arg.shape for arg in args))
+    candidates = [np.broadcast_to(lifter.nodes(arg), shape) for arg in args]
+    if isinstance(node, (cp.max, cp.min, cp.norm_inf)):
+        nodes = np.concatenate([_gather(each, node.axis) for each in candidates], axis=-1)
+    else:
+        nodes = np.stack(candidates, axis=-1)
+    sign = 1.0 if node.is_atom_convex() else -1.0
+    count = nodes.shape[-1]
+
+    def choice(x: Floats) -> Floats:
+        return np.arange(count) == np.argmax(sign * x[nodes], axis=-1)[..., None]
+
+    share = lifter.variable((nodes.size,))
+    shares = lifter.nodes(share).reshape(nodes.shape)
+    lifter.guess(share, lambda x: choice(x).ravel())
+    lifter.limit(shares, 0.0, np.inf)
+    lifter.limit(lifter.nodes(lifter.products(np.zeros_like(shares), shares, node.shape)), 1.0, 1.0)
+    result = lifter.products(shares, nodes, node.shape)
+    if need == Need.EXACT:
+        chosen = np.broadcast_to(lifter.nodes(result).reshape(*nodes.shape[:-1], 1), nodes.shape)
+        pairs = np.stack([chosen, nodes], axis=-1).reshape(-1, 2)
+        coef = np.tile([sign, -sign], nodes.size)
+        lead = lifter.products(np.zeros_like(pairs), pairs, (nodes.size,), coef)
+        lifter.limit(lifter.nodes(lead), 0.0, np.inf)
+    return _keep_sign(lifter, node, result, need)
+
+
+def _norm1(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    total = cp.sum(cp.abs(args[0]), axis=node.axis, keepdims=node.keepdims)
+    return lifter.lift([total], [need])[0]
+
+
+def _huber(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    """Written with a square rather than cvxpy's cone, so that it stays a quadratic program."""
+    (x,), M = args, float(node.M.value)
+    if need == Need.UPPER:
+        inlier = lifter.variable(x.shape)
+        stand_in = cp.square(inlier) + 2 * M * cp.abs(x - inlier)
+    else:
+        stand_in = cp.square(x) - cp.square(lifter.exact(cp.pos(cp.abs(x) - M)))
+    return lifter.lift([stand_in], [need])[0]
+
+
+def _unknown(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    raise UnliftableError(node, "is a kind of expression that cvxpop cannot lift")
+
+
+RULES: dict[type, Rule] = {
+    cp.Variable: _variable,
+    cp.Constant: _leaf,
+    cp.Parameter: _leaf,
+    internals.MulExpression: _product,
+    internals.DivExpression: _ratio,
+    internals.Power: _power,
+    internals.QuadForm: _quad_form,
+    internals.Prod: _prod,
+    internals.Pnorm: _pnorm,
+    cp.cumprod: _cumprod,
+    cp.quad_over_lin: _quad_over_lin,
+    cp.norm1: _norm1,
+    cp.huber: _huber,
+    **dict.fromkeys([cp.abs, cp.maximum, cp.minimum, cp.max, cp.min, cp.norm_inf], _extreme),
+    internals.indicator: _indicator,
+    internals.AffAtom: _affine,
+    internals.Atom: _convex,
+    object: _unknown,
+}

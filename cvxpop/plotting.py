@@ -1,0 +1,73 @@
+"""A picture of how a solve went."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpop.report import Report
+from cvxpop.settings import Settings
+
+
+def plot_convergence(problem: cp.Problem) -> Any:
+    """Plot the best start's residuals, objective and rho, and where all the starts ended.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        Last solved with ``method="admm4pop"`` and ``history=True``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Raises
+    ------
+    ValueError
+        If the last solve recorded no history.
+    ImportError
+        Without matplotlib, which the extra ``plot`` installs.
+    """
+    report = getattr(problem.solver_stats, "extra_stats", None)
+    if not (isinstance(report, Report) and report.history):
+        raise ValueError(
+            "There are no iterations to plot. Solve a problem that has products with "
+            'problem.solve(method="admm4pop", history=True) first.'
+        )
+    try:
+        from matplotlib import pyplot, ticker
+    except ImportError as error:
+        raise ImportError(
+            "plot_convergence needs matplotlib. Install it, or cvxpop's extra named plot."
+        ) from error
+
+    figure, grid = pyplot.subplots(2, 2, figsize=(9, 6), layout="constrained")
+    (residuals, objective), (penalty, spread) = grid
+    stage, count, value, primal, dual, rho = map(np.array, zip(*report.history))
+    residuals.semilogy(count, np.maximum(primal, 1e-16), label="primal")
+    residuals.semilogy(count, np.maximum(dual, 1e-16), label="dual")
+    objective.plot(count, value)
+    penalty.semilogy(count, rho, drawstyle="steps-post")
+    for axes, title in ((residuals, "Residuals"), (objective, "Objective"), (penalty, "Penalty ρ")):
+        if "polish" in stage:
+            axes.axvspan(count[stage == "polish"][0] - 0.5, count[-1], color="0.9", label="polish")
+        axes.set(title=title, xlabel="iteration")
+    residuals.legend()
+    _plot_starts(spread, report, isinstance(problem.objective, cp.Maximize))
+    for axes in grid.flat:
+        axes.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, min_n_ticks=1))
+    return figure
+
+
+def _plot_starts(axes: Any, report: Report, maximize: bool) -> None:
+    starts = np.array(sorted(report.starts, reverse=maximize))
+    rank = np.arange(1, len(starts) + 1)
+    feasible = starts[:, 1] <= max(Settings.feas_tol, starts[:, 1].min())
+    axes.plot(rank[feasible], starts[feasible, 0], "o", markersize=4, label="feasible")
+    if not feasible.all():
+        axes.plot(rank[~feasible], starts[~feasible, 0], "x", color="C3", label="infeasible")
+        axes.legend()
+    if np.ptp(starts[:, 0]) <= 1e-6 * max(1.0, abs(starts[0, 0])):  # do not magnify rounding
+        margin = 0.05 * max(1.0, abs(starts[0, 0]))
+        axes.set_ylim(starts[0, 0] - margin, starts[0, 0] + margin)
+    axes.set(title="Objective of each start", xlabel="starts, best first")

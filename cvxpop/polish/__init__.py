@@ -1,0 +1,1 @@
+"""The second-order finish, from the point that ADMM reaches to a KKT point."""

@@ -1,0 +1,138 @@
+"""The finish for a model with cones: convex steps, each on the model with its products linearized.
+
+A step keeps the convex part of the Lagrangian's curvature. A proximal term stands in for the rest,
+and its weight follows what the last step met.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpop import tuning
+from cvxpop.jit import Floats
+from cvxpop.qop.cones import NONNEG, ZERO, Cone
+from cvxpop.qop.conic import clarabel_solver, cone_vectors, conic_form
+from cvxpop.qop.flatten import Flat
+from cvxpop.qop.ldl import is_semidefinite
+from cvxpop.qop.model import Box, Duals
+from cvxpop.qop.optimality import Point, Yardstick, measure
+from cvxpop.qop.scaling import node_sizes
+from cvxpop.qop.splitting import Entries
+from cvxpop.qop.tape import ONE, forward
+
+
+class ConvexSteps:
+    def __init__(self, flat: Flat, stick: Yardstick, start: Point, feas_tol: float) -> None:
+        self._model, self._stick, self._feas_tol = flat.model, stick, feas_tol
+        self._first, self._now, self._best = flat.first_inner, start, start
+        model, tape = flat.model, flat.model.tape
+        box, vectors = Box(stick.lower, stick.upper), cone_vectors(model.cones, np.ones(model.size))
+        nodes = sp.identity(model.size, format="csr")
+        self._fixed = conic_form(nodes, box, *vectors, model.cones.cones)
+        self._fixed_entries = sp.coo_matrix(self._fixed.A)
+        self._owner = tape.owners()
+        self._elastic = np.arange(flat.first_output, model.size - 1)
+        self._convex_cost = self._convex_cost_terms()
+        self._weight, self._price = tuning.FIRST_PROXIMAL_WEIGHT, tuning.FIRST_ELASTIC_PRICE
+        self.steps, self._idle = 0, 0
+
+    @property
+    def running(self) -> bool:
+        return self.steps < tuning.CONVEX_STEPS and self._idle < tuning.MOST_IDLE_CONVEX_STEPS
+
+    def point(self) -> Point:
+        return self._best
+
+    def advance(self, count: int) -> None:
+        for _ in range(count):
+            if self.running:
+                self.steps += 1
+                self._step()
+
+    def _convex_cost_terms(self) -> np.ndarray:
+        """The objective's products, if together they are convex."""
+        tape = self._model.tape
+        terms = (self._owner == tape.size - 1) & (tape.left != ONE)
+        half = sp.coo_array(
+            (tape.coef[terms], (tape.left[terms], tape.right[terms])), (tape.size,) * 2
+        )
+        return terms & is_semidefinite(sp.coo_array(half + half.T))
+
+    def _step(self) -> None:
+        model, tape, x = self._model, self._model.tape, self._now.x
+        size = node_sizes(model, np.maximum(abs(x[: self._first]), self._stick.size))
+        unit = max(float(np.max(abs(model.cost * size)[1:])), self._stick.unit)
+        weight = model.gradient(x, self._now.duals)[self._owner] * tape.coef
+        kept = (tape.left == tape.right) & (tape.left != ONE) & (weight > 0) | self._convex_cost
+        i, j = tape.left[kept], tape.right[kept]
+        curvature = weight[kept] * size[i] * size[j] * np.where(i == j, 2, 1) / unit
+        variables = np.arange(self._first)
+        P = Entries(i, j, curvature).joined(variables, variables, self._weight)
+        solved = self._solve(P, size, unit)
+        if solved is None:
+            self._weight, self._idle = 10 * self._weight, self._idle + 5
+            return
+        step, duals, stretch = solved
+        predicted = x + step * size
+        trial = np.clip(predicted, self._stick.lower, self._stick.upper)
+        forward(tape, trial, 0)
+        # What linearizing left out of the Lagrangian, beyond the curvature that the step knew.
+        error = np.append(np.zeros(self._first), (trial - predicted)[self._first :])
+        known = curvature @ (step[i] * step[j] * np.where(i == j, 1, 2))
+        unknown = 2 * (model.cost + model.node_duals(duals)) @ error / unit - known
+        length = step[: self._first] @ step[: self._first]
+        needed = unknown / length if length > 1e-14 else self._weight
+        wild = np.max(abs(error) / size) > tuning.LINEARIZATION_ERROR
+        if wild or not needed <= 1.8 * self._weight + 0.8 * known / max(length, 1e-14):
+            self._weight = max(2 * self._weight, needed) if needed < np.inf else 10 * self._weight
+            return
+        self._weight = max(needed, self._weight / 3, tuning.LEAST_PROXIMAL_WEIGHT)
+        if stretch > 1e-7 and self._price < tuning.LAST_ELASTIC_PRICE:
+            self._price *= 10
+        self._accept(measure(model, self._stick, trial, duals))
+
+    def _accept(self, point: Point) -> None:
+        def distance(p: Point) -> float:
+            return max(p.error, p.violation) + (1e10 if p.violation > self._feas_tol else 0.0)
+
+        moved = abs(point.objective - self._now.objective) > 1e-7 * max(
+            self._stick.unit, abs(point.objective)
+        )
+        self._idle = 0 if moved or distance(point) < 0.9 * distance(self._best) else self._idle + 1
+        self._now = point
+        if distance(point) <= distance(self._best) or point.beats(
+            self._best, self._feas_tol, self._stick.unit
+        ):
+            self._best = point
+        if distance(point) <= tuning.CONVEX_KKT_TARGET and point.violation <= 0.01 * self._feas_tol:
+            self._best = point
+            self._idle = tuning.MOST_IDLE_CONVEX_STEPS
+
+    def _solve(self, P: Entries, size: Floats, unit: float) -> tuple[Floats, Duals, float] | None:
+        """The step of each node in units of its size. Outputs may stretch, at a price."""
+        model, tape, x, fixed = self._model, self._model.tape, self._now.x, self._fixed
+        n, first, count, base = model.size, self._first, self._elastic.size, fixed.b.size
+        entries, defined, stretches = self._fixed_entries, np.arange(first, n), np.arange(2 * count)
+        A = Entries(entries.row, entries.col, entries.data * size[entries.col])
+        for a, b in ((tape.left, tape.right), (tape.right, tape.left)):
+            slope = tape.coef * x[b] * size[a] / size[self._owner]
+            real = a != ONE
+            A = A.joined(base + self._owner[real] - first, a[real], slope[real])
+        A = A.joined(base + defined - first, defined, -1.0)
+        signs = np.repeat([1.0, -1.0], count)
+        A = A.joined(base + np.tile(self._elastic, 2) - first, n + stretches, signs)
+        A = A.joined(base + defined.size + stretches, n + stretches, -1.0)
+        b = np.append(fixed.b - fixed.A @ x, np.zeros(defined.size + 2 * count))
+        cones = (*fixed.cones, Cone(ZERO, defined.size), Cone(NONNEG, 2 * count))
+        conic = fixed._replace(A=A.matrix(b.size, n + 2 * count), b=b, cones=cones)
+        q = np.append(model.cost * size / unit, np.full(2 * count, self._price))
+        q[ONE] = 0.0
+        if not np.isfinite(conic.A.data.sum() + b.sum() + P.value.sum()):
+            return None
+        result = clarabel_solver(
+            P.matrix(q.size, q.size), q, conic, **tuning.CLARABEL_SETTINGS
+        ).solve()
+        step, z = np.array(result.x), np.array(result.z)
+        if "Infeasible" in str(result.status) or not np.isfinite(step.sum() + z.sum()):
+            return None
+        limits, in_cones = fixed.multipliers(z[:base] * unit, n)
+        return step[:n], Duals(model.row_duals(limits), in_cones), float(step[n:].sum())

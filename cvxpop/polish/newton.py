@@ -1,0 +1,129 @@
+"""The Newton system of the barrier method, on the structure of a flat model.
+
+The unknowns are a step for each node before the outputs, then a multiplier for each defined node.
+An inner node is always computed from the variables, so its two unknowns only keep the matrix sparse.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxpop import tuning
+from cvxpop.jit import Floats, Ints, inner, record, unsigned
+from cvxpop.qop.flatten import Flat
+from cvxpop.qop.ldl import Pattern, analyze, factorize, substitute, subtract_product
+from cvxpop.qop.tape import ONE, Tape
+
+# What the method knows of a node. `v` is a variable's value or an output's slack, and `room` its
+# distance from a limit. `y` is an output's multiplier, and `y_ref` the augmented Lagrangian's.
+NODE = record(
+    "lower upper v y y_ref z_lower z_upper size least reach delta curvature push "
+    "dv dy bend trial kept_x kept_y",
+    "moves",
+)
+
+
+class System(NamedTuple):
+    pattern: Pattern
+    entry: Ints  # for each term: its two Jacobian entries and its Hessian entry
+    link: Ints  # for each inner node: the entry that ties it to its definition
+    first_inner: int
+    first_output: int
+
+
+class Buffers(NamedTuple):
+    values: Floats  # one more than the pattern has, for the entries that do not exist
+    L: Floats
+    rhs: Floats
+    step: Floats
+    residual: Floats
+    work: Floats
+
+
+def newton_system(flat: Flat) -> System:
+    tape, first, inner_end = flat.model.tape, flat.first_inner, flat.first_output
+    owner, shift, objective = tape.owners(), inner_end - first, tape.size - 1
+    rows = np.column_stack([owner + shift, owner + shift, tape.left])
+    columns = np.column_stack([tape.right, tape.left, tape.right])
+    exists = (rows != ONE) & (columns != ONE) & (rows != objective + shift)
+    inner = np.arange(first, inner_end)
+    pattern, found = analyze(
+        objective + shift, np.append(rows[exists], inner + shift), np.append(columns[exists], inner)
+    )
+    entry = np.full(rows.shape, pattern.row.size)
+    entry[exists] = found[: found.size - shift]
+    return System(pattern, unsigned(entry.ravel()), found[found.size - shift :], first, inner_end)
+
+
+def buffers(system: System) -> Buffers:
+    pattern = system.pattern
+    vectors = np.empty((4, pattern.order.size))
+    return Buffers(np.empty(pattern.row.size + 1), np.empty(pattern.index.size), *vectors)
+
+
+@inner
+def assemble(tape: Tape, system: System, nodes: Any, x: Floats, slope: Floats, K: Floats) -> None:
+    """The Hessian of the Lagrangian and the Jacobians, with the barrier's and penalty's terms."""
+    shift = system.first_output - system.first_inner
+    for e in range(K.size):
+        K[e] = 0.0
+    for j in range(system.first_inner, x.size):
+        for t in range(tape.ptr[j], tape.ptr[j + 1]):
+            a, b, coef = tape.left[t], tape.right[t], tape.coef[t]
+            K[system.entry[3 * t]] += coef * x[a]
+            K[system.entry[3 * t + 1]] += coef * x[b]
+            K[system.entry[3 * t + 2]] += coef * slope[j] * (2 if a == b else 1)
+    for e in range(shift):
+        K[system.link[e]] = -1.0
+    for j in range(x.size - 1):
+        node = nodes[j]
+        if j < system.first_inner:
+            K[j] = K[j] + node.curvature if node.moves else 1e100
+        else:
+            K[j + shift] = -node.delta - (1 / node.curvature if node.moves else 0.0)
+
+
+@inner
+def convexify(system: System, nodes: Any, buffer: Buffers, state: Any) -> bool:
+    """Factor, adding to the diagonal until the step is one of descent, and so leaves saddles."""
+    negatives = system.pattern.order.size - system.first_output
+    added, wanted = 0.0, state.damping
+    while wanted < tuning.MOST_DAMPING:
+        for j in range(system.first_output):
+            share = 1.0 if j < system.first_inner else tuning.INNER_DAMPING
+            buffer.values[j] += share * (wanted - added) * state.unit / nodes[j].size ** 2
+        state.factorizations += 1
+        if factorize(system.pattern, buffer.values, buffer.L, buffer.work, negatives):
+            state.convexified = wanted if added > 0 else state.convexified
+            state.last_damping = wanted
+            return True
+        if added > 0:
+            added, wanted = wanted, wanted * tuning.DAMPING_GROWTH
+        else:
+            added, wanted = wanted, max(state.convexified * tuning.DAMPING_DECAY, 10 * wanted)
+    return False
+
+
+@inner
+def solve(system: System, nodes: Any, buffer: Buffers, unit: float) -> None:
+    """Solve for `buffer.rhs`, and refine, because the factors were found without pivoting."""
+    shift = system.first_output - system.first_inner
+    rhs, step, residual = buffer.rhs, buffer.step, buffer.residual
+    for i in range(rhs.size):
+        step[i], residual[i] = 0.0, rhs[i]
+    first, last = 0.0, np.inf
+    for refinement in range(tuning.REFINEMENTS + 1):
+        error = 0.0
+        for i in range(system.first_output):
+            error = max(error, abs(residual[i]) * nodes[i].size / unit)
+        for i in range(system.first_output, rhs.size):
+            error = max(error, abs(residual[i]) / nodes[i - shift].size)
+        first = error if refinement == 0 else first
+        if refinement and not tuning.SOLVE_ACCURACY * first < error < 0.5 * last:
+            return
+        last = error if refinement else np.inf
+        substitute(system.pattern, buffer.L, residual, buffer.work)
+        for i in range(rhs.size):
+            step[i] += residual[i]
+            residual[i] = rhs[i]
+        subtract_product(system.pattern, buffer.values, step, residual)

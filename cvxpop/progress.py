@@ -1,0 +1,81 @@
+"""What `verbose=True` prints: plain lines only, so a terminal, a log and a notebook all agree."""
+
+from cvxpop.answer import Answer
+from cvxpop.modeling.source import Source
+from cvxpop.report import Progress
+from cvxpop.search.prepared import KKT, Prepared
+
+_WIDTH = 79
+_BAR = 20
+
+
+class Printer:
+    def __init__(self) -> None:
+        self._stage, self._best = "", float("nan")
+        self._count: int | None = None
+        self._unprinted: Progress | None = None
+        _say("=" * _WIDTH, "cvxpop: ADMM4POP".center(_WIDTH).rstrip(), "=" * _WIDTH)
+
+    def open(self, source: Source, prepared: Prepared, count: int | None) -> None:
+        s, variant, self._count = prepared.layout.splitting, prepared.variant, count
+        back_end = "sparse KKT factorization" if prepared.back_end == KKT else prepared.back_end
+        kind = "constrained" if variant.gamma is None else f"relaxed, gamma = {variant.gamma:g}"
+        rho = "adaptive" if prepared.rho is None else f"= {prepared.rho:g}"
+        _say(
+            f"model:    {sum(v.size for v in source.variables):,} variables, "
+            f"{sum(c.size for c in source.constraints):,} constraints",
+            f"lifted:   {s.n:,} variables, {s.m:,} linear rows, {s.blocks.left.size:,} products, "
+            f"{len(s.cones.cones):,} cones, {s.model.integer.size:,} integers",
+            f"x-step:   {back_end}",
+            f"variant:  {kind}, rho {rho}, polish {'on' if variant.polish else 'off'}",
+        )
+
+    def __call__(self, progress: Progress) -> None:
+        if progress.stage != self._stage:
+            self._heading(progress.stage)
+        count = progress.start + 1 if progress.stage == "start" else progress.iteration
+        improved = progress.stage == "start" and f"{progress.objective:.6e}" != f"{self._best:.6e}"
+        self._unprinted = progress
+        # 1, 2, ..., 9, 10, 20, ..., 100, 200: a long run takes few lines.
+        if improved or count % 10 ** (len(str(count)) - 1) == 0:
+            self._flush()
+
+    def bound(self, name: str, value: float, seconds: float) -> None:
+        if self._stage != "bound":
+            self._heading("bound")
+        _say(f"{name:<24}{value:>15.6e}{seconds:>9.2f}s")
+
+    def close(self, answer: Answer) -> None:
+        self._flush()
+        _say("-" * _WIDTH, f"status:   {answer.status}", f"value:    {answer.value:.8g}")
+        _say(f"time:     {answer.seconds:.3g} s", str(answer.report))
+
+    def _heading(self, stage: str) -> None:
+        self._flush()
+        self._stage = stage
+        columns = {
+            "admm": f"{'iter':>8}{'objective':>15}{'primal res':>12}{'dual res':>12}{'rho':>10}",
+            "polish": f"{'polish':>8}{'objective':>15}{'violation':>12}{'KKT error':>12}{'':>10}",
+            "start": f"{'start':>8}{'best objective':>15}{'violation':>12}{'':>22}",
+            "bound": f"{'relaxation':<24}{'bound':>15}",
+        }
+        _say("-" * _WIDTH, f"{columns[stage]}{'time':>10}")
+
+    def _flush(self) -> None:
+        row, self._unprinted = self._unprinted, None
+        if row is None:
+            return
+        if row.stage == "start":
+            filled = min(_BAR * (row.start + 1) // self._count, _BAR) if self._count else 0
+            bar = f"[{'#' * filled:.<{_BAR}}]" if self._count else ""
+            count, middle, self._best = row.start + 1, f" {bar:>22}"[-22:], row.objective
+        else:
+            rho = f"{row.rho:.3g}" if row.stage == "admm" else ""
+            count, middle = row.iteration, f"{row.dual_residual:>12.2e}{rho:>10}"
+        _say(
+            f"{count:>8}{row.objective:>15.6e}{row.primal_residual:>12.2e}{middle}{row.seconds:>9.2f}s"
+        )
+
+
+def _say(*lines: str) -> None:
+    print(*lines, sep="\n", flush=True)

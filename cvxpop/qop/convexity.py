@@ -1,0 +1,74 @@
+"""Find the convex quadratics in a tape, however they were written."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpop import tuning
+from cvxpop.jit import Ints, Mask, kernel
+from cvxpop.qop.ldl import is_semidefinite
+from cvxpop.qop.model import Model
+from cvxpop.qop.tape import ONE, Tape, mask
+
+
+def sums_of_squares(tape: Tape, sign: np.ndarray) -> Mask:
+    """The nodes that are sums of squares once they are multiplied by their `sign`."""
+    owner = tape.owners()
+    square = (tape.left == tape.right) & (tape.coef * sign[owner] > 0)
+    return tape.products() & ~mask(tape.size, owner[~square & (tape.left != ONE)])
+
+
+def convex_cost(model: Model) -> Mask:
+    """Product nodes whose costs add up to a convex quadratic in their factors."""
+    tape = model.tape
+    convex = sums_of_squares(tape, model.cost)
+    only_cost = (model.cost != 0) & (tape.uses() == 0) & ~model.constrained
+    others = tape.products() & only_cost & ~convex
+    if not others.any():
+        return convex
+    if _is_convex(model, np.flatnonzero(convex | others)):
+        return convex | others
+    forms = np.flatnonzero(others & (tape.term_counts() > 2))
+    for node in forms[: tuning.MOST_FORMS_TESTED]:
+        convex[node] = _is_convex(model, node[None])
+    return convex
+
+
+def _is_convex(model: Model, nodes: Ints) -> bool:
+    tape = model.tape
+    terms, position = tape.terms(nodes)
+    weight = model.cost[nodes][position] * tape.coef[terms]
+    quadratic = tape.left[terms] != ONE
+    left, right, weight = (
+        tape.left[terms][quadratic],
+        tape.right[terms][quadratic],
+        weight[quadratic],
+    )
+    squared = mask(tape.size, left[(left == right) & (weight > 0)])
+    if not (squared[left] & squared[right]).all():
+        return False
+    number = squared.cumsum() - 1
+    half = sp.coo_array((weight, (number[left], number[right])), shape=(number[-1] + 1,) * 2)
+    return is_semidefinite(sp.coo_array(half + half.T))
+
+
+def gains_by_rising(model: Model) -> Mask:
+    """The nodes of which too high a value could help the cost or a constraint.
+
+    Any other sum of squares may be relaxed to its epigraph, which is convex.
+    """
+    in_cone = mask(model.size, model.cones.node)
+    rising = (model.cost < 0) | (model.box.lower > -np.inf) | in_cone
+    falling = (model.cost > 0) | (model.box.upper < np.inf) | in_cone
+    _pass_down(model.tape, rising, falling)
+    return rising
+
+
+@kernel
+def _pass_down(tape: Tape, rising: Mask, falling: Mask) -> None:
+    for j in range(rising.size - 1, 0, -1):
+        for t in range(tape.ptr[j], tape.ptr[j + 1]):
+            a, b = tape.left[t], tape.right[t]
+            if a != ONE:
+                rising[a] = falling[a] = rising[b] = falling[b] = True
+            rising[b] |= rising[j] if tape.coef[t] > 0 else falling[j]
+            falling[b] |= falling[j] if tape.coef[t] > 0 else rising[j]

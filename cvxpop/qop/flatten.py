@@ -1,0 +1,71 @@
+"""Write a model the way a Newton method wants it: few inner nodes, and one node per constraint."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpop.qop.model import Model
+from cvxpop.qop.tape import ONE, from_terms, mask
+
+
+class Flat(NamedTuple):
+    """The nodes of `model` are ONE, the variables, the inner nodes, the outputs and the objective.
+
+    Only variables and outputs are constrained, and nothing depends on an output. The variables,
+    rows and cones are those of the model that was flattened, so points and duals carry over.
+    """
+
+    model: Model
+    first_inner: int
+    first_output: int
+
+    def with_cost(self, model: Model) -> "Flat":
+        """Take on the cost that `model` puts on its variables."""
+        cost = self.model.cost.copy()
+        cost[: self.first_inner] = model.cost[: self.first_inner]
+        return Flat(self.model.with_cost(cost), self.first_inner, self.first_output)
+
+
+def flatten(model: Model) -> Flat:
+    """Inline each node where it is a summand, unless that would copy a sum of terms."""
+    tape, size, first = model.tape, model.size, model.free.size + 1
+    counts = tape.term_counts()
+    referred = mask(size, np.append(model.rows.node, model.cones.node))
+    outputs = np.flatnonzero(referred[first:]) + first
+    costly = np.flatnonzero(model.cost[first:]) + first
+    uses = tape.uses() + referred + (model.cost != 0)
+    inline = (counts == 1) | (counts > 0) & (uses == 1)
+    multiplied = tape.left != ONE
+    factor = mask(size, np.append(tape.left[multiplied], tape.right[multiplied]))
+    inner = np.flatnonzero((counts > 0) & (factor | ~inline))
+
+    first_output = first + inner.size
+    objective = first_output + outputs.size
+    new = np.arange(size)
+    new[inner] = np.arange(first, first_output)
+    terms, position = tape.terms(inner)
+    summands = np.concatenate([outputs, costly, [ONE]])
+    roots = np.minimum(first_output + np.arange(summands.size), objective)
+    owner = np.append(first + position, roots)
+    left = np.append(tape.left[terms], np.zeros_like(summands))
+    right = np.append(tape.right[terms], summands)
+    coef = np.concatenate([tape.coef[terms], np.ones(outputs.size), model.cost[costly], [0.0]])
+    done = []
+    while owner.size:
+        expand = (left == ONE) & inline[right]
+        done.append((owner[~expand], new[left[~expand]], new[right[~expand]], coef[~expand]))
+        terms, position = tape.terms(right[expand])
+        owner, coef = owner[expand][position], coef[expand][position] * tape.coef[terms]
+        left, right = tape.left[terms], tape.right[terms]
+
+    cost = np.zeros(objective + 1)
+    cost[:first], cost[objective] = model.cost[:first], costly.size > 0
+    new[outputs] = np.arange(first_output, objective)
+    flat = Model(
+        from_terms(objective + 1, *map(np.concatenate, zip(*done))),
+        cost,
+        model.rows._replace(node=new[model.rows.node]),
+        model.cones._replace(node=new[model.cones.node]),
+        model.integer,
+    )
+    return Flat(flat, first, first_output)

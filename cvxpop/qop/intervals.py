@@ -1,0 +1,114 @@
+"""Propagate the limits of the nodes through sums and products, forward and backward."""
+
+import math
+
+import numpy as np
+
+from cvxpop import tuning
+from cvxpop.jit import Floats, inner, kernel
+from cvxpop.qop.model import Box, Model
+from cvxpop.qop.tape import Tape
+
+_ROUNDING = 1e-13  # every derived limit is widened by this share of the terms that made it
+
+
+def propagate(tape: Tape, box: Box) -> Box | None:
+    """A box within `box` that holds every feasible point, or None if there is no such point."""
+    lower, upper = box.lower.copy(), box.upper.copy()
+    return Box(lower, upper) if _sweep(tape, lower, upper, tuning.PROPAGATION_SWEEPS) else None
+
+
+def propagate_below(model: Model, box: Box, cutoff: float) -> Box | None:
+    """The same for the feasible points whose objective is at most `cutoff`."""
+    tape, costly = model.tape, np.flatnonzero(model.cost)
+    terms = zip(tape[1:], (np.zeros_like(costly), costly, model.cost[costly]))
+    longer = Tape(np.append(tape.ptr, tape.ptr[-1] + costly.size), *map(np.concatenate, terms))
+    found = propagate(longer, Box(np.append(box.lower, -np.inf), np.append(box.upper, cutoff)))
+    return found and Box(found.lower[:-1], found.upper[:-1])
+
+
+@inner
+def _times(low_a: float, high_a: float, low_b: float, high_b: float) -> tuple[float, float]:
+    low, high = np.inf, -np.inf
+    for corner in (low_a * low_b, low_a * high_b, high_a * low_b, high_a * high_b):
+        corner = corner if corner == corner else 0.0  # zero times infinity
+        low, high = min(low, corner), max(high, corner)
+    return min(low, 1e300), max(high, -1e300)
+
+
+@inner
+def _term(tape: Tape, t: int, lower: Floats, upper: Floats) -> tuple[float, float]:
+    a, b, coef = tape.left[t], tape.right[t], tape.coef[t]
+    low, high = _times(lower[a], upper[a], lower[b], upper[b])
+    if a == b:
+        low = max(low, 0.0)
+    return (coef * low, coef * high) if coef > 0 else (coef * high, coef * low)
+
+
+@inner
+def _tighten(j: int, low: float, high: float, lower: Floats, upper: Floats) -> bool:
+    """Narrow node j, and tell whether that was worth another sweep."""
+    low, high = low - _ROUNDING * abs(low), high + _ROUNDING * abs(high)
+    worth = low > lower[j] + 0.01 * abs(low) or high < upper[j] - 0.01 * abs(high)
+    if lower[j] < low < 1e100:
+        lower[j] = low
+    if -1e100 < high < upper[j]:
+        upper[j] = high
+    return worth
+
+
+@inner
+def _divide(a: int, b: int, low: float, high: float, lower: Floats, upper: Floats) -> bool:
+    """Narrow node a, given that x[a] * x[b] is in [low, high]."""
+    if a == b:
+        inside, outside = math.sqrt(max(low, 0.0)), math.sqrt(max(high, 0.0))
+        low = inside if lower[a] > -inside else -outside
+        high = -inside if upper[a] < inside else outside
+    elif lower[b] > 0 or upper[b] < 0:
+        low, high = _times(low, high, 1 / upper[b], 1 / lower[b])
+    elif lower[b] == 0 and low > 0:
+        low, high = low / abs(upper[b]), np.inf
+    else:
+        return False
+    return _tighten(a, low, high, lower, upper)
+
+
+@kernel
+def _sweep(tape: Tape, lower: Floats, upper: Floats, sweeps: int) -> bool:
+    n, idle = lower.size, 0
+    for sweep in range(sweeps):
+        idle += 1
+        for step in range(1, n):
+            j = n - step if sweep % 2 else step
+            if tape.ptr[j] == tape.ptr[j + 1]:
+                continue
+            low, high, open_low, open_high = 0.0, 0.0, 0, 0
+            for t in range(tape.ptr[j], tape.ptr[j + 1]):
+                least, most = _term(tape, t, lower, upper)
+                open_low, open_high = open_low + (least == -np.inf), open_high + (most == np.inf)
+                low += least - _ROUNDING * abs(least) if least > -np.inf else 0.0
+                high += most + _ROUNDING * abs(most) if most < np.inf else 0.0
+            ends = (-np.inf if open_low else low, np.inf if open_high else high)
+            worth = _tighten(j, ends[0], ends[1], lower, upper)
+            if lower[j] > upper[j]:
+                return False
+            # Terms that share a factor would see it narrowed midway, which stays valid:
+            # taking a narrower term from the wider sum only widens the rest.
+            for t in range(tape.ptr[j], tape.ptr[j + 1]):
+                least, most = _term(tape, t, lower, upper)
+                rest_low, rest_high = -np.inf, np.inf
+                if open_low == (least == -np.inf):
+                    rest_low = low if open_low else low - least
+                if open_high == (most == np.inf):
+                    rest_high = high if open_high else high - most
+                least = (lower[j] - rest_high) / tape.coef[t]
+                most = (upper[j] - rest_low) / tape.coef[t]
+                if tape.coef[t] < 0:
+                    least, most = most, least
+                worth |= _divide(tape.left[t], tape.right[t], least, most, lower, upper)
+                worth |= _divide(tape.right[t], tape.left[t], least, most, lower, upper)
+            if worth:
+                idle = 0
+        if idle == 2:
+            break
+    return True

@@ -1,0 +1,155 @@
+"""The lifted problem: a linear cost, limits and cones on the nodes of a tape."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.qop.cones import Cones
+from cvxpop.qop.tape import ONE, Tape, backward, forward, mask, scatter
+
+
+class Rows(NamedTuple):
+    """The scalar constraints `lower <= gain * x[node] <= upper`.
+
+    They keep their number and order through presolve, so their duals need no mapping.
+    """
+
+    node: Ints
+    gain: Floats
+    lower: Floats
+    upper: Floats
+
+    def limits(self) -> tuple[Floats, Floats]:
+        """What each row says of its node. A row on a constant says nothing."""
+        constant = self.node == ONE
+        gain = np.where(constant, 1.0, self.gain)
+        low, high = self.lower / gain, self.upper / gain
+        low, high = np.where(gain > 0, low, high), np.where(gain > 0, high, low)
+        low[constant], high[constant] = -np.inf, np.inf
+        return low, high
+
+
+class Duals(NamedTuple):
+    """The Lagrangian is `cost @ x + rows @ (values of the rows) - cones @ (their vectors)`."""
+
+    rows: Floats
+    cones: Floats
+
+
+class Box(NamedTuple):
+    """The tightest limits on each node."""
+
+    lower: Floats
+    upper: Floats
+
+    def bounded(self) -> Mask:
+        return (self.lower > -np.inf) | (self.upper < np.inf)
+
+    def clip(self, x: Floats) -> Floats:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+
+@dataclass(frozen=True)
+class Model:
+    """Minimize `cost @ x` over the free nodes of `tape`, subject to `rows` and `cones`."""
+
+    tape: Tape
+    cost: Floats
+    rows: Rows
+    cones: Cones
+    integer: Ints
+
+    @property
+    def size(self) -> int:
+        return self.cost.size
+
+    @cached_property
+    def free(self) -> Ints:
+        """The variables. After `simplify` they come first, right after ONE."""
+        return np.flatnonzero(self.tape.term_counts() == 0)[1:]
+
+    @cached_property
+    def row_limits(self) -> tuple[Floats, Floats]:
+        return self.rows.limits()
+
+    @cached_property
+    def stated_box(self) -> Box:
+        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        np.maximum.at(lower, self.rows.node, self.row_limits[0])
+        np.minimum.at(upper, self.rows.node, self.row_limits[1])
+        return Box(lower, upper)
+
+    @cached_property
+    def box(self) -> Box:
+        """The stated limits, with ONE fixed, whole numbers for integers, and never crossed."""
+        lower, upper = self.stated_box.lower.copy(), self.stated_box.upper.copy()
+        lower[ONE] = upper[ONE] = 1.0
+        lower[self.integer] = np.ceil(lower[self.integer] - 1e-9)
+        upper[self.integer] = np.floor(upper[self.integer] + 1e-9)
+        return Box(np.minimum(lower, upper), upper)
+
+    @cached_property
+    def constrained(self) -> Mask:
+        """The nodes that a limit or a cone refers to."""
+        return self.box.bounded() | mask(self.size, self.cones.node)
+
+    @cached_property
+    def row_gain(self) -> Floats:
+        """By how much a node's violation is multiplied in the user's constraints."""
+        gain = np.zeros(self.size)
+        np.maximum.at(gain, self.rows.node, abs(self.rows.gain))
+        return gain
+
+    @cached_property
+    def _shares(self) -> tuple[Floats, Floats]:
+        """The part of a node's multiplier that each row takes: the tightest share it equally."""
+        node, shares = self.rows.node, []
+        for limit, tightest in zip(self.row_limits, self.stated_box):
+            binding = (limit == tightest[node]) & np.isfinite(limit)
+            ties = np.bincount(node[binding], minlength=self.size)[node]
+            shares.append(binding / np.where(binding, ties * self.rows.gain, 1.0))
+        return shares[0], shares[1]
+
+    def with_cost(self, cost: Floats) -> "Model":
+        """The same constraints under another cost, sharing all that is cached of them."""
+        model = replace(self, cost=cost)
+        vars(model).update(vars(self), cost=cost)
+        return model
+
+    def row_duals(self, y: Floats) -> Floats:
+        """Multipliers of the rows, from those of the nodes (positive at an upper limit)."""
+        y = y[self.rows.node]
+        return y * np.where(y < 0, *self._shares)
+
+    def node_duals(self, duals: Duals) -> Floats:
+        """What the constraints add to the cost of each node in the Lagrangian."""
+        y = scatter(self.size, self.rows.node, self.rows.gain * duals.rows)
+        if self.cones.cones:
+            y -= scatter(self.size, self.cones.node, self.cones.gain * duals.cones)
+        return y
+
+    def gradient(self, x: Floats, duals: Duals) -> Floats:
+        """The derivative of the Lagrangian with respect to each node."""
+        weight = self.cost + self.node_duals(duals)
+        backward(self.tape, x, weight)
+        return weight
+
+    def at(self, first_nodes: Floats) -> Floats:
+        """Every node, from the values of ONE and the variables."""
+        x = np.empty(self.size)
+        x[: first_nodes.size] = first_nodes
+        forward(self.tape, x, first_nodes.size)
+        return x
+
+    def complete(self, x: Floats) -> Floats:
+        """The point whose variables are those of x, put in their limits and rounded."""
+        x = self.box.clip(x)
+        x[self.integer] = np.round(x[self.integer]) + 0.0
+        forward(self.tape, x, 0)
+        return x
+
+    def no_duals(self) -> Duals:
+        return Duals(np.zeros(self.rows.node.size), np.zeros(self.cones.node.size))

@@ -1,0 +1,126 @@
+"""Remove fixed and aliased variables, and give their constraints duals on the way back."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpop import tuning
+from cvxpop.errors import InfeasibleError
+from cvxpop.jit import Floats, Ints
+from cvxpop.qop.model import Duals, Model
+from cvxpop.qop.simplify import Aliases, simplify
+from cvxpop.qop.tape import ONE, backward, forward, from_terms, mask, scatter
+
+
+class _Round(NamedTuple):
+    """In `model` each `pivot` is defined by the equality on `source`, where it has `slope`."""
+
+    model: Model
+    pivot: Ints
+    source: Ints
+    slope: Floats
+    into_round: Aliases
+    out_of_round: Aliases
+
+
+@dataclass(frozen=True)
+class Presolved:
+    """A smaller model, and how to undo what made it."""
+
+    model: Model
+    aliases: Aliases
+    rounds: tuple[_Round, ...]
+    cost_of_defined: Floats
+    variables: Ints  # of the lifted model, ONE included
+    variable_cost: Floats
+    sources: tuple[Ints, Floats]  # ONE and each variable left is a lifted node over a gain
+
+    def with_cost(self, lifted: Model) -> "Presolved":
+        """Take on the cost that `lifted` puts on its variables."""
+        variable_cost = lifted.cost[self.variables]
+        cost = self.cost_of_defined + self._carry(variable_cost, self.aliases, self.model.size)
+        return replace(self, model=self.model.with_cost(cost), variable_cost=variable_cost)
+
+    def _carry(self, variable_cost: Floats, aliases: Aliases, size: int) -> Floats:
+        base, gain = aliases.base[self.variables], aliases.gain[self.variables]
+        return scatter(size, base, gain * variable_cost)
+
+    def restore_duals(self, x: Floats, duals: Duals) -> Duals:
+        """Each removed equality takes the multiplier that makes its pivot stationary."""
+        for step in reversed(self.rounds):
+            model = step.model
+            x = step.out_of_round.values(x, np.arange(model.size))
+            forward(model.tape, x, 0)
+            gradient = model.cost + model.node_duals(duals)
+            gradient += self._carry(self.variable_cost, step.into_round, model.size)
+            backward(model.tape, x, gradient)
+            y = scatter(model.size, step.source, -gradient[step.pivot] / step.slope)
+            duals = Duals(duals.rows + model.row_duals(y), duals.cones)
+        return duals
+
+
+def presolve(lifted: Model, eliminate: bool) -> Presolved:
+    """Merge repeated nodes and, if `eliminate`, remove the variables that equalities settle.
+
+    The cost of the variables is kept aside, since a new value for it changes no structure.
+    """
+    variables = np.append(ONE, lifted.free)
+    cost = lifted.cost.copy()
+    cost[variables] = 0.0
+    model, aliases = simplify(replace(lifted, cost=cost))
+    rounds: list[_Round] = []
+    while eliminate and len(rounds) < tuning.PRESOLVE_ROUNDS:
+        # One variable always stays, so that there is something to solve for.
+        pivot, source, slope, target, factor = (a[: model.free.size - 1] for a in _settled(model))
+        if not pivot.size:
+            break
+        tape = model.tape
+        terms = zip((tape.owners(), *tape[1:]), (pivot, np.zeros_like(pivot), target, factor))
+        defined = replace(
+            model,
+            tape=from_terms(model.size, *map(np.concatenate, terms)),
+            integer=np.setdiff1d(model.integer, pivot),
+        )
+        model, step = simplify(defined)
+        rounds.append(_Round(defined, pivot, source, slope, aliases, step))
+        aliases = aliases.then(step)
+    kept = variables[aliases.gain[variables] != 0]
+    kept = kept[np.unique(aliases.base[kept], return_index=True)[1]]
+    sources, no_cost = (kept, aliases.gain[kept]), np.zeros(variables.size)
+    presolved = Presolved(model, aliases, tuple(rounds), model.cost, variables, no_cost, sources)
+    return presolved.with_cost(lifted)
+
+
+def _settled(model: Model) -> tuple[Ints, Ints, Floats, Ints, Floats]:
+    """Find `x[pivot] == factor * x[target]`: fixed variables, and equalities between two."""
+    tape, (lower, upper) = model.tape, model.box
+    fixed = model.free[lower[model.free] == upper[model.free]]
+    pairs = np.flatnonzero((lower == 0) & (upper == 0) & (tape.term_counts() == 2))
+    first = tape.ptr[pairs]
+    late = first + (tape.right[first] < tape.right[first + 1])
+    early = 2 * first + 1 - late
+    pivot = tape.right[late]
+    usable = (tape.left[early] == ONE) & (tape.left[late] == ONE) & (pivot <= model.free.size)
+    usable &= ~mask(model.size, np.concatenate([fixed, model.integer]))[pivot]
+    once = np.flatnonzero(usable)[np.unique(pivot[usable], return_index=True)[1]]
+    early, late = early[once], late[once]
+    return (
+        np.concatenate([fixed, pivot[once]]),
+        np.concatenate([fixed, pairs[once]]),
+        np.concatenate([np.ones(fixed.size), tape.coef[late]]),
+        np.concatenate([np.full(fixed.size, ONE), tape.right[early]]),
+        np.concatenate([lower[fixed], -tape.coef[early] / tape.coef[late]]),
+    )
+
+
+def check_rows(model: Model, tolerance: float) -> None:
+    """Raise if a row cannot hold, even with its node at the nearest point of its box."""
+    rows, (lower, upper) = model.rows, model.box
+    if np.any(rows.lower == np.inf) or np.any(rows.upper == -np.inf):
+        raise InfeasibleError("a constraint asks for an infinite value")
+    value = rows.gain * np.clip(0.0, lower, upper)[rows.node]
+    excess = np.maximum(rows.lower - value, value - rows.upper)
+    # Twice the tolerance, because a point between two limits violates each by half.
+    if np.any(excess > 2 * tolerance * np.maximum(1, np.maximum(abs(value), abs(rows.gain)))):
+        raise InfeasibleError("the limits on one expression contradict each other")

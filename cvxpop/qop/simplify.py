@@ -1,0 +1,162 @@
+"""Merge the nodes that are the same polynomial, and drop those that nothing needs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpop.jit import Floats, Ints, Mask, inner, kernel
+from cvxpop.qop.cones import Cones
+from cvxpop.qop.model import Model, Rows
+from cvxpop.qop.tape import ONE, Tape, from_terms, mask, scatter
+
+# Fingerprints add under multiplication, so (x*y)*z meets x*(y*z). The modulus is a prime in
+# which 2 has a large order, so that repeated squares stay apart.
+_PRIME = (1 << 62) - 57
+
+
+class Aliases(NamedTuple):
+    """Old node j equals `gain[j]` times new node `base[j]`."""
+
+    base: Ints
+    gain: Floats
+
+    def then(self, later: "Aliases") -> "Aliases":
+        return Aliases(later.base[self.base], self.gain * later.gain[self.base])
+
+    def values(self, x: Floats, nodes: Ints) -> Floats:
+        return self.gain[nodes] * x[self.base[nodes]]
+
+
+def simplify(model: Model) -> tuple[Model, Aliases]:
+    """An equivalent model whose variables come first and whose cost skips the linear nodes.
+
+    The aliases hold for the variables, and for every node that is a multiple of one.
+    """
+    tape, (base, gain) = _number_values(model.tape)
+    rows = model.rows
+    rows = _shift_limits(tape, Rows(base[rows.node], rows.gain * gain[rows.node], *rows[2:]))
+    cone_node = base[model.cones.node]
+    cost = scatter(tape.size, base, gain * model.cost)
+
+    variable = model.tape.term_counts() == 0
+    needed = variable | mask(tape.size, np.concatenate([rows.node, cone_node]))
+    _mark_needed(tape, cost, needed)
+    kept = np.concatenate([np.flatnonzero(variable), np.flatnonzero(needed & ~variable)])
+    new = np.zeros(tape.size, dtype=np.int64)
+    new[kept] = np.arange(kept.size)
+    terms, owner = tape.terms(kept)
+    left, right = new[tape.left[terms]], new[tape.right[terms]]
+    simpler = Model(
+        from_terms(kept.size, owner, left, right, tape.coef[terms]),
+        cost[kept],
+        rows._replace(node=new[rows.node]),
+        Cones(new[cone_node], model.cones.gain * gain[model.cones.node], model.cones.cones),
+        np.unique(new[base[model.integer]]),
+    )
+    return simpler, Aliases(new[base], gain)
+
+
+def _shift_limits(tape: Tape, rows: Rows) -> Rows:
+    """Turn a row on `a * x + b` into a row on x."""
+    pairs = np.flatnonzero(tape.ptr[rows.node + 1] - tape.ptr[rows.node] == 2)
+    first = tape.ptr[rows.node[pairs]]
+    constant = first + (tape.right[first] != ONE)
+    linear = 2 * first + 1 - constant
+    shifted = (tape.right[constant] == ONE) & (tape.left[linear] == ONE)
+    if not shifted.any():
+        return rows
+    at, constant, linear = pairs[shifted], constant[shifted], linear[shifted]
+    node, gain, lower, upper = (array.copy() for array in rows)
+    lower[at] -= gain[at] * tape.coef[constant]
+    upper[at] -= gain[at] * tape.coef[constant]
+    gain[at] *= tape.coef[linear]
+    node[at] = tape.right[linear]
+    return Rows(node, gain, lower, upper)
+
+
+def _number_values(tape: Tape) -> tuple[Tape, Aliases]:
+    n = tape.size
+    out = Tape(*(np.zeros_like(array) for array in tape))
+    aliases = Aliases(np.arange(n), np.ones(n))
+    table = np.zeros(1 << (2 * n).bit_length(), dtype=np.int64)
+    fingerprint, seen = np.zeros(n, dtype=np.int64), np.full(n, -1)
+    _merge(tape, out, out.coef.view(np.int64), *aliases, fingerprint, table, seen)
+    return out, aliases
+
+
+@inner
+def _mix(key: int) -> int:
+    z = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(0x632BE59BD9B4E019)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(2)) % _PRIME  # type: ignore[return-value]
+
+
+@kernel
+def _merge(
+    tape: Tape,
+    out: Tape,
+    coef_bits: Ints,
+    base: Ints,
+    gain: Floats,
+    fingerprint: Ints,
+    table: Ints,
+    seen: Ints,
+) -> None:
+    """Rewrite each node over the bases of its factors, then look it up among the earlier ones."""
+    for j in range(1, base.size):
+        start = end = out.ptr[j + 1] = out.ptr[j]
+        if tape.ptr[j] == tape.ptr[j + 1]:
+            fingerprint[j] = _mix(j)
+            continue
+        for t in range(tape.ptr[j], tape.ptr[j + 1]):
+            a, b = base[tape.left[t]], base[tape.right[t]]
+            a, b = (a, b) if a < b else (b, a)
+            coef = tape.coef[t] * gain[tape.left[t]] * gain[tape.right[t]]
+            earlier = seen[b]
+            if start <= earlier < end and out.left[earlier] == a and out.right[earlier] == b:
+                out.coef[earlier] += coef
+            else:
+                out.left[end], out.right[end], out.coef[end], seen[b] = a, b, coef, end
+                end += 1
+
+        kept, key = start, 0
+        for t in range(start, end):
+            if out.coef[t] != 0:
+                a, b = out.left[t], out.right[t]
+                key = (key + _mix((fingerprint[a] + fingerprint[b]) ^ _mix(coef_bits[t]))) % _PRIME
+                out.left[kept], out.right[kept], out.coef[kept] = a, b, out.coef[t]
+                kept += 1
+        if kept == start:
+            base[j], gain[j] = ONE, 0.0
+            continue
+        if kept == start + 1:
+            gain[j], out.coef[start] = out.coef[start], 1.0
+            if out.left[start] == ONE:
+                base[j] = out.right[start]
+                continue
+            key = (fingerprint[out.left[start]] + fingerprint[out.right[start]]) % _PRIME
+
+        slot = key & (table.size - 1)
+        while table[slot] != 0 and fingerprint[table[slot]] != key:
+            slot = (slot + 1) & (table.size - 1)
+        if table[slot] == 0:
+            table[slot], fingerprint[j], out.ptr[j + 1] = j, key, kept
+        base[j] = table[slot]
+
+
+@kernel
+def _mark_needed(tape: Tape, cost: Floats, needed: Mask) -> None:
+    """Pass the cost of linear nodes to their terms, and mark all that needed nodes rest on."""
+    for j in range(cost.size - 1, 0, -1):
+        linear = tape.ptr[j] < tape.ptr[j + 1]
+        for t in range(tape.ptr[j], tape.ptr[j + 1]):
+            linear &= tape.left[t] == ONE
+        if linear:
+            for t in range(tape.ptr[j], tape.ptr[j + 1]):
+                cost[tape.right[t]] += cost[j] * tape.coef[t]
+            cost[j] = 0.0
+        if needed[j] or cost[j] != 0:
+            needed[j] = True
+            for t in range(tape.ptr[j], tape.ptr[j + 1]):
+                needed[tape.left[t]] = needed[tape.right[t]] = True

@@ -1,0 +1,256 @@
+"""Split a model in two: a convex program, and the products that tie its variables together."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpop import tuning
+from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.qop.cones import Cones
+from cvxpop.qop.convexity import convex_cost, gains_by_rising, sums_of_squares
+from cvxpop.qop.model import Box, Model
+from cvxpop.qop.simplify import simplify
+from cvxpop.qop.tape import ONE, from_terms, mask, pointers, scatter
+
+PRODUCT, SQUARE, EPIGRAPH = range(3)  # a @ b == c, a @ a == c, a @ a <= c
+
+
+class Entries(NamedTuple):
+    """A sparse matrix in which repeated entries add up. scipy's take too long to make."""
+
+    row: Ints
+    column: Ints
+    value: Floats
+
+    def joined(self, row: Ints, column: Ints, value: Any) -> "Entries":
+        more = np.broadcast_arrays(row, column, value)
+        return Entries(*map(np.concatenate, zip(self, more)))
+
+    def matrix(self, rows: int, columns: int) -> sp.csc_matrix:
+        return sp.csc_matrix((self.value, (self.row, self.column)), shape=(rows, columns))
+
+
+class Blocks(NamedTuple):
+    """For each block, the sum of `coef * v[left] * v[right]` equals `gain * v[out]`.
+
+    That is the value of `node` in the model. Triples, which are single products, come first.
+    """
+
+    ptr: Ints
+    left: Ints
+    right: Ints
+    coef: Floats
+    out: Ints
+    gain: Floats
+    kind: Ints
+    node: Ints
+
+    @property
+    def triples(self) -> int:
+        return int(np.count_nonzero((np.diff(self.ptr) == 1) & (self.kind == PRODUCT)))
+
+
+class Merged(NamedTuple):
+    """The equalities `product == variable` that became a block: `coef * product + ... == 0`."""
+
+    block: Ints
+    node: Ints
+    coef: Floats
+
+
+@dataclass(frozen=True)
+class Splitting:
+    """Minimize v'Pv / 2 + q'v, with (v, Av) in `box`, the cones, the blocks and the integers.
+
+    P is given by its upper triangle. The model's variables come first in v, in their order.
+    """
+
+    model: Model
+    node: Ints  # whose value each variable has, and whose definition each row is
+    is_limit: Mask  # whether an entry of `box` is the limit of that node
+    P: Entries
+    q: Floats  # without the model's cost on its variables, which may change between solves
+    A: Entries
+    box: Box
+    cones: Cones  # on the variables, with -1 for a constant entry
+    blocks: Blocks
+    merged: Merged
+    folded: Mask  # the nodes whose cost is in P
+    offset: float  # the constant that P and q leave out of their cost
+
+    @property
+    def n(self) -> int:
+        return self.q.size
+
+    @property
+    def m(self) -> int:
+        return self.node.size - self.q.size
+
+    def fenced(self, reachable: Box) -> "Splitting":
+        """Limit each product a little beyond what its factors allow.
+
+        Without that a product runs off while rho is small, and is slow to return. The margin
+        keeps these limits inactive at a feasible point, so they take no multiplier.
+        """
+        at = self.blocks.out[self.blocks.out >= self.model.free.size]
+        low, high = reachable.lower[self.node[at]], reachable.upper[self.node[at]]
+        margin = tuning.FENCE_MARGIN * np.where(high - low < np.inf, high - low, 1.0)
+        lower, upper = self.box.lower.copy(), self.box.upper.copy()
+        lower[at], upper[at] = (
+            np.maximum(lower[at], low - margin),
+            np.minimum(upper[at], high + margin),
+        )
+        return replace(self, box=Box(lower, upper))
+
+    def linear_cost(self, model: Model) -> Floats:
+        """The whole of q, with the cost that `model` puts on its variables."""
+        q, count = self.q.copy(), model.free.size
+        q[:count] += model.cost[1 : count + 1]
+        return q
+
+
+def split(model: Model, triples_only: bool = False) -> Splitting:
+    """With `triples_only`, each term of an inner product becomes a variable of its own."""
+    model = _separate(model, triples_only)
+    tape, (lower, upper), size = model.tape, model.box, model.size
+    owner, product, folded = tape.owners(), tape.products(), convex_cost(model)
+    cost = np.where(folded | (np.arange(size) <= model.free.size), 0.0, model.cost)
+    gone = folded & (tape.uses() == 0) & ~model.constrained
+    live = ~gone[owner]
+    used = np.bincount(np.append(tape.left[live], tape.right[live]), minlength=size)
+    used += np.bincount(model.cones.node, minlength=size)
+
+    merged_node, product_term, other_term = _merged_equalities(model, product & (cost == 0), used)
+    merged_product = tape.right[product_term]
+    is_block = product & ~gone
+    base, gain, shift = _inlined_factors(model, ~product & (used == 0) & ~model.constrained)
+    gone[np.concatenate([merged_node, merged_product, np.flatnonzero(base != np.arange(size))])] = (
+        True
+    )
+    left, right = tape.left[folded[owner]], tape.right[folded[owner]]
+    is_variable = (product | (used > 0) | (tape.term_counts() == 0)) & ~gone
+    is_variable[base[left]] = is_variable[base[right]] = True
+    is_variable[ONE] = False
+    number = is_variable.cumsum() - 1
+    variables = np.flatnonzero(is_variable)
+
+    weight = (model.cost[owner] * tape.coef)[folded[owner]]
+    cost += scatter(size, base[left], weight * gain[left] * shift[right])
+    cost += scatter(size, base[right], weight * gain[right] * shift[left])
+    i, j = number[base[left]], number[base[right]]
+    curvature = weight * gain[left] * gain[right] * np.where(i == j, 2, 1)
+
+    rows = np.flatnonzero(~product & ~gone & (tape.term_counts() > 0))
+    A, row_box = _linear_rows(model, rows, is_variable, number)
+    out, out_gain = number.copy(), np.ones(size)
+    out[merged_product] = number[tape.right[other_term]]
+    out_gain[merged_product] = -tape.coef[other_term] / tape.coef[product_term]
+    blocks = _blocks(model, is_block, number, out, out_gain, triples_only)
+    block_of = np.zeros(size, dtype=np.int64)
+    block_of[blocks.node] = np.arange(blocks.node.size)
+    return Splitting(
+        model,
+        np.append(variables, rows),
+        np.append(np.ones(variables.size, dtype=bool), ~is_variable[rows]),
+        Entries(np.minimum(i, j), np.maximum(i, j), curvature),
+        cost[variables],
+        A,
+        Box(np.append(lower[variables], row_box.lower), np.append(upper[variables], row_box.upper)),
+        model.cones._replace(node=number[model.cones.node]),
+        blocks,
+        Merged(block_of[merged_product], merged_node, tape.coef[product_term]),
+        folded,
+        float(weight @ (shift[left] * shift[right])),
+    )
+
+
+def _separate(model: Model, each_term: bool) -> Model:
+    """Move the products out of nodes that have linear terms too, or out of every sum."""
+    tape, owner = model.tape, model.tape.owners()
+    is_product = tape.left != ONE
+    moved = is_product & mask(model.size, owner[~is_product])[owner]
+    if each_term:
+        kept_whole = convex_cost(model) & (tape.uses() == 0) & ~model.constrained
+        moved |= is_product & ((tape.term_counts() > 1) & ~kept_whole)[owner]
+    if not moved.any():
+        return model
+    source = owner[moved]
+    opens = np.append(True, source[1:] != source[:-1]) | each_term
+    new = np.arange(model.size) + np.bincount(source[opens], minlength=model.size).cumsum()
+    made = source[opens] + np.arange(np.count_nonzero(opens))
+    owner = new[owner]
+    owner[moved] = made[opens.cumsum() - 1]
+    links = new[source[opens]], np.zeros_like(made), made, np.ones(made.size)
+    terms = zip((owner, new[tape.left], new[tape.right], tape.coef), links)
+    separated = replace(
+        model,
+        tape=from_terms(new[-1] + 1, *map(np.concatenate, terms)),
+        cost=scatter(new[-1] + 1, new, model.cost),
+        rows=model.rows._replace(node=new[model.rows.node]),
+        cones=model.cones._replace(node=new[model.cones.node]),
+    )
+    return simplify(separated)[0]
+
+
+def _merged_equalities(model: Model, candidate: Mask, used: Ints) -> tuple[Ints, Ints, Ints]:
+    """Equalities between another node and a product that stands nowhere else, with their terms."""
+    tape, (lower, upper) = model.tape, model.box
+    pairs = np.flatnonzero((lower == 0) & (upper == 0) & (tape.term_counts() == 2) & (used == 0))
+    alone = candidate & (used == 1) & (tape.uses() == 1) & ~model.constrained
+    first = tape.ptr[pairs]
+    product = first + ~alone[tape.right[first]]
+    other = 2 * first + 1 - product
+    usable = (tape.left[first] == ONE) & alone[tape.right[product]] & (tape.right[other] != ONE)
+    usable &= tape.uses()[pairs] == 0
+    return pairs[usable], product[usable], other[usable]
+
+
+def _inlined_factors(model: Model, candidate: Mask) -> tuple[Ints, Floats, Floats]:
+    """Write each node as `gain * x[base] + shift`, so that (x - w)**2 needs no new variable."""
+    tape, size = model.tape, model.size
+    base, gain, shift = np.arange(size), np.ones(size), np.zeros(size)
+    pairs = np.flatnonzero(candidate & (tape.term_counts() == 2))
+    first = tape.ptr[pairs]
+    constant = first + (tape.right[first] != ONE)
+    usable = tape.right[constant] == ONE
+    nodes, linear, constant = pairs[usable], (2 * first + 1 - constant)[usable], constant[usable]
+    base[nodes], gain[nodes], shift[nodes] = (
+        tape.right[linear],
+        tape.coef[linear],
+        tape.coef[constant],
+    )
+    return base, gain, shift
+
+
+def _linear_rows(model: Model, nodes: Ints, is_variable: Mask, number: Ints) -> tuple[Entries, Box]:
+    """A linear node's row defines its variable if it has one, and otherwise takes its limits."""
+    tape = model.tape
+    terms, row = tape.terms(nodes)
+    constant = tape.right[terms] == ONE
+    offset = scatter(nodes.size, row[constant], tape.coef[terms[constant]])
+    terms, defining = terms[~constant], np.flatnonzero(is_variable[nodes])
+    A = Entries(
+        np.append(row[~constant], defining),
+        number[np.append(tape.right[terms], nodes[defining])],
+        np.append(tape.coef[terms], -np.ones(defining.size)),
+    )
+    lower, upper = (np.where(is_variable[nodes], 0.0, side[nodes]) - offset for side in model.box)
+    return A, Box(lower, upper)
+
+
+def _blocks(
+    model: Model, is_block: Mask, number: Ints, out: Ints, gain: Floats, triples_only: bool
+) -> Blocks:
+    tape, kind = model.tape, np.full(model.size, PRODUCT)
+    if not triples_only:
+        squares = is_block & sums_of_squares(tape, np.ones(model.size))
+        if squares.any():
+            kind[squares] = np.where(gains_by_rising(model)[squares], SQUARE, EPIGRAPH)
+    counts = tape.term_counts()
+    triple = is_block & (counts == 1) & (kind == PRODUCT)
+    nodes = np.append(np.flatnonzero(triple), np.flatnonzero(is_block & ~triple))
+    terms, _ = tape.terms(nodes)
+    factors = number[tape.left[terms]], number[tape.right[terms]], tape.coef[terms]
+    return Blocks(pointers(counts[nodes]), *factors, out[nodes], gain[nodes], kind[nodes], nodes)

@@ -1,0 +1,126 @@
+"""Questions about a problem that leave it as it is."""
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpop.bounds.ladder import Ladder
+from cvxpop.compiled import compiled_for
+from cvxpop.errors import InfeasibleError, NotPolynomialError, TooLargeError
+from cvxpop.method import new_search
+from cvxpop.modeling.lifting import lift
+from cvxpop.qop.presolve import check_rows, presolve
+from cvxpop.qop.standard_form import Qop, standard_form, with_copies
+from cvxpop.search.watch import INTERRUPT, Watch
+from cvxpop.settings import Settings, parse
+
+
+def is_pop(problem: cp.Problem) -> bool:
+    """Whether ``problem.solve(method="admm4pop")`` accepts the form of a problem.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+
+    Returns
+    -------
+    bool
+        False if it holds what cannot be lifted, or is beyond the limits on size. Unset Parameters
+        and NaN are faults of the data, not of the form, and do not count.
+    """
+    compiled = compiled_for(problem)
+    if compiled.is_convex:
+        return True
+    try:
+        with np.errstate(all="ignore"):
+            lift(problem, compiled.source)
+    except (NotPolynomialError, TooLargeError):
+        return False
+    except (cp.error.ParameterError, ValueError):
+        return True
+    return True
+
+
+def to_qop(problem: cp.Problem) -> Qop:
+    """Lift a problem to the quadratic form (2) of the paper, at its Parameters' present values.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        Without cones or integers, which that form cannot hold. Maximize is negated.
+
+    Returns
+    -------
+    Qop
+        With the attributes ``A, a, B, b, C, c, triples, offset, columns``. It means: minimize
+        ``x @ A @ x / 2 + a @ x + offset`` subject to ``B @ x <= b``, ``C @ x == c``, and
+        ``x[i] * x[j] == x[k]`` for each of the disjoint triples. ``columns[variable.id]`` gives
+        the indices in x of a real variable's entries.
+    """
+    compiled = compiled_for(problem)
+    with np.errstate(all="ignore"):
+        presolved = presolve(compiled.lift(problem), eliminate=False)
+        model = presolved.model
+        if model.cones.cones or model.integer.size:
+            raise ValueError(
+                "The form (2) holds only linear constraints and products, and this problem has "
+                'cones or integers. problem.solve(method="admm4pop") takes it as it is.'
+            )
+        try:
+            check_rows(model, Settings.feas_tol)
+        except InfeasibleError as proof:
+            raise ValueError(f"The problem is infeasible as it stands: {proof}.") from None
+        placed = zip(compiled.source.variables, compiled.lifted.nodes())
+        base = presolved.aliases.base
+        columns = {v.id: base[nodes] - 1 for v, nodes in placed if not v.is_complex()}
+        return standard_form(with_copies(model), model, columns)
+
+
+def bound(
+    problem: cp.Problem,
+    relaxation: bool | str = True,
+    *,
+    order: int | None = None,
+    time_limit: float | None = None,
+) -> float:
+    """Bound the global optimum of a problem, without changing its values or status.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+    relaxation : {True, "mccormick", "shor", "moment"}, default True
+        True goes from the cheapest to the strongest that fits, and stops when the bound meets a
+        point that it has searched for.
+    order : int, optional
+        The order of the moment relaxation.
+    time_limit : float, optional
+        Seconds for the whole call.
+
+    Returns
+    -------
+    float
+        A lower bound under Minimize: -inf if none was found, and inf if the problem is proven
+        infeasible. Under Maximize, an upper bound.
+
+    Raises
+    ------
+    ValueError
+        If the relaxation is too large, with its size and a smaller choice.
+    """
+    if not relaxation:
+        raise ValueError('relaxation must be True, "mccormick", "shor" or "moment".')
+    settings = parse({"bound": relaxation, "order": order, "time_limit": time_limit})
+    watch, compiled = Watch(settings.time_limit), compiled_for(problem)
+    with np.errstate(all="ignore"):
+        model = compiled.lift(problem)
+        try:
+            compiled.prepare(model, settings)
+            ladder, search = Ladder(compiled.prepared, settings.bound, settings.order), None
+            if settings.bound is True:
+                search = new_search(compiled, settings, Watch(watch.remaining() / 4))
+                search.run(None, None, lambda: None)
+                if search.watch.reason == INTERRUPT:
+                    raise KeyboardInterrupt
+                search.watch = watch
+            return compiled.source.sense * ladder.climb(watch, search, None)
+        except InfeasibleError:
+            return compiled.source.sense * np.inf

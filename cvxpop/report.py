@@ -1,0 +1,95 @@
+"""What a solve tells about itself, while it runs and afterwards."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+
+class Start(NamedTuple):
+    """Where one start ended, and how many ADMM iterations it took."""
+
+    objective: float
+    violation: float
+    iterations: int
+
+
+class Iteration(NamedTuple):
+    """One iteration of a start. In the stage "polish" the residuals are the violation and the
+    relative KKT error, and `rho` is NaN."""
+
+    stage: str
+    iteration: int
+    objective: float
+    primal_residual: float
+    dual_residual: float
+    rho: float
+
+
+class Progress(NamedTuple):
+    """What the callback is given: an iteration of the first start, or with the stage "start" the
+    end of any start, when `objective` and `primal_residual` are those of the best point so far."""
+
+    stage: str
+    start: int
+    iteration: int
+    objective: float
+    primal_residual: float
+    dual_residual: float
+    rho: float
+    seconds: float
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """The details of a solve, found in ``problem.solver_stats.extra_stats``.
+
+    Attributes
+    ----------
+    message : str
+        Why the solve ended, and what to try if it did not end well.
+    violation : float
+        The largest violation of the user's own constraints at the returned point.
+    primal_residual, dual_residual : float
+        ADMM's residuals when the best start left it, in the scaled problem.
+    iterations : int
+        ADMM iterations, summed over the starts.
+    starts : tuple
+        For each start, its ``objective``, ``violation`` and ``iterations``.
+    history : tuple
+        With ``history=True``, for each iteration of the best start its ``stage``, ``iteration``,
+        ``objective``, ``primal_residual``, ``dual_residual`` and ``rho``. Otherwise empty.
+    bound : float or None
+        With ``bound=``, a lower bound on the global minimum or an upper one on the maximum.
+        It is infinite where the relaxation gives none.
+    gap : float or None
+        ``abs(value - bound) / max(1, abs(value))``, or infinity without a feasible point.
+    certified : bool
+        Whether the point is feasible and the gap at most 1e-4.
+    time : dict
+        Seconds spent in each stage: "lift", "presolve", "admm", "polish", "bound" and "check".
+        Those of "admm" and "polish" are summed over the starts, on whichever thread they ran.
+    """
+
+    message: str
+    violation: float
+    primal_residual: float = 0.0
+    dual_residual: float = 0.0
+    iterations: int = 0
+    starts: tuple[Start, ...] = ()
+    history: tuple[Iteration, ...] = ()
+    bound: float | None = None
+    gap: float | None = None
+    certified: bool = False
+    time: dict[str, float] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        lines = {
+            "violation": f"{self.violation:.1e}",
+            "residuals": f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}",
+            "starts": f"{len(self.starts):,}",
+            "iterations": f"{self.iterations:,}",
+        }
+        if self.bound is not None:
+            verdict = "certified" if self.certified else "not certified"
+            lines["bound"] = f"{self.bound:.8g} (gap {self.gap:.1e}, {verdict})"
+        lines["time"] = ", ".join(f"{name} {t:.3g} s" for name, t in self.time.items() if t)
+        return "\n".join([self.message, *(f"  {name:<11}{text}" for name, text in lines.items())])

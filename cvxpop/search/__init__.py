@@ -1,0 +1,1 @@
+"""Many starts: where they begin, when to stop, and who runs them."""

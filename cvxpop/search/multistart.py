@@ -1,0 +1,155 @@
+"""Many starts, in rounds. A round builds on the best point of the rounds before it, and its
+outcomes are taken in order, so the answer does not depend on who runs them."""
+
+import os
+import queue
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+
+from cvxpop import tuning
+from cvxpop.admm.run import Helpers
+from cvxpop.jit import Floats
+from cvxpop.report import Iteration, Start
+from cvxpop.search import workers
+from cvxpop.search.attempt import Attempt, Job, Outcome
+from cvxpop.search.prepared import Workspace
+from cvxpop.search.starts import Origin, near, origin
+from cvxpop.search.stopping import StoppingRule
+from cvxpop.search.watch import ENOUGH, INTERRUPT, Watch
+
+
+class Search:
+    best: Outcome
+
+    def __init__(self, job: Job, workspace: Workspace, watch: Watch, threads: int | None) -> None:
+        self.job, self._workspace, self.watch = job, workspace, watch
+        self._threads = threads or usable_cores()
+        self._rule = StoppingRule(job.feas_tol, job.prepared.stick.unit)
+        self.starts: list[Start] = []
+        self.admm_seconds = self.polish_seconds = self._work = 0.0
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.best.point.violation <= self.job.feas_tol
+
+    @property
+    def has_escaped(self) -> bool:
+        """Whether feasible points were followed to an objective beyond all bounds."""
+        point, prepared = self.best.point, self.job.prepared
+        if not (
+            self.is_feasible and point.objective < -tuning.ESCAPED_OBJECTIVE * prepared.stick.unit
+        ):
+            return False
+        size = prepared.stick.size
+        endless = prepared.reachable.upper - prepared.reachable.lower == float("inf")
+        return bool((endless & (abs(point.x[: size.size]) > tuning.ESCAPED_SIZE * size)).any())
+
+    def run(self, count: int | None, executor: Executor | None, doubt: Callable[[], None]) -> None:
+        """Run `count` starts, or as many as pay. `doubt` is called if the first find no feasible point."""
+        self._first()
+        with ExitStack() as stack:
+            try:
+                self._rounds(count, executor, doubt, stack)
+            except KeyboardInterrupt:
+                self.watch.stop(INTERRUPT)
+
+    def add_start(self, x: Floats) -> None:
+        """One more start, which stays near the given values of ONE and the variables."""
+        self._take(Attempt(self.job, self._workspace, self.watch).run(near(x)))
+
+    def _first(self) -> None:
+        prepared, attempt = (
+            self.job.prepared,
+            Attempt(self.job, self._workspace, self.watch, heard=True),
+        )
+        start: Origin = origin(prepared, self.job.hints, 0, None)
+        if self._threads > 1 and prepared.layout.slots.index.size >= tuning.THREADED_SLOTS:
+            with ThreadPoolExecutor(self._threads) as pool:
+                self._take(attempt.run(start, Helpers(pool, self._threads)))
+        else:
+            self._take(attempt.run(start))
+
+    def _rounds(
+        self,
+        count: int | None,
+        executor: Executor | None,
+        doubt: Callable[[], None],
+        stack: ExitStack,
+    ) -> None:
+        job, pool, idle = self.job, None, queue.SimpleQueue[Workspace]()
+        # The workers get a watch of their own, which also ends the starts that are not needed.
+        theirs = Watch(self.watch.remaining())
+        while not self._is_over(count):
+            done = len(self.starts)
+            end = min(
+                max(2 * done, tuning.FIRST_ROUND),
+                done + tuning.LONGEST_ROUND,
+                count or tuning.MOST_STARTS,
+            )
+            starts, best = range(done, end), self.best.point.x[: job.prepared.flat.first_inner]
+            work = self._work / done
+            if executor is not None:
+                outcomes = workers.on_executor(job, executor, self.watch, starts, best, work)
+            elif (
+                self._threads > 1 and work >= tuning.THREADED_WORK and job.prepared.kkt is not None
+            ):
+                if pool is None:
+                    pool = stack.enter_context(ThreadPoolExecutor(self._threads))
+                    stack.callback(theirs.stop, ENOUGH)
+                    idle.put(self._workspace)
+                outcomes = workers.on_threads(job, pool, idle, theirs, starts, best)
+            else:
+                outcomes = workers.here(job, self._workspace, self.watch, starts, best)
+            with closing(outcomes):
+                for outcome in outcomes:
+                    self._take(outcome)
+                    if self._is_over(count):
+                        break
+            if done < tuning.FIRST_ROUND and not self.is_feasible:
+                doubt()
+        if len(self.starts) == 1 and not self.is_feasible:
+            doubt()
+
+    def _is_over(self, count: int | None) -> bool:
+        enough = self._rule.is_met() if count is None else len(self.starts) >= count
+        return enough or self.has_escaped or self.watch.stopped()
+
+    def _take(self, outcome: Outcome) -> None:
+        job, point = self.job, outcome.point
+        if not self.starts or self._improves(outcome):
+            self.best = outcome
+        self.starts.append(Start(job.sense * point.objective, point.violation, outcome.iterations))
+        self._rule.add(
+            point._replace(violation=0.0) if self._is_relaxed(outcome) else point, outcome.work
+        )
+        self._work += outcome.work
+        self.admm_seconds += outcome.admm_seconds
+        self.polish_seconds += outcome.polish_seconds
+        if self.watch.listeners:
+            best = self.best.point
+            record = Iteration(
+                "start",
+                outcome.iterations,
+                job.sense * best.objective,
+                best.violation,
+                best.error,
+                float("nan"),
+            )
+            self.watch.tell(len(self.starts) - 1, record)
+
+    def _improves(self, outcome: Outcome) -> bool:
+        if self._is_relaxed(outcome) != self._is_relaxed(self.best) and not self.is_feasible:
+            return self._is_relaxed(outcome)
+        if self._is_relaxed(outcome):
+            return outcome.point.objective < self.best.point.objective
+        return outcome.point.beats(self.best.point, self.job.feas_tol, self.job.prepared.stick.unit)
+
+    def _is_relaxed(self, outcome: Outcome) -> bool:
+        """Whether it is a solution of the relaxed variant, which is not meant to be feasible."""
+        variant = self.job.prepared.variant
+        return variant.gamma is not None and not variant.polish and outcome.converged
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

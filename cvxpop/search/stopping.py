@@ -1,0 +1,36 @@
+"""When one more start is no longer worth its work."""
+
+from cvxpop import tuning
+from cvxpop.qop.optimality import Point
+
+
+class StoppingRule:
+    """The share of starts that ended where no other did estimates the chance that the next ends
+    somewhere new (Good and Turing). Go on while that chance is worth the work of a start."""
+
+    def __init__(self, feas_tol: float, unit: float) -> None:
+        self._feas_tol, self._unit = feas_tol, unit
+        self._visits: dict[float, int] = {}  # by objective
+        self._starts, self._work = 0, 0.0
+
+    def add(self, point: Point, work: float) -> None:
+        self._starts, self._work = self._starts + 1, self._work + work
+        if point.violation > self._feas_tol:
+            return
+        margin = tuning.SAME_MINIMUM * max(self._unit, abs(point.objective))
+        known = (value for value in self._visits if abs(value - point.objective) <= margin)
+        value = next(known, point.objective)
+        self._visits[value] = self._visits.get(value, 0) + 1
+
+    def is_met(self) -> bool:
+        starts, visits = self._starts, self._visits
+        if starts >= tuning.MOST_STARTS:
+            return True
+        if not visits:
+            return self._work >= tuning.WORTH_OF_FEASIBILITY and starts >= tuning.LEAST_TRIES
+        if starts < tuning.FIRST_ROUND and self._work < tuning.WORTH_OF_FIRST_ROUND:
+            return False
+        novelty = (
+            sum(count == 1 for count in visits.values()) + len(visits) - 1 + tuning.PRIOR_NOVELTY
+        ) / starts
+        return novelty / visits[min(visits)] * tuning.WORTH_OF_IMPROVEMENT < self._work

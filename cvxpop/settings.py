@@ -1,0 +1,141 @@
+"""The options of a solve: their defaults, and what values they may take."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, fields
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+RELAXATIONS = ("mccormick", "shor", "moment")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`cvxpop.solve` says what each option means."""
+
+    rho: float | str | None = None
+    gamma: float | None = None
+    solver: str | None = None
+    solver_opts: Mapping[str, Any] | None = None
+    max_iter: int | None = None
+    time_limit: float | None = None
+    eps_abs: float | None = None
+    eps_rel: float | None = None
+    feas_tol: float = 1e-6
+    scaling: bool = True
+    polish: bool = True
+    best_of: int | None = None
+    seed: int = 0
+    warm_start: bool = True
+    threads: int | None = None
+    executor: Executor | None = None
+    bound: bool | str | None = None
+    order: int | None = None
+    verbose: bool = False
+    callback: Callable[[Any], Any] | None = None
+    history: bool = False
+
+
+_DEFAULTS = {field.name: field.default for field in fields(Settings)}
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _is_positive(value: Any) -> bool:
+    return _is_number(value) and 0 < value < math.inf
+
+
+def _is_whole(value: Any) -> bool:
+    return _is_number(value) and 0 <= value < math.inf and value % 1 == 0
+
+
+def _is_flag(value: Any) -> bool:
+    return isinstance(value, (numbers.Integral, np.bool_)) and value in (0, 1)
+
+
+def _is_among(value: Any, names: tuple[str, ...]) -> bool:
+    return isinstance(value, str) and value in names
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+_Rule = tuple[Callable[[Any], bool], Callable[[Any], Any], str]  # test, conversion, description
+_POSITIVE: _Rule = _is_positive, float, "a positive number"
+_COUNT: _Rule = lambda v: _is_whole(v) and v > 0, int, "a whole number, 1 or more"
+_TOLERANCE: _Rule = lambda v: _is_number(v) and 0 <= v < math.inf, float, "a number, 0 or more"
+_FLAG: _Rule = _is_flag, bool, "True or False"
+_RULES: dict[str, _Rule] = {
+    "rho": (
+        lambda v: _is_positive(v) or _is_among(v, ("guaranteed",)),
+        lambda v: v if isinstance(v, str) else float(v),
+        'a positive number, "guaranteed" or None',
+    ),
+    "solver": (lambda v: isinstance(v, str), str.upper, "a solver's name, such as cp.OSQP"),
+    "solver_opts": (lambda v: isinstance(v, Mapping), dict, "a dict of the solver's options"),
+    "time_limit": (lambda v: _is_number(v) and v > 0, float, "a positive number of seconds"),
+    "seed": (_is_whole, int, "a whole number, 0 or more"),
+    "executor": (
+        lambda v: hasattr(v, "shutdown"),
+        _same,
+        "a concurrent.futures.Executor, such as a Dask client's get_executor()",
+    ),
+    "bound": (
+        lambda v: _is_flag(v) or _is_among(v, RELAXATIONS),
+        lambda v: v if isinstance(v, str) else bool(v),
+        'True, "mccormick", "shor" or "moment"',
+    ),
+    "callback": (callable, _same, "a function of one argument"),
+    **dict.fromkeys(["gamma", "feas_tol"], _POSITIVE),
+    **dict.fromkeys(["eps_abs", "eps_rel"], _TOLERANCE),
+    **dict.fromkeys(["max_iter", "best_of", "threads", "order"], _COUNT),
+    **dict.fromkeys(["scaling", "polish", "warm_start", "verbose", "history"], _FLAG),
+}
+
+
+def parse(options: Mapping[str, Any]) -> Settings:
+    checked = {}
+    for name, value in options.items():
+        if name not in _RULES:
+            (nearest,) = difflib.get_close_matches(name, _RULES, n=1, cutoff=0)
+            raise TypeError(
+                f"admm4pop has no option {name!r}. Did you mean {nearest!r}? "
+                "Options of the x-step's solver go in solver_opts."
+            )
+        if value is None and _DEFAULTS[name] is None:
+            continue
+        is_valid, convert, description = _RULES[name]
+        if not is_valid(value):
+            raise ValueError(f"{name} must be {description}, and is {value!r}.")
+        checked[name] = convert(value)
+    settings = Settings(**checked)
+    _check_together(settings)
+    return settings
+
+
+def _check_together(settings: Settings) -> None:
+    if settings.rho == "guaranteed" and settings.gamma is None:
+        raise ValueError('rho="guaranteed" holds for the relaxed variant only. Set gamma as well.')
+    if settings.order is not None and settings.bound not in (True, "moment"):
+        raise ValueError(
+            'order belongs to the moment relaxation. Choose "moment", or leave it out.'
+        )
+    if settings.solver_opts and settings.solver is None:
+        raise ValueError("solver_opts are the options of a solver. Name it with solver= as well.")
+    if settings.solver in (None, cp.OSQP, cp.CLARABEL, cp.SCS):
+        return
+    nonlinear = {"IPOPT", "UNO", "KNITRO_IPM", "KNITRO_SQP", "KNITRO_ALM", "UNO_IPM", "UNO_SQP"}
+    usable = sorted(set(cp.installed_solvers()) - nonlinear)
+    if settings.solver not in usable:
+        raise ValueError(
+            f"solver must be an installed convex solver, and is {settings.solver!r}. "
+            f"Choose from {', '.join(usable)}."
+        )
