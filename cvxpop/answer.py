@@ -12,8 +12,10 @@ from cvxpop.modeling.graph import leaf_value
 from cvxpop.modeling.internals import store_result
 from cvxpop.modeling.lifted import stored_form
 from cvxpop.modeling.source import Source
+from cvxpop.qop.optimality import Point
 from cvxpop.report import Report
 from cvxpop.search.multistart import Search
+from cvxpop.search.prepared import Prepared
 from cvxpop.search.watch import Watch
 from cvxpop.settings import Settings
 
@@ -58,11 +60,12 @@ def from_search(
     }
     if search.has_escaped:
         return _without_point(source, verdict.UNBOUNDED, -np.inf, settings, facts, search.watch)
+    best = best._replace(point=_snapped(compiled.prepared, best.point, settings))
     x = compiled.presolved.model.at(best.point.x[: compiled.prepared.flat.first_inner])
     values = compiled.lifted.values(x, compiled.presolved.aliases)
     objective, violation = source.judge(values)
     duals = compiled.lifted.duals(compiled.presolved.restore_duals(x, best.point.duals))
-    compiled.remember(values, best.point.duals)
+    compiled.remember(values, x, best.point.duals)
     status, message = verdict.judge(best, violation, stopped_by, settings)
     if bound is not None:
         facts |= _gap(source.sense, objective, bound, violation <= settings.feas_tol)
@@ -72,6 +75,27 @@ def from_search(
     seconds["check"] = time.perf_counter() - began
     report = Report(message, violation, **facts)
     return Answer(status, np.float64(objective), variables, duals, report, search.watch.elapsed())
+
+
+def _snapped(prepared: Prepared, point: Point, settings: Settings) -> Point:
+    """A barrier stops just short of the bounds. Put variables on them, if that does no harm."""
+    count, stick = prepared.flat.first_inner, prepared.stick
+    x, lower, upper, gap = (
+        point.x[:count],
+        stick.lower[:count],
+        stick.upper[:count],
+        tuning.SNAP * stick.size,
+    )
+    moved = np.where(x - lower < gap, lower, np.where(upper - x < gap, upper, x))
+    if not settings.polish or (moved == x).all():
+        return point
+    snapped = prepared.measure(moved, point.duals)
+    harmless = snapped.violation <= max(point.violation, 0.1 * settings.feas_tol)
+    return (
+        snapped
+        if harmless and snapped.error <= max(point.error, 0.1 * tuning.STATIONARY)
+        else point
+    )
 
 
 def _gap(sense: float, objective: float, bound: float, feasible: bool) -> dict[str, Any]:
@@ -107,20 +131,11 @@ def _without_point(
     return Answer(found.status, value, variables, duals, report, watch.elapsed())
 
 
-def by_convex_solver(problem: cp.Problem, source: Source, settings: Settings) -> bool:
-    """Solve a problem without products as plain `solve()` does. False if no solver takes it."""
+def by_convex_solver(problem: cp.Problem, source: Source, settings: Settings) -> None:
+    """Solve a problem without products as plain `solve()` does."""
     source.check_data()
-    try:
-        problem.solve(
-            solver=settings.solver,
-            warm_start=settings.warm_start,
-            verbose=settings.verbose,
-            **settings.solver_opts or {},
-        )
-    except cp.SolverError:
-        if problem.is_mixed_integer():
-            return False
-        raise
+    options = {"warm_start": settings.warm_start, "verbose": settings.verbose}
+    problem.solve(solver=settings.solver, **options, **settings.solver_opts or {})
     values = [leaf_value(variable) for variable in source.variables]
     with np.errstate(all="ignore"):
         violation = np.inf if any(v is None for v in values) else source.judge(values)[1]
@@ -132,4 +147,3 @@ def by_convex_solver(problem: cp.Problem, source: Source, settings: Settings) ->
         facts |= {"gap": 0.0 if solved else np.inf, "certified": solved}
     message = f"The problem has no products, so {stats.solver_name} solved it: {problem.status}."
     stats.extra_stats = Report(message, violation, **facts)
-    return True

@@ -1,7 +1,7 @@
 """What is kept of a problem between solves, and renewed only as far as its Parameters ask."""
 
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -20,6 +20,12 @@ from cvxpop.settings import Settings
 
 # Kept beside each problem and not in it, so that copies and pickles of the problem stay plain.
 _COMPILED: "weakref.WeakKeyDictionary[cp.Problem, Compiled]" = weakref.WeakKeyDictionary()
+
+
+class _Answer(NamedTuple):
+    values: list[Any]
+    x: Floats  # by node of the lifted model, and true of its variables
+    duals: Duals
 
 
 def compiled_for(problem: cp.Problem) -> "Compiled":
@@ -42,7 +48,7 @@ class Compiled:
         self.source = Source(problem)
         self.is_convex = self.source.is_convex(problem)
         self._prepared_for: tuple[Model, Variant, float] | None = None
-        self._answer: tuple[list[Any], Duals] | None = None
+        self._answer: _Answer | None = None
 
     def lift(self, problem: cp.Problem) -> Model:
         """The lifted model at the Parameters' present values."""
@@ -80,23 +86,20 @@ class Compiled:
     def hints(self, settings: Settings) -> Hints:
         values, duals, box = None, None, self.lifted.sample_box()
         given = [leaf_value(v) for v in self.source.variables] if settings.warm_start else []
-        if any(value is not None for value in given):
+        if given and self._answer and all(map(np.array_equal, given, self._answer.values)):
+            values, duals = self._reduce(self._answer.x), self._answer.duals
+        elif any(value is not None for value in given):
             values = self._reduce(self.lifted.point(given))
             values[np.isinf(values)] = np.nan
-            if (
-                self._answer
-                and all(map(np.array_equal, given, self._answer[0]))
-                and not np.isnan(values).any()
-            ):
-                duals = self._answer[1]
         if box is not None:
             ends = self._reduce(box.lower), self._reduce(box.upper)
             box = Box(np.minimum(*ends), np.maximum(*ends))
         return Hints(settings.seed, values, duals, box)
 
-    def remember(self, values: list[Any], duals: Duals) -> None:
-        """The multipliers serve the next solve, as long as the variables keep these values."""
-        self._answer = [value.copy() for value in values], duals
+    def remember(self, values: list[Any], x: Floats, duals: Duals) -> None:
+        """The next solve goes on from here, as long as the variables keep these values."""
+        base, gain = self.presolved.aliases
+        self._answer = _Answer([value.copy() for value in values], gain * x[base], duals)
 
     def _reduce(self, x: Floats) -> Floats:
         """From the lifted model's nodes to ONE and the variables that presolve left."""

@@ -10,13 +10,15 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from cvxpop.jit_pipeline import InnerCompiler, KernelCompiler
+
 Floats = NDArray[np.float64]
 Ints = NDArray[Any]
 Mask = NDArray[np.bool_]
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Without numba's runtime a kernel cannot allocate, and passing arrays costs no reference counts.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "no_rewrites": True}
 
 
 @cache
@@ -33,14 +35,14 @@ def kernel(function: F) -> F:
     function = getattr(function, "py_func", function)  # an `inner` one may be exposed as well
     function.__qualname__ += "_" + _fingerprint()
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     except RuntimeError:  # no writable cache directory
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
 
 
 def inner(function: F) -> F:
     """Compile a function that only kernels call. Leaving out the Python wrapper saves seconds."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, pipeline_class=InnerCompiler, **_OPTIONS)(function)
 
 
 def inlined(function: F) -> F:

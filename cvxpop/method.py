@@ -12,7 +12,7 @@ from cvxpop.bounds.ladder import Ladder, refute
 from cvxpop.compiled import Compiled, compiled_for
 from cvxpop.errors import InfeasibleError
 from cvxpop.progress import Printer
-from cvxpop.search.attempt import Job
+from cvxpop.search.job import Job
 from cvxpop.search.multistart import Search
 from cvxpop.search.watch import Watch
 from cvxpop.settings import Settings, parse
@@ -82,7 +82,8 @@ def solve(problem: cp.Problem, **options: Any) -> float:
     printer = Printer() if settings.verbose else None
     watch = Watch(settings.time_limit, tuple(filter(None, (printer, settings.callback))))
     compiled = compiled_for(problem)
-    if compiled.is_convex and answer.by_convex_solver(problem, compiled.source, settings):
+    if compiled.is_convex:
+        answer.by_convex_solver(problem, compiled.source, settings)
         return problem.value
     with np.errstate(all="ignore"):  # an overflow is met where it matters, and ends only its start
         result = _admm4pop(problem, compiled, settings, watch, printer)

@@ -1,186 +1,192 @@
-"""Every tuning constant, with its reason."""
+"""Every tuning constant, with its reason.
 
-import numpy as np
+Those of the penalty, the finish and the starts were chosen on half of the continuous MINLPLib
+instances of docs/benchmarks.md, and checked on the other half. Work is in estimated nanoseconds.
+"""
 
-PRESOLVE_ROUNDS = 3
-PROPAGATION_SWEEPS = 12
+# Limits on a model. Each is far above what a solve finishes in an hour, and within 24 GiB.
 MAX_PRODUCTS = 10_000_000
 MAX_VARIABLES = 50_000_000
 MAX_NESTING = 5000
-SHARED_TREE_SIZE = 8
-AFFINE_DEPTH = 30
-MAX_ROOT = 64
-CVXPY_DEPTH = 200
-VECTOR_RUN = 16
-WIDEST_BOX = 1e4
-OBJECTIVE_SHARE = 1e-3
-TERM_SHARE = 1e-2
-KKT_TARGET = 1e-8
-STATIONARY = 1e-5
-PROJECTION_STEPS = 7
-PROJECTION_MOST_STEPS = 300
-MOST_FORMS_TESTED = 20
-EQUALITY_WEIGHT = 1e6
-LOOSE_WEIGHT = 1e-2
-PENALTY_PERIOD = 5
-RECOVERY_FACTOR = 8.0
-IMBALANCE = 10.0
-STALL = 0.7
-RAISE_BALANCE = 100.0
-LARGEST_RHO = 1e6
-RELIEFS = 20
-DIVERGENCE = 1e5
-ENDLESS = 1e15
-CACHED_FACTOR_ENTRIES = 8_000_000
-MOST_CACHED_FACTORS = 24
+MAX_ROOT = 64  # a root of degree n costs log n products, and loses n-fold accuracy
+
+# Lifting.
+SHARED_TREE_SIZE = 8  # cvxpy walks a shared subtree once per use, so larger ones get nodes
+AFFINE_DEPTH = 30  # and it walks by recursion, so deeper ones do too
+CVXPY_DEPTH = 200  # beyond this, cvxpy's own solve() would pass Python's recursion limit
+
+# Presolve and scaling.
+PRESOLVE_ROUNDS = 3  # later rounds remove next to nothing
+PROPAGATION_SWEEPS = 12  # limits may shrink forever, ever more slowly
+MOST_FORMS_TESTED = 20  # each test of convexity is a factorization
+WIDEST_BOX = 1e4  # a limit farther out than this is usually a stand-in for infinity
+SIZE_WAVES = 4  # how many rows away from a known size a guess may be
+LARGEST_GUESS = 1e6  # guesses compound from row to row
+SMALL_VARIABLE = 1 / 16  # a variable nearer than this to size 1 does well enough unscaled
+FENCE_MARGIN = 0.05  # of a product's range; a wider fence lets it stray
+
+# Judging a point.
+STATIONARY = 1e-5  # the relative KKT error that `optimal` allows
+NEARLY_FEASIBLE = 100  # times feas_tol, for `optimal_inaccurate`
+TERM_SHARE = 1e-2  # a slope must cancel well below its own terms, which multipliers can inflate
+OBJECTIVE_SHARE = 1e-3  # and slackness well below the objective, which an offset can inflate
+SAME_OBJECTIVE = 1e-6  # what using up feas_tol gains, so no real improvement
+SNAP = 1e-7  # how far short of an active bound the barrier stops
+ESCAPED = 1e9  # growth at which a point that is still moving counts as unbounded
+ENDLESS = 1e15  # growth at which floating point can no longer tell
+
+# ADMM.
+HANDOVER = 40, 1e-3  # iterations and eps before the finish; more gained nothing
+ADMM_ALONE = 10_000, 1e-9  # the same without it: what `optimal` needs of a first-order method
+PROJECTION_STEPS = 7  # settles all but about 1 in 100 triples of size 1
+PROJECTION_MOST_STEPS = 300  # at a near tie a Newton step only takes a third off
+VECTOR_RUN = 16  # shorter runs of a column do not repay a vector loop's set-up
+EQUALITY_WEIGHT = 1e6  # exact to 1e-6 at once and fully with the multiplier; more loses digits
+ROW_WEIGHT = 4.0  # an inequality row stands against all the slots of its variables
+LOOSE_WEIGHT = 1e-2  # keeps the x-step definite, without holding a variable back
+BALANCE = 0.25  # a square root of uses on each side makes both factors equally stiff
+CACHED_FACTOR_ENTRIES = 8_000_000  # 64 MB for each thread
+MOST_CACHED_FACTORS = 24  # about as many values of rho as a search visits
+# Each x-step resumes the last, so it may stop early. OSQP's gap test is too strict for that.
 OSQP_SETTINGS = {
-    "eps_abs": 1e-9,
-    "eps_rel": 1e-9,
+    "eps_abs": 1e-10,
+    "eps_rel": 1e-10,
     "max_iter": 200,
     "check_termination": 10,
     "check_dualgap": False,
 }
-SCS_SETTINGS = {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 500}
-MOST_DAMPING = 1e20
-INNER_DAMPING = 1.0
-SAFE_DELTA = 1e-7
-FEASIBILITY_SLACK = 10.0
-LOOSE = 0.0
-SIZE_POWER = 1.0
-EXACT_PENALTY = 1.5
-LEAST_NU = 1.0
-NEWTON_LIKE = 0
-SIZE_MIN = 1
-DELTA_POWER = 0.7
-INNER_DELTA = 1e-8
-DAMPING_GROWTH = 8.0
-DAMPING_DECAY = 0.3
-LEAST_DAMPING = 1e-10
-FIRST_DAMPING = 1e-3
-REFINEMENTS = 4
-SOLVE_ACCURACY = 1e-6
-DRIFT_DAMPING = 1e-4
-BOUNDARY_SHARE = 1e-2
-WIDEST_INFEASIBILITY = 10.0
-MOST_BACKTRACKS = 30
-ARMIJO = 1e-4
-PROJECTED_BACKTRACK = 0.25
-FINISH_ITERATIONS = 300
-MOST_IDLE_STEPS = 8
-ASSESS_BELOW = 1e-6
-MOST_UPDATES = 3
-FIRST_DELTA = 0.02
-DELTA_PER_MU = 0.1
-RUNAWAY = 1.0
-FIRST_LAST = 1.0
-NEAR_DELTA = 1e-3
-STIFF_DELTA = 1e-9
-STIFF_EVERY = 8
-RHO_LOW = -6
-RHO_HIGH = 4
-NEAR_LOW = -1
-NEAR_HIGH = 4
-BALANCE = 0.25
-BOX_WEIGHT = 1.0
-ROW_WEIGHT = 4.0
-DUAL_STEP = 1.0
-RELAX = 0.0
-FENCE_MARGIN = 0.05
-BEST_DUAL = 0.01
-FORGET = 1.0
-FORGET_AT = 0.7
-STRAIN = 0.3
-MARGIN = 1e-2
-MARGIN_PER_MU = 10.0
-LEAST_VALUE = 0.1
-SUBPROBLEM_SLACK = 10.0
-SUBPROBLEM_STEPS = 40
-FEASIBILITY_PROGRESS = 0.5
-LEAST_DELTA = 1e-11
-DELTA_CUT = 0.1
-LEAST_MU = 1e-16
-MU_CUT = 0.2
-MU_POWER = 1.3
-SHORT_STEP = 0.1
-Z_ALPHA = 3
-Z_BELOW = 1e10
-Z_ABOVE = 1e10
-FIRST_MU = 1e-1
-HANDOVER_ITERATIONS = 100
-HANDOVER_EPS = 1e-3
-USE_DUALS = 0
-FIRST_PROXIMAL_WEIGHT = 0.1
-LEAST_PROXIMAL_WEIGHT = 1e-7
-FIRST_ELASTIC_PRICE = 100.0
-LAST_ELASTIC_PRICE = 1e6
-CONVEX_STEPS = 200
-MOST_IDLE_CONVEX_STEPS = 15
-LINEARIZATION_ERROR = 0.5
-CONVEX_KKT_TARGET = 1e-7
-CLARABEL_SETTINGS = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
-SAME_OBJECTIVE = 1e-6
-NEARLY_FEASIBLE = 100
-TABU_REACH = 20_000_000
-TABU_STEPS = 20
-TABU_WORK = 20_000_000
-TABU_TENURE = 8
-PRICE_RISE = 1.1
-PRICE_FALL = 0.9
-LOCAL_RHO = 8.0
-WARM_MU = 1e-4
-CLOSE_MU = 1e-6
-NEAR_MU = 1e-2
-SPREAD_DECADES = (-0.5, 1.0)
-FIRST_ROUND = 8
-REDRAWN_SHARE = (0.05, 0.5)
-NEAR_RHO_EXPONENTS = (-1, 5)
-RHO_EXPONENTS = (-6, 5)
-FIRST_RHO = 0.25
-NUDGE = 1e-3
-START_WORK = 1.5e5
-STRETCH_WORK = 2e7
-Y_STEP = 0
-Y_FROM_Z = 1
-SIZE_WAVES = 4
-LARGEST_GUESS = 1e6
-SAME_MINIMUM = 1e-5
-MOST_STARTS = 1000
-WORTH_OF_FEASIBILITY = 3e9
-LEAST_TRIES = 3
-WORTH_OF_FIRST_ROUND = 1e9
-PRIOR_NOVELTY = 0.5
-WORTH_OF_IMPROVEMENT = 1e9
-BATCH_WORK = 2e8
-LEAST_BATCHES = 4
-POLL_SECONDS = 0.1
-ESCAPED_OBJECTIVE = 1e9
-ESCAPED_SIZE = 1e14
-THREADED_SLOTS = 300_000
-LONGEST_ROUND = 128
-THREADED_WORK = 2e6
-HANDOVER = (60, 1e-3)
-ADMM_ALONE = (10000, 1e-8)
-CERTIFIED_GAP = 1e-4
-UNLIMITED_MARGIN = 100.0
-INFEASIBILITY_REACH = 1e6
-RELAXATION_TOLERANCES = (1e-8, 1e-6)
-LARGEST_INTERIOR_BLOCK = 70
-TIGHTENING_ROUNDS = 8
-TIGHTENING_WORK = 3e6
-TIGHTENING_GAIN = 0.05
-MCCORMICK_TERMS = 1_000_000
-REFUTE_TERMS = 50_000
-MOMENT_TERMS = 500_000
-WIDEST_CONSTRAINT = 12
-DENSE_SHOR = 40
-MOST_CONSTRAINT_PRODUCTS = 20_000
-LARGEST_BLOCK = 250
-MOMENT_ENTRIES = 1e8
-LADDER_SECONDS = 30.0
-HIGHEST_ORDER = 8
-SCS_BOUND_ITERATIONS = 10000
-FIRST_ORDER_ENTRY = 100
-CUTOFF_MARGIN = 1e-6
-import os, ast
+SCS_SETTINGS = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 500}
 
-globals().update(ast.literal_eval(os.environ.get("KNOBS", "{}")))
+# The automatic penalty.
+PENALTY_PERIOD = 5  # long enough to see a short cycle whole
+STALL = 0.7  # a period that leaves more than this of the residual has stalled
+STRAIN = 0.25  # above it the projection expands distances enough to keep a cycle going
+PRIMAL_IMBALANCE = 100.0  # raising rho for balance alone freezes the iterate, so be slow to
+DUAL_IMBALANCE = 10.0  # the usual ratio for balancing residuals
+RELIEFS = 20  # rho falls only so often, so that it ends up fixed or rising
+LARGEST_RHO = 1e6  # beyond it the cost is lost in rounding
+DIVERGENCE = 1e5  # growth of the scaled iterate that no bounded problem asks for
+RECOVERY_FACTOR = 8.0  # divergence is far from stability, so doubling would be slow
+DUAL_RESIDUAL_SHARE = 0.01  # the best iterate is above all a feasible one
+
+# The barrier method. A path is its first mu and its first delta.
+FIRST_PATH = 3e-2, 4e-2  # a soft penalty, which passes through infeasible regions to better minima
+STIFF_PATH = 3e-2, 1e-9  # nearly exact constraints, for long chains of them
+NEAR_PATH = 1e-2, 3e-4  # stays in the region of the start
+WARM_PATH = 1e-4, 1e-4  # a re-solve is near the end of the path already
+CLOSE_PATH = 1e-6, 1e-6  # stays at a point that is already good
+KKT_TARGET = 1e-8  # far inside STATIONARY, and one or two steps beyond it
+FINISH_ITERATIONS = 300  # another start does better than more steps
+MOST_IDLE_STEPS = 8  # failed steps, and updates with mu or delta at its floor
+ASSESS_BELOW = 1e-6  # no point is final while mu is larger
+MARGIN = 1e-2  # the first distance from a limit, as in Ipopt
+MARGIN_PER_MU = 10.0  # and less on a warm start
+BOUNDARY_SHARE = 1e-2  # of its distance from a limit that a step must leave
+DRIFT_SLOPE = 5e-5  # holds a variable that nothing else does near 20,000 times its size
+BELOW_CENTRAL = 2e4  # a multiplier further below would let the step ignore its limit
+ABOVE_CENTRAL = 1e10  # only guards against overflow
+SIZE_POWER = 0.5  # halfway, in decades, between 1 and a variable's limit
+LEAST_VALUE = 0.15  # a factor near zero will not stay there
+SUBPROBLEM_SLACK = 15.0  # a subproblem is solved once its error is this many mu
+FEASIBILITY_SLACK = 40.0  # and mu falls only if the infeasibility is within this many
+SUBPROBLEM_STEPS = 35  # after which the next subproblem is a better bet
+MU_CUT = 0.25  # linear at first
+MU_POWER = 1.3  # then superlinear
+LEAST_MU = 1e-16  # rounding
+DELTA_PER_MU = 0.06  # delta follows mu, so that the multipliers converge fast
+DELTA_POWER = 0.65  # but more slowly, since a stiff penalty shortens the steps
+SAFE_DELTA = 1e-7  # below it the pivots' signs suffer, so delta goes on only if it must
+LEAST_DELTA = 1e-11  # below it they mean nothing
+DELTA_CUT = 0.1  # the usual factor for a penalty
+FEASIBILITY_PROGRESS = 0.6  # leaving more of the infeasibility than this asks for a stiffer penalty
+INNER_DELTA = 1e-8  # the least at which the inner nodes' pivots stay sound
+LEAST_DAMPING = 1e-10  # keeps a pivot from being exactly zero
+FIRST_DAMPING = 1e-3  # the first guess at the negative curvature
+DAMPING_GROWTH = 7.0  # few factorizations to find enough
+DAMPING_DECAY = 0.3  # the next step tries somewhat less
+INNER_DAMPING = 0.06  # inner nodes need some for their pivots, but their variables have the rest
+MOST_DAMPING = 1e20  # if this is not enough, the matrix is not finite
+SHORT_STEP = 0.1  # below it the quadratic model was trusted too far
+MOST_CAUTION = 1e3  # the most damping that short steps alone may cause
+REFINEMENTS = 4  # they help at once or not at all
+SOLVE_ACCURACY = 1e-6  # enough for Newton's method
+ARMIJO = 1e-4  # the usual value
+EXACT_PENALTY = 1.5  # times the multipliers' norm, which it must exceed
+HELD_BACKTRACK = 0.16  # steps past a limit work at once or hardly, so give up on them quickly
+MOST_BACKTRACKS = 30  # a step of 1e-9 is none
+WIDEST_INFEASIBILITY = 10.0  # in the outputs' sizes; a polynomial can outgrow any penalty beyond
+
+# Convex steps, the finish with cones.
+CONVEX_STEPS = 200  # they converge only linearly
+MOST_IDLE_CONVEX_STEPS = 15  # and not monotonically
+CONVEX_KKT_TARGET = 1e-7  # about what Clarabel delivers
+CLARABEL_SETTINGS = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
+FIRST_PROXIMAL_WEIGHT = 0.1  # allows a step of about the variables' size
+LEAST_PROXIMAL_WEIGHT = 1e-7  # keeps each step bounded
+LINEARIZATION_ERROR = 0.5  # of a node's size; beyond it a step has left its model behind
+FIRST_ELASTIC_PRICE = 100.0  # above most multipliers, and easy on Clarabel
+LAST_ELASTIC_PRICE = 1e6  # beyond it the cost is lost in Clarabel's tolerance
+
+# The search over integers.
+TABU_STEPS = 20  # for each integer; a new start does better than a longer search
+TABU_WORK = 20_000_000  # terms evaluated in one search, so that it returns in time for Ctrl-C
+TABU_REACH = 20_000_000  # pairs of an integer and a term that it changes
+TABU_TENURE = 8  # enough moves to leave a local minimum
+PRICE_RISE = 1.1  # the prices swing slowly, so that the search keeps crossing the limits
+PRICE_FALL = 0.9
+RELAXED_EVERY = 4  # rounding a continuous minimum finds the structure that ADMM's rounding misses
+
+# Starts.
+FIRST_RHO = 0.25  # small enough to feel the whole cost, large enough to settle before the finish
+LOCAL_RHO = 8.0  # stays in the region of the start
+RHO_EXPONENTS = -4, 5  # from forgetting the start to keeping it
+NEAR_RHO_EXPONENTS = 0, 5  # a perturbed point must not be forgotten
+SPREAD_DECADES = -0.5, 1.0  # a size is a guess, and more often too small
+REDRAWN_SHARE = 0.05, 0.5  # of the variables, in a perturbation of the best point
+STIFF_EVERY = 8  # the stiff path wins seldom, but where it does nothing else works
+NUDGE = 1e-3  # off zero: far above the tolerances, and still the user's point
+FIRST_ROUND = 8  # starts that owe nothing to each other
+LONGEST_ROUND = 128  # starts that build on the same best point
+
+# When to stop. Each worth is the work that one would spend for a sure success.
+SAME_MINIMUM = 1e-5  # objectives this close are one minimum
+PRIOR_NOVELTY = 0.5  # even if all starts agree, the next may not
+WORTH_OF_IMPROVEMENT = 1e9
+WORTH_OF_FIRST_ROUND = 1e9  # a huge problem stops before the round is full
+WORTH_OF_FEASIBILITY = 3e9
+LEAST_TRIES = 3  # for a feasible point, so that the stiff path gets its turn
+MOST_STARTS = 1000
+START_WORK = 1.5e5  # Python's share of a start
+
+# Threads and executors.
+STRETCH_WORK = 2e7  # between looks at the clock and at Ctrl-C
+THREADED_WORK = 2e6  # a shorter start spends too much of its time holding the GIL
+THREADED_SLOTS = 300_000  # fewer are projected faster than threads can be woken
+BATCH_WORK = 2e8  # repays sending the problem to a worker
+LEAST_BATCHES = 4  # in a round, so that several workers have something to do
+POLL_SECONDS = 0.1  # while waiting on an executor
+
+# Bounds.
+CERTIFIED_GAP = 1e-4
+CUTOFF_MARGIN = 1e-6  # above the best objective, so that the best point stays inside
+RELAXATION_TOLERANCES = 1e-9, 1e-7, 1e-5  # the looser ones are for relaxations without an interior
+UNLIMITED_MARGIN = 10.0  # times the relaxation's own solution, where a moment has no limit
+INFEASIBILITY_REACH = 1e6  # the same for a proof of infeasibility, which has no solution
+UNMET_COST = 1e-3  # of a cost's terms; far more than a solver's inaccuracy
+LARGEST_INTERIOR_BLOCK = 70  # Clarabel's work grows as the sixth power; SCS takes larger ones
+SCS_BOUND_TOLERANCE = 1e-7  # the best that a first-order method reaches in reasonable time
+SCS_BOUND_ITERATIONS = 10_000  # if it has not converged by then, it will not
+LARGEST_BLOCK = 250  # about two minutes of SCS
+MOMENT_ENTRIES = 1e8  # in the solver's factors: about 3 GiB in all
+FIRST_ORDER_ENTRY = 100  # what one entry of a block counts for under SCS
+MOMENT_TERMS = 500_000  # polynomials are expanded in Python, at a few microseconds a term
+MCCORMICK_TERMS = 1_000_000  # a linear program of several million rows
+REFUTE_TERMS = 50_000  # a proof that nobody asked for should take a second or so
+WIDEST_CONSTRAINT = 12  # a constraint on more variables would make one huge clique
+DENSE_SHOR = 40  # up to here one block is cheap, and admits every product of constraints
+MOST_CONSTRAINT_PRODUCTS = 20_000  # each is a dense row
+HIGHEST_ORDER = 8  # beyond it monomials are too ill-conditioned
+LADDER_SECONDS = 30.0  # the longest relaxation that bound=True begins without a time limit
+TIGHTENING_ROUNDS = 8
+TIGHTENING_WORK = 3e6  # matrix entries, summed over the linear programs: a few seconds
+TIGHTENING_GAIN = 0.05  # a round that shrinks no range by this much is the last

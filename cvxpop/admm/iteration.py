@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.admm.layout import Slots
 from cvxpop.admm.projection import project_blocks, project_triples
 from cvxpop.jit import Floats, inner, record
@@ -12,7 +11,7 @@ from cvxpop.jit import Floats, inner, record
 RUNNING, CONVERGED, EXHAUSTED, FAILED = range(4)
 STATE = record(
     "rho unit eps_abs eps_rel primal dual primal_size dual_size worst last_worst best ceiling",
-    "iteration max_iter adaptive reliefs status factorizations",
+    "iteration max_iter adaptive reliefs status",
 )
 
 
@@ -23,7 +22,6 @@ class Iterate(NamedTuple):
     target: Floats  # Sx + u
     nearest: Floats  # its projection, the next z
     best_z: Floats
-    best_u: Floats
 
 
 @inner
@@ -44,18 +42,14 @@ def project_limits(slots: Slots, it: Iterate) -> None:
     """Form Sx + u, and project its first part on the limits and the integers."""
     boxed = slots.weight.size
     for j in range(boxed):
-        it.target[j] = it.x[j] + it.u[j] + tuning.RELAX * (it.x[j] - it.z[j])
+        it.target[j] = it.x[j] + it.u[j]
         it.nearest[j] = min(max(it.target[j], slots.lower[j]), slots.upper[j])
     for k in range(slots.integer.size):
         j = slots.integer[k]
         it.nearest[j] = np.rint(it.nearest[j] / slots.spacing[k]) * slots.spacing[k]
     target, u = it.target[boxed:], it.u[boxed:]
     for s in range(slots.index.size):
-        target[s] = (
-            slots.gain[s] * it.x[slots.index[s]] * (1 + tuning.RELAX)
-            - tuning.RELAX * it.z[boxed + s]
-            + u[s]
-        )
+        target[s] = slots.gain[s] * it.x[slots.index[s]] + u[s]
 
 
 @inner
@@ -88,7 +82,7 @@ def update_duals(it: Iterate, state: Any) -> None:
         u = it.target[s] - it.nearest[s]
         primal, moved = max(primal, abs(u - it.u[s])), max(moved, abs(it.nearest[s] - it.z[s]))
         z_size, u_size, total = max(z_size, abs(it.nearest[s])), max(u_size, abs(u)), total + u
-        it.u[s], it.z[s] = it.u[s] + tuning.DUAL_STEP * (u - it.u[s]), it.nearest[s]
+        it.u[s], it.z[s] = u, it.nearest[s]
     rho = state.rho / state.unit
     state.primal, state.primal_size = primal if total == total else np.inf, z_size
     state.dual, state.dual_size = rho * moved, rho * u_size

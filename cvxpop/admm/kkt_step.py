@@ -75,7 +75,6 @@ def _x_step(slots: Slots, kkt: Kkt, factors: Factors, it: Iterate, state: Any) -
             factors.values[j] = kkt.values[j] + pull
         sound = factorize(kkt.pattern, factors.values, L, factors.work, size - n)
         factors.rho[cached] = rho if sound else 0.0
-        state.factorizations += 1
         if not sound:
             return False
     substitute(kkt.pattern, L, it.x, factors.work)

@@ -70,9 +70,7 @@ class Layout:
 
     def _limits_and_weights(self, in_block: np.ndarray, integer: Ints) -> tuple[Box, Floats]:
         n, (lower, upper) = self.n, self.box
-        weight = np.where(
-            lower == upper, tuning.EQUALITY_WEIGHT, tuning.BOX_WEIGHT * self.box.bounded()
-        )
+        weight = np.where(lower == upper, tuning.EQUALITY_WEIGHT, 1.0 * self.box.bounded())
         weight[n:] *= np.where(lower == upper, 1.0, tuning.ROW_WEIGHT)[n:]
         if self.exact:
             weight, held = np.zeros(n), mask(n, integer)

@@ -89,7 +89,7 @@ def project_triples(a: Floats, b: Floats, c: Floats, za: Floats, zb: Floats, zc:
         za[t], zb[t], zc[t] = x, y, z if settled else np.nan
     for t in range(c.size):
         if zc[t] != zc[t]:
-            level = _project_block(a, b, c[t], za, zb, t, t + 1, PRODUCT)
+            level = _project_block(a, b, c[t], za, zb, t, t + 1, np.int64(PRODUCT))
             za[t], zb[t], zc[t] = _snap(za[t], zb[t], level)
 
 
@@ -115,12 +115,12 @@ def _project_block(
     for t in range(start, end):
         P += ((a[t] / 2 + b[t] / 2) * shrink) ** 2
         Q += ((a[t] / 2 - b[t] / 2) * shrink) ** 2
-    flip = kind == PRODUCT and P - Q > level
+    flip = kind == PRODUCT and level < P - Q
     if flip:
         P, Q, level = Q, P, -level
     at_zero = Q / 4 + level - unit
 
-    if kind == EPIGRAPH and P <= level:
+    if kind == EPIGRAPH and level >= P:
         s = 1.0
     elif kind != PRODUCT:  # a parabola, on which s may pass 1
         s = max(1 - c, 0.0) + (P / unit) ** (1 / 3)
@@ -130,7 +130,7 @@ def _project_block(
     else:
         s = 1.0
     for _ in range(tuning.PROJECTION_MOST_STEPS):
-        if s < 1e-50 or (kind == EPIGRAPH and P <= level):
+        if s < 1e-50 or (kind == EPIGRAPH and level >= P):
             break
         step = _newton_step(s, P, Q, level, unit)
         s -= step if abs(step) < s else 0.0

@@ -51,9 +51,16 @@ class Run:
     """Starts from the point x of the layout's model, and from its multipliers if there are any."""
 
     def __init__(
-        self, layout: Layout, step: XStep, q: Floats, x: Floats, duals: Duals | None, plan: Schedule
+        self,
+        layout: Layout,
+        step: XStep,
+        q: Floats,
+        x: Floats,
+        duals: Duals | None,
+        plan: Schedule,
+        helpers: Helpers | None,
     ) -> None:
-        self._layout, self._step, self._q = layout, step, q
+        self._layout, self._step, self._q, self._helpers = layout, step, q, helpers
         slots, v, A = layout.slots, layout.variables(x), layout.A
         rows = v[:0] if layout.exact else scatter(layout.m, A.row, A.value * v[A.column])
         z = np.concatenate([v, rows, slots.gain * v[slots.index]])
@@ -62,13 +69,13 @@ class Run:
         unit = layout.cost_unit(q)
         rho = plan.rho * unit
         u = np.zeros(z.size) if duals is None else layout.multipliers(x, duals, z) / rho
-        self._it = Iterate(np.empty(boxed.size), z, u, *np.empty((2, z.size)), z.copy(), u * rho)
-        growth = tuning.DIVERGENCE if plan.adaptive else tuning.ENDLESS
+        self._it = Iterate(np.empty(boxed.size), z, u, *np.empty((2, z.size)), z.copy())
+        growth = tuning.DIVERGENCE if plan.adaptive else 1e6 * tuning.ENDLESS
         ceiling = growth * max(1.0, abs(z).max())
         residuals = (np.inf,) * 2 + (0.0,) * 3 + (np.inf,) * 2
         self.state = np.array(
             (rho, unit, plan.eps_abs, plan.eps_rel, *residuals, ceiling)
-            + (0, plan.max_iter, plan.adaptive, tuning.RELIEFS, RUNNING, 0),
+            + (0, plan.max_iter, plan.adaptive, tuning.RELIEFS, RUNNING),
             dtype=STATE,
         )[()]
         step.begin(v)
@@ -77,7 +84,12 @@ class Run:
     def running(self) -> bool:
         return self.state["status"] == RUNNING
 
-    def advance(self, count: int, helpers: Helpers | None) -> None:
+    @property
+    def steps(self) -> int:
+        return int(self.state["iteration"])
+
+    def advance(self, count: int) -> None:
+        helpers = self._helpers
         slots, step, it, state = self._layout.slots, self._step, self._it, self.state
         if isinstance(step, KktStep) and helpers is None:
             kkt_step.iterate(slots, step.kkt, step.factors, self._q, it, state, count)
@@ -97,10 +109,10 @@ class Run:
                 return
 
     def variables(self, best: bool) -> Floats:
-        """The model's variables in the last iterate, or in the one with the least residual."""
+        """ONE and the model's variables in the last iterate, or in the one with the least residual."""
         it, count = self._it, self._layout.splitting.model.free.size
         z = it.best_z if best and self.state["status"] != CONVERGED else it.z
-        return z[:count] * self._layout.d[:count]
+        return np.concatenate([[1.0], z[:count] * self._layout.d[:count]])
 
     def duals(self) -> Duals:
         layout, it, rho = self._layout, self._it, self.state["rho"]

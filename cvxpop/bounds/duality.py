@@ -17,6 +17,7 @@ from cvxpop.qop.model import Box
 from cvxpop.search.watch import Watch
 
 _SOLVED, _INFEASIBLE, _UNBOUNDED = "Solved", "PrimalInfeasible", "DualInfeasible"
+_GAVE_UP = "GaveUp"
 _SCS_STATUS = {1: _SOLVED, -2: _INFEASIBLE, -1: _UNBOUNDED}
 
 
@@ -41,16 +42,16 @@ class Relaxation(NamedTuple):
             if watch.stopped():
                 break
             status, w, z = self._solve(P / unit, c / unit, tolerance, watch.remaining())
-            if status == _UNBOUNDED:
+            if status == _UNBOUNDED or status == _GAVE_UP:
                 break
             if status == _INFEASIBLE:
                 far = np.full(c.size, tuning.INFEASIBILITY_REACH)
-                if self._dual_bound(np.zeros(c.size), z, far) > 0:
+                if self._dual_bound(np.zeros(c.size), 0.0, z, far) > 0:
                     return Result(np.inf)
             if status == _SOLVED:  # a convex quadratic is above its tangent at w
                 slope = P @ w + P.T @ w - P.diagonal() * w
                 far = tuning.UNLIMITED_MARGIN * np.maximum(abs(w), 1.0)
-                return Result(self._dual_bound(c + slope, z * unit, far) - float(slope @ w) / 2, w)
+                return Result(self._dual_bound(c, slope, z * unit, far) - float(slope @ w) / 2, w)
         return Result(-np.inf)
 
     def _solve(
@@ -59,7 +60,7 @@ class Relaxation(NamedTuple):
         cones = self.conic.cones
         if any(cone.kind == PSD and cone.order > tuning.LARGEST_INTERIOR_BLOCK for cone in cones):
             limit = seconds if seconds < np.inf else 0.0
-            eps = 100 * tolerance  # a first-order method
+            eps = max(tolerance, tuning.SCS_BOUND_TOLERANCE)  # a first-order method
             solver = ScsSolver(
                 P,
                 c,
@@ -70,30 +71,28 @@ class Relaxation(NamedTuple):
                 max_iters=tuning.SCS_BOUND_ITERATIONS,
             )
             status, w, z = solver.solve(c)
-            return _SCS_STATUS.get(status, ""), w, z
+            return _SCS_STATUS.get(status, _GAVE_UP), w, z
         tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
         result = clarabel_solver(
             P, c, self.conic, time_limit=seconds, chordal_decomposition_enable=False, **tolerances
         ).solve()
         return str(result.status), np.array(result.x), np.array(result.z)
 
-    def _dual_bound(self, c: Floats, z: Floats, far: Floats) -> float:
+    def _dual_bound(self, c: Floats, slope: Floats | float, z: Floats, far: Floats) -> float:
         """Where w has no limit, the residual is charged as if it had one at `far`."""
-        A, b = self.conic.A, self.conic.b
+        A, b, (lower, upper) = self.conic.A, self.conic.b, self.box
         for cone, part in split(self.conic.cones, z):
             _enter_dual_cone(cone, part)
-        residual = c + A.T @ z
-        lower = np.where(
-            self.box.lower > -np.inf, self.box.lower, np.minimum(self.box.upper, 0) - far
+        residual, terms = c + slope + A.T @ z, abs(c) + abs(slope) + abs(A.T) @ abs(z)
+        unlimited = np.where(residual > 0, lower == -np.inf, upper == np.inf)
+        if np.any(unlimited & (c != 0) & (abs(residual) > tuning.UNMET_COST * terms)):
+            return -np.inf  # a cost that no multiplier meets, however small, falls without end
+        limit = np.where(residual > 0, lower, upper)
+        limit = np.where(
+            unlimited, self.box.clip(np.zeros(c.size)) - np.copysign(far, residual), limit
         )
-        upper = np.where(
-            self.box.upper < np.inf, self.box.upper, np.maximum(self.box.lower, 0) + far
-        )
-        worst = np.minimum(residual * lower, residual * upper)
-        rounding = 1e-14 * (
-            abs(b) @ abs(z) + (abs(c) + abs(A.T) @ abs(z)) @ np.maximum(abs(lower), abs(upper))
-        )
-        bound = float(worst.sum() - b @ z - rounding)
+        rounding = 1e-14 * (abs(b) @ abs(z) + terms @ abs(limit))
+        bound = float(residual @ limit - b @ z - rounding)
         return bound if np.isfinite(bound) else -np.inf
 
 

@@ -8,7 +8,7 @@ from cvxpop import tuning
 from cvxpop.bounds.duality import Result
 from cvxpop.bounds.mccormick import McCormick
 from cvxpop.bounds.moment import Moment
-from cvxpop.bounds.polynomials import model_degree
+from cvxpop.bounds.polynomials import Polynomials, model_degree
 from cvxpop.errors import InfeasibleError, TooLargeError
 from cvxpop.qop.intervals import propagate_below
 from cvxpop.qop.model import Box
@@ -35,6 +35,7 @@ class Ladder:
     def __init__(self, prepared: Prepared, choice: bool | str | None, order: int | None) -> None:
         self._prepared, self._choice, self._box = prepared, choice, prepared.reachable
         self._bound, self._cutoff = -np.inf, np.inf
+        self._search: Search | None = None
         terms = prepared.model.tape.coef.size
         self._fits = terms <= tuning.MCCORMICK_TERMS
         if choice == "mccormick" and not self._fits:
@@ -104,25 +105,21 @@ class Ladder:
 
     def _plan(self, order: int, cutoff: float) -> Moment | None:
         """None if the limits alone leave no point."""
-        flat, count = self._prepared.flat, self._box.lower.size
+        flat, model = self._prepared.flat, self._prepared.flat.model
         if not self._fits:
-            raise TooLargeError(f"the model has {flat.model.tape.coef.size:,} terms")
-        start = Box(
-            *(np.append(mine, stated[count:]) for mine, stated in zip(self._box, flat.model.box))
-        )
-        box = propagate_below(flat.model, start, cutoff)
+            raise TooLargeError(f"the model has {model.tape.coef.size:,} terms")
+        lower, upper = model.box.lower.copy(), model.box.upper.copy()
+        lower[: flat.first_inner], upper[: flat.first_inner] = self._box
+        box = propagate_below(model, Box(lower, upper), cutoff)
         if box is None:
             return None
-        integer = flat.model.integer
-        box.lower[integer], box.upper[integer] = (
-            np.ceil(box.lower[integer] - 1e-6),
-            np.floor(box.upper[integer] + 1e-6),
-        )
-        return (
-            None
-            if np.any(box.lower > box.upper)
-            else Moment(flat, box, self._prepared.stick.size, order)
-        )
+        box.lower[model.integer] = np.ceil(box.lower[model.integer] - 1e-6)
+        box.upper[model.integer] = np.floor(box.upper[model.integer] + 1e-6)
+        if np.any(box.lower > box.upper):
+            return None
+        found = self._search is not None and self._search.is_feasible
+        guess = self._search.best.point.x if self._search and found else np.zeros(model.size)
+        return Moment(Polynomials(flat, box, self._prepared.stick.size, guess, 2 * order), order)
 
     def _refuse_if_too_large(self, order: int) -> None:
         try:

@@ -3,8 +3,10 @@
 import itertools
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
+import scipy.linalg
 
 from cvxpop import tuning
 from cvxpop.bounds.cliques import chordal_cliques
@@ -12,20 +14,16 @@ from cvxpop.bounds.duality import Result
 from cvxpop.bounds.moment_rows import MomentRows
 from cvxpop.bounds.polynomials import Monomial, Polynomial, Polynomials, degree, variables
 from cvxpop.errors import TooLargeError
-from cvxpop.jit import Floats
-from cvxpop.qop.flatten import Flat
-from cvxpop.qop.model import Box
 from cvxpop.search.watch import Watch
 
 _UNIT: Polynomial = {(): 1.0}
 
 
 class Moment:
-    """Making one only plans it, and raises if it is too large. `box` limits the flat model's nodes."""
+    """Making one only plans it, and raises if it is too large."""
 
-    def __init__(self, flat: Flat, box: Box, sizes: Floats, order: int) -> None:
-        self._order, self._count = order, flat.first_inner
-        self._system = system = Polynomials(flat, box, sizes, 2 * order)
+    def __init__(self, system: Polynomials, order: int) -> None:
+        self._system, self._order = system, order
         constraints = system.equalities + system.inequalities
         everything = [system.objective, *constraints, *system.cone_entries]
         groups = [set(monomial) for p in everything for monomial in p if monomial]
@@ -40,7 +38,7 @@ class Moment:
                 self._holding[i].append(clique)
         self._positive = [(_UNIT, clique, order) for clique in self._cliques]
         self._positive += [
-            (g, self._home(g), order - (degree(g) + 1) // 2) for g in system.inequalities
+            (g, max(self._homes(g), key=len, default=set()), order - (degree(g) + 1) // 2) for g in system.inequalities
         ]
         self._blocks = [self._basis_size(clique, reach) for _, clique, reach in self._positive]
         self._check_size()
@@ -56,42 +54,50 @@ class Moment:
     def solve(self, watch: Watch) -> Result:
         """The bound, with the first moments as values of ONE and the variables."""
         system, rows = self._system, MomentRows(self._system)
-        for g, clique, reach in self._positive:
-            if watch.stopped():
-                return Result(-np.inf)
-            rows.add_semidefinite(g, self._basis(clique, reach))
+        vanishing: dict[int, list[Polynomial]] = defaultdict(list)  # by `id` of a clique
         for h in system.equalities:
+            homes, reach = self._homes(h), 2 * self._order - degree(h)
+            rows.add_zeros(h, sorted({()}.union(*(self._basis(home, reach) for home in homes))))
+            for home in homes:
+                vanishing[id(home)].append(h)
             if watch.stopped():
                 return Result(-np.inf)
-            rows.add_zeros(h, self._basis(self._home(h), 2 * self._order - degree(h)))
+        for g, clique, reach in self._positive:
+            rows.add_semidefinite(g, self._reduced_basis(clique, reach, vanishing[id(clique)]))
+            if watch.stopped():
+                return Result(-np.inf)
         for product in itertools.islice(self._linear_products(), tuning.MOST_CONSTRAINT_PRODUCTS):
             rows.add_semidefinite(product, [()])
         bound, moments = rows.minimize(watch)
-        if moments is None:
-            return Result(bound)
-        first = np.array([moments.get((i,), 0.0) for i in range(self._count)])
-        return Result(bound, system.center[: self._count] + system.radius[: self._count] * first)
+        return Result(bound, None if moments is None else system.point(moments))
 
-    def _linear_products(self) -> "itertools.chain[Polynomial]":
+    def _linear_products(self) -> Iterator[Polynomial]:
         """The product of two linear inequalities in one clique is nonnegative too."""
         starting: dict[int, list[Polynomial]] = defaultdict(list)
         for g in self._system.inequalities:
             if degree(g) == 1:
                 starting[min(variables(g))].append(g)
+        for clique in self._cliques:
+            within = [g for i in sorted(clique) for g in starting[i] if variables(g) <= clique]
+            yield from itertools.starmap(self._system.multiply, itertools.combinations(within, 2))
 
-        def within(clique: set[int]) -> list[Polynomial]:
-            return [g for i in sorted(clique) for g in starting[i] if variables(g) <= clique]
-
-        pairs = (
-            pair for clique in self._cliques for pair in itertools.combinations(within(clique), 2)
-        )
-        return itertools.chain(itertools.starmap(self._system.multiply, pairs))
-
-    def _home(self, p: Polynomial) -> set[int]:
-        """The largest clique that holds all its variables, or an empty one."""
+    def _homes(self, p: Polynomial) -> list[set[int]]:
+        """The cliques that hold all its variables."""
         needed = variables(p)
         candidates = min((self._holding[i] for i in needed), key=len)
-        return max((clique for clique in candidates if needed <= clique), key=len, default=set())
+        return [clique for clique in candidates if needed <= clique]
+
+    def _reduced_basis(self, clique: set[int], reach: int, equalities: list[Polynomial]) -> list[Monomial]:
+        """Leave out the monomials that equalities express by others: they make a block singular."""
+        basis, multiply = self._basis(clique, reach), self._system.multiply
+        zeros = [multiply(h, {m: 1.0}) for h in equalities for m in self._basis(clique, reach - degree(h))]
+        if not zeros:
+            return basis
+        # The weights make those of the highest degree go first.
+        table = [[p.get(m, 0.0) * 10.0 ** len(m) for m in basis[1:]] for p in zeros]
+        R, pivots = scipy.linalg.qr(table, mode="r", pivoting=True)
+        rank = np.count_nonzero(abs(R.diagonal()) > 1e-8 * abs(R[0, 0]))
+        return [basis[0], *(basis[1 + k] for k in np.sort(pivots[rank:]))]
 
     def _basis(self, clique: set[int], reach: int) -> list[Monomial]:
         choose = itertools.combinations_with_replacement

@@ -33,13 +33,15 @@ def model_degree(flat: Flat) -> int:
 
 class Polynomials:
     """Variable i is `(x[i] - center[i]) / radius[i]`, where i is a node. An inner node becomes a
-    variable only where expanding it would pass `most_degree`."""
+    variable only where expanding it would pass `most_degree`. A node without near limits is
+    centered on its `guess`, where the moments are then small and cancel least."""
 
-    def __init__(self, flat: Flat, box: Box, sizes: Floats, most_degree: int) -> None:
+    def __init__(self, flat: Flat, box: Box, sizes: Floats, guess: Floats, most_degree: int) -> None:
         model, self._most_degree, self._terms = flat.model, most_degree, 0
+        self._count = flat.first_inner
         sizes, width = node_sizes(model, sizes), box.upper - box.lower
         near = width <= tuning.WIDEST_BOX * sizes
-        self.center = np.where(near, (box.lower + box.upper) / 2, box.clip(np.zeros(model.size)))
+        self.center = np.where(near, (box.lower + box.upper) / 2, box.clip(guess))
         self.radius = np.where(near, np.maximum(width / 2, 1e-6 * sizes), sizes)
         self.box = Box(
             (box.lower - self.center) / self.radius, (box.upper - self.center) / self.radius
@@ -58,6 +60,11 @@ class Polynomials:
         )
         self.cone_entries = [_combine([(g, self._nodes[j])]) for j, g in zip(*model.cones[:2])]
         self.cones = model.cones.cones
+
+    def point(self, moments: dict[Monomial, float]) -> Floats:
+        """The values of ONE and the model's variables that the first moments stand for."""
+        first = np.array([moments.get((i,), 0.0) for i in range(self._count)])
+        return self.center[: self._count] + self.radius[: self._count] * first
 
     def times(self, a: Monomial, b: Monomial) -> Monomial:
         product = tuple(sorted(a + b))

@@ -20,7 +20,7 @@ class ComplexParts:
         self._pairs: dict[int, Pair] = {}
         self.skew: set[int] = set()  # the ids of imaginary parts of Hermitian variables
         self.origin: dict[int, Any] = {}
-        for node in graph.nodes:
+        for node in graph.nodes if graph.is_complex else ():
             if graph.varies(node):
                 pair = self._pairs[id(node)] = self._split(node)
                 self.origin.update((id(part), node) for part in pair if part is not None)
@@ -48,7 +48,7 @@ class ComplexParts:
         return cp.Constant(value.real), cp.Constant(value.imag) if node.is_complex() else None
 
     def _split(self, node: Any) -> Pair:
-        if not self._graph.is_complex or not arguments(node):
+        if not arguments(node):
             return self._split_variable(node) if node.is_complex() else (node, None)
         real, imaginary = map(list, zip(*map(self.of, node.args)))
         if all(part is None for part in imaginary) and not isinstance(node, cp.imag):

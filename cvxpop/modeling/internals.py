@@ -31,6 +31,7 @@ from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS as COMPLE
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS as CONE_RULES
 from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.defines import INSTALLED_MI_SOLVERS, MI_SOCP_SOLVERS
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
@@ -114,10 +115,27 @@ def coefficients(
     if sum(sizes.values()) > _MANY_PARAMETERS:
         backend = settings.COO_CANON_BACKEND
     rows = sum(e.size for e in expressions)
-    trees = [e.canonical_form[0] for e in expressions]
+    done: dict[int, Any] = {}
+    trees = [_linear_operator(e, done) for e in expressions]
     tensor = get_problem_matrix(trees, columns, dict(offsets), sizes, starts, rows, backend).tocoo()
     column, row = np.divmod(tensor.row.astype(np.int64), rows)
     return Coefficients(row, column % columns, tensor.col, tensor.data)
+
+
+def _linear_operator(node: Any, done: dict[int, Any]) -> Any:
+    """What `canonical_form` gives, without its cache: after a deepcopy that holds stale ids."""
+    if id(node) not in done:
+        if not node.args or (node.is_constant() and not node.parameters()):
+            done[id(node)] = node.canonicalize()[0]
+        else:
+            args = [_linear_operator(arg, done) for arg in node.args]
+            done[id(node)] = node.graph_implementation(args, node.shape, node.get_data())[0]
+    return done[id(node)]
+
+
+def has_conic_mip_solver() -> bool:
+    """Whether an installed solver takes integers in more than a linear program."""
+    return not set(INSTALLED_MI_SOLVERS).isdisjoint(MI_SOCP_SOLVERS)
 
 
 def is_plain(node: Any) -> bool:

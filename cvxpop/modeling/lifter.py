@@ -161,10 +161,10 @@ class Lifter:
         if left.size:
             self.terms.append(Terms(owner, left.ravel(), right.ravel(), np.full(owner.size, coef)))
         else:
-            self._define(owner, ONE, 0.0)
+            self.define(owner, ONE, 0.0)
         return result
 
-    def _define(self, nodes: Ints, source: Any, factor: Any) -> None:
+    def define(self, nodes: Ints, source: Any, factor: Any) -> None:
         self.terms.append(Terms(*np.broadcast_arrays(nodes, ONE, source, factor)))
 
     def declare(self, variable: cp.Variable) -> None:
@@ -174,10 +174,10 @@ class Lifter:
         if flags["symmetric"] or flags["PSD"] or flags["NSD"] or variable.id in self._skew:
             source = np.minimum(nodes, nodes.swapaxes(-1, -2))
             sign = -1.0 if variable.id in self._skew else 1.0
-            self._define(nodes[source < nodes], source[source < nodes], sign)
+            self.define(nodes[source < nodes], source[source < nodes], sign)
         zero = self._structural_zeros(variable)
         if zero is not None:
-            self._define(nodes[zero], ONE, 0.0)
+            self.define(nodes[zero], ONE, 0.0)
         for lower, upper in attribute_limits(variable):
             self.limit(nodes, lower, upper)
         for index, boolean in ((variable.boolean_idx, True), (variable.integer_idx, False)):

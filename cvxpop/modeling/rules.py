@@ -48,11 +48,21 @@ def _convex(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
     if not _fits(node, need):
         raise UnliftableError(node, "is not polynomial, and not convex where it stands")
     stand_in, constraints = rule(node, args)
+    is_new = isinstance(stand_in, cp.Variable) and stand_in.id not in lifter.offsets
+    inputs = [lifter.nodes(arg) for arg in args] if is_new else []
     require(lifter, constraints)
     (result,) = lifter.lift([stand_in], [need])
+    if is_new:
+        lifter.guess(stand_in, lambda x: _value(node, [x[each] for each in inputs], stand_in.shape))
     if result.shape != node.shape:
         result = cp.reshape(result, node.shape, order="F")
     return _keep_sign(lifter, node, result, need)
+
+
+def _value(atom: Any, args: list[Floats], shape: tuple[int, ...]) -> Floats:
+    if not all(np.isfinite(arg).all() for arg in args):
+        return np.full(shape, np.nan)
+    return np.reshape(internals.numeric(atom, args), shape, order="F")
 
 
 def _keep_sign(lifter: Lifter, node: Any, result: Any, need: int) -> Any:
@@ -206,6 +216,16 @@ def _cumprod(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
     return result
 
 
+def _cumsum(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    """Each entry is defined from the last, where cvxpy would add variables and equalities."""
+    summands, result = lifter.nodes(args[0]), lifter.variable(node.shape)
+    nodes, axis = lifter.nodes(result), node.axis or 0
+    lifter.define(nodes.ravel(), summands.ravel(), 1.0)
+    along = np.atleast_1d(nodes).swapaxes(0, axis)
+    lifter.define(along[1:].ravel(), along[:-1].ravel(), 1.0)
+    return result
+
+
 def _pnorm(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
     if _fits(node, need):
         return _convex(lifter, node, args, need)
@@ -282,6 +302,7 @@ RULES: dict[type, Rule] = {
     internals.Prod: _prod,
     internals.Pnorm: _pnorm,
     cp.cumprod: _cumprod,
+    cp.cumsum: _cumsum,
     cp.quad_over_lin: _quad_over_lin,
     cp.norm1: _norm1,
     cp.huber: _huber,

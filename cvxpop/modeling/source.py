@@ -57,7 +57,9 @@ class Source:
                 return False
             if isinstance(node, internals.Power) and _narrows_domain(node):
                 return False
-        return problem.is_dcp()
+        if not problem.is_dcp():
+            return False
+        return not problem.is_mixed_integer() or problem.is_lp() or internals.has_conic_mip_solver()
 
     def judge(self, point: list[Any]) -> tuple[float, float]:
         """The objective and the largest violation, at one value for each variable."""

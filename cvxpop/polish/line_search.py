@@ -1,5 +1,6 @@
 """The Newton direction, and how far to follow it."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,67 +10,6 @@ from cvxpop.jit import Floats, inner
 from cvxpop.polish.merit import try_step
 from cvxpop.polish.newton import Buffers, System, solve
 from cvxpop.qop.tape import Tape
-
-
-@inner
-def _direction(
-    system: System, nodes: Any, buffer: Buffers, x: Floats, slope: Floats, unit: float
-) -> tuple[float, float]:
-    """Fill in `dv` and `dy`. Return the merit's slope, and the longest step within the limits."""
-    shift = system.first_output - system.first_inner
-    for i in range(buffer.rhs.size):
-        buffer.rhs[i] = 0.0
-    for j in range(system.first_inner):
-        if nodes[j].moves:
-            buffer.rhs[j] = -slope[j] - nodes[j].push
-    for j in range(system.first_output, x.size - 1):
-        node = nodes[j]
-        slack = (node.y - node.push) / node.curvature if node.moves else 0.0
-        buffer.rhs[j + shift] = node.v - x[j] + node.delta * (node.y - node.y_ref) + slack
-    solve(system, nodes, buffer, unit)
-
-    descent, longest = 0.0, 1.0
-    for j in range(x.size - 1):
-        node = nodes[j]
-        node.dv = node.bend = 0.0
-        if j >= system.first_output:
-            node.dy = buffer.step[j + shift]
-            gap = x[j] - node.v - node.delta * (node.y - node.y_ref)
-            descent += gap / node.delta * (node.delta * node.dy - gap)
-            if node.moves:
-                node.dv = (node.dy + node.y - node.push) / node.curvature
-                descent += (node.push - node.y) * node.dv
-        elif node.moves:
-            node.dv = buffer.step[j]
-            descent += (slope[j] + node.push) * node.dv
-        if node.dv != 0:
-            longest = min(longest, ((node.lower if node.dv < 0 else node.upper) - node.v) / node.dv)
-    return descent, longest
-
-
-@inner
-def _bend(
-    system: System, nodes: Any, buffer: Buffers, x: Floats, trial: Floats, unit: float, alpha: float
-) -> bool:
-    """A second-order correction, which bends the step along the constraints. Is it a small one?"""
-    shift = system.first_output - system.first_inner
-    for i in range(buffer.rhs.size):
-        buffer.rhs[i] = 0.0
-    for j in range(system.first_output, x.size - 1):
-        node = nodes[j]
-        change = node.v - x[j] + node.delta * (node.y + node.dy - node.y_ref) + node.dv
-        buffer.rhs[j + shift] = x[j] + alpha * change - trial[j]
-    solve(system, nodes, buffer, unit)
-    straight, bent = 0.0, 0.0
-    for j in range(x.size - 1):
-        node = nodes[j]
-        if node.moves and j < system.first_inner:
-            node.bend = buffer.step[j]
-            straight += (alpha * node.dv / node.size) ** 2
-            bent += (node.bend / node.size) ** 2
-        elif node.moves:
-            node.bend = buffer.step[j + shift] / node.curvature
-    return 0 < bent < straight
 
 
 @inner
@@ -84,38 +24,103 @@ def line_search(
     slope: Floats,
     state: Any,
 ) -> float:
-    """Leave the next point in `trial` and return the step's length, which is 0 if there is none."""
-    descent, longest = _direction(system, nodes, buffer, x, slope, state.unit)
-    longest = longest if longest == 1 else longest * (1 - min(tuning.BOUNDARY_SHARE, state.mu))
-    merit = try_step(tape, cost, nodes, trial, state, 0.0, 0.0)
-    merit += 1e-14 * (abs(merit) + state.unit)
-    widest = max(tuning.WIDEST_INFEASIBILITY, 2 * state.trial_infeasibility)
+    """Leave the next point in `trial` and return the step's length, which is 0 if there is none.
+
+    Steps beyond the nearest limit are tried first, with each entry held at its own limit.
+    """
+    _right_side(nodes, x, slope, buffer.rhs, state)
+    solve(system, nodes, buffer, state.unit)
+    descent, longest, price = _direction(nodes, x, slope, buffer.step, state)
+    plain, penalty, norm, largest = try_step(tape, cost, nodes, trial, state, 0.0, 0.0)
+    merit = plain + penalty + 1e-14 * (abs(plain) + state.unit)
+    widest = max(tuning.WIDEST_INFEASIBILITY, 2 * largest)
     alpha, bent_at = 1.0, 0.0
-    plain, norm, nu = state.trial_plain, state.trial_norm, 0.0
-    for j in range(system.first_output, x.size - 1):
-        nu += ((nodes[j].y + nodes[j].dy) * nodes[j].size) ** 2
-    nu = tuning.EXACT_PENALTY * max(np.sqrt(nu), state.unit * tuning.LEAST_NU)
-    state.newton_like = 0.0
     for _ in range(tuning.MOST_BACKTRACKS):
-        bend = (alpha / bent_at) ** 2 if bent_at > 0 else 0.0
-        reached = try_step(tape, cost, nodes, trial, state, alpha, bend)
-        enough = merit + tuning.ARMIJO * min(alpha, longest) * min(descent, 0.0)
-        if -np.inf < reached <= enough and state.trial_infeasibility <= widest:
+        bend = (alpha / bent_at) * (alpha / bent_at) if bent_at > 0 else 0.0
+        new_plain, penalty, new_norm, largest = try_step(
+            tape, cost, nodes, trial, state, alpha, bend
+        )
+        lowered = new_plain + penalty <= merit + tuning.ARMIJO * min(alpha, longest) * descent
+        # A stiff quadratic penalty creeps along curved constraints, where an exact one strides.
+        lowered |= alpha <= longest and new_plain - plain + price * (new_norm - norm) < 0
+        if lowered and new_plain > -np.inf and largest <= widest:
             return alpha
-        if (
-            nu > 0
-            and state.trial_infeasibility <= widest
-            and state.trial_plain - plain + nu * (state.trial_norm - norm) < 0
-            and alpha <= longest
-        ):
-            state.newton_like = tuning.NEWTON_LIKE
-            return alpha
-        state.trials += 1
         if alpha > longest:
-            alpha = max(longest, alpha * tuning.PROJECTED_BACKTRACK) if alpha > 0.01 else longest
-        elif bent_at == 0 and system.first_output < x.size - 1:
-            bent_at = alpha if _bend(system, nodes, buffer, x, trial, state.unit, alpha) else -1.0
+            alpha = max(longest, alpha * tuning.HELD_BACKTRACK) if alpha > 0.01 else longest
+        elif bent_at == 0 and state.first_output < x.size - 1:
+            _curvature_side(nodes, x, trial, alpha, buffer.rhs, state)
+            solve(system, nodes, buffer, state.unit)
+            bent_at = alpha if _bend(nodes, alpha, buffer.step, state) else -1.0
             alpha *= 1.0 if bent_at > 0 else 0.5
         else:
             alpha *= 0.5
     return 0.0
+
+
+@inner
+def _right_side(nodes: Any, x: Floats, slope: Floats, rhs: Floats, state: Any) -> None:
+    shift = state.first_output - state.first_inner
+    for i in range(state.first_output + shift):
+        rhs[i] = -slope[i] - nodes[i].push if i < state.first_inner and nodes[i].moves else 0.0
+    for j in range(state.first_output, x.size - 1):
+        node = nodes[j]
+        slack = (node.y - node.push) / node.curvature if node.moves else 0.0
+        rhs[j + shift] = node.v - x[j] + node.delta * (node.y - node.y_ref) + slack
+
+
+@inner
+def _direction(
+    nodes: Any, x: Floats, slope: Floats, step: Floats, state: Any
+) -> tuple[float, float, float]:
+    """Fill in `dv` and `dy`. Return the merit's slope, the longest step within the limits, and a
+    price on infeasibility that is above the new multipliers."""
+    shift = state.first_output - state.first_inner
+    descent, longest, squares = 0.0, np.inf, 0.0
+    for j in range(x.size - 1):
+        node = nodes[j]
+        node.dv = node.bend = 0.0
+        if j >= state.first_output:
+            node.dy = step[j + shift]
+            gap = x[j] - node.v - node.delta * (node.y - node.y_ref)
+            descent += gap * (node.dy - gap / node.delta)
+            multiplier = (node.y + node.dy) * node.size
+            squares += multiplier * multiplier
+            if node.moves:
+                node.dv = (node.dy + node.y - node.push) / node.curvature
+                descent += (node.push - node.y) * node.dv
+        elif node.moves:
+            node.dv = step[j]
+            descent += (slope[j] + node.push) * node.dv
+        if node.dv != 0:
+            longest = min(longest, ((node.lower if node.dv < 0 else node.upper) - node.v) / node.dv)
+    longest = min(1.0, longest * (1 - min(tuning.BOUNDARY_SHARE, state.mu)))
+    return min(descent, 0.0), longest, tuning.EXACT_PENALTY * max(math.sqrt(squares), state.unit)
+
+
+@inner
+def _curvature_side(
+    nodes: Any, x: Floats, trial: Floats, alpha: float, rhs: Floats, state: Any
+) -> None:
+    """By how much the outputs at the trial point miss their linear prediction."""
+    shift = state.first_output - state.first_inner
+    for i in range(state.first_inner):
+        rhs[i] = 0.0
+    for j in range(state.first_output, x.size - 1):
+        node = nodes[j]
+        change = node.v - x[j] + node.delta * (node.y + node.dy - node.y_ref) + node.dv
+        rhs[j + shift] = x[j] + alpha * change - trial[j]
+
+
+@inner
+def _bend(nodes: Any, alpha: float, step: Floats, state: Any) -> bool:
+    """Take a second-order correction, which bends the step along the constraints. Is it small?"""
+    shift, straight, bent = state.first_output - state.first_inner, 0.0, 0.0
+    for j in range(nodes.size - 1):
+        node = nodes[j]
+        if node.moves and j < state.first_inner:
+            node.bend = step[j]
+            along, across = alpha * node.dv / node.size, node.bend / node.size
+            straight, bent = straight + along * along, bent + across * across
+        elif node.moves:
+            node.bend = step[j + shift] / node.curvature
+    return 0 < bent < straight

@@ -6,67 +6,58 @@ from typing import Any
 import numpy as np
 
 from cvxpop import tuning
-from cvxpop.jit import Floats, inlined, inner
+from cvxpop.jit import Floats, inner
 from cvxpop.qop.tape import Tape, forward
 
 
 @inner
-def barrier(node: Any, v: float, mu: float) -> float:
+def _barrier(node: Any, v: float) -> float:
     """With a faint slope away from a lone limit, so that no variable drifts off for free."""
     below, above = v - node.lower, node.upper - v
-    if not (below > 0 and above > 0):
-        return np.inf
-    if max(below, above) < np.inf:
-        return -mu * math.log(below * above)
     room = min(below, above)
-    return (
-        mu * (tuning.DRIFT_DAMPING * room / node.reach - math.log(room)) if room < np.inf else 0.0
-    )
-
-
-@inlined
-def barrier_slope(node: Any, mu: float) -> float:
-    lone = (node.upper == np.inf) - 1.0 * (node.lower == -np.inf)
-    pushes = 1 / (node.upper - node.v) - 1 / (node.v - node.lower)
-    return mu * (pushes + lone * tuning.DRIFT_DAMPING / node.reach)
+    if not room > 0:
+        return np.inf
+    if below + above < np.inf:
+        return -math.log(below * above)
+    return tuning.DRIFT_SLOPE * room / node.reach - math.log(room) if room < np.inf else 0.0
 
 
 @inner
 def try_step(
     tape: Tape, cost: Floats, nodes: Any, x: Floats, state: Any, alpha: float, bend: float
-) -> float:
-    """Move along the arc, holding each entry inside its own limits, and give the merit there."""
-    first, mu = state.first_inner, state.mu * state.unit
-    keep, merit = min(tuning.BOUNDARY_SHARE, state.mu), 0.0
+) -> tuple[float, float, float, float]:
+    """Move along the arc, holding each entry inside its own limits.
+
+    Returns the cost with the barrier, the augmented Lagrangian's terms, and the 2-norm and the
+    largest of the outputs' scaled distances from their slacks.
+    """
+    mu, keep = state.mu * state.unit, min(tuning.BOUNDARY_SHARE, state.mu)
     for j in range(x.size):
         node = nodes[j]
-        node.trial = node.v
+        v = node.v
         if node.moves and alpha > 0:
-            v = node.v + alpha * node.dv + bend * node.bend
+            v += alpha * node.dv + bend * node.bend
             if node.lower > -np.inf:
                 v = max(v, node.lower + max(keep * (node.v - node.lower), 4e-16 * abs(node.lower)))
             if node.upper < np.inf:
                 v = min(v, node.upper - max(keep * (node.upper - node.v), 4e-16 * abs(node.upper)))
-            node.trial = v
-        x[j] = node.trial
-    forward(tape, x, first)
-    state.trial_infeasibility = state.trial_norm = penalty = 0.0
+        x[j] = node.trial = v
+    forward(tape, x, state.first_inner)
+
+    plain, penalty, squares, largest = 0.0, 0.0, 0.0, 0.0
     for j in range(1, x.size):
         node = nodes[j]
-        term = barrier(node, node.trial, mu) if node.moves else 0.0
+        wall = mu * _barrier(node, node.trial) if node.moves else 0.0
         if state.first_output <= j < x.size - 1:
             c = x[j] - node.trial
-            term += c * (node.y_ref + c / (2 * node.delta))
-            if node.moves and alpha > 0:  # the slack may simply follow its output
-                c = -node.delta * (node.y + alpha * node.dy - node.y_ref)
-                followed = barrier(node, x[j] + c, mu) - c * (node.y_ref - c / (2 * node.delta))
-                if followed < term:
-                    node.trial, term = x[j] + c, followed
-            c = x[j] - node.trial
-            penalty += c * (node.y_ref + c / (2 * node.delta))
+            price = c * (node.y_ref + c / (2 * node.delta))
+            if node.moves and alpha > 0:  # the slack may do better by following its output
+                near = node.delta * (node.y + alpha * node.dy - node.y_ref)
+                other_wall = mu * _barrier(node, x[j] - near)
+                other_price = near * (node.y_ref + near / (2 * node.delta))
+                if other_wall + other_price < wall + price:
+                    node.trial, c, wall, price = x[j] - near, near, other_wall, other_price
             gap = abs(c) / node.size
-            state.trial_norm += gap * gap
-            state.trial_infeasibility = max(state.trial_infeasibility, gap)
-        merit += cost[j] * x[j] + term
-    state.trial_plain, state.trial_norm = merit - penalty, math.sqrt(state.trial_norm)
-    return merit
+            penalty, squares, largest = penalty + price, squares + gap * gap, max(largest, gap)
+        plain += cost[j] * x[j] + wall
+    return plain, penalty, math.sqrt(squares), largest

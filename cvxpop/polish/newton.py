@@ -14,11 +14,13 @@ from cvxpop.qop.flatten import Flat
 from cvxpop.qop.ldl import Pattern, analyze, factorize, substitute, subtract_product
 from cvxpop.qop.tape import ONE, Tape
 
-# What the method knows of a node. `v` is a variable's value or an output's slack, and `room` its
-# distance from a limit. `y` is an output's multiplier, and `y_ref` the augmented Lagrangian's.
+# What the method knows of a node. `v` is a variable's value or an output's slack.
+# `y` is an output's multiplier, and `y_ref` the augmented Lagrangian's.
 NODE = record(
-    "lower upper v y y_ref z_lower z_upper size least reach delta curvature push "
-    "dv dy bend trial kept_x kept_y",
+    "lower upper v y y_ref z_lower z_upper "  # the iterate
+    "size least reach value "  # its units
+    "delta curvature push "  # its terms in the Newton system
+    "dv dy dz_lower dz_upper bend trial kept_x kept_y",
     "moves",
 )
 
@@ -62,9 +64,11 @@ def buffers(system: System) -> Buffers:
 
 
 @inner
-def assemble(tape: Tape, system: System, nodes: Any, x: Floats, slope: Floats, K: Floats) -> None:
+def assemble(
+    tape: Tape, system: System, nodes: Any, x: Floats, slope: Floats, K: Floats, state: Any
+) -> None:
     """The Hessian of the Lagrangian and the Jacobians, with the barrier's and penalty's terms."""
-    shift = system.first_output - system.first_inner
+    shift, mu = system.first_output - system.first_inner, state.mu * state.unit
     for e in range(K.size):
         K[e] = 0.0
     for j in range(system.first_inner, x.size):
@@ -72,11 +76,18 @@ def assemble(tape: Tape, system: System, nodes: Any, x: Floats, slope: Floats, K
             a, b, coef = tape.left[t], tape.right[t], tape.coef[t]
             K[system.entry[3 * t]] += coef * x[a]
             K[system.entry[3 * t + 1]] += coef * x[b]
-            K[system.entry[3 * t + 2]] += coef * slope[j] * (2 if a == b else 1)
+            K[system.entry[3 * t + 2]] += coef * slope[j] * (2.0 if a == b else 1.0)
     for e in range(shift):
         K[system.link[e]] = -1.0
     for j in range(x.size - 1):
         node = nodes[j]
+        stiffness = state.unit / (node.size * node.size)
+        node.delta = (state.delta if j >= system.first_output else tuning.INNER_DELTA) / stiffness
+        if node.moves:
+            below, above = 1 / (node.v - node.lower), 1 / (node.upper - node.v)
+            lone = 1.0 * (above == 0) - 1.0 * (below == 0)
+            node.push = mu * (above - below + lone * tuning.DRIFT_SLOPE / node.reach)
+            node.curvature = node.z_lower * below + node.z_upper * above + 1e-20 * stiffness
         if j < system.first_inner:
             K[j] = K[j] + node.curvature if node.moves else 1e100
         else:
@@ -87,20 +98,17 @@ def assemble(tape: Tape, system: System, nodes: Any, x: Floats, slope: Floats, K
 def convexify(system: System, nodes: Any, buffer: Buffers, state: Any) -> bool:
     """Factor, adding to the diagonal until the step is one of descent, and so leaves saddles."""
     negatives = system.pattern.order.size - system.first_output
-    added, wanted = 0.0, state.damping
-    while wanted < tuning.MOST_DAMPING:
+    added, state.damping = 0.0, state.least_damping
+    while state.damping < tuning.MOST_DAMPING:
         for j in range(system.first_output):
             share = 1.0 if j < system.first_inner else tuning.INNER_DAMPING
-            buffer.values[j] += share * (wanted - added) * state.unit / nodes[j].size ** 2
-        state.factorizations += 1
+            stiffness = state.unit / (nodes[j].size * nodes[j].size)
+            buffer.values[j] += share * (state.damping - added) * stiffness
         if factorize(system.pattern, buffer.values, buffer.L, buffer.work, negatives):
-            state.convexified = wanted if added > 0 else state.convexified
-            state.last_damping = wanted
+            state.convexified = state.damping if added > 0 else state.convexified
             return True
-        if added > 0:
-            added, wanted = wanted, wanted * tuning.DAMPING_GROWTH
-        else:
-            added, wanted = wanted, max(state.convexified * tuning.DAMPING_DECAY, 10 * wanted)
+        least = state.convexified * tuning.DAMPING_DECAY if added == 0 else 0.0
+        added, state.damping = state.damping, max(least, state.damping * tuning.DAMPING_GROWTH)
     return False
 
 

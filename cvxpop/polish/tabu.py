@@ -130,7 +130,9 @@ def _search(
                 continue
             for by in (-1.0, 1.0):
                 last = np.inf
-                while stick.lower[i] <= x[i] + by <= stick.upper[i] and abs(by) < 1e6:
+                while (
+                    stick.lower[i] <= x[i] + by <= stick.upper[i] and abs(by) < 4 * tuning.ENDLESS
+                ):
                     change = _move(tape, stick, moves, price, x, new, k, by, False)
                     if change < least:
                         chosen, chosen_by, least = k, by, change
@@ -139,6 +141,5 @@ def _search(
                     last, by = change, 2 * by
         if chosen >= 0:
             _move(tape, stick, moves, price, x, new, chosen, chosen_by, True)
-            free_at[chosen] = (
-                step + 1 + luck[step] * min(count / 2, tuning.TABU_TENURE + count / 20)
-            )
+            tenure = min(count // 2 + 1, tuning.TABU_TENURE + count // 20)
+            free_at[chosen] = step + 1 + min(1 + int(luck[step] * tenure), count - 1)

@@ -144,12 +144,13 @@ class Model:
         forward(self.tape, x, first_nodes.size)
         return x
 
-    def complete(self, x: Floats) -> Floats:
-        """The point whose variables are those of x, put in their limits and rounded."""
-        x = self.box.clip(x)
-        x[self.integer] = np.round(x[self.integer]) + 0.0
-        forward(self.tape, x, 0)
-        return x
+    def complete(self, first_nodes: Floats) -> Floats:
+        """The same, with the variables put within their limits and rounded."""
+        count, (lower, upper) = first_nodes.size, self.box
+        x = np.minimum(np.maximum(first_nodes, lower[:count]), upper[:count])
+        if self.integer.size:
+            x[self.integer] = np.round(x[self.integer]) + 0.0
+        return self.at(x)
 
     def no_duals(self) -> Duals:
         return Duals(np.zeros(self.rows.node.size), np.zeros(self.cones.node.size))

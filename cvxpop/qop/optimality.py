@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop import tuning
-from cvxpop.jit import Floats, kernel
+from cvxpop.jit import Floats, Ints, kernel
 from cvxpop.qop.model import Duals, Model
 from cvxpop.qop.tape import ONE, Tape, backward, scatter
 
@@ -21,6 +21,14 @@ class Yardstick(NamedTuple):
     gain: Floats  # turns a node's violation into that of the user's constraint
     size: Floats  # of the variables only, so its length tells them from the other nodes
     unit: float  # of the objective: 1, or less if all of it is small
+
+    def holding(self, nodes: Ints, x: Floats) -> "Yardstick":
+        """The same, with some variables fixed where x has them."""
+        if not nodes.size:
+            return self
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[nodes] = upper[nodes] = x[nodes]
+        return self._replace(lower=lower, upper=upper)
 
 
 class Point(NamedTuple):

@@ -3,52 +3,56 @@
 import numpy as np
 
 from cvxpop import tuning
-from cvxpop.jit import Floats, kernel
+from cvxpop.jit import Floats, Mask, kernel
 from cvxpop.qop.model import Box, Model
-from cvxpop.qop.tape import ONE, Tape, scatter
+from cvxpop.qop.tape import ONE, Tape
 
 
 def variable_sizes(flat: Model, reachable: Box) -> Floats:
     """The larger limit of each variable, unless it is so far out that it only means 'large'.
 
-    Any other variable gets the size at which its terms balance the known ones beside them.
+    Any other variable gets the size at which its terms balance the known ones beside them. Too
+    small a guess does less harm than too large a one, so the least is taken.
     """
     far = np.maximum(abs(reachable.lower), abs(reachable.upper))
-    least = np.maximum(abs(reachable.clip(np.zeros(far.size))), 1.0)
+    near = abs(reachable.clip(np.zeros(far.size)))
+    least = np.maximum(near, 1.0)
     known = (far > 0) & (far <= tuning.WIDEST_BOX * least)
-    size = np.where(known, far, least)
+    size, most = np.where(known, far, least), np.clip(far, 1.0, tuning.LARGEST_GUESS * least)
     if known.all():
         return size
-    tape, owner, count = flat.tape, flat.tape.owners(), far.size
-    factor, other = np.append(tape.left, tape.right), np.append(tape.right, tape.left)
-    nearest_limit = abs(flat.box.clip(np.zeros(flat.size)))
+    # A variable is small only where every one of its terms would otherwise be far too large.
+    growth = _growth(flat, size, known, floor=1.0)[1]
+    small = ~known & (growth > 0) & (growth < tuning.SMALL_VARIABLE)
+    size, known = np.where(small, np.maximum(size * growth, near), size), known | small
     for _ in range(tuning.SIZE_WAVES):
-        node_size, is_known = (
-            node_sizes(flat, size),
-            np.append(known, np.ones(flat.size - count, bool)),
-        )
-        term = abs(tape.coef) * node_size[tape.left] * node_size[tape.right]
-        settled = is_known[tape.left] & is_known[tape.right] & (tape.right < count)
-        level = nearest_limit.copy()
-        np.maximum.at(level, owner[settled], term[settled])
-        level[-1] = 0.0  # nothing makes the objective's terms balance
-        excess = np.tile(np.log(level[owner] / term), 2) / np.where(is_known[other], 1, 2)
-        usable = np.isfinite(excess) & ~is_known[factor]
-        if not usable.any():
+        growth = _growth(flat, size, known, floor=0.0)[0]
+        found = ~known & (growth < np.inf)
+        if not found.any():
             break
-        votes = np.bincount(factor[usable], minlength=count)
-        growth = np.exp(scatter(count, factor[usable], excess[usable]) / np.maximum(votes, 1))
-        if tuning.SIZE_MIN:
-            lowest = np.full(count, np.inf)
-            np.minimum.at(lowest, factor[usable], excess[usable])
-            growth = np.where(votes > 0, np.exp(lowest), 1.0)
-        size = np.where(
-            known,
-            size,
-            np.clip(size * growth, least, np.clip(far, 1.0, tuning.LARGEST_GUESS * least)),
-        )
-        known = known | (votes > 0)
+        size, known = np.where(found, np.clip(size * growth, least, most), size), known | found
     return size
+
+
+def _growth(flat: Model, size: Floats, known: Mask, floor: float) -> tuple[Floats, Floats]:
+    """The least and the most that each variable must grow for one of its terms to match the
+    known terms and the limits of its node, which count as `floor` if they are less."""
+    tape, owner, count = flat.tape, flat.tape.owners(), size.size
+    sizes, known = node_sizes(flat, size), np.append(known, np.ones(flat.size - count, dtype=bool))
+    term = abs(tape.coef) * sizes[tape.left] * sizes[tape.right]
+    settled = known[tape.left] & known[tape.right] & (tape.right < count)
+    # A lone product has no coefficient of its own, except in a row.
+    unit = np.where(flat.row_gain > 0, 1 / flat.row_gain, tape.term_counts() > 1)
+    level = np.maximum(abs(flat.box.clip(np.zeros(flat.size))), floor * unit)
+    np.maximum.at(level, owner[settled], term[settled])
+    level[-1] = 0.0  # nothing makes the objective's terms balance
+    factor, other = np.append(tape.left, tape.right), np.append(tape.right, tape.left)
+    growth = np.tile(level[owner] / term, 2) ** np.where(known[other], 1.0, 0.5)
+    usable = (growth > 0) & ~known[factor]
+    least, most = np.full(count, np.inf), np.zeros(count)
+    np.minimum.at(least, factor[usable], growth[usable])
+    np.maximum.at(most, factor[usable], growth[usable])
+    return least, most
 
 
 def node_sizes(model: Model, sizes: Floats) -> Floats:

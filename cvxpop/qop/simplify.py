@@ -12,6 +12,8 @@ from cvxpop.qop.tape import ONE, Tape, from_terms, mask, scatter
 # Fingerprints add under multiplication, so (x*y)*z meets x*(y*z). The modulus is a prime in
 # which 2 has a large order, so that repeated squares stay apart.
 _PRIME = (1 << 62) - 57
+# What is left when terms cancel. Kept, it would turn a redundant equality into x == 0.
+_ROUNDING = 1e-14
 
 
 class Aliases(NamedTuple):
@@ -115,7 +117,8 @@ def _merge(
             coef = tape.coef[t] * gain[tape.left[t]] * gain[tape.right[t]]
             earlier = seen[b]
             if start <= earlier < end and out.left[earlier] == a and out.right[earlier] == b:
-                out.coef[earlier] += coef
+                total = out.coef[earlier] + coef
+                out.coef[earlier] = total if abs(total) > _ROUNDING * abs(coef) else 0.0
             else:
                 out.left[end], out.right[end], out.coef[end], seen[b] = a, b, coef, end
                 end += 1

@@ -12,9 +12,10 @@ from cvxpop.admm.run import Helpers
 from cvxpop.jit import Floats
 from cvxpop.report import Iteration, Start
 from cvxpop.search import workers
-from cvxpop.search.attempt import Attempt, Job, Outcome
+from cvxpop.search.attempt import Outcome, attempt
+from cvxpop.search.job import Driver, Job
 from cvxpop.search.prepared import Workspace
-from cvxpop.search.starts import Origin, near, origin
+from cvxpop.search.starts import near, origin
 from cvxpop.search.stopping import StoppingRule
 from cvxpop.search.watch import ENOUGH, INTERRUPT, Watch
 
@@ -35,15 +36,7 @@ class Search:
 
     @property
     def has_escaped(self) -> bool:
-        """Whether feasible points were followed to an objective beyond all bounds."""
-        point, prepared = self.best.point, self.job.prepared
-        if not (
-            self.is_feasible and point.objective < -tuning.ESCAPED_OBJECTIVE * prepared.stick.unit
-        ):
-            return False
-        size = prepared.stick.size
-        endless = prepared.reachable.upper - prepared.reachable.lower == float("inf")
-        return bool((endless & (abs(point.x[: size.size]) > tuning.ESCAPED_SIZE * size)).any())
+        return self.job.prepared.has_escaped(self.best.point, self.job.feas_tol)
 
     def run(self, count: int | None, executor: Executor | None, doubt: Callable[[], None]) -> None:
         """Run `count` starts, or as many as pay. `doubt` is called if the first find no feasible point."""
@@ -56,19 +49,16 @@ class Search:
 
     def add_start(self, x: Floats) -> None:
         """One more start, which stays near the given values of ONE and the variables."""
-        self._take(Attempt(self.job, self._workspace, self.watch).run(near(x)))
+        self._take(attempt(Driver(self.job, self.watch, heard=False), self._workspace, near(x)))
 
     def _first(self) -> None:
-        prepared, attempt = (
-            self.job.prepared,
-            Attempt(self.job, self._workspace, self.watch, heard=True),
-        )
-        start: Origin = origin(prepared, self.job.hints, 0, None)
+        prepared, driver = self.job.prepared, Driver(self.job, self.watch, heard=True)
+        start = origin(prepared, self.job.hints, 0, None)
         if self._threads > 1 and prepared.layout.slots.index.size >= tuning.THREADED_SLOTS:
             with ThreadPoolExecutor(self._threads) as pool:
-                self._take(attempt.run(start, Helpers(pool, self._threads)))
+                self._take(attempt(driver, self._workspace, start, Helpers(pool, self._threads)))
         else:
-            self._take(attempt.run(start))
+            self._take(attempt(driver, self._workspace, start))
 
     def _rounds(
         self,

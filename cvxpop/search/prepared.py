@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cvxpop import tuning
 from cvxpop.admm.conic_step import ClarabelStep, ScsStep
 from cvxpop.admm.cvxpy_step import CvxpyStep
 from cvxpop.admm.kkt_step import Kkt, KktStep, kkt_system
@@ -15,13 +16,15 @@ from cvxpop.jit import Floats
 from cvxpop.polish import newton, tabu
 from cvxpop.qop.flatten import Flat, flatten
 from cvxpop.qop.intervals import propagate
-from cvxpop.qop.model import Box, Model
-from cvxpop.qop.optimality import Yardstick
+from cvxpop.qop.model import Box, Duals, Model
+from cvxpop.qop.optimality import Point, Yardstick, measure
 from cvxpop.qop.scaling import node_sizes, variable_sizes
 from cvxpop.qop.splitting import Splitting, split
 from cvxpop.qop.standard_form import guaranteed_rho, relax, with_copies
+from cvxpop.search import work
 
 KKT = "KKT"  # the back end that is no cvxpy solver
+DIRECT_STEPS: dict[str, Any] = {"OSQP": OsqpStep, "CLARABEL": ClarabelStep, "SCS": ScsStep}
 
 
 class Variant(NamedTuple):
@@ -50,6 +53,8 @@ class Prepared:
     kkt: Kkt | None
     system: newton.System | None
     moves: tabu.Reach | None
+    iteration_work: float
+    finish_work: float
 
     def with_cost(self, model: Model) -> "Prepared":
         """Take on the cost that `model` puts on its variables."""
@@ -59,54 +64,41 @@ class Prepared:
         q = layout.splitting.linear_cost(model) * layout.d
         return replace(self, model=model, flat=flat, stick=stick, q=q)
 
-    def iteration_work(self) -> float:
-        """An estimate, in nanoseconds, that unlike a clock is the same in every run."""
-        slots = self.layout.slots
-        work = 100 + 5 * (slots.weight.size + slots.index.size) + 40 * slots.kind.size
-        if self.kkt is not None:
-            return work + 2 * self.kkt.pattern.index.size + 4 * self.kkt.pattern.order.size
-        return 4e4 + 200 * work + self._conic_work()
+    def measure(self, x: Floats, duals: Duals | None = None) -> Point:
+        """Judge the variables of x, once they are put within their limits and rounded."""
+        model = self.flat.model
+        x = model.complete(x[: self.flat.first_inner])
+        return measure(model, self.stick.holding(model.integer, x), x, duals or model.no_duals())
 
-    def finish_work(self) -> float:
-        """The same for one step of the finish."""
-        work = 500 + 100 * self.flat.model.size + 20 * self.flat.model.tape.coef.size
-        if self.system is None:
-            return 8e5 + 100 * work + self._conic_work()
-        return work + 10 * self.system.pattern.index.size + 0.3 * self.system.pattern.flops()
-
-    def _conic_work(self) -> float:
-        return float(
-            sum(2e4 + (cone.kind == "psd") * cone.size**3 for cone in self.model.cones.cones)
-        )
+    def has_escaped(self, point: Point, feas_tol: float) -> bool:
+        """Whether a feasible point has an objective, and a variable, beyond all bounds."""
+        if point.violation > feas_tol or point.objective > -tuning.ESCAPED * self.stick.unit:
+            return False
+        endless = self.reachable.upper - self.reachable.lower == np.inf
+        reach = tuning.ESCAPED if point.error > tuning.STATIONARY else tuning.ENDLESS
+        return bool((endless & (abs(point.x[: endless.size]) >= reach * self.stick.size)).any())
 
 
 def prepare(model: Model, reachable: Box, variant: Variant) -> Prepared:
-    first = model.free.size + 1
-    whole, reachable = reachable, Box(reachable.lower[:first], reachable.upper[:first])
     flat = flatten(model)
-    size = variable_sizes(flat.model, reachable)
-    splitting, rho = _splitting(model, variant)
-    back_end = _back_end(splitting, variant)
-    scaled = variant.scaling and variant.gamma is None
-    if scaled:
-        own = splitting.model
-        splitting = splitting.fenced(
-            whole if own is model else propagate(own.tape, own.box) or own.box
-        )
-    layout = Layout(
-        splitting, node_sizes(splitting.model, size) if scaled else None, back_end != KKT
-    )
+    of_variables = Box(reachable.lower[: flat.first_inner], reachable.upper[: flat.first_inner])
+    size = variable_sizes(flat.model, of_variables)
+    stick = Yardstick(flat.model.cost, *flat.model.box, flat.model.row_gain, size, 1.0)
 
-    sizes, box = node_sizes(flat.model, size), flat.model.box
-    stick = Yardstick(flat.model.cost, *box, flat.model.row_gain, size, 1.0)
-    smooth = variant.polish and not model.cones.cones and model.integer.size < model.free.size
-    prepared = Prepared(
-        variant, model, reachable, flat, sizes, stick, layout, splitting.q, rho, back_end,
-        kkt=kkt_system(layout) if back_end == KKT else None,
-        system=newton.newton_system(flat) if smooth else None,
-        moves=tabu.reach(flat) if variant.polish and model.integer.size else None,
-    )  # fmt: skip
-    return prepared.with_cost(model)
+    splitting, rho = _splitting(model, variant)
+    back_end, own, own_sizes = _back_end(splitting, variant), splitting.model, None
+    if variant.scaling and variant.gamma is None:  # gamma is in the user's units
+        box = reachable if own is model else propagate(own.tape, own.box)
+        splitting, own_sizes = splitting.fenced(box or own.box), node_sizes(own, size)
+    layout = Layout(splitting, own_sizes, exact=back_end != KKT)
+    kkt = kkt_system(layout) if back_end == KKT else None
+    system = newton.newton_system(flat) if variant.polish and not model.cones.cones else None
+    moves = tabu.reach(flat) if variant.polish and model.integer.size else None
+    return Prepared(
+        variant, model, of_variables, flat, node_sizes(flat.model, size), stick,
+        layout, splitting.q, rho, back_end, kkt, system, moves,
+        work.of_iteration(layout, kkt), work.of_finish(flat, system),
+    ).with_cost(model)  # fmt: skip
 
 
 def _splitting(model: Model, variant: Variant) -> tuple[Splitting, float | None]:
@@ -149,7 +141,5 @@ def _x_step(prepared: Prepared) -> XStep:
     layout, options = prepared.layout, prepared.variant.solver_opts
     if prepared.kkt is not None:
         return KktStep(layout, prepared.kkt)
-    direct: Any = {"OSQP": OsqpStep, "CLARABEL": ClarabelStep, "SCS": ScsStep}.get(
-        prepared.back_end
-    )
+    direct = DIRECT_STEPS.get(prepared.back_end)
     return direct(layout, options) if direct else CvxpyStep(layout, options, prepared.back_end)

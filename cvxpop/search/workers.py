@@ -9,7 +9,8 @@ import numpy as np
 
 from cvxpop import tuning
 from cvxpop.jit import Floats
-from cvxpop.search.attempt import Attempt, Job, Outcome
+from cvxpop.search.attempt import Outcome, attempt
+from cvxpop.search.job import Driver, Job
 from cvxpop.search.prepared import Workspace
 from cvxpop.search.starts import origin
 from cvxpop.search.watch import Watch
@@ -22,7 +23,8 @@ def here(
 ) -> Outcomes:
     for index in starts:
         if not watch.stopped():
-            yield Attempt(job, workspace, watch).run(origin(job.prepared, job.hints, index, best))
+            start = origin(job.prepared, job.hints, index, best)
+            yield attempt(Driver(job, watch, heard=False), workspace, start)
 
 
 def on_threads(

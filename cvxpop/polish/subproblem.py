@@ -1,0 +1,125 @@
+"""The sequence of subproblems that the barrier method solves, and the units that it works in."""
+
+from typing import Any
+
+import numpy as np
+
+from cvxpop import tuning
+from cvxpop.jit import Floats, inner, kernel
+from cvxpop.qop.optimality import Yardstick
+from cvxpop.qop.tape import ONE, Tape, forward
+
+
+def begin(tape: Tape, stick: Yardstick, nodes: Any, x: Floats, y: Floats, state: Any) -> None:
+    """Step inside the limits, and give each its multiplier."""
+    first, outputs = int(state["first_inner"]), int(state["first_output"])
+    nodes["lower"], nodes["upper"], nodes["kept_x"] = stick.lower, stick.upper, x
+    nodes["reach"][:first] = stick.size
+    _enter(nodes, x, state, 0, first)
+    forward(tape, x, first)
+    rescale(tape, stick.cost, stick.unit, nodes, x, state)
+    _enter(nodes, x, state, outputs, x.size - 1)
+    _first_multipliers(nodes, y, state)
+
+
+@kernel
+def _enter(nodes: Any, x: Floats, state: Any, start: int, end: int) -> None:
+    margin = min(tuning.MARGIN, state.mu * tuning.MARGIN_PER_MU)
+    for j in range(start, end):
+        node = nodes[j]
+        if j < state.first_inner:
+            # Wide limits say little of a variable's size, so they count only in part.
+            node.least = min(node.reach, node.reach**tuning.SIZE_POWER)
+            node.size = max(abs(x[j]), node.least)
+        node.reach, width = max(node.reach, node.size), node.upper - node.lower
+        node.moves = width > 1e-12 * node.size
+        gap = margin * min(node.size, width) if node.moves else 0.0
+        gap = min(max(gap, 1e-14 * abs(x[j])), width / 2)
+        node.v = min(max(x[j], node.lower + gap), node.upper - gap)
+        if j < state.first_inner:
+            x[j] = node.v
+
+
+@kernel
+def _first_multipliers(nodes: Any, y: Floats, state: Any) -> None:
+    state.least_damping, state.convexified = tuning.LEAST_DAMPING, tuning.FIRST_DAMPING
+    state.last_infeasibility, state.kept_error = 1.0, np.inf
+    mu = state.mu * state.unit
+    for j in range(y.size):
+        node = nodes[j]
+        if node.moves and node.lower > -np.inf:
+            node.z_lower = max(mu / (node.v - node.lower), -y[j])
+        if node.moves and node.upper < np.inf:
+            node.z_upper = max(mu / (node.upper - node.v), y[j])
+        if j >= state.first_output:
+            node.y = node.y_ref = node.z_upper - node.z_lower if node.moves else y[j]
+
+
+@kernel
+def rescale(tape: Tape, cost: Floats, least_unit: float, nodes: Any, x: Floats, state: Any) -> None:
+    """Size each node by how far it moves when the variables move by their own sizes."""
+    state.unit = least_unit
+    nodes[ONE].size, nodes[ONE].value = 0.0, 1.0
+    for j in range(1, x.size):
+        node = nodes[j]
+        size = max(abs(x[j]), node.least) if j < state.first_inner else 0.0
+        for t in range(tape.ptr[j], tape.ptr[j + 1]):
+            a, b = nodes[tape.left[t]], nodes[tape.right[t]]
+            size = max(size, abs(tape.coef[t]) * max(a.value * b.size, a.size * b.value))
+        state.unit = max(state.unit, abs(cost[j]) * size)
+        node.size = min(size, 1e100) if size > 1e-100 else 1.0
+        node.value = max(abs(x[j]), tuning.LEAST_VALUE * node.size)
+    nodes[ONE].size = 1.0
+
+
+@inner
+def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
+    """If this subproblem is solved well enough, pose the next. Tell whether to rescale."""
+    dual, primal, infeasibility, multiplier, resized = 0.0, 0.0, 0.0, 0.0, False
+    most_gap = 0.0
+    for j in range(x.size - 1):
+        node = nodes[j]
+        if j >= state.first_output:
+            c = x[j] - node.v
+            primal = max(primal, abs(c - node.delta * (node.y - node.y_ref)) / node.size)
+            infeasibility = max(infeasibility, abs(c) / node.size)
+            multiplier = max(multiplier, abs(node.y) * node.size)
+        elif node.moves:
+            dual = max(dual, abs(slope[j] - node.z_lower + node.z_upper) * node.size)
+            resized |= not 0.1 * node.size < max(abs(node.v), node.least) < 10 * node.size
+        if node.z_lower > 0:
+            most_gap = max(most_gap, node.z_lower * (node.v - node.lower))
+        if node.z_upper > 0:
+            most_gap = max(most_gap, node.z_upper * (node.upper - node.v))
+    dual /= max(state.unit, tuning.TERM_SHARE * multiplier)
+    error = max(max(dual, primal), most_gap / state.unit)
+
+    stuck = state.since_update >= tuning.SUBPROBLEM_STEPS
+    solved = error <= tuning.SUBPROBLEM_SLACK * state.mu or stuck
+    if solved and infeasibility <= tuning.FEASIBILITY_SLACK * state.mu:
+        state.idle += state.mu <= tuning.LEAST_MU
+        state.mu = _next_mu(state.mu)
+        while (
+            state.mu > tuning.LEAST_MU
+            and max(error, infeasibility) <= tuning.SUBPROBLEM_SLACK * state.mu
+        ):
+            state.mu = _next_mu(state.mu)
+        tied = tuning.DELTA_PER_MU * state.mu**tuning.DELTA_POWER
+        state.delta = min(state.delta, max(tied, tuning.SAFE_DELTA))
+    elif state.since_update > 0 and (solved or error <= infeasibility):
+        if infeasibility > tuning.FEASIBILITY_PROGRESS * state.last_infeasibility:
+            state.idle += state.delta <= tuning.LEAST_DELTA
+            state.delta = max(state.delta * tuning.DELTA_CUT, tuning.LEAST_DELTA)
+    elif state.since_update >= 3 and infeasibility > max(1.0, state.last_infeasibility):
+        state.delta = max(state.delta * tuning.DELTA_CUT, tuning.LEAST_DELTA)  # it is running off
+    else:
+        return resized
+    state.last_infeasibility, state.since_update = infeasibility, 0
+    for j in range(state.first_output, x.size - 1):
+        nodes[j].y_ref = nodes[j].y
+    return True
+
+
+@inner
+def _next_mu(mu: float) -> float:
+    return max(min(tuning.MU_CUT * mu, mu**tuning.MU_POWER), tuning.LEAST_MU)

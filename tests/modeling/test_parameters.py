@@ -1,0 +1,62 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from cvxpop import compiled
+from tests.helpers import close
+
+# Each has the optimum on the right, for positive p, where x + y == 2 and x, y >= 0.
+USES = {
+    "in the cost": lambda p, x, y: (cp.Maximize(x * y + p * (x + y)), [], lambda p: 1 + 2 * p),
+    "on a product": lambda p, x, y: (cp.Maximize(p * x * y), [], lambda p: p),
+    "not DPP": lambda p, x, y: (
+        cp.Maximize(p * (p * x) * (y / p) * cp.exp(p)),
+        [],
+        lambda p: p * np.exp(p),
+    ),
+    "as a limit": lambda p, x, y: (cp.Maximize(x * y), [x <= 1 / p], lambda p: (2 - 1 / p) / p),
+    "in a factor": lambda p, x, y: (cp.Minimize((x + p) * (y + p)), [], lambda p: p * (2 + p)),
+    "as an exponent": lambda p, x, y: (cp.Maximize(cp.power(x, p) + x * y), [], lambda p: 2**p),
+    "on a norm": lambda p, x, y: (cp.Minimize(p * cp.abs(x - 3) + x * y), [], lambda p: p),
+}
+
+
+@pytest.mark.parametrize("use", USES)
+def test_a_re_solve_uses_the_new_value(use):
+    p, x, y = cp.Parameter(), cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    objective, constraints, optimum = USES[use](p, x, y)
+    problem = cp.Problem(objective, [x + y == 2, *constraints])
+    for p.value in (2.0, 3.0, 2.0):
+        assert problem.solve(method="admm4pop") == close(optimum(p.value))
+
+
+def test_a_parameter_may_pass_through_zero_and_change_sign():
+    p, x = cp.Parameter(), cp.Variable(2, bounds=[1, 2])
+    problem = cp.Problem(cp.Minimize(p * x[0] * x[1] + x[0]))
+    for p.value, optimum in ((0.0, 1), (-1.0, -2), (3.0, 4)):
+        assert problem.solve(method="admm4pop") == close(optimum)
+
+
+def test_a_parameter_in_a_variables_bounds():
+    p = cp.Parameter()
+    x = cp.Variable(bounds=[-1, p])
+    problem = cp.Problem(cp.Maximize(x**3))
+    for p.value in (2.0, 3.0):
+        assert problem.solve(method="admm4pop") == close(p.value**3)
+
+
+def test_a_new_cost_reuses_the_lifting_and_the_factors():
+    q, x = cp.Parameter(2), cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(q @ x), [x @ x == 1])
+    kept = []
+    for q.value in ([3.0, 4.0], [-4.0, 3.0]):
+        assert problem.solve(method="admm4pop") == close(-5)
+        state = compiled.compiled_for(problem)
+        kept.append((state.lifted, state.prepared.kkt, state.workspace))
+    assert all(first is second for first, second in zip(*kept))
+
+
+def test_an_unset_parameter_is_cvxpys_error():
+    x = cp.Variable()
+    with pytest.raises(cp.error.ParameterError, match="weight"):
+        cp.Problem(cp.Minimize(cp.Parameter(name="weight") * x**3)).solve(method="admm4pop")

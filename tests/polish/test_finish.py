@@ -1,0 +1,96 @@
+import itertools
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from tests.helpers import close, hyperbola, report, solve
+
+
+def test_one_admm_iteration_is_enough_for_a_precise_kkt_point():
+    problem, best = hyperbola()
+    assert problem.solve(method="admm4pop", max_iter=1) == close(best, 1e-7)
+
+
+def test_redundant_equalities_that_outnumber_the_variables():
+    x, y = cp.Variable(), cp.Variable()
+    constraints = [
+        x * y == 2,
+        2 * x * y == 4,
+        x**2 + y**2 == 5,
+        (x + y) ** 2 == 9,
+        x**2 * y**2 == 4,
+    ]
+    assert solve(cp.Minimize(x), constraints).value == close(-2)
+
+
+def test_complementarity():
+    x, y, target = (
+        cp.Variable(4, nonneg=True),
+        cp.Variable(4, nonneg=True),
+        np.array([1, 3, 0.5, 4]),
+    )
+    problem = solve(cp.Minimize(cp.sum_squares(x - target) + cp.sum_squares(y - 2)), [x @ y == 0])
+    assert problem.value == close(np.sum(np.minimum(target, 2) ** 2))
+
+
+def test_a_constraint_whose_gradient_vanishes():
+    x, y = cp.Variable(), cp.Variable()
+    assert solve(cp.Minimize((x - 1) ** 2 + x * y + y**2), [x**2 * y == 0]).value == close(0)
+
+
+@pytest.mark.parametrize("size", [1e-3, 1, 1e3])
+@pytest.mark.parametrize("weight", [1e-8, 1, 1e8])
+def test_the_answer_does_not_depend_on_the_units(size, weight):
+    x, y = cp.Variable(), cp.Variable()
+    a, b = x / size, y / size
+    solve(cp.Minimize(weight * (100 * (b - a**2) ** 2 + (1 - a) ** 2)), [a * b <= 4])
+    assert [a.value, b.value] == close([1, 1], 1e-4)
+
+
+def test_a_feasible_start_is_never_made_worse():
+    x = cp.Variable(bounds=[-2, 2], value=1.7)
+    cost = cp.prod(cp.hstack([x - root for root in (-1.9, -1, -0.5, 0.3, 1.4, 1.9)]))
+    at_start = cost.value
+    assert solve(cp.Minimize(cost), best_of=1).value <= at_start
+    assert x.value > 1.4
+
+
+def test_an_assignment_problem_over_booleans():
+    rng, n = np.random.default_rng(0), 6
+    flow, distance = rng.integers(0, 9, (2, n, n))
+    X = cp.Variable((n, n), boolean=True)
+    cost = cp.sum(cp.multiply(flow, X @ distance @ X.T))
+    problem = solve(cp.Minimize(cost), [cp.sum(X, axis=0) == 1, cp.sum(X, axis=1) == 1])
+    orders = itertools.permutations(range(n))
+    assert problem.value == min(np.sum(flow * distance[np.ix_(p, p)]) for p in orders)
+    assert report(problem).violation == 0
+
+
+def test_integers_with_a_wide_range():
+    x, a = cp.Variable(2, integer=True, bounds=[1, 1000]), np.arange(1, 1001)
+    problem = solve(cp.Minimize(3 * x[0] + 7 * x[1]), [x[0] * x[1] >= 12345])
+    assert problem.value == np.min(3 * a + 7 * np.ceil(12345 / a))
+
+
+def test_the_best_subset_of_regressors():
+    rng = np.random.default_rng(1)
+    A, b = rng.standard_normal((15, 8)), rng.standard_normal(15)
+    pick, weight = cp.Variable(8, boolean=True), cp.Variable(8)
+    problem = solve(
+        cp.Minimize(cp.sum_squares(A @ cp.multiply(pick, weight) - b)), [cp.sum(pick) <= 3]
+    )
+    subsets = itertools.combinations(range(8), 3)
+    assert problem.value == close(min(np.linalg.lstsq(A[:, s], b)[1][0] for s in subsets))
+
+
+def test_switches_with_big_m_constraints():
+    fixed, slope, capacity = np.array([[9, 4, 7, 3, 6], [1, 3, 1.5, 4, 2], [6, 4, 5, 3, 5]])
+    on, output = cp.Variable(5, boolean=True), cp.Variable(5, nonneg=True)
+    cost = fixed @ on + slope @ output - 0.05 * cp.sum_squares(output)
+    problem = solve(cp.Minimize(cost), [output <= cp.multiply(capacity, on), cp.sum(output) == 13])
+    plans = np.array([p for p in itertools.product(range(7), repeat=5) if sum(p) == 13])
+    plans = plans[np.all(plans <= capacity, axis=1)]  # a concave cost is least at a whole corner
+    assert problem.value == close(
+        np.min((plans > 0) @ fixed + plans @ slope - 0.05 * np.sum(plans**2, axis=1))
+    )

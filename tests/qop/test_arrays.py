@@ -1,0 +1,71 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from cvxpop.compiled import Compiled
+from cvxpop.jit import kernel
+from cvxpop.qop import ldl
+from cvxpop.qop.intervals import propagate
+from cvxpop.qop.presolve import presolve
+from cvxpop.qop.splitting import EPIGRAPH, SQUARE, split
+from tests.helpers import close
+
+
+def presolved(objective, constraints=()):
+    problem = cp.Problem(objective, list(constraints))
+    return presolve(Compiled(problem).lift(problem), eliminate=True).model
+
+
+@pytest.mark.parametrize("density", [0.03, 0.6])
+def test_the_factors_solve_and_count_the_negative_eigenvalues(density):
+    rng, n = np.random.default_rng(0), 80
+    K = sp.random(n, n, density, random_state=rng).toarray()
+    K = K + K.T + np.diag(rng.choice([-30, 30], n))
+    row, column = np.nonzero(np.triu(K))
+    pattern, entry = ldl.analyze(n, row, column)
+    values, L, work = np.bincount(entry, K[row, column]), np.empty(pattern.index.size), np.empty(n)
+    negatives, factorize = int(np.sum(np.linalg.eigvalsh(K) < 0)), kernel(ldl.factorize)
+    assert not factorize(pattern, values, L, work, negatives + 1)
+    assert factorize(pattern, values, L, work, negatives)
+    x = np.ones(n)
+    kernel(ldl.substitute)(pattern, L, x, work)
+    assert K @ x == close(np.ones(n), 1e-10)
+
+
+def test_propagated_limits_keep_every_feasible_point():
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        x, inside, A = cp.Variable(4), rng.uniform(-2, 2, 4), rng.standard_normal((3, 4))
+        sides = A @ cp.multiply(x, x[[1, 1, 3, 0]] + 1) + x[:3] ** 3
+        x.value = inside
+        limits = [x >= inside - rng.random(4), x[:3] <= inside[:3] + rng.random(3)]
+        model = presolved(cp.Minimize(0), [sides == sides.value, *limits])
+        box, point = propagate(model.tape, model.box), model.at(np.append(1, inside))
+        assert np.all((box.lower <= point + 1e-9) & (point - 1e-9 <= box.upper))
+
+
+def test_limits_pass_backward_through_a_product():
+    x, y = cp.Variable(), cp.Variable()
+    model = presolved(cp.Minimize(x + y), [x * y <= 6, x >= 2, y >= 1])
+    assert propagate(model.tape, model.box).upper[1:3] == close([6, 3])
+
+
+def test_fixed_and_aliased_variables_are_removed():
+    x = cp.Variable(4)
+    model = presolved(
+        cp.Minimize(x[0] * x[1] + x[2] * x[3]), [x[0] == 2, x[2] == 3 * x[1], x[3] == x[2]]
+    )
+    assert model.free.size == 1
+
+
+def test_a_convex_quadratic_written_as_products_stays_in_the_x_step():
+    x, y = cp.Variable(), cp.Variable()
+    assert split(presolved(cp.Minimize(x * x + x * y + y * y))).blocks.node.size == 0
+    assert split(presolved(cp.Minimize(x * x + 3 * x * y + y * y))).blocks.node.size == 1
+
+
+def test_a_sum_of_squares_is_relaxed_to_its_epigraph_only_where_that_is_safe():
+    x = cp.Variable(3)
+    assert split(presolved(cp.Minimize(x[0]), [x @ x <= 1])).blocks.kind.tolist() == [EPIGRAPH]
+    assert split(presolved(cp.Minimize(x[0]), [x[1] - x @ x <= 1])).blocks.kind.tolist() == [SQUARE]

@@ -1,0 +1,61 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from tests.helpers import close, hyperbola, report, rugged, solve
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rugged_problem_reaches_its_global_minimum(seed):
+    problem, best = rugged(14, seed)
+    assert problem.solve(method="admm4pop") == close(best)
+
+
+def test_a_rugged_problem_gets_more_starts_than_an_easy_one():
+    x = cp.Variable(2)
+    easy, hard = solve(cp.Maximize(x[0] * x[1]), [cp.sum(x) == 2]), rugged(14)[0]
+    hard.solve(method="admm4pop")
+    assert len(report(easy).starts) <= 20 < len(report(hard).starts)
+
+
+def test_best_of_is_the_number_of_starts_and_the_best_wins_under_maximize():
+    problem, _ = rugged()
+    problem = solve(cp.Maximize(-problem.objective.expr), best_of=11)
+    objectives = [start.objective for start in report(problem).starts]
+    assert len(objectives) == 11
+    assert min(objectives) < problem.value == close(max(objectives))
+
+
+def test_the_seed_decides_the_starts():
+    def starts(seed):
+        return report(solve(rugged()[0].objective, best_of=6, seed=seed)).starts
+
+    state = np.random.get_state()[1].copy()
+    assert starts(1) == starts(1) != starts(2)
+    assert np.array_equal(state, np.random.get_state()[1])
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+@pytest.mark.parametrize("hint", ["value", "sample_bounds"])
+def test_the_first_start_is_where_the_user_says(side, hint):
+    x = cp.Variable()
+    setattr(x, hint, 1.5 * side if hint == "value" else sorted([side, 2 * side]))
+    solve(cp.Minimize((x**2 - 1) ** 2 + 0.3 * x), best_of=1)
+    assert np.sign(x.value) == side
+
+
+def test_it_leaves_the_saddle_at_zero():
+    x, y = cp.Variable(value=0.0), cp.Variable(value=0.0)
+    assert solve(cp.Minimize((x * y - 1) ** 2), best_of=1).value == close(0)
+
+
+def test_a_re_solve_starts_from_the_last_point_and_multipliers():
+    problem, _ = hyperbola()
+    problem.solve(method="admm4pop")
+    problem.solve(method="admm4pop", best_of=1)
+    assert report(problem).iterations <= 2
+
+
+def test_a_start_that_overflows_costs_only_that_start():
+    x = cp.Variable(value=1e200)
+    assert solve(cp.Minimize(x**6 + 6 * x), best_of=4).value == close(-5)

@@ -1,0 +1,85 @@
+"""The answer is the same wherever the starts run."""
+
+import multiprocessing
+import os
+import signal
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from cvxpop import tuning
+from examples.paper.models import second_experiment, simulate
+from tests.helpers import close, report, rugged
+
+
+def outcome(**options):
+    problem, _ = rugged(16)
+    problem.solve(method="admm4pop", **options)
+    assert problem.status == "optimal"
+    return report(problem).starts, problem.variables()[0].value.tolist()
+
+
+@pytest.mark.parametrize("best_of", [None, 40])
+def test_threads_over_starts(best_of, monkeypatch):
+    monkeypatch.setattr(tuning, "THREADED_WORK", 0)
+    assert outcome(threads=3, best_of=best_of) == outcome(threads=1, best_of=best_of)
+
+
+def test_threads_over_triples(monkeypatch):
+    monkeypatch.setattr(tuning, "THREADED_SLOTS", 0)
+    values = []
+    for threads in (1, 3):
+        problem, alpha, _ = second_experiment(*simulate(0.7, -0.6, 100, np.random.default_rng(0)))
+        problem.solve(method="admm4pop", best_of=1, threads=threads)
+        values.append((alpha.value, report(problem).primal_residual))
+    assert values[0] == values[1]
+
+
+def test_watching_changes_nothing():
+    assert outcome(best_of=3, history=True, callback=lambda progress: None) == outcome(best_of=3)
+
+
+def test_a_process_pool():
+    with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
+        assert outcome(executor=pool, best_of=20) == outcome(threads=1, best_of=20)
+
+
+def test_batches_that_an_executor_loses_are_run_here():
+    class Losing(ThreadPoolExecutor):
+        def submit(self, *args):
+            lost = Future()
+            lost.set_exception(OSError("the worker is gone"))
+            return lost
+
+    assert outcome(executor=Losing()) == outcome(threads=1)
+
+
+def test_a_dask_cluster_that_loses_a_worker():
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        victim, killed = min(client.run(os.getpid).values()), []
+
+        def kill(progress):
+            if progress.stage == "start" and progress.start == 32:  # the rest of its round is out
+                killed.append(os.kill(victim, signal.SIGKILL))
+
+        found = outcome(executor=client.get_executor(), best_of=100, callback=kill)
+    assert killed
+    assert found == outcome(threads=1, best_of=100)
+
+
+def test_separate_problems_from_several_threads():
+    def error(seed):
+        problem, best = rugged(8, seed)
+        return problem.solve(method="admm4pop") - best, problem.status
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(error, range(8))) == [(close(0), cp.OPTIMAL)] * 8
