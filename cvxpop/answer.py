@@ -63,7 +63,7 @@ def from_search(
     best = best._replace(point=_snapped(compiled.prepared, best.point, settings))
     x = compiled.presolved.model.at(best.point.x[: compiled.prepared.flat.first_inner])
     values = compiled.lifted.values(x, compiled.presolved.aliases)
-    objective, violation = source.judge(values)
+    objective, violation = compiled.judge(values)
     duals = compiled.lifted.duals(compiled.presolved.restore_duals(x, best.point.duals))
     compiled.remember(values, x, best.point.duals)
     status, message = verdict.judge(best, violation, stopped_by, settings)
@@ -79,6 +79,8 @@ def from_search(
 
 def _snapped(prepared: Prepared, point: Point, settings: Settings) -> Point:
     """A barrier stops just short of the bounds. Put variables on them, if that does no harm."""
+    if not (settings.polish and prepared.model.has_bounds):
+        return point
     count, stick = prepared.flat.first_inner, prepared.stick
     x, lower, upper, gap = (
         point.x[:count],
@@ -87,7 +89,7 @@ def _snapped(prepared: Prepared, point: Point, settings: Settings) -> Point:
         tuning.SNAP * stick.size,
     )
     moved = np.where(x - lower < gap, lower, np.where(upper - x < gap, upper, x))
-    if not settings.polish or (moved == x).all():
+    if (moved == x).all():
         return point
     snapped = prepared.measure(moved, point.duals)
     harmless = snapped.violation <= max(point.violation, 0.1 * settings.feas_tol)
@@ -131,14 +133,15 @@ def _without_point(
     return Answer(found.status, value, variables, duals, report, watch.elapsed())
 
 
-def by_convex_solver(problem: cp.Problem, source: Source, settings: Settings) -> None:
+def by_convex_solver(problem: cp.Problem, compiled: Compiled, settings: Settings) -> None:
     """Solve a problem without products as plain `solve()` does."""
+    source = compiled.source
     source.check_data()
     options = {"warm_start": settings.warm_start, "verbose": settings.verbose}
     problem.solve(solver=settings.solver, **options, **settings.solver_opts or {})
     values = [leaf_value(variable) for variable in source.variables]
     with np.errstate(all="ignore"):
-        violation = np.inf if any(v is None for v in values) else source.judge(values)[1]
+        violation = np.inf if any(v is None for v in values) else compiled.judge(values)[1]
     stats, solved = problem.solver_stats, problem.status == cp.OPTIMAL
     facts: dict[str, Any] = {"iterations": stats.num_iters or 0}
     if settings.bound:

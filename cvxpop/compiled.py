@@ -1,6 +1,8 @@
 """What is kept of a problem between solves, and renewed only as far as its Parameters ask."""
 
+import contextlib
 import weakref
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -9,6 +11,7 @@ import numpy as np
 from cvxpop.errors import InfeasibleError
 from cvxpop.jit import Floats
 from cvxpop.modeling.graph import leaf_value
+from cvxpop.modeling.judge import Judge
 from cvxpop.modeling.lifted import Lifted
 from cvxpop.modeling.source import Source
 from cvxpop.qop.intervals import propagate
@@ -50,6 +53,10 @@ class Compiled:
         self._prepared_for: tuple[Model, Variant, float] | None = None
         self._answer: _Answer | None = None
 
+    @cached_property
+    def judge(self) -> Judge:
+        return Judge(self.source)
+
     def lift(self, problem: cp.Problem) -> Model:
         """The lifted model at the Parameters' present values."""
         self.source.check_data()
@@ -70,9 +77,8 @@ class Compiled:
             self.presolved = self.presolved.with_cost(model)
             self.prepared = self.prepared.with_cost(self.presolved.model)
         else:
-            self.presolved = presolve(model, eliminate=settings.scaling and settings.gamma is None)
-            smaller = self.presolved.model
-            self.prepared = prepare(smaller, reachable_box(smaller, settings.feas_tol), variant)
+            self.presolved, reachable = _presolve(model, settings)
+            self.prepared = prepare(self.presolved.model, reachable, variant)
             self.workspace = Workspace(self.prepared)
         self._prepared_for = model, variant, settings.feas_tol
 
@@ -109,7 +115,17 @@ class Compiled:
         return reduced
 
 
-def reachable_box(model: Model, feas_tol: float) -> Box:
+def _presolve(model: Model, settings: Settings) -> tuple[Presolved, Box]:
+    if settings.scaling and settings.gamma is None:
+        # Removing an equality takes it for exact, so a contradiction may still be within feas_tol.
+        with contextlib.suppress(InfeasibleError):
+            presolved = presolve(model, eliminate=True)
+            return presolved, _reachable_box(presolved.model, settings.feas_tol)
+    presolved = presolve(model, eliminate=False)
+    return presolved, _reachable_box(presolved.model, settings.feas_tol)
+
+
+def _reachable_box(model: Model, feas_tol: float) -> Box:
     """Limits that hold every feasible point. Raises if no point is feasible even to `feas_tol`."""
     check_rows(model, feas_tol)
     box = propagate(model.tape, model.box)

@@ -53,7 +53,7 @@ def inlined(function: F) -> F:
 def record(floats: str, integers: str = "") -> np.dtype:
     """A type whose named fields a kernel can change in place."""
     fields = [(name, "f8") for name in floats.split()] + [(name, "i8") for name in integers.split()]
-    return np.dtype((np.record, fields))
+    return np.dtype(fields)
 
 
 def unsigned(indices: Ints) -> Ints:

@@ -83,7 +83,7 @@ def solve(problem: cp.Problem, **options: Any) -> float:
     watch = Watch(settings.time_limit, tuple(filter(None, (printer, settings.callback))))
     compiled = compiled_for(problem)
     if compiled.is_convex:
-        answer.by_convex_solver(problem, compiled.source, settings)
+        answer.by_convex_solver(problem, compiled, settings)
         return problem.value
     with np.errstate(all="ignore"):  # an overflow is met where it matters, and ends only its start
         result = _admm4pop(problem, compiled, settings, watch, printer)

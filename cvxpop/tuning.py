@@ -22,7 +22,7 @@ MOST_FORMS_TESTED = 20  # each test of convexity is a factorization
 WIDEST_BOX = 1e4  # a limit farther out than this is usually a stand-in for infinity
 SIZE_WAVES = 4  # how many rows away from a known size a guess may be
 LARGEST_GUESS = 1e6  # guesses compound from row to row
-SMALL_VARIABLE = 1 / 16  # a variable nearer than this to size 1 does well enough unscaled
+NEAR_ONE = 8.0  # a guess within this factor of 1 is no better than 1
 FENCE_MARGIN = 0.05  # of a product's range; a wider fence lets it stray
 
 # Judging a point.
@@ -44,7 +44,6 @@ VECTOR_RUN = 16  # shorter runs of a column do not repay a vector loop's set-up
 EQUALITY_WEIGHT = 1e6  # exact to 1e-6 at once and fully with the multiplier; more loses digits
 ROW_WEIGHT = 4.0  # an inequality row stands against all the slots of its variables
 LOOSE_WEIGHT = 1e-2  # keeps the x-step definite, without holding a variable back
-BALANCE = 0.25  # a square root of uses on each side makes both factors equally stiff
 CACHED_FACTOR_ENTRIES = 8_000_000  # 64 MB for each thread
 MOST_CACHED_FACTORS = 24  # about as many values of rho as a search visits
 # Each x-step resumes the last, so it may stop early. OSQP's gap test is too strict for that.
@@ -138,7 +137,7 @@ RELAXED_EVERY = 4  # rounding a continuous minimum finds the structure that ADMM
 
 # Starts.
 FIRST_RHO = 0.25  # small enough to feel the whole cost, large enough to settle before the finish
-LOCAL_RHO = 8.0  # stays in the region of the start
+LOCAL_RHO = 4.0  # stays in the region of the start
 RHO_EXPONENTS = -4, 5  # from forgetting the start to keeping it
 NEAR_RHO_EXPONENTS = 0, 5  # a perturbed point must not be forgotten
 SPREAD_DECADES = -0.5, 1.0  # a size is a guess, and more often too small
@@ -170,10 +169,16 @@ POLL_SECONDS = 0.1  # while waiting on an executor
 CERTIFIED_GAP = 1e-4
 CUTOFF_MARGIN = 1e-6  # above the best objective, so that the best point stays inside
 RELAXATION_TOLERANCES = 1e-9, 1e-7, 1e-5  # the looser ones are for relaxations without an interior
+# Moment matrices are nearly singular at the end, and Clarabel's default pivoting then stalls.
+RELAXATION_SETTINGS = {
+    "dynamic_regularization_enable": False,
+    "static_regularization_constant": 1e-7,
+    "chordal_decomposition_enable": False,
+}
 UNLIMITED_MARGIN = 10.0  # times the relaxation's own solution, where a moment has no limit
 INFEASIBILITY_REACH = 1e6  # the same for a proof of infeasibility, which has no solution
 UNMET_COST = 1e-3  # of a cost's terms; far more than a solver's inaccuracy
-LARGEST_INTERIOR_BLOCK = 70  # Clarabel's work grows as the sixth power; SCS takes larger ones
+LARGEST_INTERIOR_BLOCK = 52  # Clarabel's work grows as the sixth power; SCS takes larger ones
 SCS_BOUND_TOLERANCE = 1e-7  # the best that a first-order method reaches in reasonable time
 SCS_BOUND_ITERATIONS = 10_000  # if it has not converged by then, it will not
 LARGEST_BLOCK = 250  # about two minutes of SCS

@@ -4,6 +4,7 @@ The iteration keeps z close to Sx, where S gathers the slots from the x-step's s
 paper's copies stay implicit: they only add the diagonal rho S'S to the x-step.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -55,9 +56,6 @@ class Layout:
         )
         root = np.sqrt(abs(share))
         index = np.concatenate([blocks.left, blocks.right, blocks.out])
-        if self.scaled:  # a factor of many products gets a small part of each, or it could not move
-            uses = np.bincount(index, minlength=s.n)
-            root *= (uses[blocks.right] / uses[blocks.left]) ** tuning.BALANCE
         gain = np.concatenate([root, share / root, blocks.gain * d[blocks.out] / self._block_size])
         integer = s.model.integer - 1
         limits, weight = self._limits_and_weights(mask(s.n, index), integer)
@@ -85,7 +83,7 @@ class Layout:
     def cost_unit(self, q: Floats) -> float:
         """What rho is relative to. A power of two, so that a new q finds its factors cached."""
         largest = max(self._curvature, float(abs(q).max(initial=0.0)))
-        return 2.0 ** round(np.log2(largest)) if self.scaled and largest > 0 else 1.0
+        return 2.0 ** round(math.log2(largest)) if self.scaled and largest > 0 else 1.0
 
     def variables(self, x: Floats) -> Floats:
         """The scaled variables at a point of the splitting's model."""

@@ -31,6 +31,7 @@ class Relaxation(NamedTuple):
 
     conic: Conic
     box: Box
+    pruned: bool = False  # whether it is known that no single unknown lowers the cost without end
 
     def minimize(self, c: Floats, watch: Watch, P: sp.csc_matrix | None = None) -> Result:
         """A lower bound on w'Pw / 2 + c'w, where P is an upper triangle."""
@@ -72,10 +73,9 @@ class Relaxation(NamedTuple):
             )
             status, w, z = solver.solve(c)
             return _SCS_STATUS.get(status, _GAVE_UP), w, z
-        tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
-        result = clarabel_solver(
-            P, c, self.conic, time_limit=seconds, chordal_decomposition_enable=False, **tolerances
-        ).solve()
+        options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+        options |= tuning.RELAXATION_SETTINGS
+        result = clarabel_solver(P, c, self.conic, time_limit=seconds, **options).solve()
         return str(result.status), np.array(result.x), np.array(result.z)
 
     def _dual_bound(self, c: Floats, slope: Floats | float, z: Floats, far: Floats) -> float:
@@ -85,7 +85,8 @@ class Relaxation(NamedTuple):
             _enter_dual_cone(cone, part)
         residual, terms = c + slope + A.T @ z, abs(c) + abs(slope) + abs(A.T) @ abs(z)
         unlimited = np.where(residual > 0, lower == -np.inf, upper == np.inf)
-        if np.any(unlimited & (c != 0) & (abs(residual) > tuning.UNMET_COST * terms)):
+        unmet = (c != 0) & (abs(residual) > tuning.UNMET_COST * terms)
+        if not self.pruned and np.any(unlimited & unmet):
             return -np.inf  # a cost that no multiplier meets, however small, falls without end
         limit = np.where(residual > 0, lower, upper)
         limit = np.where(

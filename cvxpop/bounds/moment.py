@@ -49,7 +49,7 @@ class Moment:
         if blocks.max(initial=0) > tuning.LARGEST_INTERIOR_BLOCK:
             return float(np.sum(1e-5 * blocks**3 + 1e-3 * blocks**2))
         entries = blocks * (blocks + 1) / 2
-        return float(np.sum(2e-9 * entries**3 + 1e-6 * entries**2 + 5e-5 * entries))
+        return float(np.sum(4e-9 * entries**3 + 1e-6 * entries**2 + 5e-5 * entries))
 
     def solve(self, watch: Watch) -> Result:
         """The bound, with the first moments as values of ONE and the variables."""

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpop import tuning
 from cvxpop.bounds.duality import Relaxation
 from cvxpop.bounds.polynomials import Monomial, Polynomial, Polynomials
 from cvxpop.jit import Floats, Mask
@@ -61,7 +62,7 @@ class MomentRows:
         conic = Conic(
             -M[:, used].tocsc(), M[:, 0].toarray().ravel(), self._cones(alive), none, none
         )
-        bound, w = Relaxation(conic, Box(box.lower[used], box.upper[used])).minimize(c[used], watch)
+        bound, w = Relaxation(conic, Box(box.lower[used], box.upper[used]), pruned=True).minimize(c[used], watch)
         monomials = list(self._columns)
         moments = None if w is None else {monomials[k]: moment for k, moment in zip(used, w)}
         return bound + c[0], moments
@@ -83,6 +84,7 @@ class MomentRows:
 
     def _box(self) -> Box:
         far = np.maximum(abs(self._system.box.lower), abs(self._system.box.upper)).tolist()
+        far = [limit if limit < tuning.WIDEST_BOX else np.inf for limit in far]  # as in the rows
         upper = np.array([math.prod(far[i] for i in monomial) for monomial in self._columns])
         upper[np.isnan(upper)] = 0.0  # zero times infinity
         return Box(-upper, upper)

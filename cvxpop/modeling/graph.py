@@ -1,11 +1,10 @@
 """Walk cvxpy expressions as a graph: each shared node once, and without recursion."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxpop.modeling import internals
 
@@ -76,7 +75,7 @@ class Graph:
 
 
 def dense(value: Any) -> Any:
-    return value.toarray() if sp.issparse(value) else value
+    return value.toarray() if hasattr(value, "toarray") else value
 
 
 def leaf_value(leaf: Any) -> Any:
@@ -91,22 +90,25 @@ def evaluate(nodes: list[Any], values: dict[int, Any]) -> dict[int, Any]:
     """Add the value of each node, by `id`, to those given. `nodes` is as `walk` returns it."""
     for node in nodes:
         if id(node) not in values:
-            values[id(node)] = node_value(node, values)
+            values[id(node)] = evaluator(node)(values)
     return values
 
 
-def node_value(node: Any, values: dict[int, Any]) -> Any:
-    if type(node) is internals.indicator:
-        return np.zeros(())  # its constraints are checked among the others
-    if not node.args:
-        return leaf_value(node)
-    if 0 in node.shape:
-        return np.zeros(node.shape)
-    args = [values[id(arg)] for arg in node.args]
-    if type(node) is not internals.MulExpression:
-        args = [dense(arg) for arg in args]
-    value = np.asarray(dense(internals.numeric(node, args)))
-    return value if value.shape == node.shape else value.reshape(node.shape)
+def evaluator(node: Any) -> Callable[[dict[int, Any]], Any]:
+    """A function that gives a node's value from those of its arguments, by `id`."""
+    shape, keys = node.shape, list(map(id, node.args))
+    if type(node) is internals.indicator or 0 in shape:  # an indicator's constraints are checked
+        return lambda values: np.zeros(shape)
+    if not keys:
+        return lambda values: leaf_value(node)
+    numeric, keeps_sparse = internals.numeric(node), type(node) is internals.MulExpression
+
+    def value_of(values: dict[int, Any]) -> Any:
+        args = [values[key] if keeps_sparse else dense(values[key]) for key in keys]
+        value = np.asarray(dense(numeric(args)))
+        return value if value.shape == shape else value.reshape(shape)
+
+    return value_of
 
 
 def constant_value(expression: Any) -> Any:

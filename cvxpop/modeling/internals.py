@@ -78,11 +78,11 @@ def split_complex(atom: Any, real: list[Any], imaginary: list[Any]) -> tuple[Any
     return rule(atom, real, imaginary, {}) if rule else None
 
 
-def numeric(node: Any, values: list[Any]) -> Any:
-    """The value of a node, given those of its arguments."""
+def numeric(node: Any) -> Callable[[list[Any]], Any]:
+    """The function that gives the value of a node from those of its arguments."""
     if isinstance(node, Atom) and not isinstance(node, cp.atoms.suppfunc.SuppFuncAtom):
-        return node.numeric(values)
-    return node.copy([cp.Constant(value) for value in values]).value
+        return node.numeric
+    return lambda values: node.copy([cp.Constant(value) for value in values]).value
 
 
 def hidden_parameters(node: Any) -> list[cp.Parameter]:

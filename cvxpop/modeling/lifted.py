@@ -55,6 +55,8 @@ class Lifted:
         order = from_terms(lifter.size, owner, left, right, np.arange(coef.size))
         self._tape = order._replace(coef=coef[order.coef])
         self._parameter = np.append(parameter, np.full(coef.size - row.size, -1))[order.coef]
+        entries = sum(each.size for each, _ in self._lifting.parameters)
+        self._open_terms = bool(np.any(parameter < entries))
 
     def _assemble_limits(self) -> None:
         """Fill in the constant limits, and note where the others go."""
@@ -91,25 +93,23 @@ class Lifted:
         vector = np.concatenate([*flat, [1.0]])
         column, parameter, value = self._cost
         cost = scatter(self._tape.size, column, value * vector[parameter])
-        coef = self._tape.coef * vector[self._parameter]
+        _refuse_unless(np.isfinite(cost).all())
+        last = self._last
+        if last is None or self._open_limits or self._open_terms:
+            coef, limits = self._tape.coef * vector[self._parameter], self._limits_at(values)
+            _refuse_unless(np.isfinite(coef).all() and not np.isnan(limits).any())
+            if last is None or (coef != last.tape.coef).any() or (limits != last.rows[2:]).any():
+                rows = Rows(self._row_nodes, np.ones(self._row_nodes.size), *limits)
+                last = Model(self._tape._replace(coef=coef), cost, rows, self._cones, self._integer)
+        self._last = last.with_cost(cost)
+        return self._last
+
+    def _limits_at(self, values: dict[int, Any]) -> Floats:
         limits = self._limits.copy()
         evaluate(self._limit_nodes, values)
         for place, shape, limit in self._open_limits:
             limits[place].reshape(shape)[...] = dense(values[id(limit)]).real
-        if not (np.isfinite(cost).all() and np.isfinite(coef).all()) or np.isnan(limits).any():
-            raise ValueError(
-                "The model's data hold NaN, a division by zero, or an infinite value that is not "
-                "a bound by itself. Check its constants and Parameters."
-            )
-        last = self._last
-        if last and (coef == last.tape.coef).all() and (limits == last.rows[2:]).all():
-            self._last = last.with_cost(cost)
-        else:
-            rows = Rows(self._row_nodes, np.ones(self._row_nodes.size), *limits)
-            self._last = Model(
-                self._tape._replace(coef=coef), cost, rows, self._cones, self._integer
-            )
-        return self._last
+        return limits
 
     def point(self, values: list[Any]) -> Floats:
         """The last model's nodes at the variables' values, with NaN where those leave one open."""
@@ -171,6 +171,14 @@ class Lifted:
                 dual = dual + found[id(constraint)][1]
             found[id(constraint)] = constraint, dual
         return list(found.values())
+
+
+def _refuse_unless(finite: Any) -> None:
+    if not finite:
+        raise ValueError(
+            "The model's data hold NaN, a division by zero, or an infinite value that is not a "
+            "bound by itself. Check its constants and Parameters."
+        )
 
 
 def stored_form(variable: cp.Variable, value: Any) -> Any:

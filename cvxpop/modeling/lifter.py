@@ -121,7 +121,7 @@ class Lifter:
         """The nodes that hold the entries of an affine expression, in its shape."""
         if id(affine) not in self._nodes:
             if isinstance(affine, internals.REARRANGEMENTS):
-                moved = internals.numeric(affine, [self.nodes(arg) for arg in affine.args])
+                moved = internals.numeric(affine)([self.nodes(arg) for arg in affine.args])
                 nodes = np.asarray(moved, dtype=np.int64).reshape(affine.shape)
             else:
                 nodes = self.nodes(self.name(affine))

@@ -62,7 +62,7 @@ def _convex(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
 def _value(atom: Any, args: list[Floats], shape: tuple[int, ...]) -> Floats:
     if not all(np.isfinite(arg).all() for arg in args):
         return np.full(shape, np.nan)
-    return np.reshape(internals.numeric(atom, args), shape, order="F")
+    return np.reshape(internals.numeric(atom)(args), shape, order="F")
 
 
 def _keep_sign(lifter: Lifter, node: Any, result: Any, need: int) -> Any:

@@ -1,19 +1,13 @@
-"""The user's problem as cvxpop reads it, and the verdict of its own expressions on a point."""
+"""The user's problem as cvxpop reads it."""
 
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy import constraints as kinds
 
 from cvxpop import tuning
 from cvxpop.modeling import internals
-from cvxpop.modeling.constraints import cone_layout
-from cvxpop.modeling.graph import Graph, constant_value, dense, leaf_value, node_value
-from cvxpop.modeling.lifter import attribute_limits
-
-# Atoms that are undefined below zero, where rounding may put an answer on the domain's edge.
-_NONNEGATIVE_DOMAIN = (internals.Power, internals.GeoMean, cp.entr, cp.rel_entr, cp.kl_div)
+from cvxpop.modeling.graph import Graph, leaf_value
 
 
 class Source:
@@ -61,27 +55,6 @@ class Source:
             return False
         return not problem.is_mixed_integer() or problem.is_lp() or internals.has_conic_mip_solver()
 
-    def judge(self, point: list[Any]) -> tuple[float, float]:
-        """The objective and the largest violation, at one value for each variable."""
-        values = {id(variable): value for variable, value in zip(self.variables, point)}
-        errors = [_attribute_violation(*pair) for pair in zip(self.variables, point)]
-        for node in self.graph.nodes:
-            if id(node) in values:
-                continue
-            value = values[id(node)] = node_value(node, values)
-            if isinstance(node, _NONNEGATIVE_DOMAIN) and not np.isfinite(value).all():
-                args = {id(arg): dense(values[id(arg)]) for arg in node.args}
-                errors += [np.max(-arg) for arg in args.values()]
-                values[id(node)] = node_value(node, {k: np.maximum(a, 0) for k, a in args.items()})
-        for constraint in self.constraints:
-            if constraint.size:
-                errors.append(
-                    _violation(constraint, [dense(values[id(a)]) for a in constraint.args])
-                )
-        objective = float(np.real(dense(values[id(self.objective)])).item())
-        violation = float(np.max(errors, initial=0.0))
-        return objective, violation if np.isfinite(violation + objective) else np.inf
-
 
 def _narrows_domain(power: Any) -> bool:
     """Whether cvxpy confines a whole power to a nonnegative base where cvxpop does not."""
@@ -89,35 +62,3 @@ def _narrows_domain(power: Any) -> bool:
     if p is None or p % 1 or base.is_nonneg():
         return False
     return base.is_nonpos() if p < 0 else int(p).bit_count() > 1
-
-
-def _violation(constraint: Any, args: list[Any]) -> float:
-    if isinstance(constraint, kinds.Equality):
-        return abs(args[0] - args[1]).max()
-    if isinstance(constraint, kinds.Inequality):
-        return np.where(args[0] <= args[1], 0.0, np.real(args[0] - args[1])).max()
-    if isinstance(constraint, kinds.PSD):
-        return _negative_part(args[0])
-    if isinstance(constraint, (kinds.ExpCone, kinds.PowCone3D, kinds.PowConeND)):
-        # cvxpy would solve a problem for these, to less than the accuracy that is wanted.
-        return max(cone.distance(row) for row, cone in zip(*cone_layout(constraint, args)))
-    args = [cp.Constant(abs(a) if np.iscomplexobj(a) else a) for a in args]
-    return np.max(constraint.copy(args).violation())
-
-
-def _negative_part(matrix: Any) -> float:
-    if not np.isfinite(matrix).all():
-        return np.inf
-    return -np.linalg.eigvalsh(matrix + matrix.conj().swapaxes(-1, -2)).min() / 2
-
-
-def _attribute_violation(variable: cp.Variable, value: Any) -> float:
-    errors = [0.0]
-    for limits in attribute_limits(variable):
-        lower, upper = (
-            dense(constant_value(e) if isinstance(e, cp.Expression) else e) for e in limits
-        )
-        errors.append(np.maximum(lower - value, value - upper).max(initial=0.0))
-    if variable.attributes["PSD"] or variable.attributes["NSD"]:
-        errors.append(_negative_part(value if variable.attributes["PSD"] else -value))
-    return max(errors)

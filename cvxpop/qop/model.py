@@ -1,14 +1,23 @@
 """The lifted problem: a linear cost, limits and cones on the nodes of a tape."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.qop.cones import Cones
 from cvxpop.qop.tape import ONE, Tape, backward, forward, mask, scatter
+
+T = TypeVar("T")
+
+
+def changed(instance: T, **fields: Any) -> T:
+    """Like `dataclasses.replace`, but it keeps the cached properties, and costs far less."""
+    twin = object.__new__(type(instance))
+    vars(twin).update(vars(instance), **fields)
+    return twin
 
 
 class Rows(NamedTuple):
@@ -92,6 +101,10 @@ class Model:
         return Box(np.minimum(lower, upper), upper)
 
     @cached_property
+    def has_bounds(self) -> bool:
+        return bool(self.box.bounded()[self.free].any())
+
+    @cached_property
     def constrained(self) -> Mask:
         """The nodes that a limit or a cone refers to."""
         return self.box.bounded() | mask(self.size, self.cones.node)
@@ -115,9 +128,7 @@ class Model:
 
     def with_cost(self, cost: Floats) -> "Model":
         """The same constraints under another cost, sharing all that is cached of them."""
-        model = replace(self, cost=cost)
-        vars(model).update(vars(self), cost=cost)
-        return model
+        return changed(self, cost=cost)
 
     def row_duals(self, y: Floats) -> Floats:
         """Multipliers of the rows, from those of the nodes (positive at an upper limit)."""

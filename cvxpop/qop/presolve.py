@@ -8,7 +8,7 @@ import numpy as np
 from cvxpop import tuning
 from cvxpop.errors import InfeasibleError
 from cvxpop.jit import Floats, Ints
-from cvxpop.qop.model import Duals, Model
+from cvxpop.qop.model import Duals, Model, changed
 from cvxpop.qop.simplify import Aliases, simplify
 from cvxpop.qop.tape import ONE, backward, forward, from_terms, mask, scatter
 
@@ -40,7 +40,7 @@ class Presolved:
         """Take on the cost that `lifted` puts on its variables."""
         variable_cost = lifted.cost[self.variables]
         cost = self.cost_of_defined + self._carry(variable_cost, self.aliases, self.model.size)
-        return replace(self, model=self.model.with_cost(cost), variable_cost=variable_cost)
+        return changed(self, model=self.model.with_cost(cost), variable_cost=variable_cost)
 
     def _carry(self, variable_cost: Floats, aliases: Aliases, size: int) -> Floats:
         base, gain = aliases.base[self.variables], aliases.gain[self.variables]

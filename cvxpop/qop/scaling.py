@@ -23,14 +23,15 @@ def variable_sizes(flat: Model, reachable: Box) -> Floats:
         return size
     # A variable is small only where every one of its terms would otherwise be far too large.
     growth = _growth(flat, size, known, floor=1.0)[1]
-    small = ~known & (growth > 0) & (growth < tuning.SMALL_VARIABLE)
+    small = ~known & (growth > 0) & (growth < 1 / tuning.NEAR_ONE)
     size, known = np.where(small, np.maximum(size * growth, near), size), known | small
     for _ in range(tuning.SIZE_WAVES):
         growth = _growth(flat, size, known, floor=0.0)[0]
         found = ~known & (growth < np.inf)
         if not found.any():
             break
-        size, known = np.where(found, np.clip(size * growth, least, most), size), known | found
+        grown = found & (growth > tuning.NEAR_ONE)
+        size, known = np.where(grown, np.clip(size * growth, least, most), size), known | found
     return size
 
 

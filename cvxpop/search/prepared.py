@@ -1,6 +1,6 @@
 """All that the starts of one problem share. It is plain arrays, so it can travel to a worker."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from cvxpop.jit import Floats
 from cvxpop.polish import newton, tabu
 from cvxpop.qop.flatten import Flat, flatten
 from cvxpop.qop.intervals import propagate
-from cvxpop.qop.model import Box, Duals, Model
+from cvxpop.qop.model import Box, Duals, Model, changed
 from cvxpop.qop.optimality import Point, Yardstick, measure
 from cvxpop.qop.scaling import node_sizes, variable_sizes
 from cvxpop.qop.splitting import Splitting, split
@@ -62,7 +62,7 @@ class Prepared:
         cost = flat.model.cost
         stick = self.stick._replace(cost=cost, unit=_unit(cost, self.sizes))
         q = layout.splitting.linear_cost(model) * layout.d
-        return replace(self, model=model, flat=flat, stick=stick, q=q)
+        return changed(self, model=model, flat=flat, stick=stick, q=q)
 
     def measure(self, x: Floats, duals: Duals | None = None) -> Point:
         """Judge the variables of x, once they are put within their limits and rounded."""

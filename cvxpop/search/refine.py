@@ -25,7 +25,7 @@ class Refiner:
         best = self._polish(point, origin.path)
         if prepared.moves is not None and not self._driver.watch.stopped():
             best = self._search_integers(best, origin)
-        if origin.given:
+        if origin.given and origin.duals is None:  # with multipliers ADMM has stayed there
             best = self._better(best, prepared.measure(origin.x, best.duals))
         if best.violation <= self._feas_tol and best.error > tuning.STATIONARY:
             # The barrier led away from a better point, or gave up on it. Stay close this time.

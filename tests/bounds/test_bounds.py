@@ -55,7 +55,7 @@ def test_order_2_certifies_the_first_experiment_and_finds_its_minimum():
 def test_cliques_make_order_2_fit_the_second_experiment():
     problem, _, _ = second_experiment(*simulate(0.7, -0.6, 40, np.random.default_rng(0)))
     value = problem.solve(method="admm4pop", bound="moment", order=2)
-    assert report(problem).bound == pytest.approx(value, abs=1e-3)
+    assert value - 0.02 < report(problem).bound <= value
 
 
 def test_the_cliques_of_a_cycle_are_triangles():

@@ -94,3 +94,10 @@ def test_switches_with_big_m_constraints():
     assert problem.value == close(
         np.min((plans > 0) @ fixed + plans @ slope - 0.05 * np.sum(plans**2, axis=1))
     )
+
+
+@pytest.mark.parametrize("third", [1 - 2 / 3, 0.333333333])
+def test_a_redundant_equality_with_rounded_data_is_no_contradiction(third):
+    x, y, z = cp.Variable(), cp.Variable(), cp.Variable()
+    constraints = [y == x / 3, y == third * x, x * z == 6, z >= 1, z <= 2]
+    assert solve(cp.Minimize(x), constraints).value == close(3)

@@ -1,0 +1,76 @@
+"""The verdict of the user's own expressions on a point."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy import constraints as kinds
+
+from cvxpop.modeling import internals
+from cvxpop.modeling.constraints import cone_layout
+from cvxpop.modeling.graph import constant_value, dense, evaluator
+from cvxpop.modeling.lifter import attribute_limits
+from cvxpop.modeling.source import Source
+
+# Atoms that are undefined below zero, where rounding may put an answer on the domain's edge.
+_NONNEGATIVE_DOMAIN = (internals.Power, internals.GeoMean, cp.entr, cp.rel_entr, cp.kl_div)
+
+
+class Judge:
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        nodes = [node for node in source.graph.nodes if not isinstance(node, cp.Variable)]
+        self._steps = [(node, evaluator(node)) for node in nodes]
+        self._constraints = [constraint for constraint in source.constraints if constraint.size]
+        self._limited = [v for v in source.variables if attribute_limits(v) or _definiteness(v)]
+
+    def __call__(self, point: list[Any]) -> tuple[float, float]:
+        """The objective and the largest violation, at one value for each variable."""
+        objective, violation = self._evaluate(point, at_edges=False)
+        return (objective, violation) if violation < np.inf else self._evaluate(point, at_edges=True)
+
+    def _evaluate(self, point: list[Any], at_edges: bool) -> tuple[float, float]:
+        values = dict(zip(map(id, self._source.variables), point))
+        errors = [0.0, *(_attribute_violation(v, values[id(v)]) for v in self._limited)]
+        for node, value_of in self._steps:
+            value = values[id(node)] = value_of(values)
+            if at_edges and isinstance(node, _NONNEGATIVE_DOMAIN) and not np.isfinite(value).all():
+                args = {id(arg): dense(values[id(arg)]) for arg in node.args}
+                errors += [np.max(-arg) for arg in args.values()]
+                values[id(node)] = value_of({key: np.maximum(a, 0) for key, a in args.items()})
+        for constraint in self._constraints:
+            errors.append(_violation(constraint, [dense(values[id(a)]) for a in constraint.args]))
+        objective = float(dense(values[id(self._source.objective)]).real.item())
+        return objective, float(max(errors)) if abs(sum(errors) + objective) < np.inf else np.inf
+
+
+def _violation(constraint: Any, args: list[Any]) -> float:
+    if isinstance(constraint, kinds.Equality):
+        return abs(args[0] - args[1]).max()
+    if isinstance(constraint, kinds.Inequality):
+        return np.where(args[0] <= args[1], 0.0, np.real(args[0] - args[1])).max()
+    if isinstance(constraint, kinds.PSD):
+        return _negative_part(args[0])
+    if isinstance(constraint, (kinds.ExpCone, kinds.PowCone3D, kinds.PowConeND)):
+        # cvxpy would solve a problem for these, to less than the accuracy that is wanted.
+        return max(cone.distance(row) for row, cone in zip(*cone_layout(constraint, args)))
+    args = [cp.Constant(abs(a) if np.iscomplexobj(a) else a) for a in args]
+    return np.max(constraint.copy(args).violation())
+
+
+def _negative_part(matrix: Any) -> float:
+    if not np.isfinite(matrix).all():
+        return np.inf
+    return -np.linalg.eigvalsh(matrix + matrix.conj().swapaxes(-1, -2)).min() / 2
+
+
+def _definiteness(variable: cp.Variable) -> int:
+    return variable.attributes["PSD"] - variable.attributes["NSD"]
+
+
+def _attribute_violation(variable: cp.Variable, value: Any) -> float:
+    errors = [_negative_part(_definiteness(variable) * value) if _definiteness(variable) else 0.0]
+    for limits in attribute_limits(variable):
+        lower, upper = (dense(constant_value(e) if isinstance(e, cp.Expression) else e) for e in limits)
+        errors.append(np.maximum(lower - value, value - upper).max(initial=0.0))
+    return max(errors)

@@ -1,0 +1,44 @@
+"""Ipopt, from the casadi wheel, with exact sparse derivatives."""
+
+import os
+import time
+
+import casadi
+import numpy as np
+import scipy.sparse as sp
+
+from examples.benchmarks.instances import Instance
+
+
+def use_one_core() -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+
+
+def ipopt(model: dict, seconds: float = 1e6) -> casadi.Function:
+    # By default Ipopt oversteps the bounds a little, which would count against it.
+    options = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0, "max_wall_time": seconds}
+    return casadi.nlpsol("ipopt", "ipopt", model, {"ipopt": options, "print_time": False})
+
+
+def ipopt_multistart(instance: Instance, starts: int, seconds: float) -> tuple[list[np.ndarray], float]:
+    """Where each start ends, and the time for the derivatives and the starts."""
+    x, table = casadi.SX.sym("x", instance.n), instance.exponents
+    entries, monomials = casadi.vertsplit(x), []
+    for first, last in zip(table.indptr, table.indptr[1:]):
+        monomials.append(casadi.SX(1))
+        for i, power in zip(table.indices[first:last], table.data[first:last]):
+            monomials[-1] *= entries[i] ** int(power)
+    matrix = sp.csc_matrix(instance.coefficients)
+    values = casadi.densify(casadi.DM(matrix) @ casadi.vertcat(*monomials))
+
+    (lower, upper), rng, points = instance.bounds, np.random.default_rng(0), []
+    given = np.clip(0.0 if instance.start is None else instance.start, lower, upper)
+    radius = np.where(upper - lower < 1e5, np.inf, 3 * np.maximum(abs(given), 1))
+    limits = {"lbx": lower, "ubx": upper, "lbg": instance.limits[0], "ubg": instance.limits[1]}
+    began = time.perf_counter()
+    solver = ipopt({"x": x, "f": values[0], "g": values[1:, 0]}, seconds / 2)
+    while len(points) < starts and time.perf_counter() - began < seconds:
+        drawn = rng.uniform(np.maximum(lower, given - radius), np.minimum(upper, given + radius))
+        points.append(np.ravel(solver(x0=drawn if points else given, **limits)["x"]))
+    return points, time.perf_counter() - began
