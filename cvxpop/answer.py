@@ -66,7 +66,7 @@ def from_search(
     objective, violation = compiled.judge(values)
     duals = compiled.lifted.duals(compiled.presolved.restore_duals(x, best.point.duals))
     compiled.remember(values, x, best.point.duals)
-    status, message = verdict.judge(best, violation, stopped_by, settings)
+    status, message = verdict.judge(best, source.sense * objective, violation, stopped_by, settings)
     if bound is not None:
         facts |= _gap(source.sense, objective, bound, violation <= settings.feas_tol)
         if facts["certified"] and status == cp.OPTIMAL:

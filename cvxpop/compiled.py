@@ -65,7 +65,7 @@ class Compiled:
         return self.lifted.model()
 
     def prepare(self, model: Model, settings: Settings) -> None:
-        """A new cost on the variables keeps the presolve and the factors. Any other change renews them."""
+        """A new cost on the variables keeps the presolve and the factors. All else renews them."""
         options = settings.rho, settings.gamma, settings.solver, dict(settings.solver_opts or {})
         variant = Variant(*options, settings.scaling, settings.polish)
         last, self._prepared_for = self._prepared_for, None

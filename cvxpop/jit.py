@@ -18,7 +18,13 @@ Mask = NDArray[np.bool_]
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Without numba's runtime a kernel cannot allocate, and passing arrays costs no reference counts.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "no_rewrites": True}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+    "no_rewrites": True,
+}
 
 
 @cache
@@ -54,6 +60,10 @@ def record(floats: str, integers: str = "") -> np.dtype:
     """A type whose named fields a kernel can change in place."""
     fields = [(name, "f8") for name in floats.split()] + [(name, "i8") for name in integers.split()]
     return np.dtype(fields)
+
+
+# A plain whole number in a kernel has a type of its own, for which callees are compiled again.
+whole: Any = np.int64
 
 
 def unsigned(indices: Ints) -> Ints:

@@ -25,10 +25,14 @@ def infeasible(proof: Exception) -> Verdict:
     return Verdict(cp.INFEASIBLE, f"The problem is infeasible: {proof}.")
 
 
-def judge(best: Outcome, violation: float, stopped_by: str | None, settings: Settings) -> Verdict:
-    """`violation` is that of the user's own constraints."""
+def judge(
+    best: Outcome, objective: float, violation: float, stopped_by: str | None, settings: Settings
+) -> Verdict:
+    """`objective`, as minimized, and `violation` are those of the user's own expressions."""
     feas_tol, point = settings.feas_tol, best.point
-    stationary = point.error <= tuning.STATIONARY
+    # Stationarity is measured on the lifted model, so that must have the user's objective.
+    mismatch = abs(objective - point.objective) / max(1.0, abs(objective))
+    error = point.error if mismatch <= tuning.SAME_AS_LIFTED else max(point.error, mismatch)
     # The lifted constraints also hold the definitions of ratios and roots, so both must agree.
     feasible = violation <= feas_tol and point.violation <= tuning.NEARLY_FEASIBLE * feas_tol
     nearly = max(violation, point.violation) <= tuning.NEARLY_FEASIBLE * feas_tol
@@ -38,7 +42,7 @@ def judge(best: Outcome, violation: float, stopped_by: str | None, settings: Set
         return Verdict(
             cp.USER_LIMIT, f"Stopped by {stopped_by}. {found} Solve again to go on from it."
         )
-    if feasible and stationary:
+    if feasible and error <= tuning.STATIONARY:
         return Verdict(cp.OPTIMAL, "Found a feasible, stationary point.")
     if settings.gamma is not None and not settings.polish and best.converged:
         advice = "Raise gamma, or use polish=True."
@@ -49,10 +53,13 @@ def judge(best: Outcome, violation: float, stopped_by: str | None, settings: Set
     advice = "Scale the variables and constraints nearer to 1"
     advice += "." if settings.polish else ", lower eps_abs and eps_rel, or use polish=True."
     if feasible:
-        doubt = f"The point is feasible, but stationary only to {point.error:.1e}."
+        doubt = f"The point is feasible, but stationary only to {error:.1e}."
         return Verdict(cp.OPTIMAL_INACCURATE, f"{doubt} {advice}")
     if nearly or only_rounding:
         return Verdict(cp.OPTIMAL_INACCURATE, f"{found} That is above feas_tol. {advice}")
     if settings.polish:
-        advice = "Raise best_of, give the variables bounds or starting values, or use bound=True to look for a proof of infeasibility."
+        advice = (
+            "Raise best_of, give the variables bounds or starting values, or use bound=True to "
+            "look for a proof of infeasibility."
+        )
     return Verdict(cp.USER_LIMIT, f"No feasible point was found. {found} {advice}")

@@ -7,7 +7,6 @@ import tracemalloc
 import weakref
 
 import cvxpy as cp
-import matplotlib
 import numpy as np
 import pytest
 
@@ -166,7 +165,6 @@ def test_verbose_is_plain_text_that_fits_a_terminal(capsys):
 
 
 def test_plot_convergence_draws_the_history():
-    matplotlib.use("Agg")
     problem, _ = rugged()
     problem.solve(method="admm4pop")
     with pytest.raises(ValueError, match="history=True"):

@@ -18,7 +18,7 @@ class CvxpyStep(ExactStep):
         self._name, self._conic, n = solver, self.conic(), layout.n
         self._x, self._center = cp.Variable(n), cp.Parameter(n)
         self._inverse_rho = cp.Parameter(nonneg=True)
-        # A Parameter in a linear term would make cvxpy allocate an n by n array, so complete the square.
+        # The square is completed, since a Parameter in a linear term costs cvxpy an n by n array.
         self._root = np.sqrt(np.maximum(layout.diagonal, 1e-12))
         cost = cp.sum_squares(cp.multiply(self._root, self._x) - self._center)
         if layout.P.value.size:

@@ -33,8 +33,8 @@ def right_side(slots: Slots, q: Floats, rho: float, it: Iterate) -> None:
     for j in range(q.size, boxed):
         it.x[j] = it.z[j] - it.u[j]
     z, u = it.z[boxed:], it.u[boxed:]
-    for s in range(slots.index.size):
-        it.x[slots.index[s]] += rho * slots.gain[s] * (z[s] - u[s])
+    for s in range(slots.source.size):
+        it.x[slots.source[s]] += rho * slots.gain[s] * (z[s] - u[s])
 
 
 @inner
@@ -48,8 +48,8 @@ def project_limits(slots: Slots, it: Iterate) -> None:
         j = slots.integer[k]
         it.nearest[j] = np.rint(it.nearest[j] / slots.spacing[k]) * slots.spacing[k]
     target, u = it.target[boxed:], it.u[boxed:]
-    for s in range(slots.index.size):
-        target[s] = slots.gain[s] * it.x[slots.index[s]] + u[s]
+    for s in range(slots.source.size):
+        target[s] = slots.gain[s] * it.x[slots.source[s]] + u[s]
 
 
 @inner
@@ -87,9 +87,8 @@ def update_duals(it: Iterate, state: Any) -> None:
     state.primal, state.primal_size = primal if total == total else np.inf, z_size
     state.dual, state.dual_size = rho * moved, rho * u_size
     state.iteration += 1
-    if state.primal <= state.eps_abs + state.eps_rel * z_size < np.inf:
-        if state.dual <= state.eps_abs + state.eps_rel * state.dual_size:
-            state.status = CONVERGED
-            return
-    if state.iteration >= state.max_iter:
+    feasible = state.primal <= state.eps_abs + state.eps_rel * z_size < np.inf
+    if feasible and state.dual <= state.eps_abs + state.eps_rel * state.dual_size:
+        state.status = CONVERGED
+    elif state.iteration >= state.max_iter:
         state.status = EXHAUSTED

@@ -17,7 +17,7 @@ from cvxpop.admm.iteration import (
 )
 from cvxpop.admm.layout import Layout, Slots
 from cvxpop.admm.penalty import adapt
-from cvxpop.jit import Floats, inner, kernel
+from cvxpop.jit import Floats, inner, kernel, whole
 from cvxpop.qop.ldl import Pattern, analyze, factorize, substitute
 from cvxpop.qop.tape import scatter
 
@@ -48,7 +48,7 @@ def kkt_system(layout: Layout) -> Kkt:
 class KktStep:
     def __init__(self, layout: Layout, kkt: Kkt) -> None:
         self.slots, self.kkt = layout.slots, kkt
-        entries = kkt.pattern.index.size
+        entries = kkt.pattern.indices.size
         count = min(max(tuning.CACHED_FACTOR_ENTRIES // entries, 1), tuning.MOST_CACHED_FACTORS)
         work = np.empty(kkt.pattern.order.size)
         self.factors = Factors(np.zeros(count), np.empty((count, entries)), kkt.values.copy(), work)
@@ -97,7 +97,7 @@ def iterate(
             state.status = FAILED
             return
         project_limits(slots, it)
-        project_products(slots, it, np.int64(0), np.int64(1))
+        project_products(slots, it, whole(0), whole(1))
         update_duals(it, state)
         adapt(slots, it, state)
         if state.status != RUNNING:

@@ -19,7 +19,7 @@ from cvxpop.qop.tape import ONE, mask, scatter
 class Slots(NamedTuple):
     """z holds the variables, the rows, then the blocks' left factors, right factors and results.
 
-    The first two kinds have limits and a weight. The others are `gain * x[index]`.
+    The first two kinds have limits and a weight. The others are `gain * x[source]`.
     """
 
     lower: Floats
@@ -27,7 +27,7 @@ class Slots(NamedTuple):
     weight: Floats
     integer: Ints
     spacing: Floats  # of each integer variable's values
-    index: Ints
+    source: Ints
     gain: Floats
     triples: int
     ptr: Ints  # of the blocks that follow the triples

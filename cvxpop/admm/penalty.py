@@ -38,7 +38,7 @@ def adapt(slots: Slots, it: Iterate, state: Any) -> None:
             it.z[s], it.u[s] = it.best_z[s], 0.0
     elif stalled and (strain > tuning.STRAIN or primal > tuning.PRIMAL_IMBALANCE * dual):
         factor = 2.0
-    elif dual > tuning.DUAL_IMBALANCE * primal and strain < tuning.STRAIN / 3 and state.reliefs > 0:
+    elif dual > primal and strain < tuning.SLACK_STRAIN and state.reliefs > 0:
         factor, state.reliefs = 0.5, state.reliefs - 1
     if state.status == RUNNING and state.rho * factor <= tuning.LARGEST_RHO * state.unit:
         state.rho *= factor

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from cvxpop import tuning
-from cvxpop.jit import Floats, Ints, inlined, inner, kernel
+from cvxpop.jit import Floats, Ints, inlined, inner, kernel, whole
 from cvxpop.qop.splitting import EPIGRAPH, PRODUCT
 
 
@@ -42,7 +42,7 @@ def project_bilinear(a: Any, b: Any, c: Any) -> tuple[Floats, Floats, Floats]:
     arrays = np.broadcast_arrays(*(np.asarray(v, dtype=float) for v in (a, b, c)))
     if not all(np.isfinite(v).all() for v in arrays):
         raise ValueError("project_bilinear needs finite numbers, and got NaN or an infinity.")
-    given = [np.require(v, requirements="CW").ravel() for v in arrays]
+    given = [np.require(v, requirements=["C", "W"]).ravel() for v in arrays]
     nearest = np.empty((3, given[0].size))
     project_triples(*given, *nearest)
     a, b, c = nearest.reshape(3, *arrays[0].shape)
@@ -89,7 +89,7 @@ def project_triples(a: Floats, b: Floats, c: Floats, za: Floats, zb: Floats, zc:
         za[t], zb[t], zc[t] = x, y, z if settled else np.nan
     for t in range(c.size):
         if zc[t] != zc[t]:
-            level = _project_block(a, b, c[t], za, zb, t, t + 1, np.int64(PRODUCT))
+            level = _project_block(a, b, c[t], za, zb, t, t + 1, whole(PRODUCT))
             za[t], zb[t], zc[t] = _snap(za[t], zb[t], level)
 
 

@@ -26,7 +26,7 @@ class XStep(Protocol):
         """Forget the last run, and expect solutions near x."""
 
     def solve(self, it: Iterate, state: Any) -> bool:
-        """Replace the right-hand side in `it.x` with the solution, and tell whether there is one."""
+        """Replace the right-hand side in `it.x` with the solution. Tell whether there is one."""
 
     def multipliers(self, it: Iterate, rho: float) -> tuple[Floats, Floats]:
         """Those of the limits and rows, and those of the cones."""
@@ -44,7 +44,7 @@ class Helpers(NamedTuple):
     """Threads that share the projections of one large run."""
 
     pool: Executor
-    count: int
+    threads: int
 
 
 class Run:
@@ -63,17 +63,17 @@ class Run:
         self._layout, self._step, self._q, self._helpers = layout, step, q, helpers
         slots, v, A = layout.slots, layout.variables(x), layout.A
         rows = v[:0] if layout.exact else scatter(layout.m, A.row, A.value * v[A.column])
-        z = np.concatenate([v, rows, slots.gain * v[slots.index]])
+        z = np.concatenate([v, rows, slots.gain * v[slots.source]])
         boxed = z[: slots.weight.size]
         np.minimum(np.maximum(boxed, slots.lower), slots.upper, out=boxed)
         unit = layout.cost_unit(q)
         rho = plan.rho * unit
         u = np.zeros(z.size) if duals is None else layout.multipliers(x, duals, z) / rho
-        self._it = Iterate(np.empty(boxed.size), z, u, *np.empty((2, z.size)), z.copy())
+        self._it = Iterate(np.empty(boxed.size), z, u, np.empty_like(z), np.empty_like(z), z.copy())
         growth = tuning.DIVERGENCE if plan.adaptive else 1e6 * tuning.ENDLESS
         ceiling = growth * max(1.0, abs(z).max())
         residuals = (np.inf,) * 2 + (0.0,) * 3 + (np.inf,) * 2
-        self.state = np.array(
+        self.state: Any = np.array(
             (rho, unit, plan.eps_abs, plan.eps_rel, *residuals, ceiling)
             + (0, plan.max_iter, plan.adaptive, tuning.RELIEFS, RUNNING),
             dtype=STATE,
@@ -94,7 +94,7 @@ class Run:
         if isinstance(step, KktStep) and helpers is None:
             kkt_step.iterate(slots, step.kkt, step.factors, self._q, it, state, count)
             return
-        parts = helpers.count if helpers else 1
+        parts = helpers.threads if helpers else 1
         spread: Any = helpers.pool.map if helpers else map
         for _ in range(count):
             _right_side(slots, self._q, state["rho"], it)
@@ -109,7 +109,7 @@ class Run:
                 return
 
     def variables(self, best: bool) -> Floats:
-        """ONE and the model's variables in the last iterate, or in the one with the least residual."""
+        """ONE and the model's variables, in the last iterate or the one of least residual."""
         it, count = self._it, self._layout.splitting.model.free.size
         z = it.best_z if best and self.state["status"] != CONVERGED else it.z
         return np.concatenate([[1.0], z[:count] * self._layout.d[:count]])

@@ -8,7 +8,7 @@ from cvxpop.errors import TooLargeError
 
 
 def chordal_cliques(groups: Iterable[set[int]], largest: int) -> list[set[int]]:
-    """The maximal cliques of a chordal graph that joins each group, by minimum-degree elimination."""
+    """The maximal cliques of a chordal graph that joins each group, by minimum degree."""
     neighbors: dict[int, set[int]] = defaultdict(set)
     for group in groups:
         _check(len(group), largest)

@@ -43,7 +43,7 @@ class Relaxation(NamedTuple):
             if watch.stopped():
                 break
             status, w, z = self._solve(P / unit, c / unit, tolerance, watch.remaining())
-            if status == _UNBOUNDED or status == _GAVE_UP:
+            if status in (_UNBOUNDED, _GAVE_UP):
                 break
             if status == _INFEASIBLE:
                 far = np.full(c.size, tuning.INFEASIBILITY_REACH)
@@ -83,7 +83,7 @@ class Relaxation(NamedTuple):
         A, b, (lower, upper) = self.conic.A, self.conic.b, self.box
         for cone, part in split(self.conic.cones, z):
             _enter_dual_cone(cone, part)
-        residual, terms = c + slope + A.T @ z, abs(c) + abs(slope) + abs(A.T) @ abs(z)
+        residual, terms = c + slope + A.T @ z, abs(c) + np.abs(slope) + abs(A.T) @ abs(z)
         unlimited = np.where(residual > 0, lower == -np.inf, upper == np.inf)
         unmet = (c != 0) & (abs(residual) > tuning.UNMET_COST * terms)
         if not self.pruned and np.any(unlimited & unmet):

@@ -61,8 +61,11 @@ class Ladder:
             if self._choice in (True, "mccormick") and self._fits:
                 self._mccormick()
             for order in self._orders:
+                before = self._best()
                 if not self._is_open() or not self._moment(order):
                     break
+                if self._is_open() and self._best() < before - tuning.CERTIFIED_GAP * abs(before):
+                    self._moment(order)  # it is more accurate around the better point
         except KeyboardInterrupt:
             watch.stop(INTERRUPT)
         return self._bound
@@ -90,18 +93,18 @@ class Ladder:
             moment = self._plan(order, self._lower_cutoff() if self._choice is True else np.inf)
         except TooLargeError:
             return False
-        budget = (
-            self._watch.remaining() if self._watch.remaining() < np.inf else tuning.LADDER_SECONDS
-        )
-        # One step of a solver cannot be cut short, so what is far beyond the time is not begun.
-        patience = (
-            1.0 if self._choice is True else 10.0 if self._watch.remaining() < np.inf else np.inf
-        )
-        if moment is not None and moment.seconds() > patience * budget:
+        if moment is not None and moment.seconds() > self._patience():
             return False
         result = Result(np.inf) if moment is None else moment.solve(self._watch)
         self._take("Shor" if order == 1 else f"moment, order {order}", result)
         return True
+
+    def _patience(self) -> float:
+        """The longest relaxation to begin. A solver cannot be stopped within one of its steps."""
+        remaining = self._watch.remaining()
+        if self._choice is not True:
+            return 10 * remaining
+        return remaining if remaining < np.inf else tuning.LADDER_SECONDS
 
     def _plan(self, order: int, cutoff: float) -> Moment | None:
         """None if the limits alone leave no point."""

@@ -121,7 +121,7 @@ class McCormick:
         return parts
 
     def _cones(self, d: Floats) -> tuple[sp.csr_matrix, Floats, tuple[Cone, ...]]:
-        """The model's own, and a * a <= c for each square: the norm of (c - 1, 2a) is at most c + 1."""
+        """The model's own, and a * a <= c for each square, as norm(c - 1, 2a) <= c + 1."""
         s, blocks = self._s, self._s.blocks
         square = np.flatnonzero(blocks.left == blocks.right)
         a, c, row = blocks.left[square], blocks.out[square], 3 * np.arange(square.size)

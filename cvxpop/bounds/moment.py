@@ -38,7 +38,8 @@ class Moment:
                 self._holding[i].append(clique)
         self._positive = [(_UNIT, clique, order) for clique in self._cliques]
         self._positive += [
-            (g, max(self._homes(g), key=len, default=set()), order - (degree(g) + 1) // 2) for g in system.inequalities
+            (g, max(self._homes(g), key=len, default=set()), order - (degree(g) + 1) // 2)
+            for g in system.inequalities
         ]
         self._blocks = [self._basis_size(clique, reach) for _, clique, reach in self._positive]
         self._check_size()
@@ -87,10 +88,16 @@ class Moment:
         candidates = min((self._holding[i] for i in needed), key=len)
         return [clique for clique in candidates if needed <= clique]
 
-    def _reduced_basis(self, clique: set[int], reach: int, equalities: list[Polynomial]) -> list[Monomial]:
+    def _reduced_basis(
+        self, clique: set[int], reach: int, equalities: list[Polynomial]
+    ) -> list[Monomial]:
         """Leave out the monomials that equalities express by others: they make a block singular."""
         basis, multiply = self._basis(clique, reach), self._system.multiply
-        zeros = [multiply(h, {m: 1.0}) for h in equalities for m in self._basis(clique, reach - degree(h))]
+        zeros = [
+            multiply(h, {m: 1.0})
+            for h in equalities
+            for m in self._basis(clique, reach - degree(h))
+        ]
         if not zeros:
             return basis
         # The weights make those of the highest degree go first.

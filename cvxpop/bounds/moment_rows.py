@@ -62,7 +62,9 @@ class MomentRows:
         conic = Conic(
             -M[:, used].tocsc(), M[:, 0].toarray().ravel(), self._cones(alive), none, none
         )
-        bound, w = Relaxation(conic, Box(box.lower[used], box.upper[used]), pruned=True).minimize(c[used], watch)
+        bound, w = Relaxation(conic, Box(box.lower[used], box.upper[used]), pruned=True).minimize(
+            c[used], watch
+        )
         monomials = list(self._columns)
         moments = None if w is None else {monomials[k]: moment for k, moment in zip(used, w)}
         return bound + c[0], moments
@@ -92,7 +94,7 @@ class MomentRows:
     def _prune(
         self, M: sp.csr_matrix, c: Floats, box: Box, own_rows: int
     ) -> tuple[Mask, Mask, bool]:
-        """Drop the rows whose multiplier must vanish, since an unlimited moment can always meet them.
+        """Drop the rows whose multiplier must vanish, since an unlimited moment can meet them.
 
         That changes no bound, but it gives the dual an interior, and it shows when the cost falls
         without end along one moment, which a solver misses if the cost's coefficient is small.

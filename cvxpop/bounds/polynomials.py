@@ -36,7 +36,9 @@ class Polynomials:
     variable only where expanding it would pass `most_degree`. A node without near limits is
     centered on its `guess`, where the moments are then small and cancel least."""
 
-    def __init__(self, flat: Flat, box: Box, sizes: Floats, guess: Floats, most_degree: int) -> None:
+    def __init__(
+        self, flat: Flat, box: Box, sizes: Floats, guess: Floats, most_degree: int
+    ) -> None:
         model, self._most_degree, self._terms = flat.model, most_degree, 0
         self._count = flat.first_inner
         sizes, width = node_sizes(model, sizes), box.upper - box.lower

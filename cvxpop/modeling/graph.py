@@ -17,7 +17,8 @@ def arguments(node: Any) -> list[Any]:
 
 def walk(roots: Iterable[Any], done: Container[int] = ()) -> list[Any]:
     """The nodes under `roots` whose `id` is not in `done`, each after its arguments."""
-    nodes, seen = [], set()
+    nodes: list[Any] = []
+    seen = set()
     stack = [(None, iter(roots))]
     while stack:
         for node in stack[-1][1]:

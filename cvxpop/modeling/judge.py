@@ -27,7 +27,9 @@ class Judge:
     def __call__(self, point: list[Any]) -> tuple[float, float]:
         """The objective and the largest violation, at one value for each variable."""
         objective, violation = self._evaluate(point, at_edges=False)
-        return (objective, violation) if violation < np.inf else self._evaluate(point, at_edges=True)
+        return (
+            (objective, violation) if violation < np.inf else self._evaluate(point, at_edges=True)
+        )
 
     def _evaluate(self, point: list[Any], at_edges: bool) -> tuple[float, float]:
         values = dict(zip(map(id, self._source.variables), point))
@@ -71,6 +73,8 @@ def _definiteness(variable: cp.Variable) -> int:
 def _attribute_violation(variable: cp.Variable, value: Any) -> float:
     errors = [_negative_part(_definiteness(variable) * value) if _definiteness(variable) else 0.0]
     for limits in attribute_limits(variable):
-        lower, upper = (dense(constant_value(e) if isinstance(e, cp.Expression) else e) for e in limits)
+        lower, upper = (
+            dense(constant_value(e) if isinstance(e, cp.Expression) else e) for e in limits
+        )
         errors.append(np.maximum(lower - value, value - upper).max(initial=0.0))
     return max(errors)

@@ -52,9 +52,9 @@ class Lifted:
         terms = [Terms(named[row], np.zeros_like(row), column, value)]
         terms += [Terms(empty, zeros, zeros, np.zeros(empty.size)), *lifter.terms]
         owner, left, right, coef = map(np.concatenate, zip(*terms))
-        order = from_terms(lifter.size, owner, left, right, np.arange(coef.size))
-        self._tape = order._replace(coef=coef[order.coef])
-        self._parameter = np.append(parameter, np.full(coef.size - row.size, -1))[order.coef]
+        self._tape = from_terms(lifter.size, owner, left, right, coef)
+        constant = np.full(coef.size - row.size, -1)
+        self._parameter = np.append(parameter, constant)[owner.argsort(kind="stable")]
         entries = sum(each.size for each, _ in self._lifting.parameters)
         self._open_terms = bool(np.any(parameter < entries))
 

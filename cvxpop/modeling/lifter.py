@@ -84,6 +84,8 @@ class Lifter:
         for node in nodes:
             args = [self._lifted[id(arg)][1] for arg in arguments(node)]
             result = self._rule(type(node))(self, node, args, need.get(id(node), Need.EXACT))
+            if result.shape != node.shape:  # cvxpy is loose about axes of length 1
+                result = cp.reshape(result, node.shape, order="F")
             shape = self._shape(result)
             costly = uses[id(node)] > 1 and shape.size > tuning.SHARED_TREE_SIZE
             if costly or shape.depth > tuning.AFFINE_DEPTH:
@@ -250,9 +252,27 @@ def _propagate(nodes: list[Any], roots: Sequence[Any], needs: Sequence[int]) -> 
     for node in reversed(nodes):
         for i, arg in enumerate(arguments(node)):
             if id(arg) in matters:
-                wanted = need[id(node)]
-                if not node.is_incr(i):
-                    flip = wanted != Need.EXACT and node.is_decr(i)
-                    wanted = Need.EXACT - wanted if flip else Need.EXACT
+                wanted, slope = need[id(node)], _slope(node, i)
+                if slope <= 0 and wanted != Need.EXACT:
+                    wanted = Need.EXACT - wanted if slope < 0 else Need.EXACT
                 need[id(arg)] = need.get(id(arg), 0) | wanted
     return need
+
+
+def _slope(node: Any, i: int) -> int:
+    """1 if a node rises with its argument i, -1 if it falls, and 0 if that is not known.
+
+    For these atoms cvxpy answers only for the positive arguments that its own solvers allow.
+    """
+    arg = node.args[i]
+    if isinstance(node, internals.Power) and node.p.value == 2:
+        return 1 if arg.is_nonneg() else -int(arg.is_nonpos())
+    if isinstance(node, (internals.Prod, cp.cumprod)):
+        return int(arg.is_nonneg())
+    if (
+        isinstance(node, internals.DivExpression)
+        and i == 1
+        and not (arg.is_nonneg() or arg.is_nonpos())
+    ):
+        return 0
+    return 1 if node.is_incr(i) else -int(node.is_decr(i))

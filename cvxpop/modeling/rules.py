@@ -54,8 +54,6 @@ def _convex(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
     (result,) = lifter.lift([stand_in], [need])
     if is_new:
         lifter.guess(stand_in, lambda x: _value(node, [x[each] for each in inputs], stand_in.shape))
-    if result.shape != node.shape:
-        result = cp.reshape(result, node.shape, order="F")
     return _keep_sign(lifter, node, result, need)
 
 

@@ -61,4 +61,4 @@ def _narrows_domain(power: Any) -> bool:
     p, base = power.p.value, power.args[0]
     if p is None or p % 1 or base.is_nonneg():
         return False
-    return base.is_nonpos() if p < 0 else int(p).bit_count() > 1
+    return base.is_nonpos() if p < 0 else p > 1 and power.is_incr(0)

@@ -1,7 +1,7 @@
 """The Newton system of the barrier method, on the structure of a flat model.
 
 The unknowns are a step for each node before the outputs, then a multiplier for each defined node.
-An inner node is always computed from the variables, so its two unknowns only keep the matrix sparse.
+An inner node is always computed from the variables: its two unknowns only keep the matrix sparse.
 """
 
 from typing import Any, NamedTuple
@@ -60,7 +60,7 @@ def newton_system(flat: Flat) -> System:
 def buffers(system: System) -> Buffers:
     pattern = system.pattern
     vectors = np.empty((4, pattern.order.size))
-    return Buffers(np.empty(pattern.row.size + 1), np.empty(pattern.index.size), *vectors)
+    return Buffers(np.empty(pattern.row.size + 1), np.empty(pattern.indices.size), *vectors)
 
 
 @inner
@@ -98,17 +98,18 @@ def assemble(
 def convexify(system: System, nodes: Any, buffer: Buffers, state: Any) -> bool:
     """Factor, adding to the diagonal until the step is one of descent, and so leaves saddles."""
     negatives = system.pattern.order.size - system.first_output
-    added, state.damping = 0.0, state.least_damping
+    curved = state.damping == state.convexified and state.since_update % tuning.UNDAMPED_EVERY > 0
+    guess = max(state.convexified * tuning.DAMPING_DECAY, state.least_damping)
+    added, state.damping = 0.0, guess if curved else state.least_damping
     while state.damping < tuning.MOST_DAMPING:
         for j in range(system.first_output):
             share = 1.0 if j < system.first_inner else tuning.INNER_DAMPING
             stiffness = state.unit / (nodes[j].size * nodes[j].size)
             buffer.values[j] += share * (state.damping - added) * stiffness
         if factorize(system.pattern, buffer.values, buffer.L, buffer.work, negatives):
-            state.convexified = state.damping if added > 0 else state.convexified
+            state.convexified = state.damping if curved or added > 0 else state.convexified
             return True
-        least = state.convexified * tuning.DAMPING_DECAY if added == 0 else 0.0
-        added, state.damping = state.damping, max(least, state.damping * tuning.DAMPING_GROWTH)
+        added, state.damping = state.damping, max(guess, state.damping * tuning.DAMPING_GROWTH)
     return False
 
 

@@ -21,8 +21,12 @@ def propagate(tape: Tape, box: Box) -> Box | None:
 def propagate_below(model: Model, box: Box, cutoff: float) -> Box | None:
     """The same for the feasible points whose objective is at most `cutoff`."""
     tape, costly = model.tape, np.flatnonzero(model.cost)
-    terms = zip(tape[1:], (np.zeros_like(costly), costly, model.cost[costly]))
-    longer = Tape(np.append(tape.ptr, tape.ptr[-1] + costly.size), *map(np.concatenate, terms))
+    longer = Tape(
+        np.append(tape.ptr, tape.ptr[-1] + costly.size),
+        np.append(tape.left, np.zeros_like(costly)),
+        np.append(tape.right, costly),
+        np.append(tape.coef, model.cost[costly]),
+    )
     found = propagate(longer, Box(np.append(box.lower, -np.inf), np.append(box.upper, cutoff)))
     return found and Box(found.lower[:-1], found.upper[:-1])
 

@@ -11,7 +11,7 @@ import qdldl
 import scipy.sparse as sp
 
 from cvxpop import tuning
-from cvxpop.jit import Floats, Ints, inner, unsigned
+from cvxpop.jit import Floats, Ints, inner, unsigned, whole
 from cvxpop.qop.tape import pointers
 
 _1 = np.uint32(1)  # keeps index arithmetic unsigned
@@ -28,11 +28,12 @@ class Pattern(NamedTuple):
     place: Ints  # of each entry in the factor
     order: Ints
     ptr: Ints
-    index: Ints
+    indices: Ints
     run: Ints  # the place from which a column's rows are consecutive
     across_ptr: Ints  # the factor's entries below the diagonal, row by row
     across: Ints
     across_column: Ints
+    dense: int  # the column from which the factor is full
 
     def flops(self) -> float:
         heights = np.diff(self.ptr).astype(float)
@@ -66,27 +67,36 @@ def analyze(size: int, rows: Ints, columns: Ints) -> tuple[Pattern, Ints]:
     run[owner[gaps]] = gaps
     across = below[L.indices.argsort(kind="stable")]
     across_ptr = pointers(np.bincount(L.indices, minlength=size))
+    dense = int(np.max(diagonal[np.diff(ptr) < size - diagonal] + 1, initial=0))
+    dense = dense if size - dense >= 2 * tuning.VECTOR_RUN else size
     arrays = row, column, place, order, ptr, index, run, across_ptr, across, owner[across]
-    return Pattern(*map(unsigned, arrays)), entry
+    return Pattern._make([*map(unsigned, arrays), dense]), entry
 
 
 @inner
 def factorize(pattern: Pattern, values: Floats, L: Floats, work: Floats, negatives: int) -> bool:
     """Fill L. Tell whether every pivot is sound and exactly `negatives` of them are negative."""
-    ptr, index = pattern.ptr, pattern.index
+    ptr, index = pattern.ptr, pattern.indices
     for p in range(L.size):
         L[p] = 0.0
     for e in range(pattern.place.size):
         L[pattern.place[e]] = values[e]
-    for j in range(pattern.order.size):
+    size = pattern.order.size
+    for j in range(size):
+        lag = (j - pattern.dense) % tuning.PANEL
+        if j >= pattern.dense and lag == 0:
+            _update_panel(pattern, L, j)
         for p in range(ptr[j], ptr[j + 1]):
             work[index[p]] = L[p]
         for a in range(pattern.across_ptr[j], pattern.across_ptr[j + 1]):
             start, k = pattern.across[a], pattern.across_column[a]
-            factor, end = L[start] / L[ptr[k]], ptr[k + _1]
-            middle = max(start, pattern.run[k])
+            middle, end = max(start, pattern.run[k]), ptr[k + _1]
+            full = end - start == size - j and start - lag >= pattern.run[k]
+            if j >= pattern.dense and k < j - lag and full:
+                continue  # the panel's update has taken it
             if end < middle + tuning.VECTOR_RUN:
                 middle = end
+            factor = L[start] / L[ptr[k]]
             for p in range(start, middle):
                 work[index[p]] -= factor * L[p]
             if middle < end:
@@ -103,9 +113,30 @@ def factorize(pattern: Pattern, values: Floats, L: Floats, work: Floats, negativ
 
 
 @inner
+def _update_panel(pattern: Pattern, L: Floats, j: int) -> None:
+    """Take from some dense columns, j being the first, all earlier columns that are full from row
+    j on. Four at a time save stores, and a whole panel at a time keeps those four in the cache."""
+    ptr, height, last = pattern.ptr, pattern.order.size - j, pattern.across_ptr[j + 1]
+    waiting, p0, p1, p2, p3, d0, d1, d2, d3 = 0, 0, 0, 0, 0, 0.0, 0.0, 0.0, 0.0
+    for a in range(pattern.across_ptr[j], last):
+        start, k = whole(pattern.across[a]), pattern.across_column[a]
+        if ptr[k + _1] - start == height:
+            waiting, p0, p1, p2, p3 = waiting + 1, start, p0, p1, p2
+            d0, d1, d2, d3 = 1 / L[ptr[k]], d0, d1, d2
+        if waiting == 4 or (waiting > 0 and a + 1 == last):
+            for c in range(min(tuning.PANEL, height)):
+                target = L[ptr[j + c] : ptr[j + c + 1]]
+                s0, s1, s2, s3 = L[p0 + c :], L[p1 + c :], L[p2 + c :], L[p3 + c :]
+                f0, f1, f2, f3 = d0 * s0[0], d1 * s1[0], d2 * s2[0], d3 * s3[0]
+                for i in range(target.size):
+                    target[i] -= (f0 * s0[i] + f1 * s1[i]) + (f2 * s2[i] + f3 * s3[i])
+            waiting, d0, d1, d2 = 0, 0.0, 0.0, 0.0
+
+
+@inner
 def substitute(pattern: Pattern, L: Floats, b: Floats, work: Floats) -> None:
     """Overwrite b with the solution, by the two triangular solves."""
-    ptr, index, order = pattern.ptr, pattern.index, pattern.order
+    ptr, index, order = pattern.ptr, pattern.indices, pattern.order
     for j in range(order.size):
         work[j] = b[order[j]]
     for j in range(order.size):

@@ -49,8 +49,11 @@ class Point(NamedTuple):
             return self.violation < other.violation
         margin = max(unit, abs(other.objective)) * tuning.SAME_OBJECTIVE
         settled, other_settled = self.error <= tuning.STATIONARY, other.error <= tuning.STATIONARY
-        if settled != other_settled and abs(self.objective - other.objective) <= 10 * margin:
-            return settled
+        if settled != other_settled:
+            exact, rough = (self, other) if settled else (other, self)
+            # What the rough point may have gained only by violating the constraints.
+            stolen = 2 * rough.violation * sum(abs(y).sum() for y in exact.duals)
+            return settled == (exact.objective <= rough.objective + 10 * margin + stolen)
         return self.objective < other.objective - (margin / 100 if other_settled else 0.0)
 
     def _tier(self, feas_tol: float) -> int:
@@ -65,6 +68,7 @@ def measure(model: Model, stick: Yardstick, x: Floats, duals: Duals) -> Point:
     if cones.cones:
         work[0] -= scatter(x.size, cones.node, cones.gain * duals.cones)
     objective, violation, error = assess(model.tape, stick, x, y, work)
+    y[model.integer] = 0.0  # they are held by being whole, not by their limits
     if cones.cones and violation < np.inf:
         violation = max(violation, cones.violation(x))
         slackness = abs(np.add.reduceat(duals.cones * cones.gain * x[cones.node], cones.starts()))

@@ -28,9 +28,9 @@ def variable_sizes(flat: Model, reachable: Box) -> Floats:
     for _ in range(tuning.SIZE_WAVES):
         growth = _growth(flat, size, known, floor=0.0)[0]
         found = ~known & (growth < np.inf)
-        if not found.any():
-            break
         grown = found & (growth > tuning.NEAR_ONE)
+        if not grown.any():
+            break
         size, known = np.where(grown, np.clip(size * growth, least, most), size), known | found
     return size
 
@@ -44,7 +44,10 @@ def _growth(flat: Model, size: Floats, known: Mask, floor: float) -> tuple[Float
     settled = known[tape.left] & known[tape.right] & (tape.right < count)
     # A lone product has no coefficient of its own, except in a row.
     unit = np.where(flat.row_gain > 0, 1 / flat.row_gain, tape.term_counts() > 1)
-    level = np.maximum(abs(flat.box.clip(np.zeros(flat.size))), floor * unit)
+    limit = abs(flat.box.clip(np.zeros(flat.size)))
+    level = np.where(
+        (flat.box.lower == flat.box.upper) & (limit > 0), limit, np.maximum(limit, floor * unit)
+    )
     np.maximum.at(level, owner[settled], term[settled])
     level[-1] = 0.0  # nothing makes the objective's terms balance
     factor, other = np.append(tape.left, tape.right), np.append(tape.right, tape.left)

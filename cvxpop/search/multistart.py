@@ -39,7 +39,7 @@ class Search:
         return self.job.prepared.has_escaped(self.best.point, self.job.feas_tol)
 
     def run(self, count: int | None, executor: Executor | None, doubt: Callable[[], None]) -> None:
-        """Run `count` starts, or as many as pay. `doubt` is called if the first find no feasible point."""
+        """Run `count` starts, or as many as pay. Call `doubt` if the first are all infeasible."""
         self._first()
         with ExitStack() as stack:
             try:
@@ -54,7 +54,7 @@ class Search:
     def _first(self) -> None:
         prepared, driver = self.job.prepared, Driver(self.job, self.watch, heard=True)
         start = origin(prepared, self.job.hints, 0, None)
-        if self._threads > 1 and prepared.layout.slots.index.size >= tuning.THREADED_SLOTS:
+        if self._threads > 1 and prepared.layout.slots.source.size >= tuning.THREADED_SLOTS:
             with ThreadPoolExecutor(self._threads) as pool:
                 self._take(attempt(driver, self._workspace, start, Helpers(pool, self._threads)))
         else:

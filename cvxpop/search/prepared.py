@@ -68,7 +68,9 @@ class Prepared:
         """Judge the variables of x, once they are put within their limits and rounded."""
         model = self.flat.model
         x = model.complete(x[: self.flat.first_inner])
-        return measure(model, self.stick.holding(model.integer, x), x, duals or model.no_duals())
+        if duals is None or model.integer.size == model.free.size:
+            duals = model.no_duals()
+        return measure(model, self.stick.holding(model.integer, x), x, duals)
 
     def has_escaped(self, point: Point, feas_tol: float) -> bool:
         """Whether a feasible point has an objective, and a variable, beyond all bounds."""
@@ -83,7 +85,7 @@ def prepare(model: Model, reachable: Box, variant: Variant) -> Prepared:
     flat = flatten(model)
     of_variables = Box(reachable.lower[: flat.first_inner], reachable.upper[: flat.first_inner])
     size = variable_sizes(flat.model, of_variables)
-    stick = Yardstick(flat.model.cost, *flat.model.box, flat.model.row_gain, size, 1.0)
+    stick = Yardstick(flat.model.cost, *flat.model.box, _strict_gain(flat.model), size, 1.0)
 
     splitting, rho = _splitting(model, variant)
     back_end, own, own_sizes = _back_end(splitting, variant), splitting.model, None
@@ -121,6 +123,13 @@ def _back_end(splitting: Splitting, variant: Variant) -> str:
     as_published = variant.rho is not None or variant.gamma is not None
     box = splitting.box
     return "OSQP" if as_published and np.any(box.bounded() & (box.lower < box.upper)) else KKT
+
+
+def _strict_gain(model: Model) -> Floats:
+    """A row whose limit is itself about as small as feas_tol must not be met by zero."""
+    limit = model.row_gain * abs(model.box.clip(np.zeros(model.size)))
+    stricter = np.clip(tuning.SMALL_LIMIT / limit, 1.0, tuning.MOST_STRICTNESS)
+    return model.row_gain * np.where(limit > 0, stricter, 1.0)
 
 
 def _unit(cost: Floats, sizes: Floats) -> float:

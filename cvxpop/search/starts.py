@@ -40,13 +40,15 @@ def origin(prepared: Prepared, hints: Hints, index: int, best: Floats | None) ->
     if best is not None and index >= tuning.FIRST_ROUND and index % 2:
         redrawn = rng.random(x.size) < rng.uniform(*tuning.REDRAWN_SHARE)
         redrawn[rng.integers(1, x.size)] = True
-        rho = 2.0 ** rng.integers(*tuning.NEAR_RHO_EXPONENTS)
-        return Origin(np.where(redrawn, x, best), rho, tuning.NEAR_PATH, seed=seed)
-    path = tuning.STIFF_PATH if index % tuning.STIFF_EVERY == 2 else tuning.FIRST_PATH
-    rho = 2.0 ** rng.integers(*tuning.RHO_EXPONENTS) if index else tuning.FIRST_RHO
+        rho = 2.0 ** int(rng.integers(*tuning.NEAR_RHO_EXPONENTS))
+        path = tuning.NEAR_PATH if index % 4 == 1 else tuning.LOW_PATH
+        return Origin(np.where(redrawn, x, best), rho, path, seed=seed)
+    turn = index if index < tuning.FIRST_ROUND else index // 2
+    path = tuning.PATHS[turn % len(tuning.PATHS)]
+    rho = 2.0 ** int(rng.integers(*tuning.RHO_EXPONENTS)) if index else tuning.FIRST_RHO
     if hints.sample_box is not None:  # a small rho would forget where the user said to start
         rho = tuning.LOCAL_RHO
-    relaxed = prepared.model.integer.size > 0 and index % tuning.RELAXED_EVERY == 0
+    relaxed = prepared.model.integer.size > 0 and turn % tuning.RELAXED_EVERY == 0
     return Origin(x, rho, path, relaxed=relaxed, seed=seed)
 
 

@@ -10,17 +10,17 @@ from cvxpop.qop.flatten import Flat
 
 def of_iteration(layout: Layout, kkt: Kkt | None) -> float:
     slots = layout.slots
-    work = 100 + 5 * (slots.weight.size + slots.index.size) + 40 * slots.kind.size
+    work = 100 + 5 * (slots.weight.size + slots.source.size) + 40 * slots.kind.size
     if kkt is None:
         return 4e4 + 200 * work + _of_cones(layout.splitting.cones)
-    return work + 2 * kkt.pattern.index.size + 4 * kkt.pattern.order.size
+    return work + 2 * kkt.pattern.indices.size + 4 * kkt.pattern.order.size
 
 
 def of_finish(flat: Flat, system: System | None) -> float:
     work = 500 + 100 * flat.model.size + 20 * flat.model.tape.coef.size
     if system is None:
         return 8e5 + 100 * work + _of_cones(flat.model.cones)
-    return work + 10 * system.pattern.index.size + 0.3 * system.pattern.flops()
+    return work + 10 * system.pattern.indices.size + 0.3 * system.pattern.flops()
 
 
 def _of_cones(cones: Cones) -> float:

@@ -1,4 +1,4 @@
-"""Run a round of starts on this thread, on several, or on an executor. All give the same outcomes."""
+"""Run a round of starts on this thread, on several, or on an executor, to the same outcomes."""
 
 import queue
 from collections.abc import Generator, Sequence

@@ -12,7 +12,7 @@ from examples.benchmarks.instances import box_qp
 def main(sizes: tuple[int, ...] = (20, 50, 80, 100, 125), seeds: int = 6) -> None:
     peers.use_one_core()
     box_qp(5, 0).problem()[0].solve(method="admm4pop")  # compiles
-    print("| n | cvxpop better | tie | Ipopt better | cvxpop, s | Ipopt, s |\n|---|---|---|---|---|---|")
+    print("| n | cvxpop better | tie | Ipopt better | cvxpop, s | Ipopt, s |\n" + "|---" * 6 + "|")
     for n in sizes:
         tally, ours, theirs = [0, 0, 0], 0.0, 0.0
         for seed in range(seeds):
@@ -24,7 +24,9 @@ def main(sizes: tuple[int, ...] = (20, 50, 80, 100, 125), seeds: int = 6) -> Non
             points, seconds = peers.ipopt_multistart(instance, 8, 60)
             best, theirs = min(problem.objective.value for x.value in points), theirs + seconds
             tally[(value >= best - 1e-6 * abs(best)) + int(value > best + 1e-6 * abs(best))] += 1
-        print("", n, *tally, f"{ours / seeds:.2f}", f"{theirs / seeds:.2f}", "", sep=" | ", flush=True)
+        print(
+            "", n, *tally, f"{ours / seeds:.2f}", f"{theirs / seeds:.2f}", "", sep=" | ", flush=True
+        )
 
 
 if __name__ == "__main__":

@@ -51,7 +51,8 @@ class Instance:
         terms = self.coefficients * monomials
         values, largest = terms.sum(axis=1), abs(terms).max(axis=1).toarray().ravel()
         errors = [
-            np.maximum(self.limits[0] - values[1:], values[1:] - self.limits[1]) / np.maximum(largest[1:], 1),
+            np.maximum(self.limits[0] - values[1:], values[1:] - self.limits[1])
+            / np.maximum(largest[1:], 1),
             np.maximum(self.bounds[0] - x, x - self.bounds[1]) / np.maximum(abs(x), 1),
             abs(x - x.round())[self.integer],
         ]
@@ -63,7 +64,10 @@ def load(path: Path) -> Instance:
     with gzip.open(path) as file:
         data = json.load(file)
     sign, constraints = 1 if data["sense"] == "min" else -1, data["constraints"]
-    polynomials = [[(sign * c, m) for c, m in data["objective"]], *(c["terms"] for c in constraints)]
+    polynomials = [
+        [(sign * c, m) for c, m in data["objective"]],
+        *(c["terms"] for c in constraints),
+    ]
     columns: dict[tuple[int, ...], int] = {(): 0}
     entries = [(0.0, 0, 0)]
     for row, terms in enumerate(polynomials):
@@ -96,7 +100,9 @@ def box_qp(n: int, seed: int) -> Instance:
     exponents = sp.csr_array(sp.vstack([variable, variable[i] + variable[j]]))
     coefficients = sp.csr_array(rng.integers(-50, 51, (1, exponents.shape[0])).astype(float))
     bounds = np.array([np.zeros(n), np.ones(n)])
-    return Instance(f"box_qp_{n}_{seed}", exponents, coefficients, np.zeros((2, 0)), bounds, [], None, np.nan)
+    return Instance(
+        f"box_qp_{n}_{seed}", exponents, coefficients, np.zeros((2, 0)), bounds, [], None, np.nan
+    )
 
 
 def _sides(lower: list, upper: list) -> np.ndarray:

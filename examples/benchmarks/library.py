@@ -40,13 +40,18 @@ class Result(NamedTuple):
 def run_cvxpop(instance: Instance, admm: bool = True, **options) -> Result:
     problem, x = instance.problem()
     without_admm = mock.patch.object(Run, "running", False)
-    with warnings.catch_warnings(action="ignore"), contextlib.nullcontext() if admm else without_admm:
+    with (
+        warnings.catch_warnings(action="ignore"),
+        contextlib.nullcontext() if admm else without_admm,
+    ):
         began = time.perf_counter()
         problem.solve(method="admm4pop", time_limit=SECONDS, **options)
         seconds = time.perf_counter() - began
     (feasible, best), report = instance.judge(x.value), problem.solver_stats.extra_stats
     false_status = x.value is None or (problem.status == "optimal" and not feasible)
-    passes = report.bound is not None and report.bound > instance.best + 1e-6 * max(1, abs(instance.best))
+    passes = report.bound is not None and report.bound > instance.best + 1e-6 * max(
+        1, abs(instance.best)
+    )
     return Result(feasible, best, seconds, false_status, report.certified, passes)
 
 
@@ -62,7 +67,10 @@ def mean_seconds(results: list[Result]) -> float:
 def print_row(name: str, results: list[Result]) -> None:
     feasible, best, _, false_status, *_ = np.mean(results, axis=0)
     false_count, milliseconds = false_status * len(results), 1e3 * mean_seconds(results)
-    print(f"| {name} | {feasible:.1%} | {best:.1%} | {false_count:.0f} | {milliseconds:.1f} |", flush=True)
+    print(
+        f"| {name} | {feasible:.1%} | {best:.1%} | {false_count:.0f} | {milliseconds:.1f} |",
+        flush=True,
+    )
 
 
 def compare(instances: list[Instance]) -> dict[str, list[Result]]:
@@ -76,7 +84,10 @@ def print_peer_wins(instances: list[Instance], ours: list[Result], theirs: list[
     rows = list(zip(instances, ours, theirs))
     print("\nIpopt is better on:", *(i.name for i, a, b in rows if b[:2] > a[:2]))
     print("cvxpop is better on:", *(i.name for i, a, b in rows if a[:2] > b[:2]))
-    print("Ipopt is as good and faster on:", *(i.name for i, a, b in rows if a[:2] == b[:2] and b.seconds < a.seconds))
+    print(
+        "Ipopt is as good and faster on:",
+        *(i.name for i, a, b in rows if a[:2] == b[:2] and b.seconds < a.seconds),
+    )
 
 
 def draw_profile(results: dict[str, list[Result]], path: Path) -> None:
@@ -87,7 +98,12 @@ def draw_profile(results: dict[str, list[Result]], path: Path) -> None:
     axes = Figure((6, 3.6), layout="constrained").subplots()
     for name, row in zip(results, times):
         axes.semilogx(factors, np.mean(row / fastest <= factors[:, None], axis=1), label=name)
-    axes.set(xlabel="time, in multiples of the faster solver's", ylabel="share at the best known value", ylim=(0, 1), xlim=(1, 100))
+    axes.set(
+        xlabel="time, in multiples of the faster solver's",
+        ylabel="share at the best known value",
+        ylim=(0, 1),
+        xlim=(1, 100),
+    )
     axes.legend(loc="lower right")
     axes.figure.savefig(path, dpi=110)
 
@@ -103,7 +119,8 @@ def main() -> None:
     args = parser.parse_args()
     peers.use_one_core()
     instances = [each for each in load_folder(args.folder, args.integer) if each.n <= args.max_n]
-    print(f"| {len(instances)} instances | feasible | best value | false statuses | ms |\n|---|---|---|---|---|")
+    print(f"| {len(instances)} instances | feasible | best value | false statuses | ms |")
+    print("|---" * 5 + "|")
     if args.ablation or args.integer or args.bounds:
         run_cvxpop(instances[0], best_of=2)  # compiles
         for name, options in (ABLATION if args.ablation else {"cvxpop": {}}).items():

@@ -21,7 +21,9 @@ def ipopt(model: dict, seconds: float = 1e6) -> casadi.Function:
     return casadi.nlpsol("ipopt", "ipopt", model, {"ipopt": options, "print_time": False})
 
 
-def ipopt_multistart(instance: Instance, starts: int, seconds: float) -> tuple[list[np.ndarray], float]:
+def ipopt_multistart(
+    instance: Instance, starts: int, seconds: float
+) -> tuple[list[np.ndarray], float]:
     """Where each start ends, and the time for the derivatives and the starts."""
     x, table = casadi.SX.sym("x", instance.n), instance.exponents
     entries, monomials = casadi.vertsplit(x), []
@@ -40,5 +42,5 @@ def ipopt_multistart(instance: Instance, starts: int, seconds: float) -> tuple[l
     solver = ipopt({"x": x, "f": values[0], "g": values[1:, 0]}, seconds / 2)
     while len(points) < starts and time.perf_counter() - began < seconds:
         drawn = rng.uniform(np.maximum(lower, given - radius), np.minimum(upper, given + radius))
-        points.append(np.ravel(solver(x0=drawn if points else given, **limits)["x"]))
+        points.append(solver(x0=drawn if points else given, **limits)["x"].full().ravel())
     return points, time.perf_counter() - began

@@ -22,7 +22,7 @@ from examples.benchmarks.instances import load_folder
 from examples.paper import models
 
 Row = tuple[str, float, str, float, str]  # the work, cvxpop's time, the peer, its time, a note
-UNO_METHODS = "filtersqp", "ipopt"  # the faster of the two counts
+UNO_METHODS = "filtersqp", "ipopt"  # its presets; cvxpy's default is the first
 PEER_SECONDS = 120.0  # a peer that has not finished by then is given this time
 
 
@@ -42,11 +42,21 @@ def uno(problem: cp.Problem, **options) -> float:
     return timed(problem.solve, nlp=True, solver="UNO", logger="SILENT", **options)
 
 
+def _uno_note(mine: float, peer: list[float]) -> str:
+    return f'with preset="ipopt": {_show(peer[1])}, ratio {peer[1] / mine:.3g}'
+
+
 def minlplib(folder: Path) -> Row:
     ours, theirs = library.compare(load_folder(folder)).values()
     shares = [f"{np.mean([result.best for result in each]):.0%}" for each in (ours, theirs)]
     times = library.mean_seconds(ours), library.mean_seconds(theirs)
-    return "the library, geometric mean", times[0], "Ipopt, best of 8", times[1], "at the best value: {} and {}".format(*shares)
+    return (
+        "the library, geometric mean",
+        times[0],
+        "Ipopt, best of 8",
+        times[1],
+        "at the best value: {} and {}".format(*shares),
+    )
 
 
 def re_solve() -> Row:
@@ -58,7 +68,7 @@ def re_solve() -> Row:
         columns += [[uno(theirs, preset=name) for q.value in draws] for name in UNO_METHODS]
         times += zip(*columns)
     mine, *peer = np.median(times, axis=0)
-    return "experiment 1, re-solved", mine, "nlp=True", min(peer), "median of 500"
+    return "experiment 1, re-solved", mine, "nlp=True", peer[0], _uno_note(mine, peer)
 
 
 def new_problem() -> Row:
@@ -66,9 +76,11 @@ def new_problem() -> Row:
     for _ in range(30):
         data = models.simulate(*models.draw_system(rng), 500, rng)
         ours, *theirs = (models.second_experiment(*data)[0] for _ in range(3))
-        times.append((one_start(ours), *(uno(p, preset=name) for p, name in zip(theirs, UNO_METHODS))))
+        times.append(
+            (one_start(ours), *(uno(p, preset=name) for p, name in zip(theirs, UNO_METHODS)))
+        )
     mine, *peer = np.median(times, axis=0)
-    return "experiment 2, K = 500", mine, "nlp=True", min(peer), "median of 30"
+    return "experiment 2, K = 500", mine, "nlp=True", peer[0], _uno_note(mine, peer)
 
 
 def _factorization(solver: str) -> tuple[float, float]:
@@ -83,7 +95,11 @@ def _factorization(solver: str) -> tuple[float, float]:
         solve = peers.ipopt({"x": casadi.veccat(w, h), "f": casadi.sumsqr(w @ h - M)}, PEER_SECONDS)
         value = float(solve(x0=casadi.veccat(W.value, H.value), lbx=0)["f"])
         return time.perf_counter() - began, value
-    seconds = one_start(problem) if solver == "cvxpop" else uno(problem, preset="ipopt", time_limit=PEER_SECONDS)
+    seconds = (
+        one_start(problem)
+        if solver == "cvxpop"
+        else uno(problem, preset="ipopt", time_limit=PEER_SECONDS)
+    )
     return seconds, problem.value
 
 
@@ -91,7 +107,9 @@ def factorization() -> Row:
     (mine, value), peer = _factorization("cvxpop"), {}
     for name in ("Ipopt", "nlp=True"):
         peer[name] = _factorization(name)
-    note = "; ".join(f"{name} {t:.3g} s to {f:.6f}" for name, (t, f) in {"cvxpop": (mine, value), **peer}.items())
+    note = "; ".join(
+        f"{name} {t:.3g} s to {f:.6f}" for name, (t, f) in {"cvxpop": (mine, value), **peer}.items()
+    )
     faster = min(peer, key=lambda name: peer[name][0])
     return "nonnegative factorization, 100 by 100", mine, faster, peer[faster][0], note
 
@@ -99,19 +117,31 @@ def factorization() -> Row:
 def _long_series(K: int) -> tuple[float, float]:
     rng = np.random.default_rng(0)
     one_start(models.second_experiment(*models.simulate(0.8, 0.6, 100, rng))[0])
-    times = [one_start(models.second_experiment(*models.simulate(0.8, 0.6, K, rng))[0]) for _ in range(3)]
+    times = [
+        one_start(models.second_experiment(*models.simulate(0.8, 0.6, K, rng))[0]) for _ in range(3)
+    ]
     return float(np.median(times)), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def long_series() -> Row:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
         (short, _), (long, memory) = pool.map(_long_series, (50_000, 500_000))
-    return "experiment 2, K = 500,000", long, "itself at K = 50,000", short, f"{long / short:.1f} times the time, {memory:.1f} GiB"
+    return (
+        "experiment 2, K = 500,000",
+        long,
+        "itself at K = 50,000",
+        short,
+        f"{long / short:.1f} times the time, {memory:.1f} GiB",
+    )
 
 
 def _by_eigenvalues(vi: np.ndarray, vj: np.ndarray, vk: np.ndarray) -> np.ndarray:
     companion = np.tile(np.eye(5, k=-1), (vi.size, 1, 1))
-    companion[:, 0] = -np.column_stack([-vj, np.full(vi.size, 2), vi * vk - 2 * vj, vi**2 - vk**2 + 1, -vj - vi * vk])
+    companion[:, 0] = -np.column_stack(
+        [-vj, np.full(vi.size, 2), vi * vk - 2 * vj, vi**2 - vk**2 + 1, -vj - vi * vk]
+    )
     zj = np.linalg.eigvals(companion).real.T
     zi = (vi + zj * vk) / (1 + zj**2)
     nearest = np.argmin((zi - vi) ** 2 + (zj - vj) ** 2 + (zi * zj - vk) ** 2, axis=0)
@@ -122,22 +152,38 @@ def projection() -> Row:
     v = np.random.default_rng(0).standard_normal((3, 10**6))
     assert np.allclose(cvxpop.project_bilinear(*v[:, :1000])[1], _by_eigenvalues(*v[:, :1000]))
     mine = np.median([timed(cvxpop.project_bilinear, *v) for _ in range(9)])
-    return "projecting a million triples", mine, "companion matrices", timed(_by_eigenvalues, *v), ""
+    return (
+        "projecting a million triples",
+        mine,
+        "companion matrices",
+        timed(_by_eigenvalues, *v),
+        "",
+    )
 
 
 def two_threads() -> Row:
     """Twenty points in the unit square, as far apart as they can be."""
-    points, distance, (i, j) = cp.Variable((20, 2), bounds=[0, 1]), cp.Variable(), np.triu_indices(20, 1)
-    problem = cp.Problem(cp.Maximize(distance), [cp.sum((points[i] - points[j]) ** 2, axis=1) >= distance])
+    points, distance, (i, j) = (
+        cp.Variable((20, 2), bounds=[0, 1]),
+        cp.Variable(),
+        np.triu_indices(20, 1),
+    )
+    problem = cp.Problem(
+        cp.Maximize(distance), [cp.sum((points[i] - points[j]) ** 2, axis=1) >= distance]
+    )
     options = {"method": "admm4pop", "best_of": 64, "warm_start": False}
-    times = np.median([[timed(problem.solve, threads=k, **options) for k in (2, 1)] for _ in range(5)], axis=0)
+    times = np.median(
+        [[timed(problem.solve, threads=k, **options) for k in (2, 1)] for _ in range(5)], axis=0
+    )
     return "64 starts on 2 threads", times[0], "1 thread", times[1], "20 points in a square"
 
 
 def loop_model() -> Row:
     def build(product: Callable) -> cp.Problem:
         x = cp.Variable(5001, nonneg=True)
-        return cp.Problem(cp.Minimize(cp.sum(x)), [product(x[i], x[i + 1]) >= 1 for i in range(5000)])
+        return cp.Problem(
+            cp.Minimize(cp.sum(x)), [product(x[i], x[i + 1]) >= 1 for i in range(5000)]
+        )
 
     convex = timed(build(lambda a, b: a + b).get_problem_data, cp.CLARABEL)
     note = "the peer only canonicalizes, with sums for the products"
@@ -159,7 +205,10 @@ def main() -> None:
         if case is not two_threads:
             peers.use_one_core()
         work, mine, peer, theirs, note = case()
-        print(f"| {work} | {_show(mine)} | {peer} | {_show(theirs)} | {theirs / mine:.3g} | {note} |", flush=True)
+        print(
+            f"| {work} | {_show(mine)} | {peer} | {_show(theirs)} | {theirs / mine:.3g} | {note} |",
+            flush=True,
+        )
 
 
 def _show(seconds: float) -> str:

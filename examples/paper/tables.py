@@ -47,10 +47,12 @@ def first_table(runs: int, sdp_runs: int) -> dict[str, np.ndarray]:
         q.value, start = models.draw_q(rng), rng.standard_normal(3)
         truth, found = models.first_minimizer(q.value), {}
         if run < sdp_runs:
-            (found["SDP, order 2"],), ms = timed(first_moments, problems["SDP"][0], [problems["SDP"][1]])
+            (found["SDP, order 2"],), ms = timed(
+                first_moments, problems["SDP"][0], [problems["SDP"][1]]
+            )
             rows["SDP, order 2"].append((np.linalg.norm(found["SDP, order 2"] - truth), ms))
         result, ms = timed(peer, x0=start, p=q.value, lbg=10, ubg=10)
-        rows["Ipopt"].append((np.linalg.norm(np.ravel(result["x"]) - truth), ms))
+        rows["Ipopt"].append((np.linalg.norm(result["x"].full().ravel() - truth), ms))
         for name, options in FIRST.items():
             problem, x = problems[name]
             x.value = start
@@ -71,10 +73,14 @@ def second_table(runs: int, sdp_runs: int, K: int = 500) -> dict[str, np.ndarray
         u, w = models.simulate(*truth, K, rng)
         if run < sdp_runs:
             problem, *unknowns = models.second_experiment(u, w)
-            found, ms = timed(first_moments, problem, unknowns)
+            # Without limits on alpha, the relaxation leaves its first moment undetermined.
+            limited = cp.Problem(
+                problem.objective, [*problem.constraints, unknowns[0] >= -1, unknowns[0] <= 1]
+            )
+            found, ms = timed(first_moments, limited, unknowns)
             rows["SDP, order 2"].append((*abs(found - truth), ms))
         result, ms = timed(peer, x0=start, p=np.append(u, w), lbg=0, ubg=0)
-        rows["Ipopt"].append((*abs(np.ravel(result["x"])[:2] - truth), ms))
+        rows["Ipopt"].append((*abs(result["x"].full().ravel()[:2] - truth), ms))
         for name, options in SECOND.items():
             problem, alpha, beta = models.second_experiment(u, w)
             alpha.value, beta.value, problem.var_dict["y"].value = *start[:2], start[2:]
@@ -90,15 +96,18 @@ def main() -> None:
     args = parser.parse_args()
     warnings.simplefilter("ignore")  # the relaxed variant is not meant to be feasible
     first_table(1, 0)  # compiles
-    print("Table I\n\n| method | at the global minimum | median error | mean error | median ms |\n|---|---|---|---|---|")
+    print("Table I\n\n| method | at the global minimum | median error | mean error | median ms |")
+    print("|---" * 5 + "|")
     for name, rows in first_table(args.runs, args.sdp_runs).items():
         error, ms = rows.T
-        print(f"| {name} | {np.mean(error < 0.1):.1%} | {np.median(error):.1e} | {error.mean():.1e} | {np.median(ms):.2f} |")
-    print("\nTable II\n\n| method | identified | mean error in α | in β | median ms |\n|---|---|---|---|---|", flush=True)
+        errors = f"{np.median(error):.1e} | {error.mean():.1e}"
+        print(f"| {name} | {np.mean(error < 0.1):.1%} | {errors} | {np.median(ms):.2f} |")
+    print("\nTable II\n\n| method | identified | then mean error in α | in β | median ms |")
+    print("|---" * 5 + "|", flush=True)
     for name, rows in second_table(args.runs, args.sdp_runs).items():
-        alpha, beta, ms = rows.T
-        identified = np.mean(np.maximum(alpha, beta) < 0.01)
-        print(f"| {name} | {identified:.1%} | {alpha.mean():.1e} | {beta.mean():.1e} | {np.median(ms):.1f} |")
+        identified = rows[:, :2].max(axis=1) < 0.01
+        errors = "{:.1e} | {:.1e}".format(*rows[identified, :2].mean(axis=0))
+        print(f"| {name} | {identified.mean():.1%} | {errors} | {np.median(rows[:, 2]):.1f} |")
 
 
 if __name__ == "__main__":

@@ -63,7 +63,6 @@ def test_plain_solve_takes_it_when_a_factor_is_a_parameter():
 
 
 def test_nlp_true_takes_it():
-    pytest.importorskip("unopy")
     problem = model()
     problem.var_dict["x"].value, problem.var_dict["y"].value = 0.4, 2.5
     assert problem.solve(nlp=True, solver="UNO") == close(hyperbola()[1], 1e-5)

@@ -36,6 +36,7 @@ KINDS = {
     "loop": lambda x, y, u, v: (MAX(sum(u[i] * u[i - 1] for i in range(3))), [cp.sum(u) == 3], 3),
     "cumprod": lambda x, y, u, v: (MAX(cp.cumprod(u)[2]), [u >= 0, cp.sum(u) == 6], 8),
     "ratio": lambda x, y, u, v: (MAX(x / (1 + x**2)), [], 0.5),
+    "ratio of length 1": lambda x, y, u, v: (MIN(u[0]), [1 / u[:1] <= 2, u >= 0], 0.5),
     "negative denominator": lambda x, y, u, v: (MIN(1 / x), [x <= -0.5], -2),
     "negative power": lambda x, y, u, v: (MAX(x**-2 - y), [x * y == 1, x >= 0.25, x <= 2], 12),
     "no 0/0": lambda x, y, u, v: (MIN((x - 1) ** 2 + y**2), [x / y == 3, y >= 0], 0.1),
@@ -44,6 +45,13 @@ KINDS = {
         [cp.norm(u) >= 1],
         (1 - 0.03**0.5) ** 2,
     ),
+    "square of a distance's error": lambda x, y, u, v: (
+        MIN((cp.norm(u) - 3) ** 2 + u @ u),
+        [],
+        4.5,
+    ),
+    "float exponent": lambda x, y, u, v: (MIN((cp.abs(x) - 3) ** 2.0 + x**2), [], 4.5),
+    "concave denominator": lambda x, y, u, v: (MIN(1 / (cp.sqrt(x) - 1)), [x >= 4, x <= 9], 0.5),
     "abs maximized": lambda x, y, u, v: (MAX(cp.abs(x - 1)), [x >= -2, x <= 3], 3),
     "abs in a product": lambda x, y, u, v: (MIN(y * cp.abs(x)), [y >= -1, x >= -2, x <= 1], -2),
     "sqrt minimized": lambda x, y, u, v: (

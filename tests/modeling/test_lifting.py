@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -88,6 +89,7 @@ def test_a_product_written_twice_is_lifted_once():
     assert len(cvxpop.to_qop(problem).triples) == 2
 
 
+@pytest.mark.filterwarnings("ignore:.*too many subexpressions")
 def test_a_deep_recurrence_whose_steps_are_shared_is_lifted_once():
     start, rate = cp.Variable(bounds=[0, 2]), cp.Variable(bounds=[0.5, 1.01])
     states = [start]

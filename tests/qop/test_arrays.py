@@ -24,7 +24,11 @@ def test_the_factors_solve_and_count_the_negative_eigenvalues(density):
     K = K + K.T + np.diag(rng.choice([-30, 30], n))
     row, column = np.nonzero(np.triu(K))
     pattern, entry = ldl.analyze(n, row, column)
-    values, L, work = np.bincount(entry, K[row, column]), np.empty(pattern.index.size), np.empty(n)
+    values, L, work = (
+        np.bincount(entry, K[row, column]),
+        np.empty(pattern.indices.size),
+        np.empty(n),
+    )
     negatives, factorize = int(np.sum(np.linalg.eigvalsh(K) < 0)), kernel(ldl.factorize)
     assert not factorize(pattern, values, L, work, negatives + 1)
     assert factorize(pattern, values, L, work, negatives)

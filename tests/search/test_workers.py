@@ -6,6 +6,7 @@ import signal
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import cvxpy as cp
+import distributed
 import numpy as np
 import pytest
 
@@ -57,7 +58,6 @@ def test_batches_that_an_executor_loses_are_run_here():
 
 
 def test_a_dask_cluster_that_loses_a_worker():
-    distributed = pytest.importorskip("distributed")
     options = {
         "n_workers": 2,
         "threads_per_worker": 1,

@@ -1,0 +1,54 @@
+"""Relaxing an atom to its epigraph, where that seems safe, must never change the minimum."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxpop
+
+UNARY = [
+    lambda a: -a,
+    lambda a: a - 0.7,
+    lambda a: a**2,
+    lambda a: a**3,
+    cp.abs,
+    cp.pos,
+    lambda a: cp.sqrt(0.5 + cp.abs(a)),
+    lambda a: cp.huber(a, 0.5),
+    lambda a: cp.inv_pos(1 + a**2),
+    lambda a: 1 / (-1 - cp.abs(a)),
+]
+BINARY = [
+    lambda a, b: a + b,
+    lambda a, b: a - b,
+    cp.multiply,
+    cp.maximum,
+    cp.minimum,
+    lambda a, b: cp.norm(cp.vstack([a, b]), axis=0),
+    lambda a, b: cp.prod(cp.vstack([a, b]), axis=0),
+    lambda a, b: cp.sum_squares(cp.vstack([a, b]), axis=0),
+    lambda a, b: a / (1 + cp.pos(b)),
+]
+
+
+def tree(rng, leaves, depth):
+    if depth == 0:
+        return leaves[rng.integers(2)]
+    if rng.random() < 0.5:
+        return rng.choice(UNARY)(tree(rng, leaves, depth - 1))
+    return rng.choice(BINARY)(tree(rng, leaves, depth - 1), tree(rng, leaves, rng.integers(depth)))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_lifted_objective_is_the_users_at_a_point_that_is_held(seed):
+    rng = np.random.default_rng(seed)
+    x, y, at = cp.Variable(1), cp.Variable(1), rng.uniform(-1.5, 1.5, 2)
+    problem = cp.Problem(cp.Minimize(cp.sum(tree(rng, [x, y], 3))), [x == at[0], y == at[1]])
+    assert cvxpop.is_pop(problem)
+    with warnings.catch_warnings(action="error"):  # a mismatch would be `optimal_inaccurate`
+        problem.solve(method="admm4pop")
+    starts = [s for s in problem.solver_stats.extra_stats.starts if s.violation <= 1e-6]
+    lifted = min((start.objective for start in starts), default=problem.value)
+    assert lifted == pytest.approx(problem.objective.value, abs=1e-4)

@@ -1,0 +1,103 @@
+import gzip
+import json
+
+import numpy as np
+import pytest
+
+from examples import (
+    circle_packing,
+    dask_starts,
+    matrix_factorization,
+    max_cut,
+    output_feedback,
+    pooling,
+    predictive_control,
+    system_identification,
+)
+from examples.benchmarks import instances, library, peers
+from examples.paper import tables
+from tests.helpers import close, report
+
+
+def test_pooling_certifies_haverlys_optimum():
+    problem = pooling.main()
+    assert problem.value == close(400)
+    assert report(problem).certified
+
+
+def test_system_identification_removes_the_bias():
+    found, biased = system_identification.main()
+    assert found == close(system_identification.TRUE, 0.03)
+    assert abs(biased - system_identification.TRUE).max() > 0.3
+
+
+def test_predictive_control_uses_the_limit_and_keeps_it():
+    temperatures, _ = predictive_control.main()
+    assert temperatures.max() == close(predictive_control.COMFORT)
+
+
+def test_matrix_factorization_recovers_the_spectra():
+    found, _ = matrix_factorization.main()
+    assert found == close(matrix_factorization.SPECTRA, 0.01)
+
+
+def test_output_feedback_delivers_its_rate():
+    rate, poles = output_feedback.main()
+    assert 0.5 < rate <= -poles.real.max() + 1e-6
+
+
+def test_max_cut_agrees_with_enumeration():
+    problem, edges = max_cut.main(16)
+    sides = np.arange(2**16)[:, None] >> np.arange(16) & 1
+    best = np.sum(sides[:, edges[:, 0]] != sides[:, edges[:, 1]], axis=1).max()
+    assert problem.value == best <= report(problem).bound <= best / 0.878
+
+
+def test_circle_packing_finds_the_known_best_for_ten():
+    assert circle_packing.main()[0] == close(0.1482043226)
+
+
+def test_dask_starts_find_the_icosahedron():
+    golden = (1 + 5**0.5) / 2
+    edge = 2 / np.hypot(1, golden)
+    assert dask_starts.main() == close(30 / edge + 30 / (golden * edge) + 6 / 2)
+
+
+@pytest.mark.filterwarnings("ignore:.*(relaxed variant|ADMM stopped|best point|stationary only)")
+def test_the_papers_tables():
+    first, second = tables.first_table(5, 1), tables.second_table(2, 1, K=60)
+    for name, most in {
+        "ADMM4POP constrained": 6.5e-5,
+        "ADMM4POP relaxed": 4.2e-4,
+        "SDP, order 2": 1e-3,
+    }.items():
+        assert np.median(first[name][:, 0]) <= most
+        assert second[name][:, :2].max() < 1e-2
+
+
+def test_the_library_runner_judges_both_solvers_from_the_data(tmp_path):
+    data = {
+        "name": "box",
+        "n": 2,
+        "sense": "max",
+        "lower": [0, 0],
+        "upper": [None, 5],
+        "integer": [],
+    }
+    row = {"terms": [[1, [0]], [1, [1]]], "lower": None, "upper": 4}
+    data |= {"start": None, "objective": [[1, [0, 1]], [1, []]], "constraints": [row], "best": 5}
+    (tmp_path / "box.json.gz").write_bytes(gzip.compress(json.dumps(data).encode()))
+    (instance,) = instances.load_folder(tmp_path)
+    assert library.run_cvxpop(instance)[:2] == library.run_ipopt(instance)[:2] == (True, True)
+    assert [instance.judge(np.array(x)) for x in ([1.0, 1.0], [3.0, 3.0])] == [
+        (True, False),
+        (False, False),
+    ]
+
+
+def test_a_dense_box_qp_is_no_worse_than_ipopts_best_of_8():
+    instance = instances.box_qp(40, 0)
+    problem, x = instance.problem()
+    value = problem.solve(method="admm4pop")
+    for x.value in peers.ipopt_multistart(instance, 8, 60)[0]:
+        assert value <= problem.objective.value + 1e-6
