@@ -142,9 +142,11 @@ PRICE_FALL = 0.9
 RELAXED_EVERY = 4  # rounding a continuous minimum finds the structure that ADMM's rounding misses
 
 # Starts.
-FIRST_RHO = 0.25  # small enough to feel the whole cost, large enough to settle before the finish
-LOCAL_RHO = 4.0  # stays in the region of the start
-RHO_EXPONENTS = -4, 5  # from forgetting the start to keeping it
+FIRST_RHO = 1 / 64  # the ramp from so low a rho follows the cost as a whole, not the start
+LOCAL_RHO = 8.0  # stays in the region of the start
+ROUGH_RHO = 1.0  # keeps only its signs and sizes
+ROUGH_VIOLATION = 1.0  # of a row's largest term; no estimate of a solution is that far off
+RHO_EXPONENTS = -6, 5  # from forgetting the start to keeping it
 NEAR_RHO_EXPONENTS = 0, 5  # a perturbed point must not be forgotten
 SPREAD_DECADES = -0.5, 1.0  # a size is a guess, and more often too small
 REDRAWN_SHARE = 0.05, 0.5  # of the variables, in a perturbation of the best point

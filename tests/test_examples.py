@@ -65,7 +65,7 @@ def test_dask_starts_find_the_icosahedron():
 
 @pytest.mark.filterwarnings("ignore:.*(relaxed variant|ADMM stopped|best point|stationary only)")
 def test_the_papers_tables():
-    first, second = tables.first_table(5, 1), tables.second_table(2, 1, K=60)
+    first, second = tables.first_table(5), tables.second_table(2, 1, K=60)
     for name, most in {
         "ADMM4POP constrained": 6.5e-5,
         "ADMM4POP relaxed": 4.2e-4,

@@ -131,7 +131,8 @@ class Ladder:
             name = "Shor relaxation" if order == 1 else f"moment relaxation of order {order}"
             smaller = {1: '"mccormick"', 2: '"shor"'}.get(order, "a lower order")
             raise TooLargeError(
-                f"The {name} is too large: {error}. Choose {smaller}, or True for the strongest that fits."
+                f"The {name} is too large: {error}. Choose {smaller}, or True for the strongest "
+                "that fits."
             ) from None
 
     def _best(self) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from cvxpop import tuning
 from cvxpop.jit import Floats
 from cvxpop.qop.model import Box, Duals
+from cvxpop.qop.scaling import node_sizes
 from cvxpop.search.prepared import Prepared
 
 
@@ -36,7 +37,9 @@ def origin(prepared: Prepared, hints: Hints, index: int, best: Floats | None) ->
     x = _draw(prepared, hints, rng, varied=index > 0)
     if index == 0 and hints.values is not None:
         x = _fill(hints.values, x)
-        return Origin(x, tuning.LOCAL_RHO, tuning.NEAR_PATH, given=True, seed=seed)
+        if _is_rough(prepared, x):
+            return Origin(x, tuning.ROUGH_RHO, tuning.NEAR_PATH, given=True, seed=seed)
+        return Origin(x, tuning.LOCAL_RHO, tuning.LOW_PATH, given=True, seed=seed)
     if best is not None and index >= tuning.FIRST_ROUND and index % 2:
         redrawn = rng.random(x.size) < rng.uniform(*tuning.REDRAWN_SHARE)
         redrawn[rng.integers(1, x.size)] = True
@@ -54,6 +57,14 @@ def origin(prepared: Prepared, hints: Hints, index: int, best: Floats | None) ->
 
 def near(x: Floats) -> Origin:
     return Origin(x, tuning.LOCAL_RHO, tuning.NEAR_PATH, given=True)
+
+
+def _is_rough(prepared: Prepared, first_nodes: Floats) -> bool:
+    """Whether a point is so far from feasible that staying close to it would not help."""
+    model = prepared.flat.model
+    x = model.complete(first_nodes)
+    sizes = node_sizes(model, np.maximum(abs(first_nodes), prepared.stick.size))
+    return bool(np.any(abs(x - model.box.clip(x)) > tuning.ROUGH_VIOLATION * sizes))
 
 
 def _fill(values: Floats, drawn: Floats) -> Floats:

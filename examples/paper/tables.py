@@ -1,6 +1,6 @@
 """Tables I and II of the ADMM4POP paper: both variants, beside Ipopt and the order-2 relaxation.
 
-python -m examples.paper.tables [--runs 500] [--sdp-runs 500]
+python -m examples.paper.tables [--runs 500] [--sdp-runs 20]
 """
 
 import argparse
@@ -36,21 +36,18 @@ def timed(function, *args, **options):
     return function(*args, **options), 1e3 * (time.perf_counter() - began)
 
 
-def first_table(runs: int, sdp_runs: int) -> dict[str, np.ndarray]:
+def first_table(runs: int) -> dict[str, np.ndarray]:
     """For each method, a row (error, milliseconds) for each run."""
     rng, q, rows = np.random.default_rng(1), cp.Parameter(3), defaultdict(list)
     problems = {name: models.first_experiment(q) for name in [*FIRST, "SDP"]}
     v, p = casadi.SX.sym("x", 3), casadi.SX.sym("q", 3)
     cost = (v[0] * v[1]) ** 2 + casadi.sumsqr(v) + v[1] * v[2] + casadi.dot(p, v)
     peer = ipopt({"x": v, "p": p, "f": cost, "g": v[1] * v[2] + v[0]})
-    for run in range(runs):
+    for _ in range(runs):
         q.value, start = models.draw_q(rng), rng.standard_normal(3)
-        truth, found = models.first_minimizer(q.value), {}
-        if run < sdp_runs:
-            (found["SDP, order 2"],), ms = timed(
-                first_moments, problems["SDP"][0], [problems["SDP"][1]]
-            )
-            rows["SDP, order 2"].append((np.linalg.norm(found["SDP, order 2"] - truth), ms))
+        truth, (problem, x) = models.first_minimizer(q.value), problems["SDP"]
+        found, ms = timed(first_moments, problem, [x])
+        rows["SDP, order 2"].append((np.linalg.norm(found - truth), ms))
         result, ms = timed(peer, x0=start, p=q.value, lbg=10, ubg=10)
         rows["Ipopt"].append((np.linalg.norm(result["x"].full().ravel() - truth), ms))
         for name, options in FIRST.items():
@@ -92,13 +89,13 @@ def second_table(runs: int, sdp_runs: int, K: int = 500) -> dict[str, np.ndarray
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=500)
-    parser.add_argument("--sdp-runs", type=int, default=500, help="at most this many for the SDP")
+    parser.add_argument("--sdp-runs", type=int, default=20, help="of the slow SDP in Table II")
     args = parser.parse_args()
     warnings.simplefilter("ignore")  # the relaxed variant is not meant to be feasible
-    first_table(1, 0)  # compiles
+    first_table(1)  # compiles
     print("Table I\n\n| method | at the global minimum | median error | mean error | median ms |")
     print("|---" * 5 + "|")
-    for name, rows in first_table(args.runs, args.sdp_runs).items():
+    for name, rows in first_table(args.runs).items():
         error, ms = rows.T
         errors = f"{np.median(error):.1e} | {error.mean():.1e}"
         print(f"| {name} | {np.mean(error < 0.1):.1%} | {errors} | {np.median(ms):.2f} |")
