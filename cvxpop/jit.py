@@ -46,14 +46,15 @@ def kernel(function: F) -> F:
         return numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
 
 
-def inner(function: F) -> F:
+def inner(function: F, **options: Any) -> F:
     """Compile a function that only kernels call. Leaving out the Python wrapper saves seconds."""
-    return numba.njit(no_cpython_wrapper=True, pipeline_class=InnerCompiler, **_OPTIONS)(function)
+    options |= {"no_cpython_wrapper": True, "pipeline_class": InnerCompiler}
+    return numba.njit(**options, **_OPTIONS)(function)
 
 
 def inlined(function: F) -> F:
     """Paste a small function into its callers, so that their loops can vectorize."""
-    return numba.njit(inline="always", **_OPTIONS)(function)
+    return inner(function, forceinline=True)
 
 
 def record(floats: str, integers: str = "") -> np.dtype:

@@ -6,7 +6,7 @@ from cvxpop.report import Progress
 from cvxpop.search.prepared import KKT, Prepared
 
 _WIDTH = 79
-_BAR = 20
+_BAR = 18
 
 
 class Printer:
@@ -68,7 +68,7 @@ class Printer:
         if row.stage == "start":
             filled = min(_BAR * (row.start + 1) // self._count, _BAR) if self._count else 0
             bar = f"[{'#' * filled:.<{_BAR}}]" if self._count else ""
-            count, middle, self._best = row.start + 1, f" {bar:>22}"[-22:], row.objective
+            count, middle, self._best = row.start + 1, f"{bar:>22}", row.objective
         else:
             rho = f"{row.rho:.3g}" if row.stage == "admm" else ""
             count, middle = row.iteration, f"{row.dual_residual:>12.2e}{rho:>10}"

@@ -84,7 +84,7 @@ _RULES: dict[str, _Rule] = {
     "time_limit": (lambda v: _is_number(v) and v > 0, float, "a positive number of seconds"),
     "seed": (_is_whole, int, "a whole number, 0 or more"),
     "executor": (
-        lambda v: hasattr(v, "shutdown"),
+        lambda v: isinstance(v, Executor),
         _same,
         "a concurrent.futures.Executor, such as a Dask client's get_executor()",
     ),

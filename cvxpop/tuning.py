@@ -41,7 +41,7 @@ ENDLESS = 1e15  # growth at which floating point can no longer tell
 # ADMM.
 HANDOVER = 40, 1e-3  # iterations and eps before the finish; more gained nothing
 ADMM_ALONE = 10_000, 1e-9  # the same without it: what `optimal` needs of a first-order method
-PROJECTION_STEPS = 7  # settles all but about 1 in 100 triples of size 1
+PROJECTION_STEPS = 9  # settles all but about 1 in 100 triples of size 1
 PROJECTION_MOST_STEPS = 300  # at a near tie a Newton step only takes a third off
 VECTOR_RUN = 16  # shorter runs of a column do not repay a vector loop's set-up
 PANEL = 8  # dense columns updated together: as many as stay in the first-level cache
@@ -132,7 +132,9 @@ LINEARIZATION_ERROR = 0.5  # of a node's size; beyond it a step has left its mod
 FIRST_ELASTIC_PRICE = 100.0  # above most multipliers, and easy on Clarabel
 LAST_ELASTIC_PRICE = 1e6  # beyond it the cost is lost in Clarabel's tolerance
 
-# The search over integers.
+# The search over integers and corners.
+LEAST_CORNER_VARIABLES = 12  # the starts alone cover fewer corners than that
+AT_CORNER = 1e-3  # of a variable's range
 TABU_STEPS = 20  # for each integer; a new start does better than a longer search
 TABU_WORK = 20_000_000  # terms evaluated in one search, so that it returns in time for Ctrl-C
 TABU_REACH = 20_000_000  # pairs of an integer and a term that it changes
@@ -198,7 +200,7 @@ MCCORMICK_TERMS = 1_000_000  # a linear program of several million rows
 REFUTE_TERMS = 50_000  # a proof that nobody asked for should take a second or so
 WIDEST_CONSTRAINT = 12  # a constraint on more variables would make one huge clique
 DENSE_SHOR = 40  # up to here one block is cheap, and admits every product of constraints
-MOST_CONSTRAINT_PRODUCTS = 20_000  # each is a dense row
+PRODUCT_TERMS = 100_000  # in the products of constraints, of which there are quadratically many
 HIGHEST_ORDER = 8  # beyond it monomials are too ill-conditioned
 LADDER_SECONDS = 30.0  # the longest relaxation that bound=True begins without a time limit
 TIGHTENING_ROUNDS = 8

@@ -44,7 +44,7 @@ def project_bilinear(a: Any, b: Any, c: Any) -> tuple[Floats, Floats, Floats]:
         raise ValueError("project_bilinear needs finite numbers, and got NaN or an infinity.")
     given = [np.require(v, requirements=["C", "W"]).ravel() for v in arrays]
     nearest = np.empty((3, given[0].size))
-    project_triples(*given, *nearest)
+    _exposed_project_triples(*given, *nearest)
     a, b, c = nearest.reshape(3, *arrays[0].shape)
     return a, b, c
 
@@ -71,7 +71,7 @@ def _snap(a: float, b: float, c: float) -> tuple[float, float, float]:
     )
 
 
-@kernel
+@inner
 def project_triples(a: Floats, b: Floats, c: Floats, za: Floats, zb: Floats, zc: Floats) -> None:
     """A branch-free pass that vectorizes, then a scalar pass for the few that it left open."""
     for t in range(c.size):
@@ -91,6 +91,9 @@ def project_triples(a: Floats, b: Floats, c: Floats, za: Floats, zb: Floats, zc:
         if zc[t] != zc[t]:
             level = _project_block(a, b, c[t], za, zb, t, t + 1, whole(PRODUCT))
             za[t], zb[t], zc[t] = _snap(za[t], zb[t], level)
+
+
+_exposed_project_triples = kernel(project_triples)
 
 
 @inner

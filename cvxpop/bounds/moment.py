@@ -67,7 +67,11 @@ class Moment:
             rows.add_semidefinite(g, self._reduced_basis(clique, reach, vanishing[id(clique)]))
             if watch.stopped():
                 return Result(-np.inf)
-        for product in itertools.islice(self._linear_products(), tuning.MOST_CONSTRAINT_PRODUCTS):
+        terms = 0
+        for product in self._linear_products():
+            terms += len(product)
+            if terms > tuning.PRODUCT_TERMS or watch.stopped():
+                break
             rows.add_semidefinite(product, [()])
         bound, moments = rows.minimize(watch)
         return Result(bound, None if moments is None else system.point(moments))

@@ -1,4 +1,8 @@
-"""A tabu search over the integer variables of a flat model, with the others held fixed."""
+"""A tabu search over the integer variables of a flat model, with the others held fixed.
+
+Where a box is the only constraint it moves among the corners instead, since that is where a
+nonconvex cost has most of its many minima.
+"""
 
 from typing import NamedTuple
 
@@ -13,8 +17,9 @@ from cvxpop.qop.tape import ONE, Tape, forward
 
 
 class Reach(NamedTuple):
-    """For each integer variable, the terms and the nodes that change with it, in tape order."""
+    """For each variable that moves, its least move and the terms and nodes that change with it."""
 
+    stride: Floats
     variable: Ints
     term_ptr: Ints
     term: Ints
@@ -24,14 +29,24 @@ class Reach(NamedTuple):
 
 
 def reach(flat: Flat) -> Reach | None:
-    """None if the variables reach so far that one move would cost as much as a Newton step."""
-    tape, integer = flat.model.tape, flat.model.integer
+    """None if nothing can move, or if one move would cost as much as a Newton step."""
+    tape, moving, stride = flat.model.tape, flat.model.integer, np.ones(flat.model.integer.size)
+    if not moving.size:
+        moving = flat.model.free
+        stride = (flat.model.box.upper - flat.model.box.lower)[moving]
+        only_a_box = flat.first_output == tape.size - 1 and not flat.model.cones.cones
+        if not (
+            only_a_box
+            and moving.size >= tuning.LEAST_CORNER_VARIABLES
+            and 0 < stride.min() <= stride.max() < np.inf
+        ):
+            return None
     terms, owner = np.arange(tape.coef.size), tape.owners()
     factors = np.append(tape.left, tape.right)
     ones = np.ones(terms.size, dtype=bool)
     used_by = sp.csr_array((factors != ONE, (factors, np.tile(terms, 2))), (tape.size, terms.size))
     owned_by = sp.csr_array((ones, (terms, owner)), (terms.size, tape.size))
-    found = frontier = used_by[integer]
+    found = frontier = used_by[moving]
     while frontier.nnz:
         frontier = (frontier @ owned_by @ used_by) > found
         found = found + frontier
@@ -39,9 +54,16 @@ def reach(flat: Flat) -> Reach | None:
             return None
     nodes = found @ owned_by
     found.sort_indices()
-    return Reach(
-        *map(unsigned, (integer, found.indptr, found.indices, nodes.indptr, nodes.indices, owner))
-    )
+    arrays = moving, found.indptr, found.indices, nodes.indptr, nodes.indices, owner
+    return Reach._make([stride, *map(unsigned, arrays)])
+
+
+def nearest_corner(stick: Yardstick, moves: Reach, x: Floats) -> Floats | None:
+    """ONE and the variables at the corner of their box, if most of them are at a limit already."""
+    share = (x[moves.variable] - stick.lower[moves.variable]) / moves.stride
+    if np.median(abs(share - share.round())) > tuning.AT_CORNER:
+        return None
+    return np.append(1.0, stick.lower[moves.variable] + share.round() * moves.stride)
 
 
 def tabu_search(
@@ -74,7 +96,7 @@ def _move(
     by: float,
     keep: bool,
 ) -> float:
-    """By how much the penalized cost changes if integer k does. `new` equals x between calls."""
+    """By how much the penalized cost changes if variable k does. `new` equals x between calls."""
     i = moves.variable[k]
     new[i] += by
     for t in moves.term[moves.term_ptr[k] : moves.term_ptr[k + 1]]:
@@ -128,10 +150,11 @@ def _search(
             i = moves.variable[k]
             if free_at[k] > step:
                 continue
-            for by in (-1.0, 1.0):
+            for by in (-moves.stride[k], moves.stride[k]):
                 last = np.inf
                 while (
-                    stick.lower[i] <= x[i] + by <= stick.upper[i] and abs(by) < 4 * tuning.ENDLESS
+                    _excess(stick, i, x[i] + by) < moves.stride[k] / 2
+                    and abs(by) < 4 * tuning.ENDLESS
                 ):
                     change = _move(tape, stick, moves, price, x, new, k, by, False)
                     if change < least:

@@ -95,7 +95,7 @@ def prepare(model: Model, reachable: Box, variant: Variant) -> Prepared:
     layout = Layout(splitting, own_sizes, exact=back_end != KKT)
     kkt = kkt_system(layout) if back_end == KKT else None
     system = newton.newton_system(flat) if variant.polish and not model.cones.cones else None
-    moves = tabu.reach(flat) if variant.polish and model.integer.size else None
+    moves = tabu.reach(flat) if variant.polish else None
     return Prepared(
         variant, model, of_variables, flat, node_sizes(flat.model, size), stick,
         layout, splitting.q, rho, back_end, kkt, system, moves,

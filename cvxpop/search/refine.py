@@ -5,7 +5,7 @@ import numpy as np
 from cvxpop import tuning
 from cvxpop.polish.barrier import Finish
 from cvxpop.polish.convex_steps import ConvexSteps
-from cvxpop.polish.tabu import tabu_search
+from cvxpop.polish.tabu import Reach, nearest_corner, tabu_search
 from cvxpop.qop.model import Duals
 from cvxpop.qop.optimality import Point, Yardstick
 from cvxpop.search.job import Driver
@@ -24,7 +24,7 @@ class Refiner:
             point = self._better(self._finish(point, origin.path, prepared.stick), point)
         best = self._polish(point, origin.path)
         if prepared.moves is not None and not self._driver.watch.stopped():
-            best = self._search_integers(best, origin)
+            best = self._search(best, prepared.moves, origin)
         if origin.given and origin.duals is None:  # with multipliers ADMM has stayed there
             best = self._better(best, prepared.measure(origin.x, best.duals))
         if best.violation <= self._feas_tol and best.error > tuning.STATIONARY:
@@ -69,19 +69,18 @@ class Refiner:
         # With a variable held where it ran off to, the others may make the point feasible.
         return self._finish(found, tuning.STIFF_PATH, stick.holding(runaway, found.x))
 
-    def _search_integers(self, point: Point, origin: Origin) -> Point:
-        prepared, model = self._prepared, self._prepared.flat.model
-        assert prepared.moves is not None
-        price = (
-            max(abs(model.cost * prepared.sizes)[1:].max(), prepared.stick.unit) / prepared.sizes
-        )
-        x, work = tabu_search(
-            model.tape, prepared.stick, prepared.moves, price, point.x, self._feas_tol, origin.seed
-        )
-        self._driver.work += work
-        if np.array_equal(x[model.integer], point.x[model.integer]):
+    def _search(self, point: Point, moves: Reach, origin: Origin) -> Point:
+        prepared, model, stick = self._prepared, self._prepared.flat.model, self._prepared.stick
+        start = point.x if model.integer.size else nearest_corner(stick, moves, point.x)
+        if start is None:
             return point
-        return self._better(self._polish(prepared.measure(x, point.duals), origin.path), point)
+        start = model.complete(start[: prepared.flat.first_inner])
+        price = max(abs(model.cost * prepared.sizes)[1:].max(), stick.unit) / prepared.sizes
+        x, work = tabu_search(model.tape, stick, moves, price, start, self._feas_tol, origin.seed)
+        self._driver.work += work
+        if np.array_equal(x[moves.variable], start[moves.variable]):
+            return point
+        return self._better(self._polish(prepared.measure(x, point.duals), tuning.LOW_PATH), point)
 
     def _better(self, point: Point, other: Point) -> Point:
         return other if other.beats(point, self._feas_tol, self._prepared.stick.unit) else point

@@ -24,9 +24,8 @@ def main(sizes: tuple[int, ...] = (20, 50, 80, 100, 125), seeds: int = 6) -> Non
             points, seconds = peers.ipopt_multistart(instance, 8, 60)
             best, theirs = min(problem.objective.value for x.value in points), theirs + seconds
             tally[(value >= best - 1e-6 * abs(best)) + int(value > best + 1e-6 * abs(best))] += 1
-        print(
-            "", n, *tally, f"{ours / seeds:.2f}", f"{theirs / seeds:.2f}", "", sep=" | ", flush=True
-        )
+        times = f"{ours / seeds:.2f} | {theirs / seeds:.2f} |"
+        print(f"| {n}", *tally, times, sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

@@ -15,12 +15,13 @@ import numpy as np
 
 from cvxpop.admm.run import Run
 from examples.benchmarks import peers
-from examples.benchmarks.instances import Instance, load_folder
+from examples.benchmarks.instances import Instance, box_qp, load_folder
 
 SECONDS = 20.0
+ADMM_ALONE = {"polish": False, "best_of": 1, "time_limit": 2.0}
 ABLATION = {
-    "Algorithm 1 as published": {"rho": 2, "scaling": False, "polish": False, "best_of": 1},
-    "with scaling and the penalty rule": {"polish": False, "best_of": 1},
+    "Algorithm 1 as published": {"rho": 2, "scaling": False, **ADMM_ALONE},
+    "with scaling and the penalty rule": ADMM_ALONE,
     "with the finish": {"best_of": 1},
     "with many starts (the default)": {},
     "the finish alone, one start": {"best_of": 1, "admm": False},
@@ -45,7 +46,7 @@ def run_cvxpop(instance: Instance, admm: bool = True, **options) -> Result:
         contextlib.nullcontext() if admm else without_admm,
     ):
         began = time.perf_counter()
-        problem.solve(method="admm4pop", time_limit=SECONDS, **options)
+        problem.solve(method="admm4pop", **{"time_limit": SECONDS, **options})
         seconds = time.perf_counter() - began
     (feasible, best), report = instance.judge(x.value), problem.solver_stats.extra_stats
     false_status = x.value is None or (problem.status == "optimal" and not feasible)
@@ -75,7 +76,7 @@ def print_row(name: str, results: list[Result]) -> None:
 
 def compare(instances: list[Instance]) -> dict[str, list[Result]]:
     """The two take turns, so that a noisy machine slows both alike."""
-    run_cvxpop(instances[0], best_of=1), run_ipopt(min(instances, key=lambda each: each.n))
+    run_cvxpop(box_qp(20, 0), time_limit=None), run_ipopt(box_qp(20, 0))  # compiles and loads
     pairs = [(run_cvxpop(instance), run_ipopt(instance)) for instance in instances]
     return dict(zip(("cvxpop", "Ipopt, best of 8"), map(list, zip(*pairs))))
 
@@ -122,7 +123,8 @@ def main() -> None:
     print(f"| {len(instances)} instances | feasible | best value | false statuses | ms |")
     print("|---" * 5 + "|")
     if args.ablation or args.integer or args.bounds:
-        run_cvxpop(instances[0], best_of=2)  # compiles
+        for solver in (None, "OSQP"):  # compiles
+            run_cvxpop(box_qp(20, 0), solver=solver, time_limit=None)
         for name, options in (ABLATION if args.ablation else {"cvxpop": {}}).items():
             results = [run_cvxpop(instance, bound=args.bounds, **options) for instance in instances]
             print_row(name, results)

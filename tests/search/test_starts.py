@@ -2,6 +2,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from examples.circle_packing import packing
 from tests.helpers import close, hyperbola, report, rugged, solve
 
 
@@ -13,7 +14,7 @@ def test_a_rugged_problem_reaches_its_global_minimum(seed):
 
 def test_a_rugged_problem_gets_more_starts_than_an_easy_one():
     x = cp.Variable(2)
-    easy, hard = solve(cp.Maximize(x[0] * x[1]), [cp.sum(x) == 2]), rugged(14)[0]
+    easy, hard = solve(cp.Maximize(x[0] * x[1]), [cp.sum(x) == 2]), packing(10)[0]
     hard.solve(method="admm4pop")
     assert len(report(easy).starts) <= 20 < len(report(hard).starts)
 

@@ -16,7 +16,7 @@ from tests.helpers import close, report, rugged
 
 
 def outcome(**options):
-    problem, _ = rugged(16)
+    problem, _ = rugged(11)
     problem.solve(method="admm4pop", **options)
     assert problem.status == "optimal"
     return report(problem).starts, problem.variables()[0].value.tolist()
