@@ -134,6 +134,9 @@ LAST_ELASTIC_PRICE = 1e6  # beyond it the cost is lost in Clarabel's tolerance
 
 # The search over integers and corners.
 LEAST_CORNER_VARIABLES = 12  # the starts alone cover fewer corners than that
+# A coarse grid finds the region and a fine one the point. Each always ends at the same few points,
+# so the starts take turns.
+GRIDS = (1, 4), (2,), (1, 3), (), (2, 7), (1, 5), (1, 2)
 AT_CORNER = 1e-3  # of a variable's range
 TABU_STEPS = 20  # for each integer; a new start does better than a longer search
 TABU_WORK = 20_000_000  # terms evaluated in one search, so that it returns in time for Ctrl-C

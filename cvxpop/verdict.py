@@ -14,6 +14,7 @@ class Verdict(NamedTuple):
     message: str
 
 
+_OPTIMAL = Verdict(cp.OPTIMAL, "Found a feasible, stationary point.")
 UNBOUNDED = Verdict(
     cp.UNBOUNDED_INACCURATE,
     "Feasible points were followed to an objective beyond all bounds. Check for a missing bound "
@@ -37,13 +38,13 @@ def judge(
     feasible = violation <= feas_tol and point.violation <= tuning.NEARLY_FEASIBLE * feas_tol
     nearly = max(violation, point.violation) <= tuning.NEARLY_FEASIBLE * feas_tol
     only_rounding = point.violation <= feas_tol and violation < float("inf")
+    if stopped_by is None and feasible and error <= tuning.STATIONARY:
+        return _OPTIMAL
     found = f"The best point violates the constraints by {violation:.1e}."
     if stopped_by is not None:
         return Verdict(
             cp.USER_LIMIT, f"Stopped by {stopped_by}. {found} Solve again to go on from it."
         )
-    if feasible and error <= tuning.STATIONARY:
-        return Verdict(cp.OPTIMAL, "Found a feasible, stationary point.")
     if settings.gamma is not None and not settings.polish and best.converged:
         advice = "Raise gamma, or use polish=True."
         return Verdict(cp.OPTIMAL_INACCURATE, f"The relaxed variant converged. {found} {advice}")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import gc
-import signal
 import tracemalloc
 import weakref
 
@@ -117,7 +116,7 @@ def test_a_feasible_point_that_is_not_stationary_is_not_optimal():
 
 
 def press_ctrl_c(*args):
-    signal.raise_signal(signal.SIGINT)
+    raise KeyboardInterrupt
 
 
 @pytest.mark.parametrize(

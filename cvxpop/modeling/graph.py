@@ -5,6 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpop.modeling import internals
 
@@ -100,13 +101,21 @@ def evaluator(node: Any) -> Callable[[dict[int, Any]], Any]:
     shape, keys = node.shape, list(map(id, node.args))
     if type(node) is internals.indicator or 0 in shape:  # an indicator's constraints are checked
         return lambda values: np.zeros(shape)
+    if type(node) is cp.Constant:
+        value = node.value
+        return lambda values: value
     if not keys:
         return lambda values: leaf_value(node)
-    numeric, keeps_sparse = internals.numeric(node), type(node) is internals.MulExpression
+    numeric = internals.numeric(node)
+    # Only a Constant's value can be sparse, and only a matrix product is faster for it.
+    densify = type(node) is not internals.MulExpression and any(
+        isinstance(arg, cp.Constant) and sp.issparse(arg.value) for arg in node.args
+    )
 
     def value_of(values: dict[int, Any]) -> Any:
-        args = [values[key] if keeps_sparse else dense(values[key]) for key in keys]
-        value = np.asarray(dense(numeric(args)))
+        args = [values[key] for key in keys]
+        value = numeric(list(map(dense, args)) if densify else args)
+        value = value if type(value) is np.ndarray else np.asarray(dense(value))
         return value if value.shape == shape else value.reshape(shape)
 
     return value_of

@@ -80,6 +80,12 @@ def split_complex(atom: Any, real: list[Any], imaginary: list[Any]) -> tuple[Any
 
 def numeric(node: Any) -> Callable[[list[Any]], Any]:
     """The function that gives the value of a node from those of its arguments."""
+    # The commonest atoms, without the conversions that make up most of cvxpy's time on them.
+    if isinstance(node, cp.multiply):
+        return lambda values: values[0] * values[1]
+    if isinstance(node, Power) and isinstance(node.p, cp.Constant):
+        exponent = float(node.p.value)
+        return lambda values: np.power(values[0], exponent)
     if isinstance(node, Atom) and not isinstance(node, cp.atoms.suppfunc.SuppFuncAtom):
         return node.numeric
     return lambda values: node.copy([cp.Constant(value) for value in values]).value

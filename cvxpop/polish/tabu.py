@@ -10,22 +10,27 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpop import tuning
-from cvxpop.jit import Floats, Ints, inner, kernel, unsigned
+from cvxpop.jit import Floats, Ints, Mask, inner, kernel, unsigned
 from cvxpop.qop.flatten import Flat
 from cvxpop.qop.optimality import Yardstick
-from cvxpop.qop.tape import ONE, Tape, forward
+from cvxpop.qop.tape import ONE, Tape, forward, mask
 
 
 class Reach(NamedTuple):
     """For each variable that moves, its least move and the terms and nodes that change with it."""
 
     stride: Floats
+    curved: Mask  # whether the variable's square has a positive weight
     variable: Ints
     term_ptr: Ints
     term: Ints
     node_ptr: Ints
     node: Ints
     owner: Ints
+
+    def divided(self, parts: int) -> "Reach":
+        """Shorter moves where the cost curves up, so that a variable may rest between its limits."""
+        return self._replace(stride=np.where(self.curved, self.stride / parts, self.stride))
 
 
 def reach(flat: Flat) -> Reach | None:
@@ -54,12 +59,13 @@ def reach(flat: Flat) -> Reach | None:
             return None
     nodes = found @ owned_by
     found.sort_indices()
+    curved = mask(tape.size, tape.left[(tape.left == tape.right) & (tape.coef > 0)])
     arrays = moving, found.indptr, found.indices, nodes.indptr, nodes.indices, owner
-    return Reach._make([stride, *map(unsigned, arrays)])
+    return Reach._make([stride, curved[moving], *map(unsigned, arrays)])
 
 
 def nearest_corner(stick: Yardstick, moves: Reach, x: Floats) -> Floats | None:
-    """ONE and the variables at the corner of their box, if most of them are at a limit already."""
+    """ONE and the variables on the grid of the moves, if most of them are on it already."""
     share = (x[moves.variable] - stick.lower[moves.variable]) / moves.stride
     if np.median(abs(share - share.round())) > tuning.AT_CORNER:
         return None

@@ -68,7 +68,8 @@ def measure(model: Model, stick: Yardstick, x: Floats, duals: Duals) -> Point:
     if cones.cones:
         work[0] -= scatter(x.size, cones.node, cones.gain * duals.cones)
     objective, violation, error = assess(model.tape, stick, x, y, work)
-    y[model.integer] = 0.0  # they are held by being whole, not by their limits
+    if model.integer.size:  # they are held by being whole, not by their limits
+        y[model.integer] = 0.0
     if cones.cones and violation < np.inf:
         violation = max(violation, cones.violation(x))
         slackness = abs(np.add.reduceat(duals.cones * cones.gain * x[cones.node], cones.starts()))

@@ -6,6 +6,7 @@ import queue
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from functools import cached_property
 
 from cvxpop import tuning
 from cvxpop.admm.run import Helpers
@@ -25,10 +26,14 @@ class Search:
 
     def __init__(self, job: Job, workspace: Workspace, watch: Watch, threads: int | None) -> None:
         self.job, self._workspace, self.watch = job, workspace, watch
-        self._threads = threads or usable_cores()
+        self._wanted_threads = threads
         self._rule = StoppingRule(job.feas_tol, job.prepared.stick.unit)
         self.starts: list[Start] = []
         self.admm_seconds = self.polish_seconds = self._work = 0.0
+
+    @cached_property
+    def _threads(self) -> int:
+        return self._wanted_threads or usable_cores()
 
     @property
     def is_feasible(self) -> bool:
@@ -41,11 +46,14 @@ class Search:
     def run(self, count: int | None, executor: Executor | None, doubt: Callable[[], None]) -> None:
         """Run `count` starts, or as many as pay. Call `doubt` if the first are all infeasible."""
         self._first()
-        with ExitStack() as stack:
-            try:
-                self._rounds(count, executor, doubt, stack)
-            except KeyboardInterrupt:
-                self.watch.stop(INTERRUPT)
+        try:
+            if not self._is_over(count):
+                with ExitStack() as stack:
+                    self._rounds(count, executor, doubt, stack)
+            elif not self.is_feasible:
+                doubt()
+        except KeyboardInterrupt:
+            self.watch.stop(INTERRUPT)
 
     def add_start(self, x: Floats) -> None:
         """One more start, which stays near the given values of ONE and the variables."""
@@ -54,7 +62,7 @@ class Search:
     def _first(self) -> None:
         prepared, driver = self.job.prepared, Driver(self.job, self.watch, heard=True)
         start = origin(prepared, self.job.hints, 0, None)
-        if self._threads > 1 and prepared.layout.slots.source.size >= tuning.THREADED_SLOTS:
+        if prepared.layout.slots.source.size >= tuning.THREADED_SLOTS and self._threads > 1:
             with ThreadPoolExecutor(self._threads) as pool:
                 self._take(attempt(driver, self._workspace, start, Helpers(pool, self._threads)))
         else:
@@ -98,8 +106,6 @@ class Search:
                         break
             if done < tuning.FIRST_ROUND and not self.is_feasible:
                 doubt()
-        if len(self.starts) == 1 and not self.is_feasible:
-            doubt()
 
     def _is_over(self, count: int | None) -> bool:
         enough = self._rule.is_met() if count is None else len(self.starts) >= count

@@ -23,8 +23,9 @@ class Refiner:
         if origin.relaxed:
             point = self._better(self._finish(point, origin.path, prepared.stick), point)
         best = self._polish(point, origin.path)
-        if prepared.moves is not None and not self._driver.watch.stopped():
-            best = self._search(best, prepared.moves, origin)
+        for parts in (1,) if prepared.model.integer.size else origin.grids:
+            if prepared.moves is not None and not self._driver.watch.stopped():
+                best = self._search(best, prepared.moves.divided(parts), origin)
         if origin.given and origin.duals is None:  # with multipliers ADMM has stayed there
             best = self._better(best, prepared.measure(origin.x, best.duals))
         if best.violation <= self._feas_tol and best.error > tuning.STATIONARY:

@@ -27,6 +27,7 @@ class Origin(NamedTuple):
     duals: Duals | None = None
     given: bool = False  # whether x itself may be the answer
     relaxed: bool = False  # whether the finish first runs with the integers let go
+    grids: tuple[int, ...] = ()  # into how many parts each search of a box divides its sides
     seed: int = 0
 
 
@@ -52,7 +53,8 @@ def origin(prepared: Prepared, hints: Hints, index: int, best: Floats | None) ->
     if hints.sample_box is not None:  # a small rho would forget where the user said to start
         rho = tuning.LOCAL_RHO
     relaxed = prepared.model.integer.size > 0 and turn % tuning.RELAXED_EVERY == 0
-    return Origin(x, rho, path, relaxed=relaxed, seed=seed)
+    grids = tuning.GRIDS[turn % len(tuning.GRIDS)]
+    return Origin(x, rho, path, relaxed=relaxed, grids=grids, seed=seed)
 
 
 def near(x: Floats) -> Origin:

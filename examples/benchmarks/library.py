@@ -18,6 +18,7 @@ from examples.benchmarks import peers
 from examples.benchmarks.instances import Instance, box_qp, load_folder
 
 SECONDS = 20.0
+WITHOUT_ADMM = mock.patch.object(Run, "running", False)  # no option of cvxpop does this
 ADMM_ALONE = {"polish": False, "best_of": 1, "time_limit": 2.0}
 ABLATION = {
     "Algorithm 1 as published": {"rho": 2, "scaling": False, **ADMM_ALONE},
@@ -40,10 +41,9 @@ class Result(NamedTuple):
 
 def run_cvxpop(instance: Instance, admm: bool = True, **options) -> Result:
     problem, x = instance.problem()
-    without_admm = mock.patch.object(Run, "running", False)
     with (
         warnings.catch_warnings(action="ignore"),
-        contextlib.nullcontext() if admm else without_admm,
+        contextlib.nullcontext() if admm else WITHOUT_ADMM,
     ):
         began = time.perf_counter()
         problem.solve(method="admm4pop", **{"time_limit": SECONDS, **options})
