@@ -29,7 +29,7 @@ class Reach(NamedTuple):
     owner: Ints
 
     def divided(self, parts: int) -> "Reach":
-        """Shorter moves where the cost curves up, so that a variable may rest between its limits."""
+        """Shorter moves where the cost curves up, so that a variable may rest inside its box."""
         return self._replace(stride=np.where(self.curved, self.stride / parts, self.stride))
 
 
