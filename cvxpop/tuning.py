@@ -1,10 +1,10 @@
 """Every tuning constant, with its reason.
 
-Those of the penalty, the finish and the starts were chosen on half of the continuous MINLPLib
-instances of docs/benchmarks.md, and checked on the other half. Work is in estimated nanoseconds.
+Those of the penalty, the finish and the starts were chosen on the continuous MINLPLib instances of
+docs/benchmarks.md, most by a search over half of them. Work is in estimated nanoseconds.
 """
 
-# Limits on a model. Each is far above what a solve finishes in an hour, and within 24 GiB.
+# Limits on a model. They are far above what users bring, and catch a slip such as a huge X @ X.
 MAX_PRODUCTS = 10_000_000
 MAX_VARIABLES = 50_000_000
 MAX_NESTING = 5000

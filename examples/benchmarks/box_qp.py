@@ -11,7 +11,7 @@ from examples.benchmarks.instances import box_qp
 
 def main(sizes: tuple[int, ...] = (20, 50, 80, 100, 125), seeds: int = 6) -> None:
     peers.use_one_core()
-    box_qp(5, 0).problem()[0].solve(method="admm4pop")  # compiles
+    box_qp(20, 0).problem()[0].solve(method="admm4pop")  # compiles
     print("| n | cvxpop better | tie | Ipopt better | cvxpop, s | Ipopt, s |\n" + "|---" * 6 + "|")
     for n in sizes:
         tally, ours, theirs = [0, 0, 0], 0.0, 0.0
