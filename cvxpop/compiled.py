@@ -77,7 +77,7 @@ class Compiled:
             self.presolved = self.presolved.with_cost(model)
             self.prepared = self.prepared.with_cost(self.presolved.model)
         else:
-            self.presolved, reachable = _presolve(model, settings)
+            self.presolved, reachable = _presolve(model, variant, settings.feas_tol)
             self.prepared = prepare(self.presolved.model, reachable, variant)
             self.workspace = Workspace(self.prepared)
         self._prepared_for = model, variant, settings.feas_tol
@@ -115,14 +115,14 @@ class Compiled:
         return reduced
 
 
-def _presolve(model: Model, settings: Settings) -> tuple[Presolved, Box]:
-    if settings.scaling and settings.gamma is None:
+def _presolve(model: Model, variant: Variant, feas_tol: float) -> tuple[Presolved, Box]:
+    if variant.rewrites:
         # Removing an equality takes it for exact, so a contradiction may still be within feas_tol.
         with contextlib.suppress(InfeasibleError):
             presolved = presolve(model, eliminate=True)
-            return presolved, _reachable_box(presolved.model, settings.feas_tol)
+            return presolved, _reachable_box(presolved.model, feas_tol)
     presolved = presolve(model, eliminate=False)
-    return presolved, _reachable_box(presolved.model, settings.feas_tol)
+    return presolved, _reachable_box(presolved.model, feas_tol)
 
 
 def _reachable_box(model: Model, feas_tol: float) -> Box:

@@ -14,7 +14,6 @@ class Verdict(NamedTuple):
     message: str
 
 
-_OPTIMAL = Verdict(cp.OPTIMAL, "Found a feasible, stationary point.")
 UNBOUNDED = Verdict(
     cp.UNBOUNDED_INACCURATE,
     "Feasible points were followed to an objective beyond all bounds. Check for a missing bound "
@@ -39,7 +38,7 @@ def judge(
     nearly = max(violation, point.violation) <= tuning.NEARLY_FEASIBLE * feas_tol
     only_rounding = point.violation <= feas_tol and violation < float("inf")
     if stopped_by is None and feasible and error <= tuning.STATIONARY:
-        return _OPTIMAL
+        return Verdict(cp.OPTIMAL, "Found a feasible, stationary point.")
     found = f"The best point violates the constraints by {violation:.1e}."
     if stopped_by is not None:
         return Verdict(

@@ -13,7 +13,7 @@ from cvxpop import tuning
 from cvxpop.jit import Floats, Ints, unsigned
 from cvxpop.qop.model import Box, Duals
 from cvxpop.qop.splitting import Entries, Splitting
-from cvxpop.qop.tape import ONE, backward, mask, scatter
+from cvxpop.qop.tape import ONE, mask, scatter
 
 
 class Slots(NamedTuple):
@@ -99,11 +99,8 @@ class Layout:
     def multipliers(self, x: Floats, duals: Duals, z: Floats) -> Floats:
         """The inverse of `duals`: the multiplier of each slot at a stationary point."""
         s, boxed = self.splitting, self.slots.weight.size
-        y = s.model.node_duals(duals)
-        slope = s.model.cost + y
-        backward(s.model.tape, x, slope)
-        slope -= s.folded * s.model.cost
-        limits = np.where(s.is_limit, y[s.node], slope[s.node]) * self._size
+        slope = s.model.gradient(x, duals) - s.folded * s.model.cost
+        limits = np.where(s.is_limit, s.model.node_duals(duals)[s.node], slope[s.node]) * self._size
         limits[s.node == ONE] = 0.0
         results = slope[s.blocks.node] * self._block_size
         left, right = z[boxed : z.size - results.size].reshape(2, -1)

@@ -120,8 +120,8 @@ class Ladder:
         box.upper[model.integer] = np.floor(box.upper[model.integer] + 1e-6)
         if np.any(box.lower > box.upper):
             return None
-        found = self._search is not None and self._search.is_feasible
-        guess = self._search.best.point.x if self._search and found else np.zeros(model.size)
+        search = self._search
+        guess = search.best.point.x if search and search.is_feasible else np.zeros(model.size)
         return Moment(Polynomials(flat, box, self._prepared.stick.size, guess, 2 * order), order)
 
     def _refuse_if_too_large(self, order: int) -> None:

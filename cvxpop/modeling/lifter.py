@@ -18,6 +18,7 @@ from cvxpop.jit import Floats, Ints
 from cvxpop.modeling import internals
 from cvxpop.modeling.graph import arguments, walk
 from cvxpop.modeling.limits import check_products
+from cvxpop.modeling.normalize import is_square
 from cvxpop.qop.cones import Cone
 from cvxpop.qop.tape import ONE
 
@@ -229,7 +230,7 @@ def attribute_limits(variable: cp.Variable) -> list[tuple[Any, Any]]:
 
 def _is_polynomial(node: Any) -> bool:
     if isinstance(node, internals.Power):
-        return node.p.value == 2
+        return is_square(node)
     kinds = (internals.AffAtom, internals.QuadForm, internals.Prod, cp.cumprod)
     if isinstance(node, cp.quad_over_lin):
         return isinstance(node.args[1], cp.Constant)
@@ -265,7 +266,7 @@ def _slope(node: Any, i: int) -> int:
     For these atoms cvxpy answers only for the positive arguments that its own solvers allow.
     """
     arg = node.args[i]
-    if isinstance(node, internals.Power) and node.p.value == 2:
+    if is_square(node):
         return 1 if arg.is_nonneg() else -int(arg.is_nonpos())
     if isinstance(node, (internals.Prod, cp.cumprod)):
         return int(arg.is_nonneg())

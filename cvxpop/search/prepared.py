@@ -37,6 +37,11 @@ class Variant(NamedTuple):
     scaling: bool
     polish: bool
 
+    @property
+    def rewrites(self) -> bool:
+        """Whether to presolve and scale. gamma weighs the user's own equalities, in their units."""
+        return self.scaling and self.gamma is None
+
 
 @dataclass(frozen=True)
 class Prepared:
@@ -89,7 +94,7 @@ def prepare(model: Model, reachable: Box, variant: Variant) -> Prepared:
 
     splitting, rho = _splitting(model, variant)
     back_end, own, own_sizes = _back_end(splitting, variant), splitting.model, None
-    if variant.scaling and variant.gamma is None:  # gamma is in the user's units
+    if variant.rewrites:
         box = reachable if own is model else propagate(own.tape, own.box)
         splitting, own_sizes = splitting.fenced(box or own.box), node_sizes(own, size)
     layout = Layout(splitting, own_sizes, exact=back_end != KKT)
