@@ -107,6 +107,12 @@ class Compiled:
         base, gain = self.presolved.aliases
         self._answer = _Answer([value.copy() for value in values], gain * x[base], duals)
 
+    def restate(self, x: Floats) -> Floats:
+        """ONE and the variables, with those that lifting added worked out from the user's."""
+        values = self.lifted.values(self.presolved.model.at(x), self.presolved.aliases)
+        restated = self._reduce(self.lifted.point(values))
+        return np.where(np.isfinite(restated), restated, x)
+
     def _reduce(self, x: Floats) -> Floats:
         """From the lifted model's nodes to ONE and the variables that presolve left."""
         nodes, gain = self.presolved.sources

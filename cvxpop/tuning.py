@@ -161,6 +161,11 @@ NUDGE = 1e-3  # off zero: far above the tolerances, and still the user's point
 FIRST_ROUND = 8  # starts that owe nothing to each other
 LONGEST_ROUND = 128  # starts that build on the same best point
 
+# Kinks.
+KINK_STEP = 1e-4  # of a variable's size: beyond how far from a tie the finish stops
+KINK_JUMP = 1e-2  # far more than such a step moves anything smooth
+KINK_DIRECTIONS = 3  # one covers ties of two, and the others are for ties of more
+
 # When to stop. Each worth is the work that one would spend for a sure success.
 SAME_MINIMUM = 1e-5  # objectives this close are one minimum
 PRIOR_NOVELTY = 0.5  # even if all starts agree, the next may not

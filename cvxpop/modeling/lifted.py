@@ -130,6 +130,10 @@ class Lifted:
         forward(tape, x, done)
         return x
 
+    @property
+    def adds_variables(self) -> bool:
+        return bool(self._guesses)
+
     def sample_box(self) -> Box | None:
         """The variables' `sample_bounds`, on their nodes, with NaN where there are none."""
         box = None

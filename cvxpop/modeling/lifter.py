@@ -256,8 +256,14 @@ def _propagate(nodes: list[Any], roots: Sequence[Any], needs: Sequence[int]) -> 
                 wanted, slope = need[id(node)], _slope(node, i)
                 if slope <= 0 and wanted != Need.EXACT:
                     wanted = Need.EXACT - wanted if slope < 0 else Need.EXACT
+                if _has_domain(node) and not arg.is_nonneg():
+                    wanted |= Need.LOWER  # a stand-in that is too high would hide a negative base
                 need[id(arg)] = need.get(id(arg), 0) | wanted
     return need
+
+
+def _has_domain(node: Any) -> bool:
+    return isinstance(node, internals.Power) and not is_square(node)
 
 
 def _slope(node: Any, i: int) -> int:

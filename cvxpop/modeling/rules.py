@@ -278,7 +278,8 @@ def _huber(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
     """Written with a square rather than cvxpy's cone, so that it stays a quadratic program."""
     (x,), M = args, float(node.M.value)
     if need == Need.UPPER:
-        inlier = lifter.variable(x.shape)
+        nodes, inlier = lifter.nodes(x), lifter.variable(x.shape)
+        lifter.guess(inlier, lambda point: np.clip(point[nodes], -M, M))
         stand_in = cp.square(inlier) + 2 * M * cp.abs(x - inlier)
     else:
         stand_in = cp.square(x) - cp.square(lifter.exact(cp.pos(cp.abs(x) - M)))

@@ -108,7 +108,7 @@ class ConvexSteps:
             self._idle = tuning.MOST_IDLE_CONVEX_STEPS
 
     def _solve(self, P: Entries, size: Floats, unit: float) -> tuple[Floats, Duals, float] | None:
-        """The step of each node in units of its size. Outputs may stretch, at a price."""
+        """Each node's linearized step, in its size. Outputs may miss their limits, at a price."""
         model, tape, x, fixed = self._model, self._model.tape, self._now.x, self._fixed
         n, first, count, base = model.size, self._first, self._elastic.size, fixed.b.size
         entries, defined, stretches = self._fixed_entries, np.arange(first, n), np.arange(2 * count)
@@ -135,4 +135,5 @@ class ConvexSteps:
         if "Infeasible" in str(result.status) or not np.isfinite(step.sum() + z.sum()):
             return None
         limits, in_cones = fixed.multipliers(z[:base] * unit, n)
+        step[self._elastic] -= step[n : n + count] - step[n + count :]
         return step[:n], Duals(model.row_duals(limits), in_cones), float(step[n:].sum())

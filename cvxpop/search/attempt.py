@@ -7,12 +7,13 @@ import numpy as np
 
 from cvxpop.admm.iteration import CONVERGED, FAILED
 from cvxpop.admm.run import Helpers, Run, Schedule
+from cvxpop.jit import Floats
 from cvxpop.qop.optimality import Point
 from cvxpop.report import Iteration
 from cvxpop.search.job import Driver
 from cvxpop.search.prepared import Workspace
 from cvxpop.search.refine import Refiner
-from cvxpop.search.starts import Origin
+from cvxpop.search.starts import Origin, beside
 
 
 class Outcome(NamedTuple):
@@ -47,6 +48,17 @@ def attempt(
         time.perf_counter() - between,
         tuple(driver.history),
     )
+
+
+def resume(driver: Driver, workspace: Workspace, earlier: Outcome, x: Floats) -> Outcome:
+    """Go on with a start from x. If there is a finish, ADMM is left out, since it would stray."""
+    began, prepared, origin = time.perf_counter(), driver.job.prepared, beside(x)
+    driver.history += earlier.history
+    if not prepared.variant.polish:
+        return attempt(driver, workspace, origin)
+    point = Refiner(driver, workspace).refine(prepared.measure(x), origin)
+    seconds, history = time.perf_counter() - began, tuple(driver.history)
+    return earlier._replace(point=point, admm_seconds=0.0, polish_seconds=seconds, history=history)
 
 
 def _admm(driver: Driver, workspace: Workspace, origin: Origin, helpers: Helpers | None) -> Run:

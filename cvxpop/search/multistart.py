@@ -13,8 +13,9 @@ from cvxpop.admm.run import Helpers
 from cvxpop.jit import Floats
 from cvxpop.report import Iteration, Start
 from cvxpop.search import workers
-from cvxpop.search.attempt import Outcome, attempt
+from cvxpop.search.attempt import Outcome, attempt, resume
 from cvxpop.search.job import Driver, Job
+from cvxpop.search.kinks import Restate, other_sides
 from cvxpop.search.prepared import Workspace
 from cvxpop.search.starts import near, origin
 from cvxpop.search.stopping import StoppingRule
@@ -24,9 +25,16 @@ from cvxpop.search.watch import ENOUGH, INTERRUPT, Watch
 class Search:
     best: Outcome
 
-    def __init__(self, job: Job, workspace: Workspace, watch: Watch, threads: int | None) -> None:
+    def __init__(
+        self,
+        job: Job,
+        workspace: Workspace,
+        watch: Watch,
+        threads: int | None,
+        restate: Restate | None,
+    ) -> None:
         self.job, self._workspace, self.watch = job, workspace, watch
-        self._wanted_threads = threads
+        self._wanted_threads, self._restate, self._best_start = threads, restate, 0
         self._rule = StoppingRule(job.feas_tol, job.prepared.stick.unit)
         self.starts: list[Start] = []
         self.admm_seconds = self.polish_seconds = self._work = 0.0
@@ -52,12 +60,38 @@ class Search:
                     self._rounds(count, executor, doubt, stack)
             elif not self.is_feasible:
                 doubt()
+            self._pass_kinks()
         except KeyboardInterrupt:
             self.watch.stop(INTERRUPT)
 
     def add_start(self, x: Floats) -> None:
         """One more start, which stays near the given values of ONE and the variables."""
-        self._take(attempt(Driver(self.job, self.watch, heard=False), self._workspace, near(x)))
+        outcome = attempt(Driver(self.job, self.watch, heard=False), self._workspace, near(x))
+        self._take(outcome)
+        if self.best is outcome:
+            self._pass_kinks()
+
+    def _pass_kinks(self) -> None:
+        """Take the best start on for as long as the other side of a kink leads further down."""
+        prepared, seed = self.job.prepared, self.job.hints.seed
+        while self._restate and not self.has_escaped:
+            x = self.best.point.x[: prepared.flat.first_inner]
+            if not any(map(self._gains_from, other_sides(prepared, x, self._restate, seed))):
+                break
+
+    def _gains_from(self, x: Floats) -> bool:
+        """Resume the best start at x, keep the better point, and tell if it is another minimum."""
+        if self.watch.stopped():
+            return False
+        before, was_feasible = self.best.point, self.is_feasible
+        outcome = resume(Driver(self.job, self.watch, heard=False), self._workspace, self.best, x)
+        self._count_time(outcome)
+        if not self._improves(outcome):
+            return False
+        self.best, self.starts[self._best_start] = outcome, self._summary(outcome)
+        unit = max(self.job.prepared.stick.unit, abs(before.objective))
+        lower = outcome.point.objective < before.objective - tuning.SAME_MINIMUM * unit
+        return self.is_feasible and (lower or not was_feasible)
 
     def _first(self) -> None:
         prepared, driver = self.job.prepared, Driver(self.job, self.watch, heard=True)
@@ -114,14 +148,13 @@ class Search:
     def _take(self, outcome: Outcome) -> None:
         job, point = self.job, outcome.point
         if not self.starts or self._improves(outcome):
-            self.best = outcome
-        self.starts.append(Start(job.sense * point.objective, point.violation, outcome.iterations))
+            self.best, self._best_start = outcome, len(self.starts)
+        self.starts.append(self._summary(outcome))
         self._rule.add(
             point._replace(violation=0.0) if self._is_relaxed(outcome) else point, outcome.work
         )
         self._work += outcome.work
-        self.admm_seconds += outcome.admm_seconds
-        self.polish_seconds += outcome.polish_seconds
+        self._count_time(outcome)
         if self.watch.listeners:
             best = self.best.point
             record = Iteration(
@@ -133,6 +166,14 @@ class Search:
                 float("nan"),
             )
             self.watch.tell(len(self.starts) - 1, record)
+
+    def _summary(self, outcome: Outcome) -> Start:
+        point = outcome.point
+        return Start(self.job.sense * point.objective, point.violation, outcome.iterations)
+
+    def _count_time(self, outcome: Outcome) -> None:
+        self.admm_seconds += outcome.admm_seconds
+        self.polish_seconds += outcome.polish_seconds
 
     def _improves(self, outcome: Outcome) -> bool:
         if self._is_relaxed(outcome) != self._is_relaxed(self.best) and not self.is_feasible:

@@ -61,6 +61,10 @@ def near(x: Floats) -> Origin:
     return Origin(x, tuning.LOCAL_RHO, tuning.NEAR_PATH, given=True)
 
 
+def beside(x: Floats) -> Origin:
+    return Origin(x, tuning.LOCAL_RHO, tuning.WARM_PATH)
+
+
 def _is_rough(prepared: Prepared, first_nodes: Floats) -> bool:
     """Whether a point is so far from feasible that staying close to it would not help."""
     model = prepared.flat.model

@@ -52,3 +52,11 @@ def test_the_lifted_objective_is_the_users_at_a_point_that_is_held(seed):
     starts = [s for s in problem.solver_stats.extra_stats.starts if s.violation <= 1e-6]
     lifted = min((start.objective for start in starts), default=problem.value)
     assert lifted == pytest.approx(problem.objective.value, abs=1e-4)
+
+
+def test_a_root_keeps_its_domain_when_its_base_is_pushed_down():
+    x = cp.Variable(bounds=[0, 3])
+    problem = cp.Problem(cp.Minimize(cp.sqrt(cp.abs(x - 0.2) - 1) + x))
+    problem.solve(method="admm4pop")
+    assert problem.solver_stats.extra_stats.violation <= 1e-6
+    assert x.value == pytest.approx(1.2, abs=1e-5)

@@ -106,3 +106,15 @@ def test_a_redundant_equality_with_rounded_data_is_no_contradiction(third):
 def test_a_tiny_right_side_is_not_met_by_zero():
     x, y = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
     assert solve(cp.Minimize(1e4 * (x + 4 * y)), [x * y == 1e-8]).value == close(4, 1e-2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_convex_steps_recover_from_outside_a_cone(seed):
+    x, y = cp.Variable(bounds=[-2, 2]), cp.Variable(bounds=[-2, 2])
+    inner = cp.norm(cp.hstack([x**3, 1.6 * x + 0.6 * y - 0.8]))
+    problem = cp.Problem(cp.Minimize(cp.norm(cp.hstack([inner, 1.4 * x + 0.7 * y - 1.4]))))
+    problem.solve(method="admm4pop", best_of=1, seed=seed)
+    a, b = np.meshgrid(*[np.linspace(-2, 2, 1001)] * 2)
+    grid = np.sqrt(a**6 + (1.6 * a + 0.6 * b - 0.8) ** 2 + (1.4 * a + 0.7 * b - 1.4) ** 2)
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(grid.min(), abs=1e-4)
