@@ -1,7 +1,8 @@
 """The finish for a model with cones: convex steps, each on the model with its products linearized.
 
 A step keeps the convex part of the Lagrangian's curvature. A proximal term stands in for the rest,
-and its weight follows what the last step met.
+and its weight follows what the last step met. It measures each variable by a radius of its own, or
+the most curved one would set the step of all.
 """
 
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.sparse as sp
 
 from cvxpop import tuning
 from cvxpop.jit import Floats
+from cvxpop.polish.metric import equilibrate
 from cvxpop.qop.cones import NONNEG, ZERO, Cone
 from cvxpop.qop.conic import clarabel_solver, cone_vectors, conic_form
 from cvxpop.qop.flatten import Flat
@@ -33,6 +35,7 @@ class ConvexSteps:
         self._elastic = np.arange(flat.first_output, model.size - 1)
         self._convex_cost = self._convex_cost_terms()
         self._weight, self._price = tuning.FIRST_PROXIMAL_WEIGHT, tuning.FIRST_ELASTIC_PRICE
+        self._radius, self._rng = stick.size, np.random.default_rng(0)
         self.steps, self._idle = 0, 0
 
     @property
@@ -57,16 +60,26 @@ class ConvexSteps:
         )
         return terms & is_semidefinite(sp.coo_array(half + half.T))
 
+    def _scales(self) -> tuple[Floats, float]:
+        """Bring the radii up to date, and give the size here of each node and of the objective."""
+        model, stick, now = self._model, self._stick, abs(self._now.x[: self._first])
+        terms = model.cost * node_sizes(model, np.maximum(now, tuning.KKT_TARGET * stick.size))
+        unit = max(float(np.max(abs(terms)[1:])), stick.unit)
+        radius = equilibrate(model, self._now, self._radius, unit, self._rng)
+        self._radius = np.clip(radius, *np.outer(tuning.RADIUS_RANGE, np.maximum(now, stick.size)))
+        # A guessed size far beyond its radius would drown the rest in the solver's error.
+        size = np.minimum(stick.size, tuning.NEAR_ONE * self._radius)
+        return node_sizes(model, np.maximum(now, size)), unit
+
     def _step(self) -> None:
         model, tape, x = self._model, self._model.tape, self._now.x
-        size = node_sizes(model, np.maximum(abs(x[: self._first]), self._stick.size))
-        unit = max(float(np.max(abs(model.cost * size)[1:])), self._stick.unit)
+        size, unit = self._scales()
         weight = model.gradient(x, self._now.duals)[self._owner] * tape.coef
         kept = (tape.left == tape.right) & (tape.left != ONE) & (weight > 0) | self._convex_cost
         i, j = tape.left[kept], tape.right[kept]
         curvature = weight[kept] * size[i] * size[j] * np.where(i == j, 2, 1) / unit
-        variables = np.arange(self._first)
-        P = Entries(i, j, curvature).joined(variables, variables, self._weight)
+        variables, metric = np.arange(self._first), (size[: self._first] / self._radius) ** 2
+        P = Entries(i, j, curvature).joined(variables, variables, self._weight * metric)
         solved = self._solve(P, size, unit)
         if solved is None:
             self._weight, self._idle = 10 * self._weight, self._idle + 5
@@ -79,7 +92,7 @@ class ConvexSteps:
         error = np.append(np.zeros(self._first), (trial - predicted)[self._first :])
         known = curvature @ (step[i] * step[j] * np.where(i == j, 1, 2))
         unknown = 2 * (model.cost + model.node_duals(duals)) @ error / unit - known
-        length = step[: self._first] @ step[: self._first]
+        length = metric @ step[: self._first] ** 2
         needed = unknown / length if length > 1e-14 else self._weight
         wild = np.max(abs(error) / size) > tuning.LINEARIZATION_ERROR
         if wild or not needed <= 1.8 * self._weight + 0.8 * known / max(length, 1e-14):

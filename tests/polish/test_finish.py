@@ -118,3 +118,17 @@ def test_convex_steps_recover_from_outside_a_cone(seed):
     grid = np.sqrt(a**6 + (1.6 * a + 0.6 * b - 0.8) ** 2 + (1.4 * a + 0.7 * b - 1.4) ** 2)
     assert problem.status == "optimal"
     assert problem.value == pytest.approx(grid.min(), abs=1e-4)
+
+
+@pytest.mark.parametrize("units", [(1, 1), (100, 0.01), (0.01, 100)])
+@pytest.mark.parametrize("seed", range(3))
+def test_convex_steps_do_not_depend_on_the_units(units, seed):
+    x = cp.Variable(2)
+    a, b = x[0] / units[0], x[1] / units[1]
+    cost = cp.log_sum_exp(cp.hstack([a * b, a**2 - b, a - b**2])) + (a - 1) ** 2 + a**4 + b**4
+    problem = cp.Problem(cp.Minimize(cost))
+    problem.solve(method="admm4pop", best_of=1, seed=seed)
+    a, b = np.meshgrid(*[np.linspace(-2, 2, 1001)] * 2)
+    grid = np.logaddexp.reduce([a * b, a**2 - b, a - b**2]) + (a - 1) ** 2 + a**4 + b**4
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(grid.min(), abs=1e-4)
