@@ -89,8 +89,7 @@ class Search:
         if not self._improves(outcome):
             return False
         self.best, self.starts[self._best_start] = outcome, self._summary(outcome)
-        unit = max(self.job.prepared.stick.unit, abs(before.objective))
-        lower = outcome.point.objective < before.objective - tuning.SAME_MINIMUM * unit
+        lower = outcome.point.objective < before.objective - self._rule.margin(before.objective)
         return self.is_feasible and (lower or not was_feasible)
 
     def _first(self) -> None:

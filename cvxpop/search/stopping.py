@@ -13,11 +13,15 @@ class StoppingRule:
         self._visits: dict[float, int] = {}  # by objective
         self._starts, self._work = 0, 0.0
 
+    def margin(self, objective: float) -> float:
+        """How far another objective may be from this one, and still be the same minimum."""
+        return tuning.SAME_MINIMUM * max(self._unit, abs(objective))
+
     def add(self, point: Point, work: float) -> None:
         self._starts, self._work = self._starts + 1, self._work + work
         if point.violation > self._feas_tol:
             return
-        margin = tuning.SAME_MINIMUM * max(self._unit, abs(point.objective))
+        margin = self.margin(point.objective)
         known = (value for value in self._visits if abs(value - point.objective) <= margin)
         value = next(known, point.objective)
         self._visits[value] = self._visits.get(value, 0) + 1
