@@ -1,9 +1,10 @@
 """How numerical kernels are compiled, and the array types that they exchange."""
 
+import sys
 import zlib
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
+from inspect import ismodule
 from typing import Any, TypeVar
 
 import numba
@@ -28,18 +29,27 @@ _OPTIONS = {
 
 
 @cache
-def _fingerprint() -> str:
-    """A checksum of all that is compiled: numba itself only watches a kernel's own file."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
-    compiled = (text for text in sources if b"\n@kernel" in text or b"\n@inner" in text)
-    constants = (Path(__file__).parent / "tuning.py").read_bytes()
-    return f"{zlib.crc32(b''.join(compiled) + constants):08x}"
+def _fingerprint(name: str) -> int:
+    """A checksum of a module, and of the kernels and constants that it imports.
+
+    numba itself only watches a kernel's own file.
+    """
+    module: Any = sys.modules[name]
+    checksum = zlib.crc32(module.__loader__.get_data(module.__file__))
+    for value in list(vars(module).values()):
+        home = value.__name__ if ismodule(value) else ""
+        home = getattr(value, "py_func", None) and value.__module__ or home
+        if home.startswith("cvxpop.") and home != name:
+            checksum = zlib.crc32(b"%d" % _fingerprint(home), checksum)
+        elif isinstance(value, (int, float)):
+            checksum = zlib.crc32(repr(value).encode(), checksum)
+    return checksum
 
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls, and keep the machine code for later processes."""
     function = getattr(function, "py_func", function)  # an `inner` one may be exposed as well
-    function.__qualname__ += "_" + _fingerprint()
+    function.__qualname__ += f"_{_fingerprint(function.__module__):08x}"
     try:
         return numba.njit(cache=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     except RuntimeError:  # no writable cache directory
