@@ -8,7 +8,6 @@ import numpy as np
 
 from cvxpop import tuning, verdict
 from cvxpop.compiled import Compiled
-from cvxpop.modeling.graph import leaf_value
 from cvxpop.modeling.internals import store_result
 from cvxpop.modeling.lifted import stored_form
 from cvxpop.modeling.source import Source
@@ -131,22 +130,3 @@ def _without_point(
     variables = [(variable, None) for variable in source.variables]
     duals = [(constraint, None) for constraint in source.constraints]
     return Answer(found.status, value, variables, duals, report, watch.elapsed())
-
-
-def by_convex_solver(problem: cp.Problem, compiled: Compiled, settings: Settings) -> None:
-    """Solve a problem without products as plain `solve()` does."""
-    source = compiled.source
-    source.check_data()
-    options = {"warm_start": settings.warm_start, "verbose": settings.verbose}
-    problem.solve(solver=settings.solver, **options, **settings.solver_opts or {})
-    values = [leaf_value(variable) for variable in source.variables]
-    with np.errstate(all="ignore"):
-        violation = np.inf if any(v is None for v in values) else compiled.judge(values)[1]
-    stats, solved = problem.solver_stats, problem.status == cp.OPTIMAL
-    facts: dict[str, Any] = {"iterations": stats.num_iters or 0}
-    if settings.bound:
-        exact = solved or problem.status == cp.INFEASIBLE
-        facts["bound"] = float(problem.value) if exact else -source.sense * np.inf
-        facts |= {"gap": 0.0 if solved else np.inf, "certified": solved}
-    message = f"The problem has no products, so {stats.solver_name} solved it: {problem.status}."
-    stats.extra_stats = Report(message, violation, **facts)

@@ -11,6 +11,7 @@ from cvxpop import answer, tuning
 from cvxpop.bounds.ladder import Ladder, refute
 from cvxpop.compiled import Compiled, compiled_for
 from cvxpop.errors import InfeasibleError
+from cvxpop.plain_solve import by_convex_solver
 from cvxpop.progress import Printer
 from cvxpop.search.job import Job
 from cvxpop.search.multistart import Search
@@ -83,7 +84,7 @@ def solve(problem: cp.Problem, **options: Any) -> float:
     watch = Watch(settings.time_limit, tuple(filter(None, (printer, settings.callback))))
     compiled = compiled_for(problem)
     if compiled.is_convex:
-        answer.by_convex_solver(problem, compiled, settings)
+        by_convex_solver(problem, compiled, settings)
         return problem.value
     with np.errstate(all="ignore"):  # an overflow is met where it matters, and ends only its start
         result = _admm4pop(problem, compiled, settings, watch, printer)
