@@ -11,21 +11,14 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from cvxpop.jit_pipeline import InnerCompiler, KernelCompiler
+from cvxpop.jit_pipeline import inner_options, kernel_options
 
 Floats = NDArray[np.float64]
 Ints = NDArray[Any]
 Mask = NDArray[np.bool_]
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Without numba's runtime a kernel cannot allocate, and passing arrays costs no reference counts.
-_OPTIONS = {
-    "nogil": True,
-    "error_model": "numpy",
-    "_nrt": False,
-    "no_cfunc_wrapper": True,
-    "no_rewrites": True,
-}
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 
 @cache
@@ -50,16 +43,16 @@ def kernel(function: F) -> F:
     """Compile a function that Python calls, and keep the machine code for later processes."""
     function = getattr(function, "py_func", function)  # an `inner` one may be exposed as well
     function.__qualname__ += f"_{_fingerprint(function.__module__):08x}"
+    options = _OPTIONS | kernel_options()
     try:
-        return numba.njit(cache=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
-    except RuntimeError:  # no writable cache directory
-        return numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
+    except (RuntimeError, OSError, ValueError):  # nowhere to keep it, as in some zip archives
+        return numba.njit(**options)(function)
 
 
 def inner(function: F, **options: Any) -> F:
     """Compile a function that only kernels call. Leaving out the Python wrapper saves seconds."""
-    options |= {"no_cpython_wrapper": True, "pipeline_class": InnerCompiler}
-    return numba.njit(**options, **_OPTIONS)(function)
+    return numba.njit(**options, **_OPTIONS, **inner_options())(function)
 
 
 def inlined(function: F) -> F:
@@ -70,7 +63,8 @@ def inlined(function: F) -> F:
 def record(floats: str, integers: str = "") -> np.dtype:
     """A type whose named fields a kernel can change in place."""
     fields = [(name, "f8") for name in floats.split()] + [(name, "i8") for name in integers.split()]
-    return np.dtype(fields)
+    # Uncompiled, the kernels need a type whose fields are attributes in Python too. It is slower.
+    return np.dtype((np.record, fields) if numba.config.DISABLE_JIT else fields)
 
 
 # A plain whole number in a kernel has a type of its own, for which callees are compiled again.
