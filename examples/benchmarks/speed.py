@@ -18,6 +18,7 @@ import numpy as np
 
 import cvxpop
 from examples.benchmarks import library, peers
+from examples.benchmarks.clock import timed
 from examples.benchmarks.instances import load_folder
 from examples.paper import models
 
@@ -26,20 +27,14 @@ UNO_METHODS = "filtersqp", "ipopt"  # its presets; cvxpy's default is the first
 PEER_SECONDS = 120.0  # a peer that has not finished by then is given this time
 
 
-def timed(function: Callable, *args, **options) -> float:
-    began = time.perf_counter()
-    function(*args, **options)
-    return time.perf_counter() - began
-
-
 def one_start(problem: cp.Problem, **options) -> float:
-    seconds = timed(problem.solve, method="admm4pop", best_of=1, **options)
+    seconds = timed(problem.solve, method="admm4pop", best_of=1, **options).seconds
     assert problem.status == cp.OPTIMAL
     return seconds
 
 
 def uno(problem: cp.Problem, **options) -> float:
-    return timed(problem.solve, nlp=True, solver="UNO", logger="SILENT", **options)
+    return timed(problem.solve, nlp=True, solver="UNO", logger="SILENT", **options).seconds
 
 
 def _uno_note(mine: float, peer: list[float]) -> str:
@@ -151,12 +146,12 @@ def _by_eigenvalues(vi: np.ndarray, vj: np.ndarray, vk: np.ndarray) -> np.ndarra
 def projection() -> Row:
     v = np.random.default_rng(0).standard_normal((3, 10**6))
     assert np.allclose(cvxpop.project_bilinear(*v[:, :1000])[1], _by_eigenvalues(*v[:, :1000]))
-    mine = np.median([timed(cvxpop.project_bilinear, *v) for _ in range(9)])
+    mine = np.median([timed(cvxpop.project_bilinear, *v).seconds for _ in range(9)])
     return (
         "projecting a million triples",
         mine,
         "companion matrices",
-        timed(_by_eigenvalues, *v),
+        timed(_by_eigenvalues, *v).seconds,
         "",
     )
 
@@ -173,7 +168,8 @@ def two_threads() -> Row:
     )
     options = {"method": "admm4pop", "best_of": 64, "warm_start": False}
     times = np.median(
-        [[timed(problem.solve, threads=k, **options) for k in (2, 1)] for _ in range(5)], axis=0
+        [[timed(problem.solve, threads=k, **options).seconds for k in (2, 1)] for _ in range(5)],
+        axis=0,
     )
     return "64 starts on 2 threads", times[0], "1 thread", times[1], "20 points in a square"
 
@@ -185,7 +181,7 @@ def loop_model() -> Row:
             cp.Minimize(cp.sum(x)), [product(x[i], x[i + 1]) >= 1 for i in range(5000)]
         )
 
-    convex = timed(build(lambda a, b: a + b).get_problem_data, cp.CLARABEL)
+    convex = timed(build(lambda a, b: a + b).get_problem_data, cp.CLARABEL).seconds
     note = "the peer only canonicalizes, with sums for the products"
     return "5,000 constraints from a loop", one_start(build(cp.multiply)), "cvxpy", convex, note
 

@@ -4,7 +4,6 @@ python -m examples.paper.tables [--runs 500] [--sdp-runs 20]
 """
 
 import argparse
-import time
 import warnings
 from collections import defaultdict
 
@@ -12,6 +11,7 @@ import casadi
 import cvxpy as cp
 import numpy as np
 
+from examples.benchmarks.clock import timed
 from examples.benchmarks.peers import ipopt
 from examples.paper import models
 from examples.paper.relaxation import first_moments
@@ -31,13 +31,8 @@ SECOND = {
 }
 
 
-def timed(function, *args, **options):
-    began = time.perf_counter()
-    return function(*args, **options), 1e3 * (time.perf_counter() - began)
-
-
 def first_table(runs: int) -> dict[str, np.ndarray]:
-    """For each method, a row (error, milliseconds) for each run."""
+    """For each method, a row (error, seconds) for each run."""
     rng, q, rows = np.random.default_rng(1), cp.Parameter(3), defaultdict(list)
     problems = {name: models.first_experiment(q) for name in [*FIRST, "SDP"]}
     v, p = casadi.SX.sym("x", 3), casadi.SX.sym("q", 3)
@@ -46,20 +41,20 @@ def first_table(runs: int) -> dict[str, np.ndarray]:
     for _ in range(runs):
         q.value, start = models.draw_q(rng), rng.standard_normal(3)
         truth, (problem, x) = models.first_minimizer(q.value), problems["SDP"]
-        found, ms = timed(first_moments, problem, [x])
-        rows["SDP, order 2"].append((np.linalg.norm(found - truth), ms))
-        result, ms = timed(peer, x0=start, p=q.value, lbg=10, ubg=10)
-        rows["Ipopt"].append((np.linalg.norm(result["x"].full().ravel() - truth), ms))
+        found, seconds = timed(first_moments, problem, [x])
+        rows["SDP, order 2"].append((np.linalg.norm(found - truth), seconds))
+        result, seconds = timed(peer, x0=start, p=q.value, lbg=10, ubg=10)
+        rows["Ipopt"].append((np.linalg.norm(result["x"].full().ravel() - truth), seconds))
         for name, options in FIRST.items():
             problem, x = problems[name]
             x.value = start
-            _, ms = timed(problem.solve, **AS_PUBLISHED | options)
-            rows[name].append((np.linalg.norm(x.value - truth), ms))
+            _, seconds = timed(problem.solve, **AS_PUBLISHED | options)
+            rows[name].append((np.linalg.norm(x.value - truth), seconds))
     return {name: np.array(row) for name, row in rows.items()}
 
 
 def second_table(runs: int, sdp_runs: int, K: int = 500) -> dict[str, np.ndarray]:
-    """For each method, a row (error in alpha, error in beta, milliseconds) for each run."""
+    """For each method, a row (error in alpha, error in beta, seconds) for each run."""
     rng, rows = np.random.default_rng(2), defaultdict(list)
     v, data = casadi.SX.sym("v", K + 2), casadi.SX.sym("data", K, 2)
     y = v[2:]
@@ -74,15 +69,15 @@ def second_table(runs: int, sdp_runs: int, K: int = 500) -> dict[str, np.ndarray
             limited = cp.Problem(
                 problem.objective, [*problem.constraints, unknowns[0] >= -1, unknowns[0] <= 1]
             )
-            found, ms = timed(first_moments, limited, unknowns)
-            rows["SDP, order 2"].append((*abs(found - truth), ms))
-        result, ms = timed(peer, x0=start, p=np.append(u, w), lbg=0, ubg=0)
-        rows["Ipopt"].append((*abs(result["x"].full().ravel()[:2] - truth), ms))
+            found, seconds = timed(first_moments, limited, unknowns)
+            rows["SDP, order 2"].append((*abs(found - truth), seconds))
+        result, seconds = timed(peer, x0=start, p=np.append(u, w), lbg=0, ubg=0)
+        rows["Ipopt"].append((*abs(result["x"].full().ravel()[:2] - truth), seconds))
         for name, options in SECOND.items():
             problem, alpha, beta = models.second_experiment(u, w)
             alpha.value, beta.value, problem.var_dict["y"].value = *start[:2], start[2:]
-            _, ms = timed(problem.solve, **AS_PUBLISHED | options)
-            rows[name].append((*abs([alpha.value, beta.value] - truth), ms))
+            _, seconds = timed(problem.solve, **AS_PUBLISHED | options)
+            rows[name].append((*abs([alpha.value, beta.value] - truth), seconds))
     return {name: np.array(row) for name, row in rows.items()}
 
 
@@ -96,15 +91,19 @@ def main() -> None:
     print("Table I\n\n| method | at the global minimum | median error | mean error | median ms |")
     print("|---" * 5 + "|")
     for name, rows in first_table(args.runs).items():
-        error, ms = rows.T
+        error, seconds = rows.T
         errors = f"{np.median(error):.1e} | {error.mean():.1e}"
-        print(f"| {name} | {np.mean(error < 0.1):.1%} | {errors} | {np.median(ms):.2f} |")
+        print(
+            f"| {name} | {np.mean(error < 0.1):.1%} | {errors} | {1e3 * np.median(seconds):.2f} |"
+        )
     print("\nTable II\n\n| method | identified | then mean error in α | in β | median ms |")
     print("|---" * 5 + "|", flush=True)
     for name, rows in second_table(args.runs, args.sdp_runs).items():
         identified = rows[:, :2].max(axis=1) < 0.01
         errors = "{:.1e} | {:.1e}".format(*rows[identified, :2].mean(axis=0))
-        print(f"| {name} | {identified.mean():.1%} | {errors} | {np.median(rows[:, 2]):.1f} |")
+        print(
+            f"| {name} | {identified.mean():.1%} | {errors} | {1e3 * np.median(rows[:, 2]):.1f} |"
+        )
 
 
 if __name__ == "__main__":
