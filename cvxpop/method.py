@@ -42,6 +42,8 @@ def solve(problem: cp.Problem, **options: Any) -> float:
         Also bound the global optimum. True goes from the cheapest relaxation to the strongest.
     order : int, optional
         The order of the moment relaxation.
+    gap_tol : float, default 1e-4
+        The relative gap at which an answer is certified, and at which `bound` stops.
     threads : int, optional
         The cores to use. By default, all that the process may use.
     executor : concurrent.futures.Executor, optional
@@ -66,6 +68,8 @@ def solve(problem: cp.Problem, **options: Any) -> float:
         ADMM's thresholds on its primal and dual residuals.
     scaling, polish : bool, default True
         Whether to presolve and scale, and whether to finish with second-order steps.
+    ignore_dpp : bool, default False
+        As in plain ``solve()``, for a problem without products. With them DPP is never required.
 
     Returns
     -------
@@ -83,8 +87,7 @@ def solve(problem: cp.Problem, **options: Any) -> float:
     printer = Printer() if settings.verbose else None
     watch = Watch(settings.time_limit, tuple(filter(None, (printer, settings.callback))))
     compiled = compiled_for(problem)
-    if compiled.is_convex:
-        by_convex_solver(problem, compiled, settings)
+    if compiled.is_convex and by_convex_solver(problem, compiled, settings, watch):
         return problem.value
     with np.errstate(all="ignore"):  # an overflow is met where it matters, and ends only its start
         result = _admm4pop(problem, compiled, settings, watch, printer)

@@ -1,30 +1,184 @@
-"""A problem without products goes to cvxpy's own `solve()`."""
+"""A problem without products goes to the solver that cvxpy's own `solve()` would give it to."""
 
+import math
+import warnings
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxpop.compiled import Compiled
-from cvxpop.modeling.graph import leaf_value
-from cvxpop.report import Report
-from cvxpop.settings import Settings
+from cvxpop.errors import NotPolynomialError, TooLargeError
+from cvxpop.modeling.graph import dense
+from cvxpop.modeling.internals import store_stats
+from cvxpop.qop import solver_options
+from cvxpop.qop.interrupts import keeping_ctrl_c
+from cvxpop.report import Iteration, Report
+from cvxpop.search.watch import Watch
+from cvxpop.settings import Settings, chosen
+
+# Below 1 the solvers' tolerances are absolute, near 1e-6, so they prove little of a smaller value.
+SMALL_OBJECTIVE = 1e-2
+
+_OF_THE_SEARCH = ("best_of", "seed", "threads", "executor", "order")
+_OF_ADMM = ("rho", "gamma", "max_iter", "eps_abs", "eps_rel", "scaling", "polish", "history")
+
+# A warm-started solver keeps its settings, so one with a time limit stays apart from cvxpy's own.
+_TIMED_SOLVERS: "weakref.WeakKeyDictionary[cp.Problem, dict]" = weakref.WeakKeyDictionary()
 
 
-def by_convex_solver(problem: cp.Problem, compiled: Compiled, settings: Settings) -> None:
-    """Solve a problem without products as plain `solve()` does."""
-    source = compiled.source
-    source.check_data()
-    options = {"warm_start": settings.warm_start, "verbose": settings.verbose}
-    problem.solve(solver=settings.solver, **options, **settings.solver_opts or {})
-    values = [leaf_value(variable) for variable in source.variables]
-    with np.errstate(all="ignore"):
-        violation = np.inf if any(v is None for v in values) else compiled.judge(values)[1]
-    stats, solved = problem.solver_stats, problem.status == cp.OPTIMAL
-    facts: dict[str, Any] = {"iterations": stats.num_iters or 0}
-    if settings.bound:
-        exact = solved or problem.status == cp.INFEASIBLE
-        facts["bound"] = float(problem.value) if exact else -source.sense * np.inf
-        facts |= {"gap": 0.0 if solved else np.inf, "certified": solved}
-    message = f"The problem has no products, so {stats.solver_name} solved it: {problem.status}."
-    stats.extra_stats = Report(message, violation, **facts)
+def by_convex_solver(
+    problem: cp.Problem, compiled: Compiled, settings: Settings, watch: Watch
+) -> bool:
+    """Solve the problem and store the result, or return False to leave it to ADMM4POP."""
+    compiled.source.check_data()
+
+    def may_hand_over() -> bool:
+        return settings.solver is None and _can_lift(problem, compiled)
+
+    try:
+        with _without_advice_on_integers(problem):
+            call = _SolverCall(problem, compiled, settings, watch)
+    except cp.SolverError:  # no solver takes these cones together with integers
+        if may_hand_over():
+            return False
+        raise
+    call.run(tight=False)
+    if call.solution.status == cp.OPTIMAL and call.violation > settings.feas_tol:
+        call.run(tight=True)
+    solution = call.solution
+    if solution.status not in cp.settings.SOLUTION_PRESENT + cp.settings.INF_OR_UNB:
+        if watch.stopped() and may_hand_over():
+            return False
+        cause = "found no point within time_limit" if watch.stopped() else "failed"
+        raise cp.SolverError(f"{call.name} {cause}. Try another solver, or verbose=True.")
+    if solution.status == cp.OPTIMAL and call.violation > settings.feas_tol:
+        solution.status = cp.OPTIMAL_INACCURATE
+    elif solution.status == cp.OPTIMAL_INACCURATE and watch.stopped():
+        solution.status = cp.USER_LIMIT
+    facts = _bound(call, compiled.source.sense, settings) if settings.bound else {}
+    unproven = solution.status == cp.OPTIMAL and facts.get("certified") is False
+    if unproven and not watch.stopped() and may_hand_over():
+        return False
+    _store(problem, call, settings, watch, facts)
+    return True
+
+
+class _SolverCall:
+    """The steps of plain `solve()` one by one, since the options depend on who is chosen."""
+
+    solution: Any
+    objective: float
+    violation: float
+
+    def __init__(
+        self, problem: cp.Problem, compiled: Compiled, settings: Settings, watch: Watch
+    ) -> None:
+        self._problem, self._compiled = problem, compiled
+        self._settings, self._watch = settings, watch
+        self._options = dict(settings.solver_opts or {})
+        self._verbose = self._options.pop("verbose", settings.verbose)
+        self._data, self._chain, self._inverse = problem.get_problem_data(
+            settings.solver,
+            ignore_dpp=settings.ignore_dpp,
+            verbose=settings.verbose,
+            solver_opts=self._options,
+        )
+        self.name: str = self._chain.solver.name()
+
+    def run(self, tight: bool) -> None:
+        """With `tight`, try for more accuracy, and keep the last result if that fails."""
+        options = solver_options.tightened(self.name, self._options) if tight else self._options
+        if tight and (options == self._options or self._watch.stopped()):
+            return
+        raw = self._solve(options, tight)
+        solution = self._chain.invert(raw, self._inverse)
+        objective, violation = math.nan, math.inf
+        if solution.status in cp.settings.SOLUTION_PRESENT:
+            values = [dense(solution.primal_vars[v.id]) for v in self._compiled.source.variables]
+            with np.errstate(all="ignore"):
+                objective, violation = self._compiled.judge(values)[:2]
+        if not tight or (solution.status == cp.OPTIMAL and violation < self.violation):
+            self.solution, self.objective, self.violation = solution, objective, violation
+            self._raw = raw
+
+    def duality_gap(self) -> float:
+        has_integers = self._problem.is_mixed_integer()
+        return solver_options.duality_gap(self.name, self._raw, has_integers, self.objective)
+
+    def _solve(self, options: dict[str, Any], apart: bool) -> Any:
+        problem, settings = self._problem, self._settings
+        cache: dict | None = {} if apart else None
+        if settings.bound and problem.is_mixed_integer():
+            options = solver_options.with_gap(self.name, options, settings.gap_tol)
+        if self._watch.remaining() < math.inf:
+            options = solver_options.with_time_limit(self.name, options, self._watch.remaining())
+            if not apart:
+                cache = _TIMED_SOLVERS.setdefault(problem, {}).setdefault(settings.ignore_dpp, {})
+        arguments = self._data, settings.warm_start, self._verbose, dict(options)
+        with keeping_ctrl_c:
+            if cache is None:
+                return self._chain.solve_via_data(problem, *arguments)
+            return self._chain.solver.solve_via_data(*arguments, cache)
+
+
+@contextmanager
+def _without_advice_on_integers(problem: cp.Problem) -> Iterator[None]:
+    """cvxpy would warn that another solver must be installed, where ADMM4POP will do."""
+    if not problem.is_mixed_integer():
+        yield
+        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Your problem is mixed-integer")
+        yield
+
+
+def _can_lift(problem: cp.Problem, compiled: Compiled) -> bool:
+    try:
+        with np.errstate(all="ignore"):
+            compiled.lift(problem)
+    except (NotPolynomialError, TooLargeError):
+        return False
+    return True
+
+
+def _bound(call: _SolverCall, sense: float, settings: Settings) -> dict[str, Any]:
+    status, size = call.solution.status, abs(call.objective)
+    if status == cp.INFEASIBLE:
+        return {"bound": sense * math.inf, "gap": math.inf}
+    if status != cp.OPTIMAL or size < SMALL_OBJECTIVE:
+        return {"bound": -sense * math.inf, "gap": math.inf, "certified": False}
+    bound, gap = call.objective - sense * call.duality_gap(), call.duality_gap() / size
+    return {"bound": bound, "gap": gap, "certified": bool(gap <= settings.gap_tol)}
+
+
+def _store(
+    problem: cp.Problem, call: _SolverCall, settings: Settings, watch: Watch, facts: dict[str, Any]
+) -> None:
+    status, violation = call.solution.status, call.violation
+    message = f"The problem has no products, so {call.name} solved it: {status}."
+    if status == cp.USER_LIMIT and watch.stopped():
+        message += " It was stopped by the time limit."
+    if status in cp.settings.SOLUTION_PRESENT and violation > settings.feas_tol:
+        message += f" The point violates the constraints by {violation:.1e}, above feas_tol."
+    if needless := chosen(settings, _OF_THE_SEARCH):
+        message += f" That needs no {', '.join(needless)}."
+    if unused := chosen(settings, _OF_ADMM):
+        message += f" ADMM did not run, so these had no effect: {', '.join(unused)}."
+    untimed = settings.time_limit is not None and not solver_options.can_be_timed(call.name)
+    if untimed:
+        message += f" time_limit did not reach {call.name}: give its own option in solver_opts."
+
+    iterations = call.solution.attr.get(cp.settings.NUM_ITERS) or 0
+    if settings.callback:
+        record = Iteration("start", iterations, call.objective, violation, math.nan, math.nan)
+        watch.listeners = (settings.callback,)
+        watch.tell(0, record)
+    report = Report(message, violation, iterations=iterations, **facts)
+    problem.unpack(call.solution)
+    store_stats(problem, call.solution.attr | {cp.settings.EXTRA_STATS: report}, call.name)
+    if unused or untimed or status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
+        warnings.warn(message, UserWarning, stacklevel=5)

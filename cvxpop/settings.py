@@ -36,9 +36,11 @@ class Settings:
     executor: Executor | None = None
     bound: bool | str | None = None
     order: int | None = None
+    gap_tol: float = 1e-4
     verbose: bool = False
     callback: Callable[[Any], Any] | None = None
     history: bool = False
+    ignore_dpp: bool = False
 
 
 _DEFAULTS = {field.name: field.default for field in fields(Settings)}
@@ -94,16 +96,34 @@ _RULES: dict[str, _Rule] = {
         'True, "mccormick", "shor" or "moment"',
     ),
     "callback": (callable, _same, "a function of one argument"),
-    **dict.fromkeys(["gamma", "feas_tol"], _POSITIVE),
+    **dict.fromkeys(["gamma", "feas_tol", "gap_tol"], _POSITIVE),
     **dict.fromkeys(["eps_abs", "eps_rel"], _TOLERANCE),
     **dict.fromkeys(["max_iter", "best_of", "threads", "order"], _COUNT),
     **dict.fromkeys(["scaling", "polish", "warm_start", "verbose", "history"], _FLAG),
+    "ignore_dpp": _FLAG,
+}
+# Other keywords of cvxpy's own solve(): the values at which they ask for nothing that is not done
+# anyway, and the way out at any other.
+_PLAIN_KEYWORDS: dict[str, tuple[tuple[Any, ...], str]] = {
+    "nlp": ((False, True), "Leave it out."),
+    "gp": ((False,), "Leave it out, since products need no change of variables."),
+    "qcp": ((False,), "Leave it out, since ratios need no bisection."),
+    "enforce_dpp": ((False,), "Leave it out, since Parameters need not follow the DPP rules."),
+    "requires_grad": ((False,), "Leave it out."),
+    "canon_backend": ((None,), "Leave it out, since the back end is chosen to fit the model."),
+    "solver_verbose": ((False,), "Use verbose=True, or the solver's own option in solver_opts."),
+    "bibtex": ((False,), "The README names the paper to cite."),
 }
 
 
 def parse(options: Mapping[str, Any]) -> Settings:
     checked = {}
     for name, value in options.items():
+        if name in _PLAIN_KEYWORDS:
+            harmless, way_out = _PLAIN_KEYWORDS[name]
+            if value not in harmless:
+                raise ValueError(f"admm4pop does not take {name}={value!r}. {way_out}")
+            continue
         if name not in _RULES:
             (nearest,) = difflib.get_close_matches(name, _RULES, n=1, cutoff=0)
             raise TypeError(
@@ -119,6 +139,11 @@ def parse(options: Mapping[str, Any]) -> Settings:
     settings = Settings(**checked)
     _check_together(settings)
     return settings
+
+
+def chosen(settings: Settings, names: tuple[str, ...]) -> list[str]:
+    """Those of the named options that are not at their defaults."""
+    return [name for name in names if getattr(settings, name) != _DEFAULTS[name]]
 
 
 def _check_together(settings: Settings) -> None:

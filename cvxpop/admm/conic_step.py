@@ -9,6 +9,7 @@ from cvxpop.admm.exact_step import ExactStep
 from cvxpop.admm.layout import Layout
 from cvxpop.jit import Floats
 from cvxpop.qop.conic import ScsSolver, clarabel_solver
+from cvxpop.qop.solver_options import native
 
 
 class _ConicStep(ExactStep):
@@ -25,11 +26,16 @@ class ClarabelStep(_ConicStep):
     def set_hessian(self, rho: float, q: Floats, first: bool) -> None:
         # Either of these would change the problem's shape, after which it cannot be updated.
         updatable = {"presolve_enable": False, "chordal_decomposition_enable": False}
-        options = {**self.options, **updatable}
-        self._solver = clarabel_solver(self.hessian(rho), q, self._conic, **options)
+        options = updatable | native("CLARABEL", self.options)
+        P = self.hessian(rho)
+        self._set_up = lambda q: clarabel_solver(P, q, self._conic, **options)
+        self._solver = self._set_up(q)
 
     def minimize(self, q: Floats) -> Floats | None:
-        self._solver.update(q=q)
+        if self._solver.is_data_update_allowed():
+            self._solver.update(q=q)
+        else:
+            self._solver = self._set_up(q)
         result = self._solver.solve()
         x = np.array(result.x)
         if "Infeasible" in str(result.status) or not np.isfinite(x).all():
@@ -40,7 +46,7 @@ class ClarabelStep(_ConicStep):
 
 class ScsStep(_ConicStep):
     def set_hessian(self, rho: float, q: Floats, first: bool) -> None:
-        options = {**tuning.SCS_SETTINGS, **self.options}
+        options = {**tuning.SCS_SETTINGS, **native("SCS", self.options)}
         self._solver = ScsSolver(self.hessian(rho), q, self._conic, **options)
 
     def minimize(self, q: Floats) -> Floats | None:

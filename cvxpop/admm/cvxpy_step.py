@@ -14,7 +14,8 @@ from cvxpop.qop.cones import EXP, NONNEG, PSD, SOC, ZERO, Cone, split, triangle
 
 class CvxpyStep(ExactStep):
     def __init__(self, layout: Layout, options: dict[str, Any], solver: str) -> None:
-        super().__init__(layout, options)
+        super().__init__(layout, dict(options))
+        self._verbose = self.options.pop("verbose", False)
         self._name, self._conic, n = solver, self.conic(), layout.n
         self._x, self._center = cp.Variable(n), cp.Parameter(n)
         self._inverse_rho = cp.Parameter(nonneg=True)
@@ -41,7 +42,7 @@ class CvxpyStep(ExactStep):
         problem = self._problem
         data, chain, inverse = problem.get_problem_data(self._name, solver_opts=dict(self.options))
         try:
-            raw = chain.solve_via_data(problem, data, True, False, dict(self.options))
+            raw = chain.solve_via_data(problem, data, True, self._verbose, dict(self.options))
         except cp.SolverError:
             return None
         solution = chain.invert(raw, inverse)

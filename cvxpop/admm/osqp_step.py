@@ -6,9 +6,12 @@ import osqp
 from cvxpop import tuning
 from cvxpop.admm.exact_step import ExactStep
 from cvxpop.jit import Floats
+from cvxpop.qop.interrupts import keeping_ctrl_c
+from cvxpop.qop.solver_options import native
 from cvxpop.qop.tape import scatter
 
-_USABLE = (1, 2, 7)  # solved, nearly solved, or out of iterations: the next x-step goes on from it
+# Solved, nearly solved, out of iterations or out of time: the next x-step goes on from it.
+_USABLE = (1, 2, 7, 8)
 _INTERRUPTED = 10
 
 
@@ -19,7 +22,7 @@ class OsqpStep(ExactStep):
             return
         box = self.layout.box
         self._kept = kept = np.flatnonzero(box.bounded()) if box.bounded().any() else np.arange(1)
-        settings = {"verbose": False, **tuning.OSQP_SETTINGS, **self.options}
+        settings = {"verbose": False, **tuning.OSQP_SETTINGS, **native("OSQP", self.options)}
         self._solver: osqp.OSQP = osqp.OSQP(algebra="builtin")
         self._solver.setup(
             self.hessian(rho),
@@ -34,7 +37,8 @@ class OsqpStep(ExactStep):
 
     def minimize(self, q: Floats) -> Floats | None:
         self._solver.update(q=q)
-        result = self._solver.solve(raise_error=False)
+        with keeping_ctrl_c:
+            result = self._solver.solve(raise_error=False)
         if result.info.status_val == _INTERRUPTED:  # OSQP takes Ctrl-C for itself
             raise KeyboardInterrupt
         if result.info.status_val not in _USABLE:

@@ -174,3 +174,8 @@ def store_result(
     problem._solution = Solution(status, value, primal, dual, stats)
     problem._status, problem._value = status, value
     problem._solver_stats = SolverStats(**stats)
+
+
+def store_stats(problem: cp.Problem, attributes: dict[str, Any], solver: str) -> None:
+    """What `Problem.unpack_results` does beyond `Problem.unpack`, less its warnings."""
+    problem._solver_stats = SolverStats.from_dict(attributes, solver)

@@ -9,6 +9,7 @@ import scs
 
 from cvxpop.jit import Floats, Ints
 from cvxpop.qop.cones import EXP, NONNEG, POWER, PSD, SOC, ZERO, Cone, Cones, split, triangle
+from cvxpop.qop.interrupts import keeping_ctrl_c
 from cvxpop.qop.model import Box
 from cvxpop.qop.tape import scatter
 
@@ -92,13 +93,15 @@ class ScsSolver:
         order = np.insert(order, equalities, order.size)
         A = sp.vstack([conic.A, sp.csr_matrix((1, q.size))], "csr")[order].tocsc()
         data = {"P": P, "A": A, "b": np.append(conic.b, 1.0)[order], "c": q}
-        self._solver = scs.SCS(data, cones, **{"verbose": False, **options})
+        with keeping_ctrl_c:
+            self._solver = scs.SCS(data, cones, **{"verbose": False, **options})
         self._places = order.argsort()[:-1]
 
     def solve(self, q: Floats) -> tuple[int, Floats, Floats]:
         """SCS's status number, the solution and the multipliers."""
         self._solver.update(c=q)
-        result = self._solver.solve()
+        with keeping_ctrl_c:
+            result = self._solver.solve()
         if result["info"]["status_val"] == _SCS_INTERRUPTED:  # SCS takes Ctrl-C for itself
             raise KeyboardInterrupt
         return result["info"]["status_val"], result["x"], result["y"][self._places]

@@ -1,6 +1,7 @@
 """Run a round of starts on this thread, on several, or on an executor, to the same outcomes."""
 
 import queue
+import time
 from collections.abc import Generator, Sequence
 from concurrent import futures
 from concurrent.futures import Executor, Future
@@ -13,7 +14,7 @@ from cvxpop.search.attempt import Outcome, attempt
 from cvxpop.search.job import Driver, Job
 from cvxpop.search.prepared import Workspace
 from cvxpop.search.starts import origin
-from cvxpop.search.watch import Watch
+from cvxpop.search.watch import INTERRUPT, Watch
 
 Outcomes = Generator[Outcome, None, None]
 
@@ -57,32 +58,52 @@ def on_threads(
 def on_executor(
     job: Job, executor: Executor, watch: Watch, starts: Sequence[int], best: Floats, work: float
 ) -> Outcomes:
-    """A batch that the executor loses or refuses is run here instead."""
+    """Whatever the executor loses, refuses or leaves undone is run here instead."""
     size = int(np.clip(tuning.BATCH_WORK / work, 1, max(1, len(starts) // tuning.LEAST_BATCHES)))
     batches = [starts[first : first + size] for first in range(0, len(starts), size)]
-    pending = [_submit(executor, job, batch, best, watch.remaining()) for batch in batches]
+    deadline, pending = time.time() + watch.remaining(), []
     try:
+        for batch in batches:
+            pending.append(_submit(executor, job, batch, best, watch.remaining(), deadline))
         for batch, future in zip(batches, pending):
             while not future.done() and not watch.stopped():
                 futures.wait([future], timeout=min(tuning.POLL_SECONDS, max(watch.remaining(), 0)))
-            if future.done() and not future.cancelled() and future.exception() is None:
-                yield from future.result()
-            elif not watch.stopped():
-                yield from here(job, Workspace(job.prepared), watch, batch, best)
+            outcomes = _outcomes(future)
+            yield from outcomes
+            if len(outcomes) < len(batch) and not watch.stopped():
+                yield from here(job, Workspace(job.prepared), watch, batch[len(outcomes) :], best)
     finally:
         for future in pending:
             future.cancel()
 
 
-def run_batch(job: Job, starts: Sequence[int], best: Floats, seconds: float) -> list[Outcome]:
+def run_batch(
+    job: Job, starts: Sequence[int], best: Floats, seconds: float, deadline: float
+) -> list[Outcome]:
+    """The outcomes of the starts that end in time.
+
+    `deadline`, by the calendar's clock, counts the wait in the executor's queue. `seconds` still
+    holds on a machine whose clock is behind.
+    """
+    watch = Watch(min(seconds, deadline - time.time()))
     with np.errstate(all="ignore"):
-        return list(here(job, Workspace(job.prepared), Watch(seconds), starts, best))
+        outcomes = here(job, Workspace(job.prepared), watch, starts, best)
+        complete = [outcome for outcome in outcomes if watch.reason is None]
+    if watch.reason == INTERRUPT:  # a solver on this thread took the Ctrl-C meant for the search
+        raise KeyboardInterrupt
+    return complete
+
+
+def _outcomes(future: Future) -> list[Outcome]:
+    if not future.done() or future.cancelled() or isinstance(future.exception(), Exception):
+        return []
+    return future.result()
 
 
 def _submit(executor: Executor, *arguments: object) -> Future:
     try:
         return executor.submit(run_batch, *arguments)  # type: ignore[arg-type]
-    except futures.BrokenExecutor as error:
+    except Exception as error:  # each kind of executor has its own for being closed or broken
         lost: Future = Future()
         lost.set_exception(error)
         return lost

@@ -3,7 +3,9 @@
 import multiprocessing
 import os
 import signal
-from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+import threading
+import time
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import cvxpy as cp
 import distributed
@@ -11,6 +13,7 @@ import numpy as np
 import pytest
 
 from cvxpop import tuning
+from cvxpop.admm.osqp_step import OsqpStep
 from examples.paper.models import second_experiment, simulate
 from tests.helpers import close, report, rugged
 
@@ -55,6 +58,66 @@ def test_batches_that_an_executor_loses_are_run_here():
             return lost
 
     assert outcome(executor=Losing()) == outcome(threads=1)
+
+
+def test_batches_that_a_closed_executor_refuses_are_run_here():
+    pool = ThreadPoolExecutor(1)
+    pool.shutdown()
+    assert outcome(executor=pool, best_of=9) == outcome(threads=1, best_of=9)
+
+
+def test_a_batch_that_waited_past_the_time_limit_runs_no_start():
+    held = []
+
+    class Queue(Executor):
+        def submit(self, function, *arguments):
+            held.append((function, arguments))
+            return Future()
+
+    outcome(best_of=2)  # compiles
+    with pytest.warns(UserWarning, match="time limit"):
+        rugged()[0].solve(method="admm4pop", executor=Queue(), best_of=8, time_limit=0.5)
+    function, arguments = held[0]
+    assert function(*arguments) == []
+
+
+def test_a_worker_whose_clock_is_ahead_loses_no_start(monkeypatch):
+    class Ahead(Executor):
+        def submit(self, function, *arguments):
+            future, later = Future(), time.time() + 3600
+            with monkeypatch.context() as patch:
+                patch.setattr(time, "time", lambda: later)
+                future.set_result(function(*arguments))
+            return future
+
+    assert outcome(executor=Ahead(), best_of=9, time_limit=600) == outcome(threads=1, best_of=9)
+
+
+@pytest.mark.parametrize("solver", [cp.OSQP, cp.SCS])
+def test_ctrl_c_still_works_after_a_solver_ran_on_several_threads(solver):
+    problem, _ = rugged(15)
+    pressed = []
+    before = signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            problem.solve(method="admm4pop", solver=solver, executor=pool, best_of=24)
+        signal.raise_signal(signal.SIGINT)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert pressed
+
+
+def test_a_ctrl_c_that_a_solver_takes_on_a_worker_stops_the_search(monkeypatch):
+    minimize = OsqpStep.minimize
+
+    def interrupted_on_workers(step, q):
+        if threading.current_thread() is not threading.main_thread():
+            raise KeyboardInterrupt
+        return minimize(step, q)
+
+    monkeypatch.setattr(OsqpStep, "minimize", interrupted_on_workers)
+    with ThreadPoolExecutor(2) as pool, pytest.warns(UserWarning, match="Ctrl-C"):
+        rugged()[0].solve(method="admm4pop", solver=cp.OSQP, executor=pool, best_of=9)
 
 
 def test_a_dask_cluster_that_loses_a_worker():
