@@ -22,6 +22,7 @@ from cvxpop.settings import Settings, chosen
 
 # Below 1 the solvers' tolerances are absolute, near 1e-6, so they prove little of a smaller value.
 SMALL_OBJECTIVE = 1e-2
+INTEGER_NOISE = 1e-9  # what arithmetic leaves on an integer; to remove more could break a row
 
 _OF_THE_SEARCH = ("best_of", "seed", "threads", "executor", "order")
 _OF_ADMM = ("rho", "gamma", "max_iter", "eps_abs", "eps_rel", "scaling", "polish", "history")
@@ -98,7 +99,9 @@ class _SolverCall:
         solution = self._chain.invert(raw, self._inverse)
         objective, violation = math.nan, math.inf
         if solution.status in cp.settings.SOLUTION_PRESENT:
-            values = [dense(solution.primal_vars[v.id]) for v in self._compiled.source.variables]
+            variables, found = self._compiled.source.variables, solution.primal_vars
+            found |= {v.id: _rounded(found[v.id]) for v in variables if _has_integers(v)}
+            values = [dense(found[v.id]) for v in variables]
             with np.errstate(all="ignore"):
                 objective, violation = self._compiled.judge(values)[:2]
         if not tight or (solution.status == cp.OPTIMAL and violation < self.violation):
@@ -134,6 +137,15 @@ def _without_advice_on_integers(problem: cp.Problem) -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Your problem is mixed-integer")
         yield
+
+
+def _has_integers(variable: cp.Variable) -> bool:
+    is_dense = variable.sparse_idx is None and not variable.attributes["diag"]
+    return is_dense and bool(len(variable.boolean_idx) or len(variable.integer_idx))
+
+
+def _rounded(value: Any) -> Any:
+    return np.where(abs(value - np.round(value)) <= INTEGER_NOISE, np.round(value) + 0.0, value)
 
 
 def _can_lift(problem: cp.Problem, compiled: Compiled) -> bool:
