@@ -46,3 +46,9 @@ def rugged(n=10, seed=0):
     corners = 2.0 * (np.arange(2**n)[:, None] >> np.arange(n) & 1) - 1
     best = np.min(np.sum(corners @ Q * corners, axis=1) + corners @ q)
     return cp.Problem(cp.Minimize(cp.quad_form(x, Q) + q @ x)), best
+
+
+def a_product():
+    """A constraint on variables of its own, which keeps a convex model from plain solve()."""
+    a, b = cp.Variable(bounds=[0, 3]), cp.Variable(bounds=[0, 3])
+    return a * b == 1

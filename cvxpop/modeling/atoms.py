@@ -92,7 +92,7 @@ def _monomials(x: cp.Expression, table: sp.csr_array) -> cp.Expression:
         at = table.data == exponent
         used, which = np.unique(table.indices[at], return_inverse=True)
         factor[at] = sum(power.size for power in powers) + which
-        powers.append(x[used] if exponent == 1 else x[used] ** int(exponent))
+        powers.append(x[used] if exponent == 1 else cp.power(x[used], int(exponent), approx=False))
     pool, count = cp.hstack(powers), np.diff(table.indptr)
     order = np.argsort(-count, kind="stable")  # the terms that need one more factor are a prefix
     finished, product = [], pool[np.zeros(count.size, dtype=int)]

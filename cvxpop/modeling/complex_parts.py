@@ -5,11 +5,19 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpop.modeling import internals
-from cvxpop.modeling.graph import Graph, arguments, constant_value
+from cvxpop.modeling import internals, signs
+from cvxpop.modeling.graph import Graph, arguments, constant_value, walk
 from cvxpop.modeling.origins import UnliftableError
 
 Pair = tuple[Any, Any]  # the real and the imaginary part; None stands for zero
+
+
+def embedded(real: Any, imaginary: Any) -> Any:
+    """The real matrix of twice the order that acts as a complex one does, for each of a batch."""
+    rows = [[real, -imaginary], [imaginary, real]]
+    if real.ndim == 2:
+        return cp.bmat(rows)
+    return cp.concatenate([cp.concatenate(row, real.ndim - 1) for row in rows], real.ndim - 2)
 
 
 class ComplexParts:
@@ -23,7 +31,8 @@ class ComplexParts:
         for node in graph.nodes if graph.is_complex else ():
             if graph.varies(node):
                 pair = self._pairs[id(node)] = self._split(node)
-                self.origin.update((id(part), node) for part in pair if part is not None)
+                made = walk((part for part in pair if part is not None), self.origin)
+                self.origin.update((id(each), node) for each in made)
 
     def of(self, node: Any) -> Pair:
         if not self._graph.is_complex:
@@ -50,10 +59,13 @@ class ComplexParts:
     def _split(self, node: Any) -> Pair:
         if not arguments(node):
             return self._split_variable(node) if node.is_complex() else (node, None)
-        real, imaginary = map(list, zip(*map(self.of, node.args)))
+        real, imaginary = map(list, zip(*map(self.of, arguments(node))))
         if all(part is None for part in imaginary) and not isinstance(node, cp.imag):
-            same = all(part is arg for part, arg in zip(real, node.args))
-            return node if same else node.copy(real), None
+            return signs.rebuilt(node, real), None
+        if isinstance(node, internals.QuadForm):
+            (a, b), (R, S) = map(self.filled, node.args)
+            x = cp.hstack([cp.vec(a, order="F"), cp.vec(b, order="F")])
+            return signs.CheckedQuadForm(x, embedded(R, S)), None
         if isinstance(node, cp.quad_over_lin):
             parts = [part for part in self.of(node.args[0]) if part is not None]
             return sum(node.copy([part, real[1]]) for part in parts), None

@@ -68,8 +68,9 @@ def _compare(lifter: Lifter, constraint: Any, args: list[Any]) -> ReadDual:
 def cone_layout(constraint: Any, args: list[Any]) -> tuple[Any, list[Cone]]:
     """Arrange the entries of a cone constraint's arguments as one row for each cone."""
     if isinstance(constraint, kinds.SOC):
-        t, X = np.ravel(args[0]), args[1]
-        X = np.reshape(X, (1, -1)) if np.ndim(X) < 2 else X.T if constraint.axis == 0 else X
+        t, X = np.ravel(args[0], order="F"), args[1]
+        X = np.moveaxis(X, constraint.axis, -1) if np.ndim(X) > 1 else X
+        X = np.reshape(X, (t.size, -1), order="F")
         return np.column_stack([t, X]), [Cone(SOC, 1 + X.shape[1])] * t.size
     if isinstance(constraint, kinds.PowConeND):
         W, alpha = (np.reshape(a, (len(a), -1)) for a in (args[0], constraint.alpha.value))

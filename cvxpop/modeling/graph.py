@@ -9,11 +9,15 @@ import scipy.sparse as sp
 
 from cvxpop.modeling import internals
 
-_OPAQUE = (internals.PartialProblem, internals.indicator)  # their arguments are no expressions
+_INDICATORS = (internals.indicator, internals.InnerConstraints)
+_VARYING = (cp.Variable, internals.indicator, internals.PartialProblem)
 
 
 def arguments(node: Any) -> list[Any]:
-    return [] if type(node) in _OPAQUE else node.args
+    """The expressions right below a node. Any constraints that it holds count as the model's."""
+    if type(node) is internals.PartialProblem:
+        return node.args[0].objective.args
+    return [] if type(node) in _INDICATORS else node.args
 
 
 def walk(roots: Iterable[Any], done: Container[int] = ()) -> list[Any]:
@@ -51,7 +55,7 @@ class Graph:
                 own = [node]
             elif isinstance(node, cp.Variable):
                 self.variables.append(node)
-            if isinstance(node, (cp.Variable, *_OPAQUE)) or not self._varying.isdisjoint(below):
+            if isinstance(node, _VARYING) or not self._varying.isdisjoint(below):
                 self._varying.add(id(node))
             if own or not self._parametric.isdisjoint(below):
                 self._parametric.add(id(node))
@@ -98,7 +102,7 @@ def evaluate(nodes: list[Any], values: dict[int, Any]) -> dict[int, Any]:
 
 def evaluator(node: Any) -> Callable[[dict[int, Any]], Any]:
     """A function that gives a node's value from those of its arguments, by `id`."""
-    shape, keys = node.shape, list(map(id, node.args))
+    shape, keys = node.shape, list(map(id, arguments(node)))
     if type(node) is internals.indicator or 0 in shape:  # an indicator's constraints are checked
         return lambda values: np.zeros(shape)
     if type(node) is cp.Constant:

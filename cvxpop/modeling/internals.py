@@ -1,6 +1,8 @@
 """Every use of a part of cvxpy that its documentation does not promise."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -17,21 +19,22 @@ from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.vstack import Vstack
-from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.affine.wraps import Wrap, hermitian_wrap, nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.prod import Prod
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.cvxcore.python.canonInterface import get_problem_matrix
 from cvxpy.lin_ops.lin_op import CONSTANT_ID
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS as COMPLEX_RULES
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS as CONE_RULES
 from cvxpy.reductions.solution import Solution
-from cvxpy.reductions.solvers.defines import INSTALLED_MI_SOLVERS, MI_SOCP_SOLVERS
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
@@ -50,6 +53,7 @@ __all__ = [
     "Prod",
     "Promote",
     "QuadForm",
+    "SuppFuncAtom",
     "Wrap",
     "indicator",
 ]
@@ -61,8 +65,50 @@ REARRANGEMENTS = (
 )
 # Affine atoms whose constant argument cvxpy cannot keep as a Parameter.
 RIGID_ATOMS = (cp.kron, conv, convolve)
+# Assertions of a sign, and atoms whose sign follows from a definiteness that cvxpy passes through
+# any affine atom, even a slice.
+SIGN_WRAPS = (nonneg_wrap, nonpos_wrap)
+SIGNED_BY_DEFINITENESS = (cp.Trace, diag_mat)
+# From cvxpy 1.10 on `huber` is a function, and this is the atom that it gives without a scale.
+Huber: Any = type(cp.huber(0.0))
+# From 1.10 on a list for `boolean` or `integer` always holds coordinates, as documented. Before, it
+# was read as one sequence of indices for each axis.
+_LISTS_HOLD_COORDINATES = tuple(map(int, cp.__version__.split(".")[:2])) >= (1, 10)
 # From this many Parameter entries cvxpy itself leaves its C++ back end, which loops over them.
 _MANY_PARAMETERS = 1000
+
+
+class InnerConstraints(indicator):
+    """The indicator of the constraints of a partial problem, of which there may be none."""
+
+    def is_constant(self) -> bool:
+        return False
+
+
+def inner_constraints(node: Any) -> list[cp.Constraint]:
+    """The constraints that an expression brings with it."""
+    if isinstance(node, PartialProblem):
+        return node.args[0].constraints
+    return node.args if isinstance(node, indicator) else []
+
+
+def with_arguments(node: Any, args: list[Any]) -> Any:
+    """A node over other arguments. A partial problem becomes its objective and an indicator."""
+    if isinstance(node, PartialProblem):
+        barrier = InnerConstraints([])
+        is_minimum = isinstance(node.args[0].objective, cp.Minimize)
+        return args[0] + barrier if is_minimum else args[0] - barrier
+    if all(new is old for new, old in zip(args, node.args)):
+        return node
+    return node._parent(args[0]) if isinstance(node, SuppFuncAtom) else node.copy(args)
+
+
+def with_present_data(node: Any, args: list[Any]) -> Any:
+    """The same, with the Parameters that it holds outside its arguments at their values."""
+    if isinstance(node, cp.perspective):  # its canonicalizer reads the values itself
+        return node
+    data = [d.value if isinstance(d, cp.Expression) else d for d in node.get_data()]
+    return type(node)(*args, *data)
 
 
 def cone_rule(node: Any) -> Callable[..., tuple[Any, list[Any]]] | None:
@@ -74,7 +120,8 @@ def cone_rule(node: Any) -> Callable[..., tuple[Any, list[Any]]] | None:
 
 def split_complex(atom: Any, real: list[Any], imaginary: list[Any]) -> tuple[Any, Any] | None:
     """The real and imaginary part of an atom from those of its arguments; None means zero."""
-    rule = COMPLEX_RULES.get(type(atom))
+    is_hermitian_wrap = isinstance(atom, Wrap) and atom.is_hermitian()
+    rule = COMPLEX_RULES.get(hermitian_wrap if is_hermitian_wrap else type(atom))
     return rule(atom, real, imaginary, {}) if rule else None
 
 
@@ -86,15 +133,76 @@ def numeric(node: Any) -> Callable[[list[Any]], Any]:
     if isinstance(node, Power) and isinstance(node.p, cp.Constant):
         exponent = float(node.p.value)
         return lambda values: np.power(values[0], exponent)
-    if isinstance(node, Atom) and not isinstance(node, cp.atoms.suppfunc.SuppFuncAtom):
+    if isinstance(node, PartialProblem):  # its own variables are among the model's
+        return lambda values: values[0]
+    if isinstance(node, SuppFuncAtom):
+        return lambda values: _support(node, values[0])
+    if isinstance(node, cp.perspective):
+        return lambda values: _perspective(node, values[0].item(), values[1:])
+    if isinstance(node, Atom):
         return node.numeric
     return lambda values: node.copy([cp.Constant(value) for value in values]).value
 
 
+@contextlib.contextmanager
+def _values_restored(variables: Iterable[cp.Variable]) -> Iterator[None]:
+    """cvxpy evaluates some atoms by writing to the user's variables."""
+    saved = [(variable, variable._value) for variable in variables]
+    try:
+        yield
+    finally:
+        for variable, value in saved:
+            variable._value = value
+
+
+def _support(atom: Any, direction: Floats) -> float:
+    if not np.isfinite(direction).all():
+        return np.nan
+    point, constraints = atom._parent.x, atom._parent.constraints
+    height = np.ravel(direction, order="F") @ cp.vec(point, order="F")
+    problem = cp.Problem(cp.Maximize(height), constraints)
+    duals = [dual for constraint in constraints for dual in constraint.dual_variables]
+    with _values_restored(problem.variables() + duals):
+        return problem.solve(solver=cp.CLARABEL)
+
+
+def _perspective(atom: Any, scale: float, point: list[Floats]) -> Any:
+    f = atom.f
+    if scale <= 0:
+        if atom.f_recession is None:
+            return np.nan if any(np.any(x) for x in point) else 0.0
+        f, scale = atom.f_recession, 1.0
+    with _values_restored(atom.args[1:]):
+        for variable, x in zip(atom.args[1:], point):
+            variable._value = x / scale
+        return scale * f.value
+
+
 def hidden_parameters(node: Any) -> list[cp.Parameter]:
-    """Parameters that a node holds outside its arguments, such as an exponent."""
-    data = () if isinstance(node, AffAtom) else node.get_data() or ()
-    return [p for item in data if isinstance(item, cp.Expression) for p in item.parameters()]
+    """Parameters that an atom or a constraint holds outside its arguments, such as an exponent."""
+    if isinstance(node, (AffAtom, PartialProblem)):
+        return []
+    data = (node.f, node.f_recession) if isinstance(node, cp.perspective) else node.get_data()
+    return [p for item in data or () if isinstance(item, cp.Expression) for p in item.parameters()]
+
+
+def reserve_ids(owners: Iterable[Any]) -> None:
+    """Keep new variables off the ids of a model that was made in another process."""
+    ID_COUNTER.count = max(ID_COUNTER.count, 1 + max((each.id for each in owners), default=0))
+
+
+def holds_coordinates(variable: cp.Variable, index: Any) -> bool:
+    """Whether a variable's `boolean_idx` or `integer_idx` lists entries rather than axes."""
+    if not isinstance(index, list) or not index:
+        return False
+    return _LISTS_HOLD_COORDINATES or len(index) != max(variable.ndim, 1)
+
+
+def integer_entries(variable: cp.Variable, index: Any) -> tuple[Ints, ...]:
+    """A variable's `boolean_idx` or `integer_idx` as a numpy index."""
+    if holds_coordinates(variable, index):
+        return tuple(np.reshape(index, (-1, max(variable.ndim, 1))).T)
+    return tuple(np.asarray(axis) for axis in index)
 
 
 class Coefficients(NamedTuple):
@@ -139,9 +247,17 @@ def _linear_operator(node: Any, done: dict[int, Any]) -> Any:
     return done[id(node)]
 
 
-def has_conic_mip_solver() -> bool:
-    """Whether an installed solver takes integers in more than a linear program."""
-    return not set(INSTALLED_MI_SOLVERS).isdisjoint(MI_SOCP_SOLVERS)
+def has_mip_solver(problem: cp.Problem) -> bool:
+    """Whether cvxpy can read a problem's integers, and a solver takes them with its cones."""
+    for x in () if _LISTS_HOLD_COORDINATES else problem.variables():
+        if holds_coordinates(x, x.boolean_idx) or holds_coordinates(x, x.integer_idx):
+            return False
+    try:
+        with warnings.catch_warnings(action="ignore"):  # its advice to install a solver
+            problem._construct_chain(ignore_dpp=True)
+    except cp.SolverError:
+        return False
+    return True
 
 
 def is_plain(node: Any) -> bool:

@@ -187,4 +187,5 @@ def _refuse_unless(finite: Any) -> None:
 
 def stored_form(variable: cp.Variable, value: Any) -> Any:
     """A value in the type that cvxpy's own solvers leave in a variable."""
-    return sp.diags_array(np.diagonal(value)) if variable.attributes["diag"] else value
+    is_diagonal = variable.attributes["diag"] and variable.ndim == 2
+    return sp.diags_array(np.diagonal(value)) if is_diagonal else value

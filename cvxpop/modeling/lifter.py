@@ -19,6 +19,7 @@ from cvxpop.modeling import internals
 from cvxpop.modeling.graph import arguments, walk
 from cvxpop.modeling.limits import check_products
 from cvxpop.modeling.normalize import is_square
+from cvxpop.modeling.origins import UnliftableError
 from cvxpop.qop.cones import Cone
 from cvxpop.qop.tape import ONE
 
@@ -138,6 +139,12 @@ class Lifter:
             self.affine.append((self.size, affine))
         return self.variable(affine.shape)
 
+    def expression(self, nodes: Ints) -> cp.Variable:
+        """The inverse of `nodes`."""
+        result = self.variable(nodes.shape)
+        self.define(self.nodes(result).ravel(), nodes.ravel(), 1.0)
+        return result
+
     def variable(self, shape: tuple[int, ...]) -> cp.Variable:
         variable = cp.Variable(shape)
         self._place(variable)
@@ -185,7 +192,7 @@ class Lifter:
             self.limit(nodes, lower, upper)
         for index, boolean in ((variable.boolean_idx, True), (variable.integer_idx, False)):
             if len(index):
-                chosen = np.atleast_1d(source)[tuple(np.asarray(axis) for axis in index)].ravel()
+                chosen = np.atleast_1d(source)[internals.integer_entries(variable, index)].ravel()
                 self.integer.append(chosen if zero is None else np.setdiff1d(chosen, nodes[zero]))
                 if boolean:
                     self.limit(chosen, 0.0, 1.0)
@@ -234,14 +241,14 @@ def _is_polynomial(node: Any) -> bool:
     kinds = (internals.AffAtom, internals.QuadForm, internals.Prod, cp.cumprod)
     if isinstance(node, cp.quad_over_lin):
         return isinstance(node.args[1], cp.Constant)
-    return isinstance(node, kinds) or not node.args
+    return isinstance(node, (*kinds, cp.Variable, cp.Constant, cp.Parameter))
 
 
 def _propagate(nodes: list[Any], roots: Sequence[Any], needs: Sequence[int]) -> dict[int, int]:
     """Pass needs down by monotonicity, as DCP does, toward the atoms that are not polynomial."""
     matters: set[int] = set()
     for node in nodes:
-        if not _is_polynomial(node) or any(id(arg) in matters for arg in node.args):
+        if not _is_polynomial(node) or any(id(arg) in matters for arg in arguments(node)):
             matters.add(id(node))
     need: dict[int, int] = {}
     if not matters:
@@ -259,7 +266,24 @@ def _propagate(nodes: list[Any], roots: Sequence[Any], needs: Sequence[int]) -> 
                 if _has_domain(node) and not arg.is_nonneg():
                     wanted |= Need.LOWER  # a stand-in that is too high would hide a negative base
                 need[id(arg)] = need.get(id(arg), 0) | wanted
+    _check_indicators(nodes, need)
     return need
+
+
+def fits(node: Any, need: int) -> bool:
+    """Whether an atom's curvature is the one that DCP allows in its place."""
+    convex = not need & Need.UPPER or node.is_atom_convex()
+    return convex and (not need & Need.LOWER or node.is_atom_concave())
+
+
+def _check_indicators(nodes: list[Any], need: dict[int, int]) -> None:
+    """An indicator's constraints bind the model only if no atom above it can hide an infinity."""
+    below = {id(node): node for node in nodes if isinstance(node, internals.indicator)}
+    for node in nodes if below else ():
+        for found in [below[id(arg)] for arg in arguments(node) if id(arg) in below]:
+            if not fits(node, need[id(node)]):
+                raise UnliftableError(found, "is not convex where it stands")
+            below[id(node)] = found
 
 
 def _has_domain(node: Any) -> bool:

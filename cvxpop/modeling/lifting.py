@@ -9,7 +9,7 @@ from cvxpy import constraints as kinds
 
 from cvxpop.jit import Ints
 from cvxpop.modeling import constraints, internals
-from cvxpop.modeling.complex_parts import ComplexParts
+from cvxpop.modeling.complex_parts import ComplexParts, embedded
 from cvxpop.modeling.constraints import ReadDual
 from cvxpop.modeling.graph import Graph, leaf_value
 from cvxpop.modeling.lifter import Lifter, Need
@@ -42,9 +42,10 @@ class _RealForm(NamedTuple):
 def lift(problem: cp.Problem, source: Source) -> Lifting:
     """Keep the Parameters open if possible. Failing that their values may settle a sign."""
     check_size(source.graph)
+    _check_ids(source)
     origins: list[dict[int, Any]] = []
     try:
-        if not source.graph.has_rigid_parameter:
+        if not source.has_rigid_parameter:
             try:
                 return _lift(source, False, origins)
             except UnliftableError:
@@ -54,6 +55,18 @@ def lift(problem: cp.Problem, source: Source) -> Lifting:
         return _lift(source, True, origins)
     except UnliftableError as error:
         raise error.explain(problem, origins) from None
+
+
+def _check_ids(source: Source) -> None:
+    leaves: dict[int, Any] = {}
+    for leaf in source.graph.nodes:
+        is_named = isinstance(leaf, (cp.Variable, cp.Parameter))
+        if is_named and leaves.setdefault(leaf.id, leaf) is not leaf:
+            raise ValueError(
+                f"{leaves[leaf.id].name()} and {leaf.name()} are different objects with the same "
+                "id, as happens when a loaded model is extended. Use copy.deepcopy on the loaded "
+                "model first, which renews its ids."
+            )
 
 
 def _lift(source: Source, frozen: bool, origins: list[dict[int, Any]]) -> Lifting:
@@ -126,10 +139,10 @@ def _real_form(constraint: cp.Constraint, parts: ComplexParts) -> _RealForm:
 
 def _embedded(real: Any, imaginary: Any, sign: float) -> _RealForm:
     """A Hermitian matrix is semidefinite when the real one of twice its order is."""
-    n = real.shape[0]
-    cone = kinds.PSD(sign * cp.bmat([[real, -imaginary], [imaginary, real]]))
+    n = real.shape[-1]
+    cone = kinds.PSD(sign * embedded(real, imaginary))
 
     def dual(Y: np.ndarray) -> np.ndarray:
-        return Y[:n, :n] + Y[n:, n:] + 1j * (Y[n:, :n] - Y[:n, n:])
+        return Y[..., :n, :n] + Y[..., n:, n:] + 1j * (Y[..., n:, :n] - Y[..., :n, n:])
 
     return _RealForm(cone, cone.args, dual)

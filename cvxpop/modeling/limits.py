@@ -1,20 +1,33 @@
 """Refuse a model that would exhaust memory, from its shapes alone."""
 
+import math
 from typing import Any
 
 import cvxpy as cp
+import scipy.sparse as sp
 
 from cvxpop import tuning
 from cvxpop.errors import TooLargeError
-from cvxpop.modeling.graph import Graph
-from cvxpop.modeling.internals import DivExpression, MulExpression, Power, Prod, QuadForm
+from cvxpop.modeling import internals
+from cvxpop.modeling.graph import Graph, arguments
+
+MAX_ENTRIES = 50_000_000  # cvxpy's canonicalization holds about 100 bytes for each
+MAX_EXPONENT = 2**32  # beyond it, a power is zero or overflows unless its base is within 2e-7 of 1
+
+
+def check_exponent(exponent: int) -> None:
+    if exponent > MAX_EXPONENT:
+        raise TooLargeError(
+            f"The model has the exponent {float(exponent):g}, and the limit is {MAX_EXPONENT:,}. "
+            "Check its data."
+        )
 
 
 def check_products(count: int) -> None:
     if count > tuning.MAX_PRODUCTS:
         raise TooLargeError(
-            f"The model has {count:,} scalar products, and the limit is {tuning.MAX_PRODUCTS:,}. "
-            "Multiply only the entries that are needed, or split the model."
+            f"The model takes up to {count:,} scalar products, and the limit is "
+            f"{tuning.MAX_PRODUCTS:,}. Multiply only the entries needed, or split the model."
         )
 
 
@@ -24,20 +37,54 @@ def check_size(graph: Graph) -> None:
             f"The model's expressions are nested {graph.depth:,} deep, and the limit is "
             f"{tuning.MAX_NESTING:,}. Give the steps of the recurrence variables of their own."
         )
-    check_products(sum(_products(node, graph) for node in graph.nodes if graph.varies(node)))
+    atoms = [node for node in graph.nodes if graph.varies(node) and arguments(node)]
+    check_products(sum(_products(node, graph) for node in atoms))
     entries = sum(variable.size for variable in graph.variables)
     if entries > tuning.MAX_VARIABLES:
         raise TooLargeError(
             f"The model's variables have {entries:,} entries, and the limit is "
             f"{tuning.MAX_VARIABLES:,}. Hold a sparse or diagonal matrix as a vector of entries."
         )
+    entries = sum(_entries(node, graph) for node in atoms)
+    if entries > MAX_ENTRIES:
+        raise TooLargeError(
+            f"The model's expressions have {entries:,} entries and coefficients, and the limit is "
+            f"{MAX_ENTRIES:,}. Look for a broadcast that was not meant, or use sparse data."
+        )
+
+
+def _entries(node: Any, graph: Graph) -> int:
+    """The coefficients of a node, as an affine function of its arguments."""
+    if type(node) is internals.MulExpression and node.args[0].ndim and node.args[1].ndim:
+        for matrix, other in (node.args, node.args[::-1]):
+            if not graph.varies(matrix) and matrix.size:
+                is_sparse = isinstance(matrix, cp.Constant) and sp.issparse(matrix.value)
+                density = matrix.value.nnz / matrix.size if is_sparse else 1
+                if not isinstance(matrix, (cp.Constant, cp.Parameter)):
+                    return node.size + other.size  # it may yet turn out sparse
+                return node.size + int(node.size * node.args[0].shape[-1] * density)
+    return node.size
 
 
 def _products(node: Any, graph: Graph) -> int:
-    if isinstance(node, (MulExpression, DivExpression)):
+    """The most that a node's rule makes, whichever side it stands on."""
+    if isinstance(node, internals.DivExpression):
+        return graph.varies(node.args[1]) * (1 + graph.varies(node.args[0])) * node.size
+    if isinstance(node, internals.MulExpression):
         if not graph.varies(node.args[1]) or not graph.varies(node.args[0]):
             return 0
-        return node.size * (node.args[0].shape[-1] if type(node) is MulExpression else 1)
-    if isinstance(node, (Power, Prod, QuadForm, cp.cumprod, cp.quad_over_lin)):
-        return node.args[0].size
-    return 0
+        summed = type(node) is internals.MulExpression and node.args[0].ndim
+        parts = math.prod(1 + (graph.is_complex and arg.is_complex()) for arg in node.args)
+        return parts * node.size * (node.args[0].shape[-1] if summed else 1)
+    if isinstance(node, cp.cumprod):
+        return node.size * max(1, (node.shape or (1,))[node.axis or 0].bit_length())
+    if isinstance(node, internals.AffAtom):
+        return 0
+    if isinstance(node, internals.Power):
+        exponent = 2.0 if node.p.value is None else min(MAX_EXPONENT, abs(float(node.p.value)))
+        steps = int(exponent).bit_length() + int(exponent).bit_count() - 2
+        return node.size * max(1, steps)
+    candidates = 2 if isinstance(node, (cp.abs, cp.norm1, cp.norm_inf, internals.Huber)) else 1
+    return candidates * sum(
+        max(arg.size, node.size) for arg in arguments(node) if graph.varies(arg)
+    )

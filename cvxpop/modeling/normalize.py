@@ -9,8 +9,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpop.modeling.graph import Graph, arguments, constant_value, dense
+from cvxpop.modeling import internals, signs
+from cvxpop.modeling.graph import Graph, arguments, constant_value, walk
 from cvxpop.modeling.internals import DivExpression, Pnorm, Power, Promote
+from cvxpop.modeling.limits import check_exponent
 
 
 class Normalizer:
@@ -26,6 +28,8 @@ class Normalizer:
             if graph.varies(node):
                 result = self._done[id(node)] = self._rewrite(node)
                 self.origin.setdefault(id(result), node)
+                if isinstance(node, internals.PartialProblem):
+                    self.origin.update((id(each), node) for each in walk(result.args[-1:]))
 
     def of(self, node: Any) -> Any:
         if id(node) not in self._done:
@@ -37,7 +41,7 @@ class Normalizer:
             return node.copy([self._constant(node.args[0], parametric)])
         if parametric and not self._frozen:
             plain = isinstance(node, cp.Parameter)
-            parameter = node if plain else cp.Parameter(node.shape, **_signs(node))
+            parameter = node if plain else cp.Parameter(node.shape, **_attributes(node))
             self.sources[parameter.id] = parameter, node
             return parameter
         if isinstance(node, cp.Constant):
@@ -57,8 +61,8 @@ class Normalizer:
             return 0 * args[0]
         if isinstance(node, Power):
             return _power(node, args[0])
-        if isinstance(node, cp.huber) and node.M.parameters():
-            return cp.huber(args[0], float(dense(constant_value(node.M))))
+        if args and internals.hidden_parameters(node):
+            return internals.with_present_data(node, args)
         if isinstance(node, cp.multiply) and all(map(is_square, args)):
             return _square(cp.multiply(args[0].args[0], args[1].args[0]))
         if isinstance(node, cp.multiply) and args[0] is args[1]:
@@ -66,19 +70,20 @@ class Normalizer:
         if isinstance(node, cp.quad_over_lin) and node.axis is None:
             inside = _under_modulus(args[0])
             args[0] = args[0] if inside is None else inside
-        same = all(new is old for new, old in zip(args, node.args))
-        return node if same else node.copy(args)
+        return signs.rebuilt(node, args) if args else node
 
 
 def is_square(node: Any) -> bool:
     return isinstance(node, Power) and node.p.value == 2
 
 
-def _signs(node: Any) -> dict[str, bool]:
-    """The sign of a constant, unless cvxpy may have it wrong: it takes odd powers for positive."""
-    if any(isinstance(each, Power) for each in Graph([node]).nodes):
-        return {}
-    return {"nonneg": True} if node.is_nonneg() else {"nonpos": node.is_nonpos()}
+def _attributes(node: Any) -> dict[str, bool]:
+    """What a constant is known to be. cvxpy takes odd powers for positive, among other slips."""
+    attributes = {"symmetric": True} if node.ndim == 2 and node.is_symmetric() else {}
+    unsure = (Power, internals.QuadForm)
+    if any(isinstance(each, unsure) or signs.has_doubtful_sign(each) for each in walk([node])):
+        return attributes
+    return attributes | ({"nonneg": True} if node.is_nonneg() else {"nonpos": node.is_nonpos()})
 
 
 def _under_modulus(node: Any) -> Any:
@@ -100,6 +105,7 @@ def _square(base: Any) -> Any:
 
 def integer_power(base: Any, exponent: int) -> Any:
     """A positive power by repeated squaring."""
+    check_exponent(exponent)
     if exponent == 1:
         return base
     half = _square(integer_power(base, exponent // 2))

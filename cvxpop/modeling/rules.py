@@ -9,12 +9,11 @@ import scipy.sparse as sp
 
 from cvxpop import tuning
 from cvxpop.jit import Floats, Ints
-from cvxpop.modeling import internals
+from cvxpop.modeling import internals, signs
 from cvxpop.modeling.constraints import require
-from cvxpop.modeling.lifter import Lifter, Need, Rule
+from cvxpop.modeling.lifter import Lifter, Need, Rule, fits
 from cvxpop.modeling.normalize import integer_power
 from cvxpop.modeling.origins import UnliftableError
-from cvxpop.qop.ldl import is_semidefinite
 
 
 def _leaf(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
@@ -34,18 +33,12 @@ def _affine(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
     return node if all(new is old for new, old in zip(args, node.args)) else node.copy(args)
 
 
-def _fits(node: Any, need: int) -> bool:
-    """Whether an atom's curvature is the one that DCP allows in its place."""
-    convex = node.is_atom_convex() or not need & Need.UPPER
-    return convex and (node.is_atom_concave() or not need & Need.LOWER)
-
-
 def _convex(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
     """Leave an atom to cvxpy's own canonicalizer."""
     rule = internals.cone_rule(node)
     if rule is None:
         raise UnliftableError(node, "is neither polynomial nor a convex atom")
-    if not _fits(node, need):
+    if not fits(node, need):
         raise UnliftableError(node, "is not polynomial, and not convex where it stands")
     stand_in, constraints = rule(node, args)
     is_new = isinstance(stand_in, cp.Variable) and stand_in.id not in lifter.offsets
@@ -143,7 +136,7 @@ def _power(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
         return _times(lifter, base, base)
     ratio = Fraction(exponent).limit_denominator(tuning.MAX_ROOT)
     rational = abs(ratio - exponent) <= 1e-12
-    if _fits(node, need) and not (rational and (ratio.denominator == 1 or ratio == 0.5)):
+    if fits(node, need) and not (rational and (ratio.denominator == 1 or ratio == 0.5)):
         return _convex(lifter, node, args, need)
     if not rational:
         reason = f"is not convex where it stands, and needs a root beyond the {tuning.MAX_ROOT}th"
@@ -180,13 +173,11 @@ def _quad_over_lin(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any
 def _quad_form(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
     """A definite form in the cost keeps its terms, for the x-step. Any other is x @ (P @ x)."""
     x, P = cp.vec(args[0], order="F"), args[1]
-    if lifter.in_objective and isinstance(P, cp.Constant):
-        Q = sp.coo_array(P.value)
-        Q = sp.coo_array(Q + Q.T) / 2
-        if np.isfinite(Q.data).all() and (is_semidefinite(Q) or is_semidefinite(-Q)):
-            Q, nodes = sp.triu(Q), lifter.nodes(x)
-            coef = np.where(Q.row == Q.col, 1, 2) * Q.data
-            return lifter.products(nodes[Q.row], nodes[Q.col], node.shape, coef)
+    if lifter.in_objective and isinstance(P, cp.Constant) and signs.definiteness(P.value):
+        Q, nodes = sp.coo_array(P.value), lifter.nodes(x)
+        Q = sp.triu(Q + Q.T)
+        coef = np.where(Q.row == Q.col, 0.5, 1.0) * Q.data
+        return lifter.products(nodes[Q.row], nodes[Q.col], node.shape, coef)
     return lifter.products(lifter.nodes(x), lifter.nodes(lifter.exact(P @ x)), node.shape)
 
 
@@ -225,7 +216,7 @@ def _cumsum(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
 
 
 def _pnorm(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
-    if _fits(node, need):
+    if fits(node, need):
         return _convex(lifter, node, args, need)
     if node.p == 2:
         return _root(lifter, _sum_squares(lifter, node, args[0]), 2, need)
@@ -238,7 +229,7 @@ def _pnorm(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
 
 def _extreme(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
     """A maximum is the largest convex combination of its candidates, a minimum the smallest."""
-    if _fits(node, need):
+    if fits(node, need):
         return _convex(lifter, node, args, need)
     if isinstance(node, (cp.abs, cp.norm_inf)):
         args = [args[0], -args[0]]
@@ -267,6 +258,32 @@ def _extreme(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
         lead = lifter.products(np.zeros_like(pairs), pairs, (nodes.size,), coef)
         lifter.limit(lifter.nodes(lead), 0.0, np.inf)
     return _keep_sign(lifter, node, result, need)
+
+
+def _sum_largest(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
+    """The linear program max {w @ x : 0 <= w <= 1, sum(w) == k} from below, its dual from above."""
+    nodes = _gather(lifter.nodes(args[0]), node.axis)
+    nodes = nodes.reshape(-1, nodes.shape[-1])
+    k, x, sides = min(node.k, nodes.shape[1]), lifter.expression(nodes), []
+
+    def ranks(point: Floats) -> Ints:
+        return np.argsort(np.argsort(-point[nodes], axis=1), axis=1)
+
+    def kth(point: Floats) -> Floats:
+        return point[nodes][ranks(point) == int(np.ceil(k)) - 1][:, None]
+
+    if need & Need.LOWER:
+        w = lifter.variable(nodes.shape)
+        lifter.guess(w, lambda point: np.clip(k - ranks(point), 0, 1))
+        require(lifter, [w >= 0, w <= 1, cp.sum(w, axis=1) == k])
+        sides.append(lifter.products(lifter.nodes(w), nodes, nodes.shape[:1]))
+    if need & Need.UPPER:
+        level = lifter.variable((len(nodes), 1))
+        lifter.guess(level, kth)
+        sides += lifter.lift([k * level[:, 0] + cp.sum(cp.pos(x - level), axis=1)], [Need.UPPER])
+    if need == Need.EXACT:
+        require(lifter, [sides[1] <= sides[0]])
+    return _keep_sign(lifter, node, cp.reshape(sides[0], node.shape, order="C"), need)
 
 
 def _norm1(lifter: Lifter, node: Any, args: list[Any], need: int) -> Any:
@@ -304,7 +321,8 @@ RULES: dict[type, Rule] = {
     cp.cumsum: _cumsum,
     cp.quad_over_lin: _quad_over_lin,
     cp.norm1: _norm1,
-    cp.huber: _huber,
+    cp.sum_largest: _sum_largest,
+    internals.Huber: _huber,
     **dict.fromkeys([cp.abs, cp.maximum, cp.minimum, cp.max, cp.min, cp.norm_inf], _extreme),
     internals.indicator: _indicator,
     internals.AffAtom: _affine,

@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpop import tuning
-from cvxpop.modeling import internals
-from cvxpop.modeling.graph import Graph, leaf_value
+from cvxpop.modeling import internals, signs
+from cvxpop.modeling.graph import Graph, arguments, constant_value, leaf_value
 
 
 class Source:
@@ -18,18 +18,22 @@ class Source:
         self.sense = 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0
         self.constraints: list[cp.Constraint] = []
         found = problem.constraints
-        while True:  # an indicator brings constraints of its own
+        while True:  # an indicator or a partial problem brings constraints of its own
             self.constraints += found
             sides = [arg for constraint in self.constraints for arg in constraint.args]
             self.graph = Graph([self.objective, *sides])
             known = set(map(id, self.constraints))
-            indicators = [n for n in self.graph.nodes if type(n) is internals.indicator]
-            found = [c for node in indicators for c in node.args if id(c) not in known]
+            inner = (c for node in self.graph.nodes for c in internals.inner_constraints(node))
+            found = [c for c in inner if id(c) not in known]
             if not found:
                 break
         self.variables = self.graph.variables
         limits = [e for v in self.variables for e in v.bounds or () if isinstance(e, cp.Expression)]
-        self.parameters = self.graph.parameters + Graph(limits).parameters
+        in_cones = [p for c in self.constraints for p in internals.hidden_parameters(c)]
+        self.parameters = self.graph.parameters + Graph(limits).parameters + in_cones
+        self.has_rigid_parameter = self.graph.has_rigid_parameter or bool(in_cones)
+        self._definiteness: dict[int, int] = {}  # of the quadratic forms without Parameters
+        internals.reserve_ids([*self.variables, *self.parameters, *self.constraints])
 
     def check_data(self) -> None:
         """Refuse unset Parameters and NaN, before anything is changed."""
@@ -43,7 +47,7 @@ class Source:
                 raise ValueError(f"The Parameter {parameter.name()} holds NaN. Check its value.")
 
     def is_convex(self, problem: cp.Problem) -> bool:
-        """Whether plain `solve()` takes the problem, and means the same by it."""
+        """Whether plain `solve()` takes the problem and, if `forms_are_definite`, is right."""
         if self.graph.depth > tuning.CVXPY_DEPTH:
             return False
         for node in self.graph.nodes:
@@ -51,9 +55,43 @@ class Source:
                 return False
             if isinstance(node, internals.Power) and _narrows_domain(node):
                 return False
-        if not problem.is_dcp():
+            if isinstance(node, internals.QuadForm) and self._is_indefinite(node):
+                return False
+        if not (problem.is_dcp() and self._is_dcp_by_true_signs() and self.forms_are_definite()):
             return False
-        return not problem.is_mixed_integer() or problem.is_lp() or internals.has_conic_mip_solver()
+        return not problem.is_mixed_integer() or internals.has_mip_solver(problem)
+
+    def _is_indefinite(self, form: Any) -> bool:
+        """Whether a form is so for good. cvxpy's own test is slow, and may fail to converge."""
+        is_fixed = self.graph.varies(form) and not self.graph.is_parametric(form.args[1])
+        return is_fixed and not self._definiteness_of(form)
+
+    def _is_dcp_by_true_signs(self) -> bool:
+        if not any(map(signs.has_doubtful_sign, self.graph.nodes)):
+            return True
+        new: dict[int, Any] = {}
+        for node in self.graph.nodes:
+            args = [new[id(arg)] for arg in arguments(node)]
+            copy = internals.with_arguments(node, args) if args else node
+            new[id(node)] = signs.Unsigned(copy) if signs.has_doubtful_sign(copy) else copy
+        constraints = [c.copy([new[id(arg)] for arg in c.args]) for c in self.constraints]
+        objective = self.sense * new[id(self.objective)]
+        return objective.is_convex() and all(constraint.is_dcp() for constraint in constraints)
+
+    def forms_are_definite(self) -> bool:
+        """Whether each quadratic form has the curvature that cvxpy assumes, at present values."""
+        forms = (node for node in self.graph.nodes if isinstance(node, internals.QuadForm))
+        if any(leaf_value(parameter) is None for parameter in self.parameters):
+            return True  # `check_data` reports it
+        return all(
+            self._definiteness_of(form) == (1 if form.is_atom_convex() else -1)
+            for form in filter(self.graph.varies, forms)
+        )
+
+    def _definiteness_of(self, form: Any) -> int:
+        if self.graph.is_parametric(form.args[1]) or id(form) not in self._definiteness:
+            self._definiteness[id(form)] = signs.definiteness(constant_value(form.args[1]))
+        return self._definiteness[id(form)]
 
 
 def _narrows_domain(power: Any) -> bool:

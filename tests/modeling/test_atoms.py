@@ -46,3 +46,7 @@ def test_the_six_hump_camel_as_a_table():
 def test_a_bad_table_is_refused(exponents):
     with pytest.raises(ValueError, match="polynomial needs"):
         cvxpop.polynomial(cp.Variable(2), exponents, [1.0])
+
+
+def test_polynomial_takes_a_high_exponent():
+    assert cvxpop.polynomial(cp.Variable(value=1.0), [3000, 1], [1, 1]).value == 2

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from tests.helpers import close, report, solve
+from cvxpop.modeling import internals
+from tests.helpers import a_product, close, report, solve
 
 M = np.array([[3.0, 1.0, 0.0], [1.0, 2.0, -1.0], [0.0, -1.0, -2.0]])
 EIGENVALUES, SINGULAR = np.linalg.eigvalsh(M), np.linalg.svd(M, compute_uv=False)
@@ -165,7 +166,56 @@ def test_a_problem_without_products_is_left_to_the_convex_solver():
     assert report(problem).violation < 1e-6
 
 
-def test_a_convex_quadratic_over_integers_needs_no_mixed_integer_solver():
+def test_a_convex_quadratic_over_integers_needs_no_mixed_integer_solver(monkeypatch):
+    monkeypatch.setattr(internals, "has_mip_solver", lambda problem: False)
     x = cp.Variable(2, integer=True)
     solve(cp.Minimize(cp.sum_squares(x - np.array([1.4, -2.7]))))
     assert x.value.tolist() == [1, -3]
+
+
+def test_new_variables_do_not_take_the_ids_of_a_loaded_model():
+    """A model unpickled in a new process holds ids that cvxpy's counter has yet to reach."""
+    for ahead in range(1, 5):
+        first = cp.Variable().id + 100
+        x = cp.Variable(bounds=[-1, 2], var_id=first + ahead)
+        y = cp.Variable(bounds=[0, 1], var_id=first + ahead + 1)
+        problem = cp.Problem(cp.Minimize(x * y + x - 3 * y), [x + y <= 1])
+        while cp.Variable().id < first - 1:
+            pass
+        assert problem.solve(method="admm4pop") == close(-5, 1e-4)
+
+
+def test_boolean_entries_may_be_listed_by_their_coordinates():
+    """The form that cvxpy documents, and from 1.10 on the only meaning of a list."""
+    x = cp.Variable(3, boolean=[(0,), (2,)])
+    assert solve(cp.Minimize(cp.sum(cp.abs(x - 0.4))), [a_product()]).value == close(0.8, 1e-4)
+
+
+def test_an_indefinite_quad_form_takes_a_complex_vector():
+    x, H = cp.Variable(2, complex=True), np.array([[1, 1j], [-1j, -2]])
+    problem = solve(cp.Minimize(cp.quad_form(x, H)), [cp.sum_squares(x) <= 1])
+    assert problem.value == close(np.linalg.eigvalsh(H)[0], 1e-4)
+
+
+def test_integers_with_an_exponential_cone_do_not_go_to_a_solver_without_one():
+    pytest.importorskip("pyscipopt")  # takes integers with second-order cones, and no others
+    x = cp.Variable(integer=True, bounds=[-5, 5])
+    assert solve(cp.Minimize(cp.exp(x) - 3 * x)).value == close(np.e - 3, 1e-4)
+
+
+def test_a_batch_of_hermitian_matrices_may_be_semidefinite():
+    X = cp.Variable((3, 2, 2), hermitian=True)
+    constraints = [X >> 0, cp.real(X[:, 0, 0]) == 1, cp.real(X[:, 1, 1]) == 1, a_product()]
+    assert solve(cp.Minimize(cp.sum(cp.real(X))), constraints, best_of=1).value == close(0, 1e-4)
+
+
+def test_a_batch_of_diagonal_matrices_gets_its_value():
+    X = cp.Variable((2, 2, 2), diag=True)
+    assert solve(cp.Minimize(cp.sum(X)), [X >= -1, a_product()]).value == close(-4, 1e-4)
+
+
+def test_it_needs_no_class_called_huber(monkeypatch):
+    """From cvxpy 1.10 on, cp.huber is a function that returns one of two atoms."""
+    atom, x = cp.huber, cp.Variable(bounds=[-1, 3])
+    monkeypatch.setattr(cp, "huber", lambda x, M=1: atom(x, M))
+    assert solve(MAX(cp.huber(x) + x * x)).value == close(14)

@@ -3,7 +3,9 @@ import numpy as np
 import pytest
 
 from cvxpop import compiled
-from tests.helpers import close
+from tests.helpers import a_product, close, solve
+
+Q = np.array([[2.0, 0.3], [0.3, 1.0]])
 
 # Each has the optimum on the right, for positive p, where x + y == 2 and x, y >= 0.
 USES = {
@@ -60,3 +62,34 @@ def test_an_unset_parameter_is_cvxpys_error():
     x = cp.Variable()
     with pytest.raises(cp.error.ParameterError, match="weight"):
         cp.Problem(cp.Minimize(cp.Parameter(name="weight") * x**3)).solve(method="admm4pop")
+
+
+def test_a_power_cone_follows_the_parameter_in_its_exponent():
+    x, alpha = cp.Variable(3), cp.Parameter(pos=True, value=0.3)
+    cone = cp.PowCone3D(x[0], x[1], x[2], alpha)
+    problem = solve(cp.Maximize(x[2]), [cone, x[0] == 4, x[1] == 1, a_product()], best_of=1)
+    alpha.value = 0.8
+    assert problem.solve(method="admm4pop", best_of=1) == close(4**0.8, 1e-4)
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        lambda: cp.Parameter(nonneg=True, value=1.0) * Q,
+        lambda: cp.Parameter((2, 2), PSD=True, value=Q / 2) + Q / 2,
+        lambda: cp.psd_wrap(cp.Parameter((2, 2), value=Q)),
+    ],
+    ids=["scaled", "sum", "wrapped"],
+)
+def test_quad_form_takes_a_matrix_made_of_parameters(matrix):
+    x = cp.Variable(2)
+    problem = solve(cp.Minimize(cp.quad_form(x, matrix())), [x >= 0.5, a_product()])
+    assert problem.value == close(0.9, 1e-4)
+
+
+def test_a_perspective_follows_the_parameter_in_its_function():
+    p, x, s = cp.Parameter(), cp.Variable(), cp.Variable(nonneg=True)
+    cost = cp.perspective(cp.square(x - p), s)
+    problem = cp.Problem(cp.Minimize(cost), [x == 1, s == 2, a_product()])
+    for p.value in (1.0, 2.0):
+        assert problem.solve(method="admm4pop", best_of=1) == close((1 - 2 * p.value) ** 2 / 2)

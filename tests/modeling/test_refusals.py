@@ -1,3 +1,5 @@
+import tracemalloc
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -59,3 +61,38 @@ def test_the_standard_form_refuses_what_it_cannot_hold():
     x = cp.Variable(2)
     with pytest.raises(ValueError, match="cones or integers"):
         cvxpop.to_qop(cp.Problem(cp.Minimize(x[0] * x[1]), [cp.norm(x) <= 1]))
+
+
+@pytest.mark.parametrize(
+    "term", [lambda d: -cp.abs(d), lambda d: 1 / d], ids=["absolute value", "reciprocal"]
+)
+def test_too_many_products_are_refused_before_they_are_allocated(term):
+    x = cp.Variable(3300, bounds=[1, 2])
+    problem = cp.Problem(cp.Minimize(cp.sum(term(x[:, None] + x[None, :]))))
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="limit"):
+            problem.solve(method="admm4pop")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 20e6
+
+
+def test_too_many_affine_entries_are_refused():
+    x = cp.Variable(20_000, bounds=[0, 1])
+    problem = cp.Problem(cp.Minimize(x[0] * x[1]), [x[:, None] - x[None, :] <= 0.5])
+    with pytest.raises(ValueError, match="entries and coefficients"):
+        problem.solve(method="admm4pop")
+
+
+def test_a_huge_exponent_is_refused():
+    x = cp.Variable(bounds=[-1, 1])
+    with pytest.raises(ValueError, match=r"exponent 1e\+300"):
+        cp.Problem(cp.Minimize(cp.power(x, 1e300, approx=False) + x)).solve(method="admm4pop")
+
+
+def test_two_variables_with_one_id_are_refused():
+    x = cp.Variable()
+    with pytest.raises(ValueError, match="same id"):
+        cp.Problem(cp.Minimize(x * cp.Variable(var_id=x.id))).solve(method="admm4pop")
