@@ -59,15 +59,24 @@ def from_search(
     }
     if search.has_escaped:
         return _without_point(source, verdict.UNBOUNDED, -np.inf, settings, facts, search.watch)
-    best = best._replace(point=_snapped(compiled.prepared, best.point, settings))
-    x = compiled.presolved.model.at(best.point.x[: compiled.prepared.flat.first_inner])
-    values = compiled.lifted.values(x, compiled.presolved.aliases)
-    objective, violation = compiled.judge(values)
+    for point in _candidates(compiled.prepared, best.point, settings):
+        x = compiled.presolved.restore(point.x[: compiled.prepared.flat.first_inner])
+        values = compiled.lifted.values(x, compiled.presolved.aliases)
+        objective, violation = compiled.judge(values)
+        if violation <= settings.feas_tol:
+            break
+    best = best._replace(point=point._replace(violation=max(point.violation, compiled.conflict)))
     duals = compiled.lifted.duals(compiled.presolved.restore_duals(x, best.point.duals))
     compiled.remember(values, x, best.point.duals)
-    status, message = verdict.judge(best, source.sense * objective, violation, stopped_by, settings)
+    check = verdict.Check(
+        source.sense * objective, violation, lambda: compiled.judge.violations(values)
+    )
+    usual = compiled.prepared.stick.usual_objective
+    status, message = verdict.judge(best, check, usual, stopped_by, settings)
     if bound is not None:
-        facts |= _gap(source.sense, objective, bound, violation <= settings.feas_tol)
+        facts |= _gap(
+            source.sense, objective, bound, verdict.is_feasible(best.point, violation, settings)
+        )
         if facts["certified"] and status == cp.OPTIMAL:
             message = "Found a global optimum, certified by a relaxation."
     variables = [(v, stored_form(v, value)) for v, value in zip(source.variables, values)]
@@ -76,27 +85,20 @@ def from_search(
     return Answer(status, np.float64(objective), variables, duals, report, search.watch.elapsed())
 
 
-def _snapped(prepared: Prepared, point: Point, settings: Settings) -> Point:
-    """A barrier stops just short of the bounds. Put variables on them, if that does no harm."""
+def _candidates(prepared: Prepared, point: Point, settings: Settings) -> list[Point]:
+    """A barrier stops just short of the bounds. First try variables on them, if harmless."""
     if not (settings.polish and prepared.model.has_bounds):
-        return point
+        return [point]
     count, stick = prepared.flat.first_inner, prepared.stick
-    x, lower, upper, gap = (
-        point.x[:count],
-        stick.lower[:count],
-        stick.upper[:count],
-        tuning.SNAP * stick.size,
-    )
+    x, lower, upper = point.x[:count], stick.lower[:count], stick.upper[:count]
+    gap = tuning.SNAP * stick.size
     moved = np.where(x - lower < gap, lower, np.where(upper - x < gap, upper, x))
     if (moved == x).all():
-        return point
+        return [point]
     snapped = prepared.measure(moved, point.duals)
     harmless = snapped.violation <= max(point.violation, 0.1 * settings.feas_tol)
-    return (
-        snapped
-        if harmless and snapped.error <= max(point.error, 0.1 * tuning.STATIONARY)
-        else point
-    )
+    harmless &= snapped.error <= max(point.error, 0.1 * tuning.STATIONARY)
+    return [snapped, point] if harmless else [point]
 
 
 def _gap(sense: float, objective: float, bound: float, feasible: bool) -> dict[str, Any]:

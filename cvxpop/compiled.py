@@ -16,7 +16,8 @@ from cvxpop.modeling.lifted import Lifted
 from cvxpop.modeling.source import Source
 from cvxpop.qop.intervals import propagate
 from cvxpop.qop.model import Box, Duals, Model
-from cvxpop.qop.presolve import Presolved, check_rows, presolve
+from cvxpop.qop.presolve import Presolved, check_rows, conflict, presolve
+from cvxpop.qop.tape import scatter
 from cvxpop.search.prepared import Prepared, Variant, Workspace, prepare
 from cvxpop.search.starts import Hints
 from cvxpop.settings import Settings
@@ -44,6 +45,7 @@ class Compiled:
 
     lifted: Lifted
     presolved: Presolved
+    conflict: float
     prepared: Prepared
     workspace: Workspace
 
@@ -78,6 +80,7 @@ class Compiled:
             self.prepared = self.prepared.with_cost(self.presolved.model)
         else:
             self.presolved, reachable = _presolve(model, variant, settings.feas_tol)
+            self.conflict = conflict(self.presolved.model)
             self.prepared = prepare(self.presolved.model, reachable, variant)
             self.workspace = Workspace(self.prepared)
         self._prepared_for = model, variant, settings.feas_tol
@@ -93,12 +96,12 @@ class Compiled:
         values, duals, box = None, None, self.lifted.sample_box()
         given = [leaf_value(v) for v in self.source.variables] if settings.warm_start else []
         if given and self._answer and all(map(np.array_equal, given, self._answer.values)):
-            values, duals = self._reduce(self._answer.x), self._answer.duals
+            values, duals = self.presolved.reduce(self._answer.x), self._answer.duals
         elif any(value is not None for value in given):
-            values = self._reduce(self.lifted.point(given))
+            values = self.presolved.reduce(self.lifted.point(given))
             values[np.isinf(values)] = np.nan
         if box is not None:
-            ends = self._reduce(box.lower), self._reduce(box.upper)
+            ends = self.presolved.reduce(box.lower), self.presolved.reduce(box.upper)
             box = Box(np.minimum(*ends), np.maximum(*ends))
         return Hints(settings.seed, values, duals, box)
 
@@ -109,16 +112,9 @@ class Compiled:
 
     def restate(self, x: Floats) -> Floats:
         """ONE and the variables, with those that lifting added worked out from the user's."""
-        values = self.lifted.values(self.presolved.model.at(x), self.presolved.aliases)
-        restated = self._reduce(self.lifted.point(values))
+        values = self.lifted.values(self.presolved.restore(x), self.presolved.aliases)
+        restated = self.presolved.reduce(self.lifted.point(values))
         return np.where(np.isfinite(restated), restated, x)
-
-    def _reduce(self, x: Floats) -> Floats:
-        """From the lifted model's nodes to ONE and the variables that presolve left."""
-        nodes, gain = self.presolved.sources
-        reduced = x[nodes] / gain
-        reduced[0] = 1.0
-        return reduced
 
 
 def _presolve(model: Model, variant: Variant, feas_tol: float) -> tuple[Presolved, Box]:
@@ -126,7 +122,8 @@ def _presolve(model: Model, variant: Variant, feas_tol: float) -> tuple[Presolve
         # Removing an equality takes it for exact, so a contradiction may still be within feas_tol.
         with contextlib.suppress(InfeasibleError):
             presolved = presolve(model, eliminate=True)
-            return presolved, _reachable_box(presolved.model, feas_tol)
+            if conflict(presolved.model) <= feas_tol:
+                return presolved, _reachable_box(presolved.model, feas_tol)
     presolved = presolve(model, eliminate=False)
     return presolved, _reachable_box(presolved.model, feas_tol)
 
@@ -136,7 +133,10 @@ def _reachable_box(model: Model, feas_tol: float) -> Box:
     check_rows(model, feas_tol)
     box = propagate(model.tape, model.box)
     if box is None:
-        slack = np.where(model.row_gain > 0, feas_tol / model.row_gain, 0.0)
+        nearest, tape = model.box.clip(np.zeros(model.size)), model.tape
+        x = model.at(nearest[: model.free.size + 1])
+        terms = scatter(model.size, tape.owners(), abs(tape.coef * x[tape.left] * x[tape.right]))
+        slack = feas_tol * np.minimum(1 / model.row_gain, terms + abs(nearest))
         slack[0] = 0.0
         box = propagate(model.tape, Box(model.box.lower - slack, model.box.upper + slack))
     if box is None:

@@ -48,15 +48,18 @@ def by_convex_solver(
             return False
         raise
     call.run(tight=False)
-    if call.solution.status == cp.OPTIMAL and call.violation > settings.feas_tol:
+    if call.solution.status == cp.OPTIMAL and call.error > settings.feas_tol:
         call.run(tight=True)
+    too_coarse = call.violation <= settings.feas_tol < call.error  # its tolerances are absolute
+    if call.solution.status == cp.OPTIMAL and too_coarse and may_hand_over():
+        return False
     solution = call.solution
     if solution.status not in cp.settings.SOLUTION_PRESENT + cp.settings.INF_OR_UNB:
         if watch.stopped() and may_hand_over():
             return False
         cause = "found no point within time_limit" if watch.stopped() else "failed"
         raise cp.SolverError(f"{call.name} {cause}. Try another solver, or verbose=True.")
-    if solution.status == cp.OPTIMAL and call.violation > settings.feas_tol:
+    if solution.status == cp.OPTIMAL and call.error > settings.feas_tol:
         solution.status = cp.OPTIMAL_INACCURATE
     elif solution.status == cp.OPTIMAL_INACCURATE and watch.stopped():
         solution.status = cp.USER_LIMIT
@@ -74,6 +77,7 @@ class _SolverCall:
     solution: Any
     objective: float
     violation: float
+    error: float  # the violation, or that of a constraint over its terms if that is more
 
     def __init__(
         self, problem: cp.Problem, compiled: Compiled, settings: Settings, watch: Watch
@@ -97,16 +101,18 @@ class _SolverCall:
             return
         raw = self._solve(options, tight)
         solution = self._chain.invert(raw, self._inverse)
-        objective, violation = math.nan, math.inf
+        objective, violation, error = math.nan, math.inf, math.inf
         if solution.status in cp.settings.SOLUTION_PRESENT:
             variables, found = self._compiled.source.variables, solution.primal_vars
             found |= {v.id: _rounded(found[v.id]) for v in variables if _has_integers(v)}
             values = [dense(found[v.id]) for v in variables]
             with np.errstate(all="ignore"):
-                objective, violation = self._compiled.judge(values)[:2]
-        if not tight or (solution.status == cp.OPTIMAL and violation < self.violation):
+                objective, violation = self._compiled.judge(values)
+                missed = self._compiled.judge.violations(values) if violation > 0 else []
+            error = max([violation, *(v.excess / v.terms for v in missed if v.has_constant)])
+        if not tight or (solution.status == cp.OPTIMAL and error < self.error):
             self.solution, self.objective, self.violation = solution, objective, violation
-            self._raw = raw
+            self._raw, self.error = raw, error
 
     def duality_gap(self) -> float:
         has_integers = self._problem.is_mixed_integer()
@@ -176,6 +182,8 @@ def _store(
         message += " It was stopped by the time limit."
     if status in cp.settings.SOLUTION_PRESENT and violation > settings.feas_tol:
         message += f" The point violates the constraints by {violation:.1e}, above feas_tol."
+    elif status in cp.settings.SOLUTION_PRESENT and call.error > settings.feas_tol:
+        message += f" The point violates a constraint by {call.error:.1e} of its terms."
     if needless := chosen(settings, _OF_THE_SEARCH):
         message += f" That needs no {', '.join(needless)}."
     if unused := chosen(settings, _OF_ADMM):

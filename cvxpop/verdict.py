@@ -1,12 +1,17 @@
 """Which status an answer has earned, and what to tell the user of it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import cvxpy as cp
 
 from cvxpop import tuning
+from cvxpop.modeling.judge import Violation
+from cvxpop.qop.optimality import VANISHED_ROW, Point
 from cvxpop.search.attempt import Outcome
 from cvxpop.settings import Settings
+
+ONLY_ROUNDING = 1e-12  # of a constraint's terms: what a long sum and a last Newton step leave
 
 
 class Verdict(NamedTuple):
@@ -25,21 +30,33 @@ def infeasible(proof: Exception) -> Verdict:
     return Verdict(cp.INFEASIBLE, f"The problem is infeasible: {proof}.")
 
 
+class Check(NamedTuple):
+    """What the user's own expressions say of a point."""
+
+    objective: float  # as minimized
+    violation: float
+    violations: Callable[[], list[Violation]]  # only worked out for a message
+
+
+def is_feasible(point: Point, violation: float, settings: Settings) -> bool:
+    """The user's constraints must hold absolutely, and the lifted ones relative to their terms."""
+    return max(violation, point.violation) <= settings.feas_tol
+
+
 def judge(
-    best: Outcome, objective: float, violation: float, stopped_by: str | None, settings: Settings
+    best: Outcome, check: Check, usual_objective: float, stopped_by: str | None, settings: Settings
 ) -> Verdict:
-    """`objective`, as minimized, and `violation` are those of the user's own expressions."""
     feas_tol, point = settings.feas_tol, best.point
     # Stationarity is measured on the lifted model, so that must have the user's objective.
-    mismatch = abs(objective - point.objective) / max(1.0, abs(objective))
+    scale = max(point.scale, VANISHED_ROW * usual_objective)
+    mismatch = abs(check.objective - point.objective) / scale
     error = point.error if mismatch <= tuning.SAME_AS_LIFTED else max(point.error, mismatch)
-    # The lifted constraints also hold the definitions of ratios and roots, so both must agree.
-    feasible = violation <= feas_tol and point.violation <= tuning.NEARLY_FEASIBLE * feas_tol
-    nearly = max(violation, point.violation) <= tuning.NEARLY_FEASIBLE * feas_tol
-    only_rounding = point.violation <= feas_tol and violation < float("inf")
+    feasible = is_feasible(point, check.violation, settings)
     if stopped_by is None and feasible and error <= tuning.STATIONARY:
         return Verdict(cp.OPTIMAL, "Found a feasible, stationary point.")
-    found = f"The best point violates the constraints by {violation:.1e}."
+
+    worst = None if feasible else _worst(check, feas_tol)
+    found = _describe(check, worst, feas_tol)
     if stopped_by is not None:
         return Verdict(
             cp.USER_LIMIT, f"Stopped by {stopped_by}. {found} Solve again to go on from it."
@@ -50,16 +67,50 @@ def judge(
     if not settings.polish and not best.converged:
         advice = "Raise max_iter, change rho, or use polish=True."
         return Verdict(cp.USER_LIMIT, f"ADMM stopped before it converged. {found} {advice}")
-    advice = "Scale the variables and constraints nearer to 1"
-    advice += "." if settings.polish else ", lower eps_abs and eps_rel, or use polish=True."
-    if feasible:
-        doubt = f"The point is feasible, but stationary only to {error:.1e}."
-        return Verdict(cp.OPTIMAL_INACCURATE, f"{doubt} {advice}")
-    if nearly or only_rounding:
-        return Verdict(cp.OPTIMAL_INACCURATE, f"{found} That is above feas_tol. {advice}")
+    advice = "Solve again to go on from it, or raise best_of."
+    if not settings.polish:
+        advice = "Lower eps_abs and eps_rel, or use polish=True."
+    if worst is None and check.violation <= feas_tol:
+        error = max(error, point.violation)  # which is then that of a ratio's or root's definition
+        found = f"The point is feasible, but stationary only to {error:.1e}."
+        return Verdict(cp.OPTIMAL_INACCURATE, f"{found} {advice}")
+    if (
+        worst
+        and feas_tol < worst.excess <= ONLY_ROUNDING * worst.terms
+        and point.violation <= feas_tol
+    ):
+        advice = "Divide the constraint by the size of its terms, or raise feas_tol."
+        return Verdict(cp.OPTIMAL_INACCURATE, f"{found} That is only rounding. {advice}")
+    if max(check.violation, point.violation) <= tuning.NEARLY_FEASIBLE * feas_tol:
+        return Verdict(cp.OPTIMAL_INACCURATE, f"{found} That is just above feas_tol. {advice}")
     if settings.polish:
         advice = (
             "Raise best_of, give the variables bounds or starting values, or use bound=True to "
             "look for a proof of infeasibility."
         )
     return Verdict(cp.USER_LIMIT, f"No feasible point was found. {found} {advice}")
+
+
+def _worst(check: Check, feas_tol: float) -> Violation | None:
+    """The constraint to name. Terms that all vanish only count if no others are at fault."""
+    missed = [v for v in check.violations() if v.excess > feas_tol * min(1.0, v.terms)]
+    return max(
+        missed,
+        key=lambda v: (
+            v.excess > max(feas_tol, ONLY_ROUNDING * v.terms),
+            v.excess > feas_tol or v.has_constant,
+            v.excess,
+        ),
+        default=None,
+    )
+
+
+def _describe(check: Check, worst: Violation | None, feas_tol: float) -> str:
+    if worst is not None:
+        return (
+            f"The best point violates constraint {worst.constraint} by {worst.excess:.1e}, "
+            f"where its terms are {worst.terms:.1e}."
+        )
+    if check.violation <= feas_tol:
+        return "The best point is feasible."
+    return f"The best point is {check.violation:.1e} outside a variable's attributes or a domain."

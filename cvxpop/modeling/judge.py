@@ -1,6 +1,6 @@
 """The verdict of the user's own expressions on a point."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +14,16 @@ from cvxpop.modeling.source import Source
 
 # Atoms that are undefined below zero, where rounding may put an answer on the domain's edge.
 _NONNEGATIVE_DOMAIN = (internals.Power, internals.GeoMean, cp.entr, cp.rel_entr, cp.kl_div)
+_NO_SUMS = (internals.DivExpression, cp.cumprod)  # cvxpy files them with the affine atoms
+
+
+class Violation(NamedTuple):
+    """Of one entry of a constraint."""
+
+    constraint: int  # its place among the problem's
+    excess: float
+    terms: float  # the sum of their absolute values
+    has_constant: bool  # so that its terms cannot all vanish
 
 
 class Judge:
@@ -26,13 +36,56 @@ class Judge:
 
     def __call__(self, point: list[Any]) -> tuple[float, float]:
         """The objective and the largest violation, at one value for each variable."""
-        objective, violation = self._evaluate(point, at_edges=False)
-        return (
-            (objective, violation) if violation < np.inf else self._evaluate(point, at_edges=True)
-        )
+        objective, violation = self._evaluate(self._named(point), at_edges=False)
+        if violation < np.inf:
+            return objective, violation
+        return self._evaluate(self._named(point), at_edges=True)
 
-    def _evaluate(self, point: list[Any], at_edges: bool) -> tuple[float, float]:
-        values = dict(zip(map(id, self._source.variables), point))
+    def violations(self, point: list[Any]) -> list[Violation]:
+        """Of each constraint: the entries that miss by most, and by most for their terms."""
+        values = self._named(point)
+        self._evaluate(values, at_edges=True)
+        terms = self._terms(values)
+        at_zero = self._named([np.zeros_like(value) for value in point])
+        for node, value_of in self._steps:
+            at_zero[id(node)] = value_of(at_zero)
+        found = []
+        for place, constraint in enumerate(self._source.constraints):
+            args, sizes, constants = (
+                [dense(each[id(arg)]) for arg in constraint.args]
+                for each in (values, terms, at_zero)
+            )
+            if isinstance(constraint, (kinds.Equality, kinds.Inequality)) and constraint.size:
+                excess, size, constant = (
+                    _excess(constraint, args),
+                    sum(sizes),
+                    np.subtract(*constants),
+                )
+            elif constraint.size:
+                excess = _violation(constraint, args)
+                size, constant = (max(np.max(abs(a)) for a in each) for each in (sizes, constants))
+            else:
+                continue
+            excess, size, constant = map(np.ravel, np.broadcast_arrays(excess, size, constant != 0))
+            share = np.nan_to_num(excess / size)
+            for i in {excess.argmax(), share.argmax(), (share * constant).argmax()}:
+                if excess[i] > 0:
+                    found.append(Violation(place, float(excess[i]), float(size[i]), constant[i]))
+        return found
+
+    def _named(self, point: list[Any]) -> dict[int, Any]:
+        return dict(zip(map(id, self._source.variables), point))
+
+    def _terms(self, values: dict[int, Any]) -> dict[int, Any]:
+        """The value that each node would have if nothing cancelled in its sums."""
+        terms = {key: abs(value) for key, value in values.items()}
+        for node, value_of in self._steps:
+            is_sum = isinstance(node, internals.AffAtom) and not isinstance(node, _NO_SUMS)
+            if is_sum:
+                terms[id(node)] = np.fmax(abs(value_of(terms)), terms[id(node)])
+        return terms
+
+    def _evaluate(self, values: dict[int, Any], at_edges: bool) -> tuple[float, float]:
         errors = [0.0, *(_attribute_violation(v, values[id(v)]) for v in self._limited)]
         for node, value_of in self._steps:
             value = values[id(node)] = value_of(values)
@@ -46,11 +99,15 @@ class Judge:
         return objective, float(max(errors)) if abs(sum(errors) + objective) < np.inf else np.inf
 
 
-def _violation(constraint: Any, args: list[Any]) -> float:
+def _excess(constraint: Any, args: list[Any]) -> Any:
     if isinstance(constraint, kinds.Equality):
-        return abs(args[0] - args[1]).max()
-    if isinstance(constraint, kinds.Inequality):
-        return np.where(args[0] <= args[1], 0.0, np.real(args[0] - args[1])).max()
+        return abs(args[0] - args[1])
+    return np.where(args[0] <= args[1], 0.0, np.real(args[0] - args[1]))
+
+
+def _violation(constraint: Any, args: list[Any]) -> float:
+    if isinstance(constraint, (kinds.Equality, kinds.Inequality)):
+        return _excess(constraint, args).max()
     if isinstance(constraint, kinds.PSD):
         return _negative_part(args[0])
     if isinstance(constraint, (kinds.ExpCone, kinds.PowCone3D, kinds.PowConeND)):

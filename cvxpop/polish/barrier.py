@@ -89,7 +89,7 @@ def _iterate(
         if state.mu <= tuning.ASSESS_BELOW or last:
             for j in range(x.size):
                 slope[j], y[j] = stick.cost[j], nodes[j].y
-            _, violation, error = assess(tape, stick, x, y, work)
+            _, violation, error, _, _, _, _ = assess(tape, stick, x, y, work)
             if _keep_if_best(nodes, x, y, violation, error, state) or last:
                 state.status = DONE
                 return

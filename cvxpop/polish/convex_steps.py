@@ -64,7 +64,7 @@ class ConvexSteps:
         """Bring the radii up to date, and give the size here of each node and of the objective."""
         model, stick, now = self._model, self._stick, abs(self._now.x[: self._first])
         terms = model.cost * node_sizes(model, np.maximum(now, tuning.KKT_TARGET * stick.size))
-        unit = max(float(np.max(abs(terms)[1:])), stick.unit)
+        unit = max(float(np.max(abs(terms)[1:])), stick.usual_objective)
         radius = equilibrate(model, self._now, self._radius, unit, self._rng)
         self._radius = np.clip(radius, *np.outer(tuning.RADIUS_RANGE, np.maximum(now, stick.size)))
         # A guessed size far beyond its radius would drown the rest in the solver's error.
@@ -107,14 +107,10 @@ class ConvexSteps:
         def distance(p: Point) -> float:
             return max(p.error, p.violation) + (1e10 if p.violation > self._feas_tol else 0.0)
 
-        moved = abs(point.objective - self._now.objective) > 1e-7 * max(
-            self._stick.unit, abs(point.objective)
-        )
+        moved = abs(point.objective - self._now.objective) > 1e-7 * point.scale
         self._idle = 0 if moved or distance(point) < 0.9 * distance(self._best) else self._idle + 1
         self._now = point
-        if distance(point) <= distance(self._best) or point.beats(
-            self._best, self._feas_tol, self._stick.unit
-        ):
+        if distance(point) <= distance(self._best) or point.beats(self._best, self._feas_tol):
             self._best = point
         if distance(point) <= tuning.CONVEX_KKT_TARGET and point.violation <= 0.01 * self._feas_tol:
             self._best = point

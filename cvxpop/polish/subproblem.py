@@ -15,6 +15,8 @@ def begin(tape: Tape, stick: Yardstick, nodes: Any, x: Floats, y: Floats, state:
     first, outputs = int(state["first_inner"]), int(state["first_output"])
     nodes["lower"], nodes["upper"], nodes["kept_x"] = stick.lower, stick.upper, x
     nodes["reach"][:first] = stick.size
+    # Wide limits say little of a variable's size, so they count only in part.
+    nodes["least"][:first] = np.sqrt(stick.size * stick.balanced)
     _enter(nodes, x, state, 0, first)
     forward(tape, x, first)
     rescale(tape, stick.cost, stick.unit, nodes, x, state)
@@ -28,8 +30,6 @@ def _enter(nodes: Any, x: Floats, state: Any, start: int, end: int) -> None:
     for j in range(start, end):
         node = nodes[j]
         if j < state.first_inner:
-            # Wide limits say little of a variable's size, so they count only in part.
-            node.least = min(node.reach, node.reach**tuning.SIZE_POWER)
             node.size = max(abs(x[j]), node.least)
         node.reach, width = max(node.reach, node.size), node.upper - node.lower
         node.moves = width > 1e-12 * node.size

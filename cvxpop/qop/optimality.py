@@ -1,4 +1,16 @@
-"""How far a point is from feasible and from stationary, whatever method found it."""
+"""How far a point is from feasible and from stationary, whatever method found it.
+
+No measure here depends on the user's units, except that `feas_tol` is also absolute.
+
+- A constraint's violation is the larger of its excess and its excess over its largest term.
+- The objective's scale is its value at the point, unless that is small beside its own terms, or
+  beside what the constraints are worth at their multipliers.
+- The KKT error is the larger of the duality gap over that scale, and of each slope of the
+  Lagrangian over the terms that should cancel in it, or over its variable's share of the scale.
+
+Where all terms vanish there is nothing to compare with, and a small share of their usual size
+stands in.
+"""
 
 from typing import NamedTuple
 
@@ -6,10 +18,18 @@ import numpy as np
 
 from cvxpop import tuning
 from cvxpop.jit import Floats, Ints, kernel
+from cvxpop.qop.flatten import Flat
 from cvxpop.qop.model import Duals, Model
+from cvxpop.qop.scaling import Sizes, node_sizes
 from cvxpop.qop.tape import ONE, Tape, backward, scatter
 
-_ROUNDING = 1e-15  # of a sum, relative to its terms
+ROUNDING = 1e-15  # of a sum, relative to its terms
+VANISHED_ROW = 1e-3  # of its usual size; with feas_tol, about as near zero as a barrier goes
+VANISHED_OBJECTIVE = 1e-8  # of its usual size, which may be guessed far too large
+FINEST_ROW = 1e-7  # of its terms: feas_tol times less than this is lost in a Newton step's error
+CANCELLED_OBJECTIVE = 1e-4  # of its terms; with KKT_TARGET, still well above their rounding
+CONSTRAINT_WORTH = 1e-2  # of multipliers times terms, which a degenerate constraint inflates
+UNCANCELLED = 0.1  # a slope with this much left of its terms is small, but not near a root
 
 
 class Yardstick(NamedTuple):
@@ -19,8 +39,11 @@ class Yardstick(NamedTuple):
     lower: Floats
     upper: Floats
     gain: Floats  # turns a node's violation into that of the user's constraint
+    floor: Floats  # the least that a node's terms count for
     size: Floats  # of the variables only, so its length tells them from the other nodes
-    unit: float  # of the objective: 1, or less if all of it is small
+    balanced: Floats  # of the variables too: the size at which their terms balance
+    unit: float  # the least that the objective's scale counts for
+    infimum: float  # of a sum of squares, and otherwise -inf
 
     def holding(self, nodes: Ints, x: Floats) -> "Yardstick":
         """The same, with some variables fixed where x has them."""
@@ -29,6 +52,43 @@ class Yardstick(NamedTuple):
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[nodes] = upper[nodes] = x[nodes]
         return self._replace(lower=lower, upper=upper)
+
+    def with_cost(self, model: Model) -> "Yardstick":
+        cost, tape = model.cost, model.tape
+        usual = float(abs(cost[1:] * self.floor[1:]).max()) / VANISHED_ROW
+        infimum = -np.inf
+        if not cost[1:-1].any():
+            last = slice(tape.ptr[-2], None)
+            left, right, coef = tape.left[last], tape.right[last], tape.coef[last]
+            if np.all((coef == 0) | (left == right) & (left != ONE) & (coef > 0)):
+                infimum = float(cost[ONE])
+        return self._replace(cost=cost, unit=VANISHED_OBJECTIVE * (usual or 1.0), infimum=infimum)
+
+    @property
+    def usual_objective(self) -> float:
+        return self.unit / VANISHED_OBJECTIVE
+
+
+def yardstick(flat: Flat, sizes: Sizes) -> Yardstick:
+    """A constraint with a constant term cannot vanish, so that constant is its floor."""
+    model, tape = flat.model, flat.model.tape
+    floor, constant = VANISHED_ROW * node_sizes(model, sizes.balanced), np.zeros(model.size)
+    _constant_terms(tape, constant)
+    own = constant > 0
+    own[: flat.first_output] = own[-1] = False
+    floor[own] = constant[own]
+    return Yardstick(
+        model.cost, *model.box, model.row_gain, floor, sizes.reach, sizes.balanced, 1.0, -np.inf
+    ).with_cost(model)
+
+
+@kernel
+def _constant_terms(tape: Tape, constant: Floats) -> None:
+    constant[ONE] = 1.0
+    for j in range(1, constant.size):
+        for t in range(tape.ptr[j], tape.ptr[j + 1]):
+            if tape.left[t] == ONE:
+                constant[j] = max(constant[j], abs(tape.coef[t]) * constant[tape.right[t]])
 
 
 class Point(NamedTuple):
@@ -39,22 +99,32 @@ class Point(NamedTuple):
     objective: float
     violation: float
     error: float  # in the KKT conditions, relative
+    scale: float  # of the objective here
+    windfall: float  # what the objective has gained by the violation, to first order
+    sensitivity: float  # the most that it could gain by a violation of 1
+    is_flat: bool  # whether some slope is small without cancelling
 
-    def beats(self, other: "Point", feas_tol: float, unit: float) -> bool:
-        """Feasibility counts first, then the objective, and between equals stationarity."""
+    def beats(self, other: "Point", feas_tol: float) -> bool:
+        """Feasibility counts first, then the objective, and between equals stationarity.
+
+        What a point gains by using the tolerance is charged to it twice over.
+        """
         mine, theirs = self._tier(feas_tol), other._tier(feas_tol)
         if mine != theirs:
             return mine < theirs
         if mine == 2:
             return self.violation < other.violation
-        margin = max(unit, abs(other.objective)) * tuning.SAME_OBJECTIVE
-        settled, other_settled = self.error <= tuning.STATIONARY, other.error <= tuning.STATIONARY
-        if settled != other_settled:
-            exact, rough = (self, other) if settled else (other, self)
-            # What the rough point may have gained only by violating the constraints.
-            stolen = 2 * rough.violation * sum(abs(y).sum() for y in exact.duals)
-            return settled == (exact.objective <= rough.objective + 10 * margin + stolen)
-        return self.objective < other.objective - (margin / 100 if other_settled else 0.0)
+        margin = tuning.SAME_OBJECTIVE * min(self.scale, other.scale)
+        stationary = self.error <= tuning.STATIONARY
+        other_stationary = other.error <= tuning.STATIONARY
+        if stationary != other_stationary:
+            exact, rough = (self, other) if stationary else (other, self)
+            allowed = 10 * margin + 2 * rough.violation * exact.sensitivity
+            return stationary == (exact.objective <= rough.objective + allowed)
+        if not stationary:
+            return self.objective < other.objective
+        lead = other.objective - self.objective + 2 * (other.windfall - self.windfall)
+        return lead > margin / 100
 
     def _tier(self, feas_tol: float) -> int:
         return (self.violation > feas_tol) + (self.violation > tuning.NEARLY_FEASIBLE * feas_tol)
@@ -67,49 +137,71 @@ def measure(model: Model, stick: Yardstick, x: Floats, duals: Duals) -> Point:
     work[0] = stick.cost
     if cones.cones:
         work[0] -= scatter(x.size, cones.node, cones.gain * duals.cones)
-    objective, violation, error = assess(model.tape, stick, x, y, work)
+    objective, violation, error, scale, *rest = assess(model.tape, stick, x, y, work)
     if model.integer.size:  # they are held by being whole, not by their limits
         y[model.integer] = 0.0
     if cones.cones and violation < np.inf:
-        violation = max(violation, cones.violation(x))
-        slackness = abs(np.add.reduceat(duals.cones * cones.gain * x[cones.node], cones.starts()))
-        worth = max(stick.unit, tuning.OBJECTIVE_SHARE * abs(objective - stick.cost[ONE]))
-        error = max(error, slackness.max() / worth) if slackness.max() < np.inf else np.inf
-    return Point(x, Duals(model.row_duals(y), duals.cones), objective, violation, error)
+        starts, terms = cones.starts(), np.maximum(work[4], stick.floor)[cones.node]
+        largest = np.maximum.reduceat(abs(cones.gain) * terms, starts).clip(1e-300, 1.0)
+        gain = cones.gain / largest.repeat([cone.size for cone in cones.cones])
+        violation = max(violation, cones._replace(gain=gain).violation(x))
+        slackness = abs(np.add.reduceat(duals.cones * cones.gain * x[cones.node], starts)).sum()
+        error = max(error, slackness / scale) if slackness < np.inf else np.inf
+    duals = Duals(model.row_duals(y), duals.cones)
+    return Point(x, duals, objective, violation, error, scale, *rest)
+
+
+def uncancelled_slopes(model: Model, stick: Yardstick, point: Point) -> Floats:
+    """The slopes that make a point flat, by variable, and zero for the others."""
+    work, y = np.empty((5, point.x.size)), model.node_duals(point.duals)
+    work[0] = stick.cost
+    assess(model.tape, stick, point.x, y, work)
+    return work[2, : stick.size.size]
 
 
 @kernel
 def assess(
     tape: Tape, stick: Yardstick, x: Floats, y: Floats, work: Floats
-) -> tuple[float, float, float]:
-    """The objective, the violation and the relative error in the KKT conditions at x.
+) -> tuple[float, float, float, float, float, float, bool]:
+    """The fields of a `Point` at x, from its objective on.
 
     On entry y holds the multipliers of the outputs, and `work[0]` the cost with any cones' share
     of the Lagrangian. Multipliers of the wrong sign are cleared, and the variables' are filled in.
     """
     slope, terms, direct, indirect, parts = work[0], work[1], work[2], work[3], work[4]
-    first, objective, violation, error = stick.size.size, 0.0, 0.0, 0.0
-    for j in range(x.size):
+    first, objective, cost_terms, violation = stick.size.size, stick.cost[ONE], 0.0, 0.0
+    gap, worth, windfall, sensitivity = 0.0, 0.0, 0.0, 0.0
+    parts[ONE] = 1.0
+    for j in range(1, x.size):
         objective += stick.cost[j] * x[j]  # NaN if any node is not finite
         terms[j], direct[j], indirect[j] = abs(slope[j]), 0.0, 0.0
-        parts[j] = abs(x[j]) if j < first else 0.0
+        parts[j] = largest = abs(x[j]) if j < first else 0.0
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
-            parts[j] += abs(tape.coef[t] * x[tape.left[t]] * x[tape.right[t]])
-        excess = max(stick.lower[j] - x[j], x[j] - stick.upper[j]) - _ROUNDING * parts[j]
-        violation = max(violation, stick.gain[j] * excess)
-    if not abs(objective) + violation < np.inf:
-        return np.inf, np.inf, np.inf
-    worth = max(stick.unit, tuning.OBJECTIVE_SHARE * abs(objective - stick.cost[ONE]))
-
-    for j in range(first, x.size):
+            term = abs(tape.coef[t] * x[tape.left[t]] * x[tape.right[t]])
+            parts[j], largest = parts[j] + term, max(largest, term)
+        cost_terms += abs(stick.cost[j]) * parts[j]
+        worth += abs(slope[j] - stick.cost[j]) * parts[j]
+        bound = stick.lower[j] if x[j] - stick.lower[j] < stick.upper[j] - x[j] else stick.upper[j]
+        if abs(bound) == np.inf:
+            y[j] = 0.0
+            continue
+        largest = max(largest, abs(bound) if bound != 0 else stick.floor[j])
+        unit = min(max(1 / stick.gain[j], FINEST_ROW * largest), largest)
+        excess = max(stick.lower[j] - x[j], x[j] - stick.upper[j])
+        violation = max(violation, excess / unit)
         room = stick.upper[j] - x[j] if y[j] > 0 else x[j] - stick.lower[j]
-        if not (room < np.inf and abs(y[j]) < np.inf):
+        if j < first or not (room < np.inf and abs(y[j]) < np.inf):
             y[j] = 0.0
         elif stick.lower[j] < stick.upper[j]:
-            error = max(
-                error, abs(y[j]) * (room - _ROUNDING * parts[j] / tuning.KKT_TARGET) / worth
-            )
+            gap += abs(y[j]) * max(room - ROUNDING * parts[j] / tuning.KKT_TARGET, 0.0)
         slope[j] += y[j]
+        worth, sensitivity = worth + abs(y[j]) * parts[j], sensitivity + abs(y[j]) * unit
+        windfall += abs(y[j]) * max(excess, 0.0)
+    if not abs(objective) + violation < np.inf:
+        return np.inf, np.inf, np.inf, np.inf, 0.0, 0.0, False
+    scale = max(min(abs(objective), abs(objective - stick.cost[ONE])), stick.unit)
+    scale = max(scale, CANCELLED_OBJECTIVE * cost_terms)
+    scale = max(scale, min(CONSTRAINT_WORTH * worth, stick.unit / VANISHED_OBJECTIVE))
     backward(tape, x, slope)
 
     # Sizes reach only two nodes down: summed along whole paths they would explode in a recurrence.
@@ -119,14 +211,21 @@ def assess(
                 terms[a] += abs(slope[j] * tape.coef[t] * x[b])
                 direct[a] += abs(slope[j] * tape.coef[t]) * parts[b]
                 indirect[a] += direct[j] * abs(tape.coef[t] * x[b])
+    error, is_flat, direct[ONE] = 0.0, False, 0.0
     for j in range(1, first):
         if not abs(slope[j]) < np.inf:
-            return objective, violation, np.inf
-        noise = _ROUNDING / tuning.KKT_TARGET * (direct[j] + indirect[j])
-        scale = max(stick.unit / max(stick.size[j], abs(x[j])), tuning.TERM_SHARE * terms[j], noise)
+            return objective, violation, np.inf, scale, windfall, sensitivity, False
+        noise = ROUNDING / tuning.KKT_TARGET * (direct[j] + indirect[j])
+        share = scale / (first * max(stick.size[j], abs(x[j])))
+        unit = max(share, tuning.TERM_SHARE * terms[j], noise)
         room = x[j] - stick.lower[j] if slope[j] > 0 else stick.upper[j] - x[j]
-        room -= _ROUNDING * abs(x[j]) / tuning.KKT_TARGET
-        held = room * scale < worth
-        y[j] = -slope[j] if held else 0.0
-        error = max(error, abs(slope[j]) * (room / worth if held else 1 / scale))
-    return objective, violation, error
+        room = max(room - ROUNDING * abs(x[j]) / tuning.KKT_TARGET, 0.0)
+        direct[j] = 0.0
+        if room * unit < scale / first:  # its bound holds it
+            y[j], gap = -slope[j], gap + abs(slope[j]) * room
+        else:
+            error = max(error, abs(slope[j]) / unit)
+            if abs(slope[j]) > max(UNCANCELLED * terms[j], tuning.STATIONARY * noise):
+                direct[j], is_flat = slope[j], True
+    error = min(max(error, gap / scale), (objective - stick.infimum) / scale)
+    return objective, violation, error, scale, windfall, sensitivity, is_flat

@@ -9,6 +9,7 @@ from cvxpop import tuning
 from cvxpop.errors import InfeasibleError
 from cvxpop.jit import Floats, Ints
 from cvxpop.qop.model import Duals, Model, changed
+from cvxpop.qop.shift import find_center, shifted
 from cvxpop.qop.simplify import Aliases, simplify
 from cvxpop.qop.tape import ONE, backward, forward, from_terms, mask, scatter
 
@@ -35,12 +36,29 @@ class Presolved:
     variables: Ints  # of the lifted model, ONE included
     variable_cost: Floats
     sources: tuple[Ints, Floats]  # ONE and each variable left is a lifted node over a gain
+    center: Floats | None = None  # of ONE and the variables, from which `model` counts them
 
     def with_cost(self, lifted: Model) -> "Presolved":
         """Take on the cost that `lifted` puts on its variables."""
         variable_cost = lifted.cost[self.variables]
         cost = self.cost_of_defined + self._carry(variable_cost, self.aliases, self.model.size)
+        if self.center is not None:
+            cost[ONE] += cost[: self.center.size] @ self.center
         return changed(self, model=self.model.with_cost(cost), variable_cost=variable_cost)
+
+    def restore(self, x: Floats) -> Floats:
+        """The nodes that `aliases` refers to, from ONE and the variables of `model`."""
+        x = self.model.at(x)
+        if self.center is not None:
+            x[: self.center.size] += self.center
+        return x
+
+    def reduce(self, x: Floats) -> Floats:
+        """From the lifted model's nodes to ONE and the variables of `model`."""
+        nodes, gain = self.sources
+        reduced = x[nodes] / gain
+        reduced[ONE] = 1.0
+        return reduced if self.center is None else reduced - self.center
 
     def _carry(self, variable_cost: Floats, aliases: Aliases, size: int) -> Floats:
         base, gain = aliases.base[self.variables], aliases.gain[self.variables]
@@ -61,7 +79,8 @@ class Presolved:
 
 
 def presolve(lifted: Model, eliminate: bool) -> Presolved:
-    """Merge repeated nodes and, if `eliminate`, remove the variables that equalities settle.
+    """Merge repeated nodes and, if `eliminate`, remove the variables that equalities settle and
+    move the origin.
 
     The cost of the variables is kept aside, since a new value for it changes no structure.
     """
@@ -88,7 +107,11 @@ def presolve(lifted: Model, eliminate: bool) -> Presolved:
     kept = variables[aliases.gain[variables] != 0]
     kept = kept[np.unique(aliases.base[kept], return_index=True)[1]]
     sources, no_cost = (kept, aliases.gain[kept]), np.zeros(variables.size)
-    presolved = Presolved(model, aliases, tuple(rounds), model.cost, variables, no_cost, sources)
+    center = find_center(model) if eliminate else None
+    model = model if center is None else shifted(model, center)
+    presolved = Presolved(
+        model, aliases, tuple(rounds), model.cost, variables, no_cost, sources, center
+    )
     return presolved.with_cost(lifted)
 
 
@@ -124,3 +147,13 @@ def check_rows(model: Model, tolerance: float) -> None:
     # Twice the tolerance, because a point between two limits violates each by half.
     if np.any(excess > 2 * tolerance * np.maximum(1, np.maximum(abs(value), abs(rows.gain)))):
         raise InfeasibleError("the limits on one expression contradict each other")
+
+
+def conflict(model: Model) -> float:
+    """The most by which a row cannot hold, relative to its terms, however small those are."""
+    rows, (lower, upper) = model.rows, model.stated_box
+    value = rows.gain * np.where(rows.node == ONE, 1.0, upper[rows.node])
+    missed = np.clip(value, rows.lower, rows.upper)
+    crossed = ((rows.node == ONE) | (lower > upper)[rows.node]) & (missed != value)
+    value, missed = value[crossed], missed[crossed]
+    return float(np.max(abs(value - missed) / np.maximum(abs(value), abs(missed)), initial=0.0))

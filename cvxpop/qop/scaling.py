@@ -1,62 +1,72 @@
-"""Estimate how large each node is, so that the methods can work in units near one."""
+"""Estimate how large each node is, so that the methods can work in units near one.
+
+A term c * x[a] * x[b] of node j suggests that log|c| + s[a] + s[b] = s[j], where s is the logarithm
+of a node's size, and a bound on a constraint suggests its own size. A robust least-squares fit of
+s, as in the scaling of Curtis and Reid, gives the sizes at which terms balance. They follow any
+change of the user's units, and only where the model leaves a size open is it taken for 1.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop import tuning
-from cvxpop.jit import Floats, Mask, kernel
+from cvxpop.jit import Floats, kernel
+from cvxpop.qop.least_squares import least_squares
 from cvxpop.qop.model import Box, Model
 from cvxpop.qop.tape import ONE, Tape
 
+WIDEST_BOX = 1e4  # times the balanced size: a bound farther out may only stand for infinity
+WEAK_EVIDENCE = 0.3  # a cap may never be reached, and nothing makes an objective's terms balance
+OUTLIER = 1.0  # beyond a factor of e a term counts by its distance, and not by the square of it
+REWEIGHTINGS = 3  # enough to set aside a coefficient that is only rounding
+FIT_ACCURACY = 1e-3  # a size need only be right to a factor of two or so
 
-def variable_sizes(flat: Model, reachable: Box) -> Floats:
-    """The larger limit of each variable, unless it is so far out that it only means 'large'.
 
-    Any other variable gets the size at which its terms balance the known ones beside them. Too
-    small a guess does less harm than too large a one, so the least is taken.
-    """
+class Sizes(NamedTuple):
+    """Of ONE and the variables."""
+
+    balanced: Floats  # at which a variable's terms match those beside them, within its bounds
+    reach: Floats  # its larger bound, unless that is far beyond the balanced size
+
+
+def variable_sizes(flat: Model, reachable: Box) -> Sizes:
     far = np.maximum(abs(reachable.lower), abs(reachable.upper))
     near = abs(reachable.clip(np.zeros(far.size)))
-    least = np.maximum(near, 1.0)
-    known = (far > 0) & (far <= tuning.WIDEST_BOX * least)
-    size, most = np.where(known, far, least), np.clip(far, 1.0, tuning.LARGEST_GUESS * least)
-    if known.all():
-        return size
-    # A variable is small only where every one of its terms would otherwise be far too large.
-    growth = _growth(flat, size, known, floor=1.0)[1]
-    small = ~known & (growth > 0) & (growth < 1 / tuning.NEAR_ONE)
-    size, known = np.where(small, np.maximum(size * growth, near), size), known | small
-    for _ in range(tuning.SIZE_WAVES):
-        growth = _growth(flat, size, known, floor=0.0)[0]
-        found = ~known & (growth < np.inf)
-        grown = found & (growth > tuning.NEAR_ONE)
-        if not grown.any():
+    bounded = (far > 0) & (far < np.inf)
+    balanced = _balance(flat, np.where(bounded, far, np.where(near > 0, near, 1.0)))
+    balanced = np.minimum(np.maximum(balanced, near), np.where(bounded, far, np.inf))
+    return Sizes(balanced, np.where(bounded & (far <= WIDEST_BOX * balanced), far, balanced))
+
+
+def _balance(flat: Model, guess: Floats) -> Floats:
+    """The fitted sizes of ONE and the variables. `guess` settles what the terms leave open."""
+    tape, objective, (lower, upper) = flat.tape, flat.size - 1, flat.box
+    owner = tape.owners()
+    real = (tape.coef != 0) & ((owner != objective) | (tape.right != ONE))
+    costly = flat.cost[1 : guess.size].nonzero()[0] + 1
+    near = abs(flat.box.clip(np.zeros(flat.size)))
+    cap = np.minimum(np.where(upper > 0, upper, np.inf), np.where(lower < 0, -lower, np.inf))
+    level = np.where(near > 0, near, cap)
+    rows = (level[guess.size :] < np.inf).nonzero()[0] + guess.size
+
+    terms = np.count_nonzero(real)
+    nodes = np.zeros((terms + costly.size + rows.size, 3), dtype=np.int32)
+    for k, part in enumerate((tape.left, tape.right, owner)):
+        nodes[:terms, k] = part[real]
+    nodes[terms:, 2] = objective
+    nodes[terms : terms + costly.size, 1], nodes[terms + costly.size :, 2] = costly, rows
+    b = -np.log(abs(np.concatenate([tape.coef[real], flat.cost[costly], level[rows]])))
+    trust = np.where(nodes[:, 2] == objective, WEAK_EVIDENCE, 1.0)
+    trust[terms + costly.size :][near[rows] == 0] = WEAK_EVIDENCE
+    value = ((nodes != ONE) * np.array([1.0, 1.0, -1.0])).ravel()
+
+    ptr, s, weight = np.arange(0, value.size + 1, 3), np.log(node_sizes(flat, guess)), trust
+    for _ in range(1 + REWEIGHTINGS):
+        misfit = abs(least_squares(ptr, nodes.ravel(), value, b, weight, s, FIT_ACCURACY))
+        if misfit.max(initial=0.0) <= 2 * OUTLIER:
             break
-        size, known = np.where(grown, np.clip(size * growth, least, most), size), known | found
-    return size
-
-
-def _growth(flat: Model, size: Floats, known: Mask, floor: float) -> tuple[Floats, Floats]:
-    """The least and the most that each variable must grow for one of its terms to match the
-    known terms and the limits of its node, which count as `floor` if they are less."""
-    tape, owner, count = flat.tape, flat.tape.owners(), size.size
-    sizes, known = node_sizes(flat, size), np.append(known, np.ones(flat.size - count, dtype=bool))
-    term = abs(tape.coef) * sizes[tape.left] * sizes[tape.right]
-    settled = known[tape.left] & known[tape.right] & (tape.right < count)
-    # A lone product has no coefficient of its own, except in a row.
-    unit = np.where(flat.row_gain > 0, 1 / flat.row_gain, tape.term_counts() > 1)
-    limit = abs(flat.box.clip(np.zeros(flat.size)))
-    level = np.where(
-        (flat.box.lower == flat.box.upper) & (limit > 0), limit, np.maximum(limit, floor * unit)
-    )
-    np.maximum.at(level, owner[settled], term[settled])
-    level[-1] = 0.0  # nothing makes the objective's terms balance
-    factor, other = np.append(tape.left, tape.right), np.append(tape.right, tape.left)
-    growth = np.tile(level[owner] / term, 2) ** np.where(known[other], 1.0, 0.5)
-    usable = (growth > 0) & ~known[factor]
-    least, most = np.full(count, np.inf), np.zeros(count)
-    np.minimum.at(least, factor[usable], growth[usable])
-    np.maximum.at(most, factor[usable], growth[usable])
-    return least, most
+        weight = trust / np.maximum(misfit, OUTLIER)
+    return np.exp(s[: guess.size].clip(-230, 230))
 
 
 def node_sizes(model: Model, sizes: Floats) -> Floats:

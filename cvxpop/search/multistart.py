@@ -7,6 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from functools import cached_property
+from itertools import chain
 
 from cvxpop import tuning
 from cvxpop.admm.run import Helpers
@@ -14,6 +15,7 @@ from cvxpop.jit import Floats
 from cvxpop.report import Iteration, Start
 from cvxpop.search import workers
 from cvxpop.search.attempt import Outcome, attempt, resume
+from cvxpop.search.flats import descents
 from cvxpop.search.job import Driver, Job
 from cvxpop.search.kinks import Restate, other_sides
 from cvxpop.search.prepared import Workspace
@@ -35,7 +37,7 @@ class Search:
     ) -> None:
         self.job, self._workspace, self.watch = job, workspace, watch
         self._wanted_threads, self._restate, self._best_start = threads, restate, 0
-        self._rule = StoppingRule(job.feas_tol, job.prepared.stick.unit)
+        self._rule = StoppingRule(job.feas_tol)
         self.starts: list[Start] = []
         self.admm_seconds = self.polish_seconds = self._work = 0.0
 
@@ -72,11 +74,14 @@ class Search:
             self._pass_kinks()
 
     def _pass_kinks(self) -> None:
-        """Take the best start on for as long as the other side of a kink leads further down."""
+        """Take the best start on for as long as a kink or a flat stretch leads further down."""
         prepared, seed = self.job.prepared, self.job.hints.seed
-        while self._restate and not self.has_escaped:
-            x = self.best.point.x[: prepared.flat.first_inner]
-            if not any(map(self._gains_from, other_sides(prepared, x, self._restate, seed))):
+        while not self.has_escaped:
+            point, restate = self.best.point, self._restate
+            x = point.x[: prepared.flat.first_inner]
+            sides = other_sides(prepared, x, restate, seed) if restate else ()
+            lower = descents(prepared.flat.model, prepared.stick, point)
+            if not any(map(self._gains_from, chain(sides, lower))):
                 break
 
     def _gains_from(self, x: Floats) -> bool:
@@ -89,7 +94,7 @@ class Search:
         if not self._improves(outcome):
             return False
         self.best, self.starts[self._best_start] = outcome, self._summary(outcome)
-        lower = outcome.point.objective < before.objective - self._rule.margin(before.objective)
+        lower = outcome.point.objective < before.objective - tuning.SAME_MINIMUM * before.scale
         return self.is_feasible and (lower or not was_feasible)
 
     def _first(self) -> None:
@@ -179,7 +184,7 @@ class Search:
             return self._is_relaxed(outcome)
         if self._is_relaxed(outcome):
             return outcome.point.objective < self.best.point.objective
-        return outcome.point.beats(self.best.point, self.job.feas_tol, self.job.prepared.stick.unit)
+        return outcome.point.beats(self.best.point, self.job.feas_tol)
 
     def _is_relaxed(self, outcome: Outcome) -> bool:
         """Whether it is a solution of the relaxed variant, which is not meant to be feasible."""

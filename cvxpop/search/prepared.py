@@ -17,7 +17,7 @@ from cvxpop.polish import newton, tabu
 from cvxpop.qop.flatten import Flat, flatten
 from cvxpop.qop.intervals import propagate
 from cvxpop.qop.model import Box, Duals, Model, changed
-from cvxpop.qop.optimality import Point, Yardstick, measure
+from cvxpop.qop.optimality import Point, Yardstick, measure, yardstick
 from cvxpop.qop.scaling import node_sizes, variable_sizes
 from cvxpop.qop.splitting import Splitting, split
 from cvxpop.qop.standard_form import guaranteed_rho, relax, with_copies
@@ -64,8 +64,7 @@ class Prepared:
     def with_cost(self, model: Model) -> "Prepared":
         """Take on the cost that `model` puts on its variables."""
         flat, layout = self.flat.with_cost(model), self.layout
-        cost = flat.model.cost
-        stick = self.stick._replace(cost=cost, unit=_unit(cost, self.sizes))
+        stick = self.stick.with_cost(flat.model)
         q = layout.splitting.linear_cost(model) * layout.d
         return changed(self, model=model, flat=flat, stick=stick, q=q)
 
@@ -79,7 +78,8 @@ class Prepared:
 
     def has_escaped(self, point: Point, feas_tol: float) -> bool:
         """Whether a feasible point has an objective, and a variable, beyond all bounds."""
-        if point.violation > feas_tol or point.objective > -tuning.ESCAPED * self.stick.unit:
+        usual = self.stick.usual_objective
+        if point.violation > feas_tol or point.objective > -tuning.ESCAPED * usual:
             return False
         endless = self.reachable.upper - self.reachable.lower == np.inf
         reach = tuning.ESCAPED if point.error > tuning.STATIONARY else tuning.ENDLESS
@@ -89,8 +89,8 @@ class Prepared:
 def prepare(model: Model, reachable: Box, variant: Variant) -> Prepared:
     flat = flatten(model)
     of_variables = Box(reachable.lower[: flat.first_inner], reachable.upper[: flat.first_inner])
-    size = variable_sizes(flat.model, of_variables)
-    stick = Yardstick(flat.model.cost, *flat.model.box, _strict_gain(flat.model), size, 1.0)
+    stick = yardstick(flat, variable_sizes(flat.model, of_variables))
+    size = stick.size
 
     splitting, rho = _splitting(model, variant)
     back_end, own, own_sizes = _back_end(splitting, variant), splitting.model, None
@@ -128,19 +128,6 @@ def _back_end(splitting: Splitting, variant: Variant) -> str:
     as_published = variant.rho is not None or variant.gamma is not None
     box = splitting.box
     return "OSQP" if as_published and np.any(box.bounded() & (box.lower < box.upper)) else KKT
-
-
-def _strict_gain(model: Model) -> Floats:
-    """A row whose limit is itself about as small as feas_tol must not be met by zero."""
-    limit = model.row_gain * abs(model.box.clip(np.zeros(model.size)))
-    stricter = np.clip(tuning.SMALL_LIMIT / limit, 1.0, tuning.MOST_STRICTNESS)
-    return model.row_gain * np.where(limit > 0, stricter, 1.0)
-
-
-def _unit(cost: Floats, sizes: Floats) -> float:
-    """Errors in an objective are absolute below 1, unless all of it is smaller than that."""
-    largest = float(abs(cost[1:] * sizes[1:]).max())
-    return min(1.0, largest) if largest > 0 else 1.0
 
 
 class Workspace:

@@ -50,7 +50,7 @@ class Refiner:
         if system is None or buffers is None:
             steps = ConvexSteps(prepared.flat, stick, point, self._feas_tol)
             self._driver.drive(
-                steps, prepared.finish_work, "polish", lambda: (*steps.point()[2:], np.nan)
+                steps, prepared.finish_work, "polish", lambda: (*steps.point()[2:5], np.nan)
             )
             return prepared.measure(steps.point().x, steps.point().duals)
 
@@ -63,7 +63,9 @@ class Refiner:
             x, y = finish.point()
             return prepared.measure(x, Duals(model.row_duals(y), point.duals.cones))
 
-        self._driver.drive(finish, prepared.finish_work, "polish", lambda: (*reached()[2:], np.nan))
+        self._driver.drive(
+            finish, prepared.finish_work, "polish", lambda: (*reached()[2:5], np.nan)
+        )
         found, runaway = reached(), finish.runaway()
         if runaway is None or found.violation <= self._feas_tol or path == tuning.STIFF_PATH:
             return found
@@ -76,7 +78,9 @@ class Refiner:
         if start is None:
             return point
         start = model.complete(start[: prepared.flat.first_inner])
-        price = max(abs(model.cost * prepared.sizes)[1:].max(), stick.unit) / prepared.sizes
+        price = (
+            max(abs(model.cost * prepared.sizes)[1:].max(), stick.usual_objective) / prepared.sizes
+        )
         x, work = tabu_search(model.tape, stick, moves, price, start, self._feas_tol, origin.seed)
         self._driver.work += work
         if np.array_equal(x[moves.variable], start[moves.variable]):
@@ -84,4 +88,4 @@ class Refiner:
         return self._better(self._polish(prepared.measure(x, point.duals), tuning.LOW_PATH), point)
 
     def _better(self, point: Point, other: Point) -> Point:
-        return other if other.beats(point, self._feas_tol, self._prepared.stick.unit) else point
+        return other if other.beats(point, self._feas_tol) else point

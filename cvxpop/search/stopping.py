@@ -8,20 +8,16 @@ class StoppingRule:
     """The share of starts that ended where no other did estimates the chance that the next ends
     somewhere new (Good and Turing). Go on while that chance is worth the work of a start."""
 
-    def __init__(self, feas_tol: float, unit: float) -> None:
-        self._feas_tol, self._unit = feas_tol, unit
+    def __init__(self, feas_tol: float) -> None:
+        self._feas_tol = feas_tol
         self._visits: dict[float, int] = {}  # by objective
         self._starts, self._work = 0, 0.0
-
-    def margin(self, objective: float) -> float:
-        """How far another objective may be from this one, and still be the same minimum."""
-        return tuning.SAME_MINIMUM * max(self._unit, abs(objective))
 
     def add(self, point: Point, work: float) -> None:
         self._starts, self._work = self._starts + 1, self._work + work
         if point.violation > self._feas_tol:
             return
-        margin = self.margin(point.objective)
+        margin = tuning.SAME_MINIMUM * point.scale
         known = (value for value in self._visits if abs(value - point.objective) <= margin)
         value = next(known, point.objective)
         self._visits[value] = self._visits.get(value, 0) + 1

@@ -1,0 +1,69 @@
+"""Sparse weighted least squares, min sum(weight * (A @ x - b) ** 2), for estimates.
+
+It runs conjugate gradients on the normal equations, preconditioned by their diagonal. So x keeps
+its first value in the directions that the equations leave open.
+"""
+
+import numpy as np
+
+from cvxpop.jit import Floats, Ints, kernel
+
+MOST_STEPS = 60  # the error that is left by then varies slowly from one unknown to the next
+MOST_WORK = 1e8  # entries of A over all steps, which is a fraction of a second
+LEAST_STEPS = 4  # even on a huge model, each unknown should hear from its neighbours
+
+
+def least_squares(
+    ptr: Ints, column: Ints, value: Floats, b: Floats, weight: Floats, x: Floats, accuracy: float
+) -> Floats:
+    """Improve x in place, and return `b - A @ x`. A is given by rows, as in a CSR matrix."""
+    steps = int(min(MOST_STEPS, max(LEAST_STEPS, MOST_WORK / (1 + value.size))))
+    residual = b.copy()
+    work = np.zeros((3, x.size))
+    _iterate(ptr, column, value, weight, x, residual, np.empty(b.size), work, steps, accuracy)
+    return residual
+
+
+@kernel
+def _iterate(
+    ptr: Ints,
+    column: Ints,
+    value: Floats,
+    weight: Floats,
+    x: Floats,
+    residual: Floats,
+    image: Floats,
+    work: Floats,
+    steps: int,
+    accuracy: float,
+) -> None:
+    diagonal, gradient, direction = work[0], work[1], work[2]
+    for k in range(residual.size):
+        for e in range(ptr[k], ptr[k + 1]):
+            residual[k] -= value[e] * x[column[e]]
+            diagonal[column[e]] += weight[k] * value[e] * value[e]
+    first, last = 0.0, np.inf
+    for _ in range(steps):
+        for k in range(residual.size):
+            for e in range(ptr[k], ptr[k + 1]):
+                gradient[column[e]] += weight[k] * value[e] * residual[k]
+        norm = 0.0
+        for i in range(x.size):
+            norm += gradient[i] * gradient[i] / (diagonal[i] + 1e-300)
+        first = max(first, norm)
+        if not norm > accuracy * accuracy * first + 1e-24 * accuracy:
+            return
+        for i in range(x.size):
+            direction[i] = gradient[i] / (diagonal[i] + 1e-300) + norm / last * direction[i]
+            gradient[i] = 0.0
+        last, curvature = norm, 0.0
+        for k in range(residual.size):
+            total = 0.0
+            for e in range(ptr[k], ptr[k + 1]):
+                total += value[e] * direction[column[e]]
+            image[k] = total
+            curvature += weight[k] * total * total
+        for i in range(x.size):
+            x[i] += norm / curvature * direction[i]
+        for k in range(residual.size):
+            residual[k] -= norm / curvature * image[k]

@@ -1,0 +1,85 @@
+"""Move the origin to where the model is, so that sizes say how far a variable moves.
+
+A variable that only occurs in sums such as x - a is centered where those sums are least, in the
+sense of least squares. One with narrow bounds far from zero is centered between them.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpop.jit import Floats
+from cvxpop.qop.least_squares import least_squares
+from cvxpop.qop.model import Model
+from cvxpop.qop.tape import ONE, from_terms, mask, pointers, scatter
+
+FAR = 20.0  # times its spread: a nearer center gains less than its new terms cost
+ACCURACY = 1e-13  # of the fit, since the center may be many digits larger than the spread
+ROUNDING = 1e-14  # of a sum of coefficients, relative to its terms
+
+
+def find_center(model: Model) -> Floats | None:
+    """The new origin of ONE and the variables, or None if the present one will do."""
+    tape, count = model.tape, model.free.size + 1
+    lower, upper = (side[:count] for side in model.box)
+    width, product = upper - lower, tape.left != ONE
+    narrow, center = (abs(lower) > FAR * width) & (width > 0), np.zeros(count)
+    center[narrow] = lower[narrow] + width[narrow] / 2
+    factor = mask(model.size, np.append(tape.left[product], tape.right[product]))
+    if not factor[1:count].all():
+        _fit_sums(model, factor, center)
+    center[model.cones.node[model.cones.node < count]] = 0.0  # a cone has no constant to move
+    center[model.integer] = center[model.integer].round()
+    return center if center.any() else None
+
+
+def _fit_sums(model: Model, factor: np.ndarray, center: Floats) -> None:
+    """Center the variables that are no factors themselves, but stand in sums that are."""
+    tape, count = model.tape, center.size
+    of_variables = ~mask(model.size, tape.owners()[(tape.left != ONE) | (tape.right >= count)])
+    sums = ((factor | mask(model.size, model.cones.node)) & of_variables)[count:].nonzero()[0]
+    terms, row = tape.terms(sums + count)
+    column, coef = tape.right[terms], tape.coef[terms]
+    moves = (~factor[:count] & (center == 0))[column] & (column != ONE)
+    known = np.where(column == ONE, 1.0, center[column])
+    b = -scatter(sums.size, row, coef * known)
+    row, column, coef = row[moves], column[moves], coef[moves]
+    if not b[row].any():
+        return
+    weight = 1 / np.maximum(scatter(sums.size, row, coef**2), 1e-300)
+    ptr, found = pointers(np.bincount(row, minlength=sums.size)), np.zeros(count)
+    b[np.diff(ptr) == 0] = 0.0
+    misfit = least_squares(ptr, column.astype(np.int32), coef, b, weight, found, ACCURACY)
+    spread = np.zeros(count)
+    np.maximum.at(spread, column, (abs(misfit) * np.sqrt(weight))[row])
+    inside = np.clip(found, model.box.lower[:count], model.box.upper[:count])
+    center += np.where((abs(inside) > FAR * spread) & (found != 0), inside, 0.0)
+
+
+def shifted(model: Model, center: Floats) -> Model:
+    """The model in the variables x - center. The other nodes keep their values, and the cost is
+    short of its constant `cost @ center`."""
+    tape, offset = model.tape, np.zeros(model.size)
+    offset[: center.size] = center
+    owner, (_, a, b, coef), none = tape.owners(), tape, np.zeros_like(tape.left)
+    parts = [
+        (owner, a, b, coef),
+        (owner, none, b, coef * offset[a]),
+        (owner, none, a, coef * offset[b]),
+        (owner, none, none, coef * offset[a] * offset[b]),
+    ]
+    owner, a, b, coef = map(np.concatenate, zip(*parts))
+    owner, a, b, coef = (each[coef != 0] for each in (owner, a, b, coef))
+    order = np.lexsort((b, a, owner))
+    owner, a, b, coef = owner[order], a[order], b[order], coef[order]
+    first = np.append(True, (np.diff(owner) != 0) | (np.diff(a) != 0) | (np.diff(b) != 0))
+    first = first[: owner.size].nonzero()[0]
+    total = np.add.reduceat(coef, first)
+    real = abs(total) > ROUNDING * np.add.reduceat(abs(coef), first)
+    kept, rows = first[real], model.rows
+    moved = rows.gain * offset[rows.node]
+    return replace(
+        model,
+        tape=from_terms(model.size, owner[kept], a[kept], b[kept], total[real]),
+        rows=rows._replace(lower=rows.lower - moved, upper=rows.upper - moved),
+    )
