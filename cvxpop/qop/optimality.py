@@ -137,7 +137,8 @@ def measure(model: Model, stick: Yardstick, x: Floats, duals: Duals) -> Point:
     work[0] = stick.cost
     if cones.cones:
         work[0] -= scatter(x.size, cones.node, cones.gain * duals.cones)
-    objective, violation, error, scale, *rest = assess(model.tape, stick, x, y, work)
+    point = Point(x, duals, *assess(model.tape, stick, x, y, work))
+    violation, error, scale = point.violation, point.error, point.scale
     if model.integer.size:  # they are held by being whole, not by their limits
         y[model.integer] = 0.0
     if cones.cones and violation < np.inf:
@@ -148,7 +149,7 @@ def measure(model: Model, stick: Yardstick, x: Floats, duals: Duals) -> Point:
         slackness = abs(np.add.reduceat(duals.cones * cones.gain * x[cones.node], starts)).sum()
         error = max(error, slackness / scale) if slackness < np.inf else np.inf
     duals = Duals(model.row_duals(y), duals.cones)
-    return Point(x, duals, objective, violation, error, scale, *rest)
+    return point._replace(duals=duals, violation=violation, error=error)
 
 
 def uncancelled_slopes(model: Model, stick: Yardstick, point: Point) -> Floats:
