@@ -185,30 +185,9 @@ POLL_SECONDS = 0.1  # while waiting on an executor
 # Bounds.
 CERTIFIED_GAP = 1e-4
 CUTOFF_MARGIN = 1e-6  # above the best objective, so that the best point stays inside
-RELAXATION_TOLERANCES = 1e-9, 1e-7, 1e-5  # the looser ones are for relaxations without an interior
-# Moment matrices are nearly singular at the end, and Clarabel's default pivoting then stalls.
-RELAXATION_SETTINGS = {
-    "dynamic_regularization_enable": False,
-    "static_regularization_constant": 1e-7,
-    "chordal_decomposition_enable": False,
-}
-UNLIMITED_MARGIN = 10.0  # times the relaxation's own solution, where a moment has no limit
-INFEASIBILITY_REACH = 1e6  # the same for a proof of infeasibility, which has no solution
-UNMET_COST = 1e-3  # of a cost's terms; far more than a solver's inaccuracy
-LARGEST_INTERIOR_BLOCK = 52  # Clarabel's work grows as the sixth power; SCS takes larger ones
-SCS_BOUND_TOLERANCE = 1e-7  # the best that a first-order method reaches in reasonable time
-SCS_BOUND_ITERATIONS = 10_000  # if it has not converged by then, it will not
-LARGEST_BLOCK = 250  # about two minutes of SCS
-MOMENT_ENTRIES = 1e8  # in the solver's factors: about 3 GiB in all
-FIRST_ORDER_ENTRY = 100  # what one entry of a block counts for under SCS
-MOMENT_TERMS = 500_000  # polynomials are expanded in Python, at a few microseconds a term
 MCCORMICK_TERMS = 1_000_000  # a linear program of several million rows
 REFUTE_TERMS = 50_000  # a proof that nobody asked for should take a second or so
-WIDEST_CONSTRAINT = 12  # a constraint on more variables would make one huge clique
-DENSE_SHOR = 40  # up to here one block is cheap, and admits every product of constraints
-PRODUCT_TERMS = 100_000  # in the products of constraints, of which there are quadratically many
 HIGHEST_ORDER = 8  # beyond it monomials are too ill-conditioned
 LADDER_SECONDS = 30.0  # the longest relaxation that bound=True begins without a time limit
 TIGHTENING_ROUNDS = 8
 TIGHTENING_WORK = 3e6  # matrix entries, summed over the linear programs: a few seconds
-TIGHTENING_GAIN = 0.05  # a round that shrinks no range by this much is the last

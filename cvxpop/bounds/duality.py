@@ -1,7 +1,14 @@
 """Solve a convex relaxation, and turn the solver's inexact multipliers into a valid bound.
 
-For any z in the dual cone and any feasible w, c'w >= -b'z + (c + A'z)'w. The solver only makes
-the residual c + A'z small, so its worst case over the limits on w is taken off the bound.
+The relaxation is: minimize v'Pv / 2 + c'v, with b - Av in the cones and v in a box. For any point
+w, any z in the dual cones and any feasible v,
+
+    v'Pv / 2 + c'v >= -w'Pw / 2 - b'z + r'v,   where r = c + Pw + A'z.
+
+The solver only makes r small, so the least r'v over the box is part of the bound (Neumaier and
+Shcherbina, "Safe bounds in linear and mixed-integer linear programming", 2004). Where the box is
+open, r must cancel to the last digits of its terms, which `repair.py` tries to arrange. With P and
+c zero, a positive bound proves that there is no point. The solver's status is never relied on.
 """
 
 from typing import NamedTuple
@@ -9,12 +16,25 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpop import tuning
+from cvxpop.bounds.dual_cones import is_inside, move_inside
+from cvxpop.bounds.repair import repairs
 from cvxpop.jit import Floats
-from cvxpop.qop.cones import NONNEG, PSD, SOC, Cone, split, triangle, unpack_triangle
+from cvxpop.qop.cones import PSD, split
 from cvxpop.qop.conic import Conic, ScsSolver, clarabel_solver
 from cvxpop.qop.model import Box
 from cvxpop.search.watch import Watch
+
+ROUNDING = 2e-15  # of a sum, relative to its terms
+TOLERANCES = 1e-9, 1e-7, 1e-5  # the looser ones are for relaxations without an interior
+# Moment matrices are nearly singular at the end, and Clarabel's default pivoting then stalls.
+CLARABEL_SETTINGS = {
+    "dynamic_regularization_enable": False,
+    "static_regularization_constant": 1e-7,
+    "chordal_decomposition_enable": False,
+}
+LARGEST_INTERIOR_BLOCK = 52  # Clarabel's work grows as the sixth power; SCS takes larger ones
+SCS_TOLERANCE = 1e-7  # the best that a first-order method reaches in reasonable time
+SCS_ITERATIONS = 10_000  # if it has not converged by then, it will not
 
 _SOLVED, _INFEASIBLE, _UNBOUNDED = "Solved", "PrimalInfeasible", "DualInfeasible"
 _GAVE_UP = "GaveUp"
@@ -24,6 +44,7 @@ _SCS_STATUS = {1: _SOLVED, -2: _INFEASIBLE, -1: _UNBOUNDED}
 class Result(NamedTuple):
     bound: float  # inf if the relaxation is infeasible, and -inf if it gives none
     w: Floats | None = None
+    z: Floats | None = None  # the multipliers that prove the bound
 
 
 class Relaxation(NamedTuple):
@@ -31,79 +52,77 @@ class Relaxation(NamedTuple):
 
     conic: Conic
     box: Box
-    pruned: bool = False  # whether it is known that no single unknown lowers the cost without end
 
     def minimize(self, c: Floats, watch: Watch, P: sp.csc_matrix | None = None) -> Result:
         """A lower bound on w'Pw / 2 + c'w, where P is an upper triangle."""
-        P = sp.csc_matrix((c.size, c.size)) if P is None else P
+        flat, best = sp.csc_matrix((c.size, c.size)), Result(-np.inf)
+        P = flat if P is None else P
         unit = max(abs(c).max(initial=0.0), abs(P.data).max(initial=0.0)) or 1.0
         if not np.isfinite(unit + self.conic.A.data.sum() + self.conic.b.sum()):
-            return Result(-np.inf)
-        for tolerance in tuning.RELAXATION_TOLERANCES:
+            return best
+        P, c = P / unit, c / unit
+        for tolerance in TOLERANCES:
             if watch.stopped():
                 break
-            status, w, z = self._solve(P / unit, c / unit, tolerance, watch.remaining())
-            if status in (_UNBOUNDED, _GAVE_UP):
+            status, w, z = self._solve(P, c, tolerance, watch.remaining())
+            if status.endswith(_INFEASIBLE):
+                proof = self._proven(flat, np.zeros(c.size), np.zeros(c.size), z)
+                if proof.bound > 0:
+                    return Result(np.inf, None, proof.z)
+            elif not status.endswith(_UNBOUNDED) and np.isfinite(w).all():
+                found = self._proven(P + sp.triu(P, 1).T if P.nnz else P, c, w, z)
+                if found.bound > best.bound or best.w is None:
+                    best = found._replace(w=w)
+            if status in (_UNBOUNDED, _GAVE_UP) or status == _SOLVED and best.bound > -np.inf:
                 break
-            if status == _INFEASIBLE:
-                far = np.full(c.size, tuning.INFEASIBILITY_REACH)
-                if self._dual_bound(np.zeros(c.size), 0.0, z, far) > 0:
-                    return Result(np.inf)
-            if status == _SOLVED:  # a convex quadratic is above its tangent at w
-                slope = P @ w + P.T @ w - P.diagonal() * w
-                far = tuning.UNLIMITED_MARGIN * np.maximum(abs(w), 1.0)
-                return Result(self._dual_bound(c, slope, z * unit, far) - float(slope @ w) / 2, w)
-        return Result(-np.inf)
+        return best._replace(bound=best.bound * unit)
 
     def _solve(
         self, P: sp.csc_matrix, c: Floats, tolerance: float, seconds: float
     ) -> tuple[str, Floats, Floats]:
         cones = self.conic.cones
-        if any(cone.kind == PSD and cone.order > tuning.LARGEST_INTERIOR_BLOCK for cone in cones):
-            limit = seconds if seconds < np.inf else 0.0
-            eps = max(tolerance, tuning.SCS_BOUND_TOLERANCE)  # a first-order method
+        if any(cone.kind == PSD and cone.order > LARGEST_INTERIOR_BLOCK for cone in cones):
+            eps = max(tolerance, SCS_TOLERANCE)
             solver = ScsSolver(
                 P,
                 c,
                 self.conic,
                 eps_abs=eps,
                 eps_rel=eps,
-                time_limit_secs=limit,
-                max_iters=tuning.SCS_BOUND_ITERATIONS,
+                time_limit_secs=seconds if seconds < np.inf else 0.0,
+                max_iters=SCS_ITERATIONS,
             )
             status, w, z = solver.solve(c)
             return _SCS_STATUS.get(status, _GAVE_UP), w, z
         options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
-        options |= tuning.RELAXATION_SETTINGS
+        options |= CLARABEL_SETTINGS
         result = clarabel_solver(P, c, self.conic, time_limit=seconds, **options).solve()
         return str(result.status), np.array(result.x), np.array(result.z)
 
-    def _dual_bound(self, c: Floats, slope: Floats | float, z: Floats, far: Floats) -> float:
-        """Where w has no limit, the residual is charged as if it had one at `far`."""
-        A, b, (lower, upper) = self.conic.A, self.conic.b, self.box
+    def _proven(self, P: sp.csc_matrix, c: Floats, w: Floats, z: Floats) -> Result:
+        """The bound that w and z prove, once they are repaired if need be. P is symmetric."""
+        if not np.isfinite(z).all():
+            return Result(-np.inf)
         for cone, part in split(self.conic.cones, z):
-            _enter_dual_cone(cone, part)
-        residual, terms = c + slope + A.T @ z, abs(c) + np.abs(slope) + abs(A.T) @ abs(z)
-        unlimited = np.where(residual > 0, lower == -np.inf, upper == np.inf)
-        unmet = (c != 0) & (abs(residual) > tuning.UNMET_COST * terms)
-        if not self.pruned and np.any(unlimited & unmet):
-            return -np.inf  # a cost that no multiplier meets, however small, falls without end
-        limit = np.where(residual > 0, lower, upper)
-        limit = np.where(
-            unlimited, self.box.clip(np.zeros(c.size)) - np.copysign(far, residual), limit
-        )
-        rounding = 1e-14 * (abs(b) @ abs(z) + terms @ abs(limit))
-        bound = float(residual @ limit - b @ z - rounding)
-        return bound if np.isfinite(bound) else -np.inf
+            move_inside(cone, part, 0.0)
+        bound = self._dual_bound(P, c, w, z)
+        unbounded = self.box.upper - self.box.lower == np.inf
+        if bound == -np.inf and unbounded.any():
+            for sequence in repairs(self.conic, P.tocsr(), c, w, z, unbounded):
+                for point, multipliers in sequence:
+                    if (bound := self._dual_bound(P, c, point, multipliers)) > -np.inf:
+                        return Result(bound, point, multipliers)
+        return Result(bound, w, z)
 
-
-def _enter_dual_cone(cone: Cone, z: Floats) -> None:
-    """The solvers keep z inside the exponential and power cones' duals themselves."""
-    if cone.kind == NONNEG:
-        np.maximum(z, 0.0, out=z)
-    elif cone.kind == SOC:
-        z[0] = max(z[0], np.linalg.norm(z[1:]))
-    elif cone.kind == PSD:
-        eigenvalues = np.linalg.eigvalsh(unpack_triangle(z, cone.order))
-        row, column, _ = triangle(cone.order)
-        z[row == column] += max(0.0, 1e-15 * eigenvalues[-1] - eigenvalues[0])
+    def _dual_bound(self, P: sp.csc_matrix, c: Floats, w: Floats, z: Floats) -> float:
+        A, b, (lower, upper) = self.conic.A, self.conic.b, self.box
+        slope = P @ w
+        residual, terms = c + slope + A.T @ z, abs(c) + abs(P) @ abs(w) + abs(A.T) @ abs(z)
+        worst = np.where(residual > 0, lower, upper)
+        cancelled = (abs(residual) <= ROUNDING * terms) & (upper - lower == np.inf)
+        worst = np.where(cancelled, self.box.clip(w), worst)
+        rounding = ROUNDING * (abs(b) @ abs(z) + terms @ (abs(worst) + abs(w)))
+        bound = float(residual @ worst - b @ z - slope @ w / 2 - rounding)
+        if np.isfinite(bound) and all(is_inside(*pair) for pair in split(self.conic.cones, z)):
+            return bound
+        return -np.inf

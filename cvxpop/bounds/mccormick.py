@@ -3,16 +3,24 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpop import tuning
 from cvxpop.bounds.duality import Relaxation, Result
 from cvxpop.jit import Floats
 from cvxpop.qop.cones import SOC, Cone
 from cvxpop.qop.conic import cone_vectors, conic_form
 from cvxpop.qop.intervals import propagate_below
+from cvxpop.qop.ldl import is_semidefinite
 from cvxpop.qop.model import Box, Model
+from cvxpop.qop.scaling import node_sizes
 from cvxpop.qop.splitting import Entries, split
 from cvxpop.qop.tape import ONE
 from cvxpop.search.watch import Watch
+
+FAR = 1e8  # times a variable's size; a solver cannot resolve a bound beyond it, so it is left out
+TIGHTENING_GAIN = 0.05  # a round that shrinks no range by this much is the last
+INTERIOR = 1e-7  # of a factor's size, left around its range so that the next solve has an interior
+DEFINITE = 1e-13  # of the diagonal: the rounding of a test of definiteness
+# Shares of the diagonal that make a convex cost definite. The last is enough for any.
+CONVEXIFYING = 0.0, 1e-12, 1e-8
 
 
 class McCormick:
@@ -38,7 +46,9 @@ class McCormick:
             return Result(np.inf)
         relaxation, d = self._relaxation(self._box)
         scale = sp.diags(d)
-        bound, w = relaxation.minimize(self._q * d, watch, (scale @ self._P @ scale).tocsc())
+        P, charge = _surely_convex((scale @ self._P @ scale).tocsc(), relaxation.box)
+        bound, w, _ = relaxation.minimize(self._q * d, watch, P)
+        bound = bound if bound == np.inf else bound - charge
         if w is None:
             return Result(bound)
         self._tangent_at = w * d
@@ -64,7 +74,7 @@ class McCormick:
             low, high = (
                 sign * relaxation.minimize(sign * direction, watch).bound for sign in (1, -1)
             )
-            margin = 1e-7 * d[j]  # keeps an interior for the next solves
+            margin = INTERIOR * d[j]
             lower[node], upper[node] = (
                 max(lower[node], low - margin),
                 min(upper[node], high + margin),
@@ -73,29 +83,34 @@ class McCormick:
                 self._box = None
                 return True
         before, self._box = self._box.upper - self._box.lower, Box(lower, upper)
-        return bool(np.any(upper - lower < (1 - tuning.TIGHTENING_GAIN) * before))
+        return bool(np.any(upper - lower < (1 - TIGHTENING_GAIN) * before))
 
     def _relaxation(self, box: Box, below_cutoff: bool = False) -> tuple[Relaxation, Floats]:
         """In the variables v / d."""
         s, n = self._s, self._s.n
-        lower, upper = (side[s.node[:n]] for side in box)
-        far = np.maximum(abs(lower), abs(upper))
-        guess = np.append(self._sizes[1:], np.ones(n + 1 - self._sizes.size))
-        d = np.where((far > 0) & (far < 1e10), far, guess)
+        far, count = np.maximum(abs(box.lower), abs(box.upper)), self._sizes.size
+        near = (far[:count] > 0) & (far[:count] < FAR * self._sizes)
+        guess = node_sizes(s.model, np.where(near, far[:count], self._sizes))[s.node[:n]]
+        lower, upper, far = (side[s.node[:n]] for side in (*box, far))
+        d = np.where((far > 0) & (far < FAR * guess), far, guess)
+        lower, upper = (
+            np.where(lower > -FAR * d, lower, -np.inf),
+            np.where(upper < FAR * d, upper, np.inf),
+        )
         parts = [
             (sp.identity(n), lower, upper),
             (s.A.matrix(s.m, n), s.box.lower[n:], s.box.upper[n:]),
         ]
         parts += self._envelopes(lower, upper)
         if below_cutoff and self.cutoff < np.inf:
-            v, P = self._tangent_at, self._P
+            v, (P, charge) = self._tangent_at, _surely_convex(self._P, Box(lower, upper))
             slope = P @ v + P.T @ v - P.diagonal() * v
-            level = self.cutoff - self._offset + slope @ v / 2
+            level = self.cutoff - self._offset + slope @ v / 2 + charge
             parts.append((sp.csr_matrix(self._q + slope), np.array([-np.inf]), np.array([level])))
         matrices, lows, highs = zip(*parts)
         rows = sp.vstack(matrices, format="csr") @ sp.diags(d)
-        norm = np.maximum(abs(rows).max(axis=1).toarray().ravel(), 1e-300)
-        norm[norm == 1e-300] = 1.0
+        norm = abs(rows).max(axis=1).toarray().ravel()
+        norm[norm == 0] = 1.0
         limits = Box(np.concatenate(lows) / norm, np.concatenate(highs) / norm)
         vectors, shift, cones = self._cones(d)
         conic = conic_form((sp.diags(1 / norm) @ rows).tocsr(), limits, vectors, shift, cones)
@@ -107,9 +122,7 @@ class McCormick:
         """At each corner (p, q) of the factors' box, (a - p) * (b - q) has a known sign."""
         blocks, parts = self._s.blocks, []
         for first, second in ((lower, lower), (upper, upper), (lower, upper), (upper, lower)):
-            known = np.flatnonzero(
-                np.maximum(abs(first[blocks.left]), abs(second[blocks.right])) < 1e10
-            )
+            known = np.flatnonzero(np.isfinite(first[blocks.left] + second[blocks.right]))
             a, b, row = blocks.left[known], blocks.right[known], np.arange(known.size)
             p, q = first[a], second[b]
             entries = Entries(row, blocks.out[known], blocks.gain[known] / blocks.coef[known])
@@ -131,3 +144,20 @@ class McCormick:
         vectors = sp.vstack([own, entries.matrix(3 * square.size, s.n)], format="csr")
         shift = np.append(own_shift, np.tile([1.0, -1.0, 0.0], square.size))
         return vectors, shift, s.cones.cones + (Cone(SOC, 3),) * square.size
+
+
+def _surely_convex(P: sp.csc_matrix, box: Box) -> tuple[sp.csc_matrix, float]:
+    """An upper triangle that is semidefinite beyond rounding, and the most that it adds in the box.
+
+    A form that passes for convex may still curve down slightly, and far out that decides.
+    """
+    if P.nnz == np.count_nonzero(P.diagonal()):
+        return P, 0.0
+    far = np.maximum(abs(box.lower), abs(box.upper))
+    used, far = P.diagonal() > 0, np.where(far < np.inf, far, 0.0)
+    for share in CONVEXIFYING:
+        added = share * P.diagonal() * (far > 0)
+        raised = (P + sp.diags(added)).tocsc()
+        if is_semidefinite(sp.coo_array((raised + sp.triu(P, 1).T)[used][:, used]), -DEFINITE):
+            return raised, float(added @ far**2) / 2
+    return P, np.inf

@@ -8,13 +8,19 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 
-from cvxpop import tuning
 from cvxpop.bounds.cliques import chordal_cliques
-from cvxpop.bounds.duality import Result
+from cvxpop.bounds.duality import LARGEST_INTERIOR_BLOCK, Result
 from cvxpop.bounds.moment_rows import MomentRows
 from cvxpop.bounds.polynomials import Monomial, Polynomial, Polynomials, degree, variables
 from cvxpop.errors import TooLargeError
 from cvxpop.search.watch import Watch
+
+LARGEST_BLOCK = 250  # about two minutes of SCS
+MOMENT_ENTRIES = 1e8  # in the solver's factors: about 3 GiB in all
+FIRST_ORDER_ENTRY = 100  # what one entry of a block counts for under SCS
+WIDEST_CONSTRAINT = 12  # a constraint on more variables would make one huge clique
+DENSE_SHOR = 40  # up to here one block is cheap, and admits every product of constraints
+PRODUCT_TERMS = 100_000  # in the products of constraints, of which there are quadratically many
 
 _UNIT: Polynomial = {(): 1.0}
 
@@ -28,10 +34,10 @@ class Moment:
         everything = [system.objective, *constraints, *system.cone_entries]
         groups = [set(monomial) for p in everything for monomial in p if monomial]
         used = set().union(*groups)
-        if order == 1 and len(used) <= tuning.DENSE_SHOR:
+        if order == 1 and len(used) <= DENSE_SHOR:
             groups = [used]
-        groups += [g for g in map(variables, constraints) if len(g) <= tuning.WIDEST_CONSTRAINT]
-        self._cliques = chordal_cliques(groups, tuning.LARGEST_BLOCK)
+        groups += [g for g in map(variables, constraints) if len(g) <= WIDEST_CONSTRAINT]
+        self._cliques = chordal_cliques(groups, LARGEST_BLOCK)
         self._holding: dict[int, list[set[int]]] = defaultdict(list)
         for clique in self._cliques:
             for i in clique:
@@ -47,7 +53,7 @@ class Moment:
     def seconds(self) -> float:
         """A rough estimate of the time to solve it."""
         blocks = np.array(self._blocks, dtype=float)
-        if blocks.max(initial=0) > tuning.LARGEST_INTERIOR_BLOCK:
+        if blocks.max(initial=0) > LARGEST_INTERIOR_BLOCK:
             return float(np.sum(1e-5 * blocks**3 + 1e-3 * blocks**2))
         entries = blocks * (blocks + 1) / 2
         return float(np.sum(4e-9 * entries**3 + 1e-6 * entries**2 + 5e-5 * entries))
@@ -70,7 +76,7 @@ class Moment:
         terms = 0
         for product in self._linear_products():
             terms += len(product)
-            if terms > tuning.PRODUCT_TERMS or watch.stopped():
+            if terms > PRODUCT_TERMS or watch.stopped():
                 break
             rows.add_semidefinite(product, [()])
         bound, moments = rows.minimize(watch)
@@ -125,11 +131,11 @@ class Moment:
 
     def _check_size(self) -> None:
         largest = max(self._blocks, default=0)
-        power = 2 if largest > tuning.LARGEST_INTERIOR_BLOCK else 4
-        per_entry = tuning.FIRST_ORDER_ENTRY if power == 2 else 1 / 8
+        power = 2 if largest > LARGEST_INTERIOR_BLOCK else 4
+        per_entry = FIRST_ORDER_ENTRY if power == 2 else 1 / 8
         if (
-            largest > tuning.LARGEST_BLOCK
-            or per_entry * sum(b**power for b in self._blocks) > tuning.MOMENT_ENTRIES
+            largest > LARGEST_BLOCK
+            or per_entry * sum(b**power for b in self._blocks) > MOMENT_ENTRIES
         ):
             count = sum(block > 1 for block in self._blocks)
             raise TooLargeError(

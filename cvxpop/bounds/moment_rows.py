@@ -5,9 +5,8 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpop import tuning
 from cvxpop.bounds.duality import Relaxation
-from cvxpop.bounds.polynomials import Monomial, Polynomial, Polynomials
+from cvxpop.bounds.polynomials import FAR, Monomial, Polynomial, Polynomials
 from cvxpop.jit import Floats, Mask
 from cvxpop.qop.cones import NONNEG, PSD, ZERO, Cone
 from cvxpop.qop.conic import Conic
@@ -52,9 +51,7 @@ class MomentRows:
         )
         M.eliminate_zeros()
         box = self._box()
-        alive, kept, endless = self._prune(M, c, box, own_rows)
-        if endless:
-            return -np.inf, None
+        alive, kept = self._prune(M, c, box, own_rows)
         M = M[kept]
         used = np.flatnonzero((M.getnnz(axis=0) > 0) | (c != 0))
         used = used[used > 0]
@@ -62,9 +59,8 @@ class MomentRows:
         conic = Conic(
             -M[:, used].tocsc(), M[:, 0].toarray().ravel(), self._cones(alive), none, none
         )
-        bound, w = Relaxation(conic, Box(box.lower[used], box.upper[used]), pruned=True).minimize(
-            c[used], watch
-        )
+        relaxation = Relaxation(conic, Box(box.lower[used], box.upper[used]))
+        bound, w, _ = relaxation.minimize(c[used], watch)
         monomials = list(self._columns)
         moments = None if w is None else {monomials[k]: moment for k, moment in zip(used, w)}
         return bound + c[0], moments
@@ -86,19 +82,16 @@ class MomentRows:
 
     def _box(self) -> Box:
         far = np.maximum(abs(self._system.box.lower), abs(self._system.box.upper)).tolist()
-        far = [limit if limit < tuning.WIDEST_BOX else np.inf for limit in far]  # as in the rows
+        far = [limit if limit < FAR else np.inf for limit in far]  # as in the rows
         upper = np.array([math.prod(far[i] for i in monomial) for monomial in self._columns])
         upper[np.isnan(upper)] = 0.0  # zero times infinity
         return Box(-upper, upper)
 
-    def _prune(
-        self, M: sp.csr_matrix, c: Floats, box: Box, own_rows: int
-    ) -> tuple[Mask, Mask, bool]:
+    def _prune(self, M: sp.csr_matrix, c: Floats, box: Box, own_rows: int) -> tuple[Mask, Mask]:
         """Drop the rows whose multiplier must vanish, since an unlimited moment can meet them.
 
-        That changes no bound, but it gives the dual an interior, and it shows when the cost falls
-        without end along one moment, which a solver misses if the cost's coefficient is small.
-        Returns the members and the rows that stay, and whether the cost does fall.
+        That changes no bound, but it gives the dual the interior that a proof needs. Returns the
+        members and the rows that stay.
         """
         first, second = np.array(self._pairs, dtype=int).reshape(-1, 2).T
         is_zero = np.repeat(
@@ -117,7 +110,7 @@ class MomentRows:
             absorbs = unlimited & (present @ kept == 1) & (present @ (kept & equality) == 1)
             idle = kept & (present.T @ ((may_rise | may_fall | absorbs) & (c == 0)) > 0)
             if not idle.any():
-                return alive, kept, bool(np.any(may_rise & (c < 0) | may_fall & (c > 0)))
+                return alive, kept
             alive[first[idle]] = False
 
     def _cones(self, alive: Mask) -> tuple[Cone, ...]:

@@ -4,13 +4,16 @@ from collections import defaultdict
 
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.errors import TooLargeError
 from cvxpop.jit import Floats
 from cvxpop.qop.flatten import Flat
 from cvxpop.qop.model import Box
 from cvxpop.qop.scaling import node_sizes
 from cvxpop.qop.tape import ONE
+
+FAR = 1e4  # times a variable's size; a bound beyond it is left out, as its powers swamp the rest
+LEAST_RADIUS = 1e-6  # of a variable's size; across less, its polynomials differ only by rounding
+MOST_TERMS = 500_000  # polynomials are expanded in Python, at a few microseconds a term
 
 Monomial = tuple[int, ...]  # its variables in order, each as often as its power
 Polynomial = dict[Monomial, float]
@@ -42,9 +45,9 @@ class Polynomials:
         model, self._most_degree, self._terms = flat.model, most_degree, 0
         self._count = flat.first_inner
         sizes, width = node_sizes(model, sizes), box.upper - box.lower
-        near = width <= tuning.WIDEST_BOX * sizes
+        near = width <= FAR * sizes
         self.center = np.where(near, (box.lower + box.upper) / 2, box.clip(guess))
-        self.radius = np.where(near, np.maximum(width / 2, 1e-6 * sizes), sizes)
+        self.radius = np.where(near, np.maximum(width / 2, LEAST_RADIUS * sizes), sizes)
         self.box = Box(
             (box.lower - self.center) / self.radius, (box.upper - self.center) / self.radius
         )
@@ -89,11 +92,11 @@ class Polynomials:
 
     def _variable(self, j: int) -> Polynomial:
         lower, upper = self.box.lower[j], self.box.upper[j]
-        if max(-lower, upper) < tuning.WIDEST_BOX and j not in self.signs and lower < upper:
+        if max(-lower, upper) < FAR and j not in self.signs and lower < upper:
             self.inequalities.append(
                 self.multiply({(j,): 1.0, (): -lower}, {(j,): -1.0, (): upper})
             )
-        wide = tuning.WIDEST_BOX
+        wide = FAR
         self._limit(
             {(j,): 1.0}, lower if lower > -wide else -np.inf, upper if upper < wide else np.inf
         )
@@ -109,10 +112,8 @@ class Polynomials:
                 while a != ONE and degree(nodes[a]) + degree(nodes[b]) > self._most_degree:
                     self._promote(a if degree(nodes[a]) > degree(nodes[b]) else b)
                 self._terms += len(nodes[a]) * len(nodes[b])
-                if self._terms > tuning.MOMENT_TERMS:
-                    raise TooLargeError(
-                        f"its polynomials have more than {tuning.MOMENT_TERMS:,} terms"
-                    )
+                if self._terms > MOST_TERMS:
+                    raise TooLargeError(f"its polynomials have more than {MOST_TERMS:,} terms")
                 terms.append((coef[t], self.multiply(nodes[a], nodes[b])))
             nodes.append(_combine(terms))
 

@@ -160,16 +160,17 @@ def subtract_product(pattern: Pattern, values: Floats, x: Floats, b: Floats) -> 
         b[pattern.column[e]] -= values[e] * x[pattern.row[e]]
 
 
-def is_semidefinite(Q: sp.coo_array) -> bool:
-    """Whether a symmetric matrix is positive semidefinite, up to rounding."""
+def is_semidefinite(Q: sp.coo_array, tolerance: float = 1e-9) -> bool:
+    """Whether a symmetric matrix is positive definite once its diagonal grows by this share."""
     diagonal, present = Q.diagonal(), Q.data != 0
     row, column, data = Q.row[present], Q.col[present], Q.data[present]
     if np.any(diagonal[row] <= 0):
         return False
     data = data / np.sqrt(diagonal[row] * diagonal[column])
     unit = sp.csc_matrix((data, (row, column)), shape=Q.shape)
+    identity = sp.identity(Q.shape[0], format="csc")
     try:
-        pivots = qdldl.Solver(unit + 1e-9 * sp.identity(Q.shape[0], format="csc")).factors()[1]
+        pivots = qdldl.Solver(unit + tolerance * identity).factors()[1]
     except RuntimeError:  # a zero pivot
         return False
     return bool(np.all(pivots > 0))
