@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpop import tuning, verdict
+from cvxpop.bounds.gap import gap_scale, relative_gap
 from cvxpop.compiled import Compiled
 from cvxpop.modeling.internals import store_result
 from cvxpop.modeling.lifted import stored_form
@@ -74,9 +75,11 @@ def from_search(
     usual = compiled.prepared.stick.usual_objective
     status, message = verdict.judge(best, check, usual, stopped_by, settings)
     if bound is not None:
-        facts |= _gap(
-            source.sense, objective, bound, verdict.is_feasible(best.point, violation, settings)
-        )
+        feasible = verdict.is_feasible(best.point, violation, settings)
+        value = source.sense * objective if feasible else np.inf
+        flat, sizes = compiled.prepared.flat, compiled.prepared.stick.size
+        scale = gap_scale(flat.model, sizes, best.point.x, value)
+        facts |= _gap(source.sense, value, bound, scale, settings.gap_tol)
         if facts["certified"] and status == cp.OPTIMAL:
             message = "Found a global optimum, certified by a relaxation."
     variables = [(v, stored_form(v, value)) for v, value in zip(source.variables, values)]
@@ -101,12 +104,11 @@ def _candidates(prepared: Prepared, point: Point, settings: Settings) -> list[Po
     return [snapped, point] if harmless else [point]
 
 
-def _gap(sense: float, objective: float, bound: float, feasible: bool) -> dict[str, Any]:
-    if not feasible:
-        return {"bound": sense * bound, "gap": np.inf, "certified": False}
-    bound = min(bound, sense * objective)  # a point may beat it by using the tolerance
-    gap = (sense * objective - bound) / max(1.0, abs(objective))
-    return {"bound": sense * bound, "gap": gap, "certified": bool(gap <= tuning.CERTIFIED_GAP)}
+def _gap(sense: float, value: float, bound: float, scale: float, gap_tol: float) -> dict[str, Any]:
+    """`value` is as minimized, and infinite without a feasible point."""
+    bound = min(bound, value)  # a point may beat it by using the tolerance
+    gap = relative_gap(value, bound, scale) if value < np.inf else np.inf
+    return {"bound": sense * bound, "gap": gap, "certified": bool(gap <= gap_tol)}
 
 
 def infeasible(

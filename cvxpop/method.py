@@ -9,12 +9,16 @@ import numpy as np
 
 from cvxpop import answer, tuning
 from cvxpop.bounds.ladder import Ladder, refute
+from cvxpop.bounds.standing import Standing, Subject
 from cvxpop.compiled import Compiled, compiled_for
 from cvxpop.errors import InfeasibleError
+from cvxpop.jit import Floats
 from cvxpop.plain_solve import by_convex_solver
 from cvxpop.progress import Printer
+from cvxpop.qop.optimality import Point
 from cvxpop.search.job import Job
 from cvxpop.search.multistart import Search
+from cvxpop.search.prepared import Prepared
 from cvxpop.search.watch import Watch
 from cvxpop.settings import Settings, parse
 
@@ -111,21 +115,43 @@ def _admm4pop(
     seconds["lift"] = watch.elapsed()
     try:
         compiled.prepare(model, settings)
-        ladder = (
-            Ladder(compiled.prepared, settings.bound, settings.order) if settings.bound else None
-        )
+        subject = subject_of(compiled.prepared)
+        ladder = Ladder(subject, settings.bound, settings.order) if settings.bound else None
         search = new_search(compiled, settings, watch)
         seconds["presolve"] = watch.elapsed() - seconds["lift"]
         if printer:
             printer.open(compiled.source, compiled.prepared, settings.best_of)
-        search.run(settings.best_of, settings.executor, lambda: refute(compiled.prepared, watch))
+        search.run(settings.best_of, settings.executor, lambda: refute(subject, watch))
         stopped_by, searched = watch.reason, time.perf_counter()
-        bound = ladder.climb(watch, search, printer.bound if printer else None) if ladder else None
+        bound = global_bound(ladder, search, settings, printer) if ladder else None
         seconds["bound"] = time.perf_counter() - searched if ladder else 0.0
     except InfeasibleError as proof:
         return answer.infeasible(compiled.source, proof, settings, seconds, watch)
     seconds["admm"], seconds["polish"] = search.admm_seconds, search.polish_seconds
     return answer.from_search(compiled, search, stopped_by, bound, settings, seconds)
+
+
+def subject_of(prepared: Prepared) -> Subject:
+    return Subject(prepared.model, prepared.flat, prepared.reachable, prepared.stick.size)
+
+
+def global_bound(
+    ladder: Ladder, search: Search, settings: Settings, printer: Printer | None = None
+) -> float:
+    """A lower bound. Each relaxation's point is one more start for the search."""
+    if search.has_escaped:
+        return -np.inf
+
+    def incumbent() -> Point | None:
+        return search.best.point if search.is_feasible else None
+
+    def local_solve(x: Floats) -> Point | None:
+        search.add_start(x)
+        return incumbent()
+
+    standing = Standing(ladder.subject, settings.gap_tol, incumbent(), local_solve)
+    ladder.climb(standing, search.watch, printer.bound if printer else None)
+    return -np.inf if search.has_escaped else standing.bound
 
 
 def new_search(compiled: Compiled, settings: Settings, watch: Watch) -> Search:

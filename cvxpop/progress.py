@@ -11,13 +11,14 @@ _BAR = 18
 
 class Printer:
     def __init__(self) -> None:
-        self._stage, self._best = "", float("nan")
+        self._stage, self._best, self._sense = "", float("nan"), 1.0
         self._count: int | None = None
         self._unprinted: Progress | None = None
         _say("=" * _WIDTH, "cvxpop: ADMM4POP".center(_WIDTH).rstrip(), "=" * _WIDTH)
 
     def open(self, source: Source, prepared: Prepared, count: int | None) -> None:
         s, variant, self._count = prepared.layout.splitting, prepared.variant, count
+        self._sense = source.sense
         back_end = "sparse KKT factorization" if prepared.back_end == KKT else prepared.back_end
         kind = "constrained" if variant.gamma is None else f"relaxed, gamma = {variant.gamma:g}"
         rho = "adaptive" if prepared.rho is None else f"= {prepared.rho:g}"
@@ -43,7 +44,7 @@ class Printer:
     def bound(self, name: str, value: float, seconds: float) -> None:
         if self._stage != "bound":
             self._heading("bound")
-        _say(f"{name:<24}{value:>15.6e}{seconds:>9.2f}s")
+        _say(f"{name:<24}{self._sense * value:>15.6e}{seconds:>9.2f}s")
 
     def close(self, answer: Answer) -> None:
         self._flush()

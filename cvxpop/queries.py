@@ -4,9 +4,10 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpop.bounds.ladder import Ladder
+from cvxpop.bounds.standing import Standing
 from cvxpop.compiled import compiled_for
 from cvxpop.errors import InfeasibleError, NotPolynomialError, TooLargeError
-from cvxpop.method import new_search
+from cvxpop.method import global_bound, new_search, subject_of
 from cvxpop.modeling.lifting import lift
 from cvxpop.qop.presolve import check_rows, presolve
 from cvxpop.qop.standard_form import Qop, standard_form, with_copies
@@ -114,13 +115,16 @@ def bound(
         model = compiled.lift(problem)
         try:
             compiled.prepare(model, settings)
-            ladder, search = Ladder(compiled.prepared, settings.bound, settings.order), None
-            if settings.bound is True:
-                search = new_search(compiled, settings, Watch(watch.remaining() / 4))
-                search.run(None, None, lambda: None)
-                if search.watch.reason == INTERRUPT:
-                    raise KeyboardInterrupt
-                search.watch = watch
-            return compiled.source.sense * ladder.climb(watch, search, None)
+            ladder = Ladder(subject_of(compiled.prepared), settings.bound, settings.order)
+            if settings.bound is not True:
+                standing = Standing(ladder.subject, settings.gap_tol)
+                ladder.climb(standing, watch)
+                return compiled.source.sense * standing.bound
+            search = new_search(compiled, settings, Watch(watch.remaining() / 4))
+            search.run(None, None, lambda: None)
+            if search.watch.reason == INTERRUPT:
+                raise KeyboardInterrupt
+            search.watch = watch
+            return compiled.source.sense * global_bound(ladder, search, settings)
         except InfeasibleError:
             return compiled.source.sense * np.inf

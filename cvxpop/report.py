@@ -61,9 +61,10 @@ class Report:
         With ``bound=``, a lower bound on the global minimum or an upper one on the maximum.
         It is infinite where the relaxation gives none.
     gap : float or None
-        ``abs(value - bound) / max(1, abs(value))``, or infinity without a feasible point.
+        ``abs(value - bound) / abs(value)``, or infinity without a feasible point. A value that
+        cannot be told from 0 is replaced by a small share of the objective's variation.
     certified : bool
-        Whether the point is feasible and the gap at most 1e-4.
+        Whether the point is feasible and the gap at most ``gap_tol``.
     time : dict
         Seconds spent in each stage: "lift", "presolve", "admm", "polish", "bound" and "check".
         Those of "admm" and "polish" are summed over the starts, on whichever thread they ran.

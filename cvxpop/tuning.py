@@ -181,13 +181,3 @@ THREADED_SLOTS = 300_000  # fewer are projected faster than threads can be woken
 BATCH_WORK = 2e8  # repays sending the problem to a worker
 LEAST_BATCHES = 4  # in a round, so that several workers have something to do
 POLL_SECONDS = 0.1  # while waiting on an executor
-
-# Bounds.
-CERTIFIED_GAP = 1e-4
-CUTOFF_MARGIN = 1e-6  # above the best objective, so that the best point stays inside
-MCCORMICK_TERMS = 1_000_000  # a linear program of several million rows
-REFUTE_TERMS = 50_000  # a proof that nobody asked for should take a second or so
-HIGHEST_ORDER = 8  # beyond it monomials are too ill-conditioned
-LADDER_SECONDS = 30.0  # the longest relaxation that bound=True begins without a time limit
-TIGHTENING_ROUNDS = 8
-TIGHTENING_WORK = 3e6  # matrix entries, summed over the linear programs: a few seconds

@@ -10,6 +10,14 @@ from cvxpop.qop.cones import EXP, NONNEG, PSD, SOC, ZERO, Cone, triangle, unpack
 CLEARANCE = 1e-13
 
 
+def axis(cone: Cone) -> Floats:
+    """The identity of a semidefinite or second-order cone, and zero for any other."""
+    if cone.kind == PSD:
+        row, column, _ = triangle(cone.order)
+        return 1.0 * (row == column)
+    return 1.0 * (np.arange(cone.size) == 0) * (cone.kind == SOC)
+
+
 def magnitudes(cone: Cone, z: Floats) -> Floats:
     """How large each entry could be. All that must vanish with an entry vanish with it here."""
     if cone.kind in (ZERO, NONNEG):

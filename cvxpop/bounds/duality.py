@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpop.bounds.dual_cones import is_inside, move_inside
+from cvxpop.bounds.dual_cones import axis, is_inside, move_inside
 from cvxpop.bounds.repair import repairs
 from cvxpop.jit import Floats
 from cvxpop.qop.cones import PSD, split
@@ -26,6 +26,7 @@ from cvxpop.search.watch import Watch
 
 ROUNDING = 2e-15  # of a sum, relative to its terms
 TOLERANCES = 1e-9, 1e-7, 1e-5  # the looser ones are for relaxations without an interior
+RESERVE = 1e3  # times one tolerance, which is well above the errors at the next
 # Moment matrices are nearly singular at the end, and Clarabel's default pivoting then stalls.
 CLARABEL_SETTINGS = {
     "dynamic_regularization_enable": False,
@@ -61,20 +62,27 @@ class Relaxation(NamedTuple):
         if not np.isfinite(unit + self.conic.A.data.sum() + self.conic.b.sum()):
             return best
         P, c = P / unit, c / unit
+        symmetric, reserve = P + sp.triu(P, 1).T if P.nnz else P, np.zeros(self.conic.b.size)
         for tolerance in TOLERANCES:
             if watch.stopped():
                 break
-            status, w, z = self._solve(P, c, tolerance, watch.remaining())
+            status, w, z = self._solve(
+                P, c + self.conic.A.T @ reserve, tolerance, watch.remaining()
+            )
             if status.endswith(_INFEASIBLE):
                 proof = self._proven(flat, np.zeros(c.size), np.zeros(c.size), z)
                 if proof.bound > 0:
                     return Result(np.inf, None, proof.z)
             elif not status.endswith(_UNBOUNDED) and np.isfinite(w).all():
-                found = self._proven(P + sp.triu(P, 1).T if P.nnz else P, c, w, z)
+                found = self._proven(symmetric, c, w, z + reserve)
                 if found.bound > best.bound or best.w is None:
                     best = found._replace(w=w)
             if status in (_UNBOUNDED, _GAVE_UP) or status == _SOLVED and best.bound > -np.inf:
                 break
+            if best.bound == -np.inf:  # set aside a part of z that keeps it well inside the cones
+                reserve = (
+                    RESERVE * tolerance * np.concatenate([z[:0], *map(axis, self.conic.cones)])
+                )
         return best._replace(bound=best.bound * unit)
 
     def _solve(
@@ -108,10 +116,9 @@ class Relaxation(NamedTuple):
         bound = self._dual_bound(P, c, w, z)
         unbounded = self.box.upper - self.box.lower == np.inf
         if bound == -np.inf and unbounded.any():
-            for sequence in repairs(self.conic, P.tocsr(), c, w, z, unbounded):
-                for point, multipliers in sequence:
-                    if (bound := self._dual_bound(P, c, point, multipliers)) > -np.inf:
-                        return Result(bound, point, multipliers)
+            for point, multipliers in repairs(self.conic, P.tocsr(), c, w, z, unbounded):
+                if (bound := self._dual_bound(P, c, point, multipliers)) > -np.inf:
+                    return Result(bound, point, multipliers)
         return Result(bound, w, z)
 
     def _dual_bound(self, P: sp.csc_matrix, c: Floats, w: Floats, z: Floats) -> float:

@@ -4,26 +4,32 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.bounds.duality import Result
 from cvxpop.bounds.mccormick import McCormick
 from cvxpop.bounds.moment import Moment
 from cvxpop.bounds.polynomials import Polynomials, model_degree
+from cvxpop.bounds.standing import Standing, Subject
 from cvxpop.errors import InfeasibleError, TooLargeError
+from cvxpop.jit import Floats
 from cvxpop.qop.intervals import propagate_below
 from cvxpop.qop.model import Box
-from cvxpop.search.multistart import Search
-from cvxpop.search.prepared import Prepared
 from cvxpop.search.watch import INTERRUPT, Watch
+
+MCCORMICK_TERMS = 1_000_000  # a linear program of several million rows
+REFUTE_TERMS = 50_000  # a proof that nobody asked for should take a second or so
+HIGHEST_ORDER = 8  # beyond it monomials are too ill-conditioned
+LADDER_SECONDS = 30.0  # the longest relaxation that bound=True begins without a time limit
+TIGHTENING_ROUNDS = 8  # later rounds gain little
+TIGHTENING_WORK = 3e6  # matrix entries, summed over the linear programs: a few seconds
 
 Tell = Callable[[str, float, float], None]  # a relaxation's name, the bound so far, the seconds
 
 
-def refute(prepared: Prepared, watch: Watch) -> None:
+def refute(subject: Subject, watch: Watch) -> None:
     """Raise if the convex part, with the envelopes of the products, is infeasible."""
-    if prepared.model.tape.coef.size <= tuning.REFUTE_TERMS and not watch.stopped():
-        model = prepared.model.with_cost(np.zeros(prepared.model.size))
-        if McCormick(model, prepared.stick.size).solve(watch).bound == np.inf:
+    if subject.model.tape.coef.size <= REFUTE_TERMS and not watch.stopped():
+        model = subject.model.with_cost(np.zeros(subject.model.size))
+        if McCormick(model, subject.sizes).solve(watch).bound == np.inf:
             raise InfeasibleError(
                 "its convex part, with the envelopes of its products, has no point"
             )
@@ -32,54 +38,44 @@ def refute(prepared: Prepared, watch: Watch) -> None:
 class Ladder:
     """Making one raises if a relaxation that was asked for by name is too large."""
 
-    def __init__(self, prepared: Prepared, choice: bool | str | None, order: int | None) -> None:
-        self._prepared, self._choice, self._box = prepared, choice, prepared.reachable
-        self._bound, self._cutoff = -np.inf, np.inf
-        self._search: Search | None = None
-        terms = prepared.model.tape.coef.size
-        self._fits = terms <= tuning.MCCORMICK_TERMS
+    def __init__(self, subject: Subject, choice: bool | str | None, order: int | None) -> None:
+        self.subject, self._choice, self._box = subject, choice, subject.box
+        terms = subject.model.tape.coef.size
+        self._fits = terms <= MCCORMICK_TERMS
         if choice == "mccormick" and not self._fits:
             raise TooLargeError(
                 f"The McCormick relaxation is too large: the model has {terms:,} terms, and the "
-                f"limit is {tuning.MCCORMICK_TERMS:,}. Bound a smaller part of the model."
+                f"limit is {MCCORMICK_TERMS:,}. Bound a smaller part of the model."
             )
-        natural = (model_degree(prepared.flat) + 1) // 2 if self._fits else 1
+        natural = (model_degree(subject.flat) + 1) // 2 if self._fits else 1
         self._orders = {
-            True: range(1, (order or tuning.HIGHEST_ORDER) + 1),
+            True: range(1, (order or HIGHEST_ORDER) + 1),
             "shor": [1],
-            "moment": [order or min(max(natural, 2), tuning.HIGHEST_ORDER)],
+            "moment": [order or min(max(natural, 2), HIGHEST_ORDER)],
         }.get(choice or "", [])
         if choice in ("shor", "moment"):
             self._refuse_if_too_large(*self._orders)
 
-    def climb(self, watch: Watch, search: Search | None, tell: Tell | None) -> float:
-        """A lower bound. Each relaxation's first moments are one more start for `search`."""
-        self._watch, self._search, self._tell = watch, search, tell
-        if search is not None and search.has_escaped:
-            return -np.inf
+    def climb(self, standing: Standing, watch: Watch, tell: Tell | None = None) -> None:
+        """Raise the bound of `standing`, and offer it each relaxation's point as a start."""
+        self._standing, self._watch, self._tell = standing, watch, tell
         try:
             if self._choice in (True, "mccormick") and self._fits:
                 self._mccormick()
             for order in self._orders:
-                before = self._best()
+                before = standing.value
                 if not self._is_open() or not self._moment(order):
                     break
-                if self._is_open() and self._best() < before - tuning.CERTIFIED_GAP * abs(before):
+                if self._is_open() and standing.value < before - standing.tolerance:
                     self._moment(order)  # it is more accurate around the better point
         except KeyboardInterrupt:
             watch.stop(INTERRUPT)
-        return self._bound
 
     def _mccormick(self) -> None:
-        relaxation = McCormick(self._prepared.model, self._prepared.stick.size)
-        rounds = int(
-            min(
-                tuning.TIGHTENING_ROUNDS,
-                tuning.TIGHTENING_WORK / (1 + relaxation.tightening_work()),
-            )
-        )
+        relaxation = McCormick(self.subject.model, self.subject.sizes)
+        rounds = int(min(TIGHTENING_ROUNDS, TIGHTENING_WORK / (1 + relaxation.tightening_work())))
         for done in range(rounds + 1):
-            relaxation.cutoff = self._lower_cutoff()
+            relaxation.cutoff = self._standing.cutoff
             if done and not (self._is_open() and relaxation.tighten(self._watch)):
                 break
             self._take(
@@ -90,7 +86,7 @@ class Ladder:
     def _moment(self, order: int) -> bool:
         """False if this order does not fit."""
         try:
-            moment = self._plan(order, self._lower_cutoff() if self._choice is True else np.inf)
+            moment = self._plan(order, self._standing.cutoff, self._standing.x)
         except TooLargeError:
             return False
         if moment is not None and moment.seconds() > self._patience():
@@ -104,11 +100,11 @@ class Ladder:
         remaining = self._watch.remaining()
         if self._choice is not True:
             return 10 * remaining
-        return remaining if remaining < np.inf else tuning.LADDER_SECONDS
+        return remaining if remaining < np.inf else LADDER_SECONDS
 
-    def _plan(self, order: int, cutoff: float) -> Moment | None:
+    def _plan(self, order: int, cutoff: float, guess: Floats | None) -> Moment | None:
         """None if the limits alone leave no point."""
-        flat, model = self._prepared.flat, self._prepared.flat.model
+        flat, model = self.subject.flat, self.subject.flat.model
         if not self._fits:
             raise TooLargeError(f"the model has {model.tape.coef.size:,} terms")
         lower, upper = model.box.lower.copy(), model.box.upper.copy()
@@ -120,13 +116,12 @@ class Ladder:
         box.upper[model.integer] = np.floor(box.upper[model.integer] + 1e-6)
         if np.any(box.lower > box.upper):
             return None
-        search = self._search
-        guess = search.best.point.x if search and search.is_feasible else np.zeros(model.size)
-        return Moment(Polynomials(flat, box, self._prepared.stick.size, guess, 2 * order), order)
+        guess = np.zeros(model.size) if guess is None else guess
+        return Moment(Polynomials(flat, box, self.subject.sizes, guess, 2 * order), order)
 
     def _refuse_if_too_large(self, order: int) -> None:
         try:
-            self._plan(order, np.inf)
+            self._plan(order, np.inf, None)
         except TooLargeError as error:
             name = "Shor relaxation" if order == 1 else f"moment relaxation of order {order}"
             smaller = {1: '"mccormick"', 2: '"shor"'}.get(order, "a lower order")
@@ -135,32 +130,13 @@ class Ladder:
                 "that fits."
             ) from None
 
-    def _best(self) -> float:
-        search = self._search
-        return search.best.point.objective if search is not None and search.is_feasible else np.inf
-
-    def _lower_cutoff(self) -> float:
-        """Points worse than the best one found need no bound."""
-        best = self._best()
-        self._cutoff = min(self._cutoff, best + tuning.CUTOFF_MARGIN * max(1.0, abs(best)))
-        return self._cutoff
-
     def _is_open(self) -> bool:
-        best = self._best()
-        closed = best - self._bound <= 0.9 * tuning.CERTIFIED_GAP * max(1.0, abs(best)) < np.inf
-        return not closed and not self._watch.stopped()
+        return self._standing.is_open and not self._watch.stopped()
 
     def _take(self, name: str, result: Result) -> None:
-        if result.bound == np.inf and self._best() == np.inf:
-            raise InfeasibleError(f"a relaxation of it ({name}) has no point")
-        if result.bound < np.inf or self._cutoff < np.inf:
-            self._bound = max(self._bound, min(result.bound, self._cutoff))
-        if self._search is not None and result.w is not None and self._is_open():
-            self._search.add_start(result.w)
-        self._bound = min(self._bound, self._best())
+        standing = self._standing
+        standing.raise_bound(result.bound, f"a relaxation of it ({name}) has no point")
+        if result.w is not None and self._is_open():
+            standing.start_from(result.w)
         if self._tell is not None:
-            self._tell(
-                name,
-                (self._search.job.sense if self._search else 1.0) * self._bound,
-                self._watch.elapsed(),
-            )
+            self._tell(name, standing.bound, self._watch.elapsed())

@@ -21,10 +21,10 @@ from cvxpop.qop.cones import ZERO, split
 from cvxpop.qop.conic import Conic
 
 # The first margins cost the bound next to nothing. The last serve a solver that stopped early.
-MARGINS = 0.0, 0.0, 0.0, 1e-10, 1e-9, 1e-8, 1e-8, 1e-7, 1e-7, 1e-6, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2
+MARGINS = 0.0, 0.0, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-3
 # An interior-point method leaves about this share of the largest multiplier where none belongs.
 # Those are cleared first, and kept in a second try, since they may be real.
-NEGLIGIBLE = 1e-7, 0.0
+NEGLIGIBLE = 1e-7
 VANISHED = 1e-4  # a multiplier that one projection shrinks to this share is on its way to zero
 CANCELLED = 1e-20  # of its size: what is left of an entry that the equations make zero
 REGULARIZATION = 1e-14  # the equations may be dependent
@@ -33,12 +33,13 @@ REFINEMENTS = 3  # they bring the residual down to rounding
 
 def repairs(
     conic: Conic, P: sp.csr_matrix, c: Floats, w: Floats, z: Floats, unbounded: Mask
-) -> Iterator[Iterator[tuple[Floats, Floats]]]:
-    """Sequences of pairs (w, z), each further from the solver's than the last. P is symmetric."""
+) -> Iterator[tuple[Floats, Floats]]:
+    """Pairs (w, z) to try, the nearest to the solver's first. P is symmetric."""
     equations = sp.hstack([P[unbounded], conic.A.T.tocsr()[unbounded]], format="csr")
-    for share in NEGLIGIBLE:
-        kept = _magnitudes(conic, z) > share * abs(z).max(initial=0.0)
-        yield _alternate(conic, equations, c[unbounded], np.append(w, z * kept))
+    kept = _magnitudes(conic, z) > NEGLIGIBLE * abs(z).max(initial=0.0)
+    if z[~kept].any():
+        yield from _alternate(conic, equations, c[unbounded], np.append(w, z * kept))
+    yield from _alternate(conic, equations, c[unbounded], np.append(w, z))
 
 
 def _alternate(
@@ -61,18 +62,19 @@ def _alternate(
 
 def _project(equations: sp.csr_matrix, c: Floats, v: Floats, weight: Floats) -> bool:
     """Solve `equations @ v + c == 0` in place, with the least sum of change squared over weight."""
-    weighted = equations @ sp.diags(weight)
+    weighted = equations.copy()
+    weighted.data *= weight[weighted.indices]
     normal = weighted @ equations.T
     diagonal = normal.diagonal()
     if not np.isfinite(diagonal).all() or np.any((diagonal == 0) & (c != 0)):
         return False
-    scale = sp.diags(1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0)))
+    normal += sp.diags(np.where(diagonal > 0, REGULARIZATION * diagonal, 1.0))
     try:
-        factor = splu((scale @ normal @ scale + REGULARIZATION * sp.identity(c.size)).tocsc())
+        factor = splu(normal.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
     except RuntimeError:  # singular
         return False
     for _ in range(REFINEMENTS):
-        v -= weighted.T @ (scale @ factor.solve(scale @ (equations @ v + c)))
+        v -= factor.solve(equations @ v + c) @ weighted
     return bool(np.isfinite(v).all())
 
 

@@ -18,7 +18,7 @@ def test_a_bound_never_passes_the_minimum_even_from_a_poor_point(relaxation, see
     problem.solve(method="admm4pop", best_of=1, bound=relaxation)
     found = report(problem)
     assert -np.inf < found.bound <= best + 1e-9
-    assert found.gap == close((problem.value - found.bound) / max(1, abs(problem.value)))
+    assert found.gap == close((problem.value - found.bound) / abs(problem.value))
     assert found.certified == (found.gap <= 1e-4)
     assert found.certified or relaxation in ("mccormick", "shor")
 

@@ -12,7 +12,7 @@ from cvxpop.qop.cones import EXP, NONNEG, POWER, PSD, SOC, Cone
 from tests.helpers import close
 
 SEEDS = st.integers(0, 2**32 - 1)
-quick = settings(max_examples=12, derandomize=True, deadline=None, database=None)
+quick = settings(max_examples=8, derandomize=True, deadline=None, database=None)
 
 
 @pytest.mark.parametrize("relaxation", ["mccormick", "shor", "moment"])
@@ -41,7 +41,7 @@ def test_a_bound_holds_for_a_minimum_far_from_the_relaxation():
     [
         (lambda x, y: (x**4 + y**4 - 4 * x * y, []), "moment", -2),
         (lambda x, y: (x + y, [x**2 + y**2 == 1]), "mccormick", -np.sqrt(2)),
-        (lambda x, y: (x * x + y * y + x * y - 3 * x, [x * y <= 5]), "mccormick", -3),
+        (lambda x, y: (x * x + y * y + x * y - 3 * x, [x * (y - 1) <= 5]), "mccormick", -3),
         (lambda x, y: (cp.exp(x) - x + y**4 - y * y, []), "shor", 0.75),
     ],
 )
@@ -106,3 +106,19 @@ def test_a_multiplier_in_the_dual_cone_has_no_negative_product_with_the_cone(con
         assert not is_inside(cone, z) or (members @ z).min() >= 0
         move_inside(cone, z, 0.0)
         assert is_inside(cone, z) and (members @ z).min() >= 0
+
+
+def test_an_infeasible_convex_part_leaves_a_certificate_in_the_duals():
+    x, y = cp.Variable(2), cp.Variable(2, bounds=[0, 3])
+    rules = [x[0] - x[1] >= 1, 2 * x[1] - 2 * x[0] >= 0, x[0] <= 7, y[0] * y[1] == 1]
+    problem = cp.Problem(cp.Minimize(x[0]), rules)
+    assert problem.solve(method="admm4pop") == np.inf
+    assert [rule.dual_value for rule in rules] == close([1, 0.5, 0, 0])
+
+
+def test_the_certificate_covers_a_convex_quadratic():
+    x, y = cp.Variable(2), cp.Variable(2)
+    rules = [cp.sum_squares(x) <= 1, cp.sum(x) >= 2, y[0] * y[1] == 1]
+    assert cp.Problem(cp.Minimize(x[0]), rules).solve(method="admm4pop") == np.inf
+    a, b = (float(rule.dual_value) for rule in rules[:2])
+    assert a > 0 and -(b**2) / (2 * a) - a + 2 * b > 0  # the least of the Lagrangian

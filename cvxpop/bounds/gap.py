@@ -1,0 +1,67 @@
+"""The relative gap between a point's objective and a bound, the one rule behind a certificate.
+
+It is (value - bound) / abs(value). That depends neither on units nor on the origin, but no bound
+could ever certify an optimum of 0. So a value that cannot be told from 0 is measured against a
+small share of how much the objective varies around the point instead.
+"""
+
+import numpy as np
+
+from cvxpop.jit import Floats
+from cvxpop.qop.model import Model
+
+ZERO_STEP = 1e-7  # of each variable's size: a local method places a point no better than that
+ZERO_VALUE = 1e-10  # of the objective's variation: nor does it get a flat minimum lower than that
+ZERO_SCALE = 1e-3  # of the variation; at the default gap_tol, about what a relaxation resolves
+ROUNDING = 2e-15  # of a sum, relative to its terms
+STEPS = 4.0 ** -np.arange(14)  # of each variable's size, down to below ZERO_STEP
+NEARLY_QUADRATIC = 4.0  # higher powers count as having taken over once they add this factor
+
+
+def relative_gap(value: float, bound: float, scale: float) -> float:
+    """`scale` is the `gap_scale` of the point that has this value."""
+    if bound >= value:
+        return 0.0
+    return (value - bound) / scale if scale > 0 else np.inf
+
+
+def gap_scale(model: Model, sizes: Floats, x: Floats, value: float) -> float:
+    """What the gap is relative to, at the point whose first nodes are x and whose objective is
+    `value`. `sizes` are those of ONE and the variables."""
+    x = x[: sizes.size]
+    directions = np.random.default_rng(0).uniform(0.5, 1.0, (2, x.size)) * sizes
+    directions[1] *= np.random.default_rng(1).choice([-1.0, 1.0], x.size)
+    directions[:, 0] = 0.0
+    directions = np.vstack([directions, -directions])
+    lower, upper = (side[: x.size] for side in model.box)
+    here = model.at(x)
+
+    def around(step: float) -> list[Floats]:
+        return [model.at(np.clip(x + step * d, lower, upper)) for d in directions]
+
+    def variation(step: float) -> float:
+        changes = np.array([model.cost @ (there - here) for there in around(step)])
+        return float(abs(changes[np.isfinite(changes)]).max(initial=0.0))
+
+    noise = ROUNDING * _terms(model, here)
+    resolution = variation(ZERO_STEP) + noise
+    if abs(value) > resolution + ZERO_VALUE * variation(1.0):
+        return abs(value)
+    # A wide box says nothing of the detail near the point, so look no further than the objective
+    # is about quadratic. And one heavy term must not hide the others, so the least slope counts.
+    curvatures = np.array([variation(step) + noise for step in STEPS]) / STEPS**2
+    step = STEPS[np.argmax(curvatures <= NEARLY_QUADRATIC * curvatures.min())]
+    slopes = [abs(model.gradient(there, model.no_duals())[1 : x.size]) for there in around(step)]
+    effects = np.fmax.reduce(slopes) * step * sizes[1:]
+    effects = effects[(effects > noise) & (effects < np.inf)]
+    least = float(effects.min()) if effects.size else 0.0
+    if abs(value) > resolution + ZERO_VALUE * least:
+        return abs(value)
+    return max(abs(value), ZERO_SCALE * least)
+
+
+def _terms(model: Model, x: Floats) -> float:
+    """The size of the terms that the objective sums, each by its effect on it."""
+    tape, effect = model.tape, abs(model.gradient(x, model.no_duals()))
+    terms = effect[tape.owners()] * abs(tape.coef * x[tape.left] * x[tape.right])
+    return float(abs(model.cost) @ abs(x) + terms[np.isfinite(terms)].sum())
