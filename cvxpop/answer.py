@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpop import tuning, verdict
+from cvxpop.bounds.farkas import farkas_certificate
 from cvxpop.bounds.gap import gap_scale, relative_gap
 from cvxpop.compiled import Compiled
 from cvxpop.modeling.internals import store_result
@@ -112,11 +113,16 @@ def _gap(sense: float, value: float, bound: float, scale: float, gap_tol: float)
 
 
 def infeasible(
-    source: Source, proof: Exception, settings: Settings, seconds: dict[str, float], watch: Watch
+    compiled: Compiled,
+    proof: Exception,
+    settings: Settings,
+    seconds: dict[str, float],
+    watch: Watch,
 ) -> Answer:
-    return _without_point(
-        source, verdict.infeasible(proof), np.inf, settings, {"time": seconds}, watch
-    )
+    found = verdict.infeasible(proof)
+    certificate = farkas_certificate(compiled.lifted.model(), watch)
+    result = _without_point(compiled.source, found, np.inf, settings, {"time": seconds}, watch)
+    return result._replace(duals=compiled.lifted.duals(certificate)) if certificate else result
 
 
 def _without_point(

@@ -126,7 +126,7 @@ def _admm4pop(
         bound = global_bound(ladder, search, settings, printer) if ladder else None
         seconds["bound"] = time.perf_counter() - searched if ladder else 0.0
     except InfeasibleError as proof:
-        return answer.infeasible(compiled.source, proof, settings, seconds, watch)
+        return answer.infeasible(compiled, proof, settings, seconds, watch)
     seconds["admm"], seconds["polish"] = search.admm_seconds, search.polish_seconds
     return answer.from_search(compiled, search, stopped_by, bound, settings, seconds)
 

@@ -26,7 +26,7 @@ from cvxpop.search.watch import Watch
 
 ROUNDING = 2e-15  # of a sum, relative to its terms
 TOLERANCES = 1e-9, 1e-7, 1e-5  # the looser ones are for relaxations without an interior
-RESERVE = 1e3  # times one tolerance, which is well above the errors at the next
+RESERVE = 1e2  # times a tolerance: about the errors at the next, and little lost from the bound
 # Moment matrices are nearly singular at the end, and Clarabel's default pivoting then stalls.
 CLARABEL_SETTINGS = {
     "dynamic_regularization_enable": False,

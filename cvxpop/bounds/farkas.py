@@ -1,0 +1,48 @@
+"""Multipliers that show the convex part of a model to have no point, as a convex solver's do."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpop.bounds.duality import Relaxation
+from cvxpop.qop.cones import SOC, Cone
+from cvxpop.qop.conic import cone_vectors, conic_form
+from cvxpop.qop.model import Box, Duals, Model
+from cvxpop.qop.tape import ONE, mask
+from cvxpop.search.watch import Watch
+
+MOST_TERMS = 50_000  # a proof that nobody asked for should take a second or so
+
+
+def farkas_certificate(model: Model, watch: Watch) -> Duals | None:
+    """Multipliers, the largest of them 1, under which the constraints add up to a contradiction.
+
+    A sum of squares is relaxed to its epigraph, and any other node with a product is left free.
+    """
+    tape, rows, size = model.tape, model.rows, model.size
+    if tape.coef.size > MOST_TERMS:
+        return None
+    owner, is_linear, identity = tape.owners(), tape.left == ONE, sp.identity(size, format="csr")
+    entries = tape.coef[is_linear], (owner[is_linear], tape.right[is_linear])
+    products = identity - sp.csr_matrix(entries, (size, size))  # what a node's products add up to
+    defined = products[np.flatnonzero((tape.term_counts() > 0) & ~tape.products())]
+    matrix = sp.vstack([sp.diags(rows.gain) @ identity[rows.node], identity[ONE], defined], "csr")
+    fixed = np.append(1.0, np.zeros(defined.shape[0]))
+    sides = Box(np.append(rows.lower, fixed), np.append(rows.upper, fixed))
+
+    vectors, cones = [cone_vectors(model.cones, np.ones(size))[0]], list(model.cones.cones)
+    is_square = (tape.left == tape.right) & (tape.coef > 0)
+    for j in np.flatnonzero(tape.products() & ~mask(size, owner[~is_square & ~is_linear])):
+        terms = tape.ptr[j] + np.flatnonzero(~is_linear[tape.ptr[j] : tape.ptr[j + 1]])
+        roots = sp.diags(2 * np.sqrt(tape.coef[terms])) @ identity[tape.left[terms]]
+        vectors += [products[j] + identity[ONE], products[j] - identity[ONE], roots]
+        cones.append(Cone(SOC, 2 + terms.size))
+    stacked = sp.vstack(vectors, "csr")
+    conic = conic_form(matrix, sides, stacked, np.zeros(stacked.shape[0]), tuple(cones))
+    everywhere = Box(np.full(size, -np.inf), np.full(size, np.inf))
+    bound, _, z = Relaxation(conic, everywhere).minimize(np.zeros(size), watch)
+    if bound < np.inf or z is None:
+        return None
+    of_rows, of_cones = conic.multipliers(z, matrix.shape[0])
+    duals = of_rows[: rows.node.size], of_cones[: model.cones.node.size]
+    largest = max(abs(part).max(initial=0.0) for part in duals)
+    return Duals(duals[0] / largest, duals[1] / largest)
