@@ -122,6 +122,8 @@ def _admm4pop(
         if printer:
             printer.open(compiled.source, compiled.prepared, settings.best_of)
         search.run(settings.best_of, settings.executor, lambda: refute(subject, watch))
+        if search.has_escaped:  # so far out, a contradiction passes for rounding
+            refute(subject, watch)
         stopped_by, searched = watch.reason, time.perf_counter()
         bound = global_bound(ladder, search, settings, printer) if ladder else None
         seconds["bound"] = time.perf_counter() - searched if ladder else 0.0

@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 
 from cvxpop.bounds.dual_cones import magnitudes, move_inside
 from cvxpop.jit import Floats, Mask
-from cvxpop.qop.cones import ZERO, split
+from cvxpop.qop.cones import SOC, ZERO, split
 from cvxpop.qop.conic import Conic
 
 # The first margins cost the bound next to nothing. The last serve a solver that stopped early.
@@ -36,7 +36,11 @@ def repairs(
 ) -> Iterator[tuple[Floats, Floats]]:
     """Pairs (w, z) to try, the nearest to the solver's first. P is symmetric."""
     equations = sp.hstack([P[unbounded], conic.A.T.tocsr()[unbounded]], format="csr")
-    kept = _magnitudes(conic, z) > NEGLIGIBLE * abs(z).max(initial=0.0)
+    size = _magnitudes(conic, z)
+    for (cone, part), (_, sizes) in zip(split(conic.cones, z), split(conic.cones, size)):
+        if cone.kind == SOC and cone.size > 1:  # an epigraph's (t, -t, 0) says only that 1 >= 0
+            sizes[:] = part[0] + part[1]
+    kept = size > NEGLIGIBLE * abs(z).max(initial=0.0)
     if z[~kept].any():
         yield from _alternate(conic, equations, c[unbounded], np.append(w, z * kept))
     yield from _alternate(conic, equations, c[unbounded], np.append(w, z))
