@@ -67,11 +67,9 @@ def test_infeasible_with_proof(case, options):
     x, y, z = cp.Variable(value=1.0), cp.Variable(), cp.Variable()
     problem = cp.Problem(cp.Maximize(-((x * y * z) ** 2)), INFEASIBLE[case](x, y, z))
     assert problem.solve(method="admm4pop", **options) == -np.inf
-    assert (problem.status, x.value, problem.constraints[0].dual_value) == (
-        "infeasible",
-        None,
-        None,
-    )
+    assert (problem.status, x.value) == ("infeasible", None)
+    ray = problem.constraints[0].dual_value  # only a convex contradiction leaves a certificate
+    assert ray is None if case in ("product", "zero denominator") else ray > 0
 
 
 def test_a_failed_search_is_not_called_infeasible():

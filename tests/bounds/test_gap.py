@@ -52,6 +52,12 @@ def test_a_local_minimum_of_zero_is_not_certified_by_a_wide_box_or_a_heavy_term(
     assert relative_gap(0.0, -0.3, gap_scale(flat.model, sizes, origin, 0.0)) > 0.1
 
 
+def test_a_small_objective_is_not_certified_by_its_smallness():
+    x, A = cp.Variable(12, bounds=[-1, 1]), np.random.default_rng(0).normal(size=(12, 12))
+    problem = solve(cp.Minimize(1e-8 * cp.quad_form(x, A + A.T)), bound="mccormick")
+    assert not report(problem).certified and report(problem).gap > 1e-2
+
+
 def test_gap_tol_sets_what_is_certified():
     x, y = cp.Variable(bounds=[0, 1]), cp.Variable(bounds=[0, 1])
     problem = solve(cp.Maximize(x * y), [x + y <= 1], bound="mccormick", gap_tol=2)
