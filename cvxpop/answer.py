@@ -11,7 +11,7 @@ from cvxpop.bounds.farkas import farkas_certificate
 from cvxpop.bounds.gap import gap_scale, relative_gap
 from cvxpop.compiled import Compiled
 from cvxpop.modeling.internals import store_result
-from cvxpop.modeling.lifted import stored_form
+from cvxpop.modeling.parametric import stored_form
 from cvxpop.modeling.source import Source
 from cvxpop.qop.optimality import Point
 from cvxpop.report import Report
@@ -63,12 +63,12 @@ def from_search(
         return _without_point(source, verdict.UNBOUNDED, -np.inf, settings, facts, search.watch)
     for point in _candidates(compiled.prepared, best.point, settings):
         x = compiled.presolved.restore(point.x[: compiled.prepared.flat.first_inner])
-        values = compiled.lifted.values(x, compiled.presolved.aliases)
+        values = compiled.parametric.values(x, compiled.presolved.aliases)
         objective, violation = compiled.judge(values)
         if violation <= settings.feas_tol:
             break
     best = best._replace(point=point._replace(violation=max(point.violation, compiled.conflict)))
-    duals = compiled.lifted.duals(compiled.presolved.restore_duals(x, best.point.duals))
+    duals = compiled.parametric.duals(compiled.presolved.restore_duals(x, best.point.duals))
     compiled.remember(values, x, best.point.duals)
     check = verdict.Check(
         source.sense * objective, violation, lambda: compiled.judge.violations(values)
@@ -120,9 +120,9 @@ def infeasible(
     watch: Watch,
 ) -> Answer:
     found = verdict.infeasible(proof)
-    certificate = farkas_certificate(compiled.lifted.model(), watch)
+    certificate = farkas_certificate(compiled.parametric.model(), watch)
     result = _without_point(compiled.source, found, np.inf, settings, {"time": seconds}, watch)
-    return result._replace(duals=compiled.lifted.duals(certificate)) if certificate else result
+    return result._replace(duals=compiled.parametric.duals(certificate)) if certificate else result
 
 
 def _without_point(

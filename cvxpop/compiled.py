@@ -12,7 +12,7 @@ from cvxpop.errors import InfeasibleError
 from cvxpop.jit import Floats
 from cvxpop.modeling.graph import leaf_value
 from cvxpop.modeling.judge import Judge
-from cvxpop.modeling.lifted import Lifted
+from cvxpop.modeling.parametric import ParametricModel
 from cvxpop.modeling.source import Source
 from cvxpop.qop.intervals import propagate
 from cvxpop.qop.model import Box, Duals, Model
@@ -43,7 +43,7 @@ def compiled_for(problem: cp.Problem) -> "Compiled":
 class Compiled:
     """It must not refer to its problem, or neither would ever be collected."""
 
-    lifted: Lifted
+    parametric: ParametricModel
     presolved: Presolved
     conflict: float
     prepared: Prepared
@@ -51,9 +51,13 @@ class Compiled:
 
     def __init__(self, problem: cp.Problem) -> None:
         self.source = Source(problem)
-        self.is_convex = self.source.is_convex(problem)
+        self._is_dcp = self.source.is_convex(problem)
         self._prepared_for: tuple[Model, Variant, float] | None = None
         self._answer: _Answer | None = None
+
+    @property
+    def is_convex(self) -> bool:
+        return self._is_dcp and self.source.forms_are_definite()
 
     @cached_property
     def judge(self) -> Judge:
@@ -62,9 +66,9 @@ class Compiled:
     def lift(self, problem: cp.Problem) -> Model:
         """The lifted model at the Parameters' present values."""
         self.source.check_data()
-        if not (hasattr(self, "lifted") and self.lifted.is_current()):
-            self.lifted, self._answer = Lifted(problem, self.source), None
-        return self.lifted.model()
+        if not (hasattr(self, "parametric") and self.parametric.is_current()):
+            self.parametric, self._answer = ParametricModel(problem, self.source), None
+        return self.parametric.model()
 
     def prepare(self, model: Model, settings: Settings) -> None:
         """A new cost on the variables keeps the presolve and the factors. All else renews them."""
@@ -93,12 +97,12 @@ class Compiled:
         return not changed.any()
 
     def hints(self, settings: Settings) -> Hints:
-        values, duals, box = None, None, self.lifted.sample_box()
+        values, duals, box = None, None, self.parametric.sample_box()
         given = [leaf_value(v) for v in self.source.variables] if settings.warm_start else []
         if given and self._answer and all(map(np.array_equal, given, self._answer.values)):
             values, duals = self.presolved.reduce(self._answer.x), self._answer.duals
         elif any(value is not None for value in given):
-            values = self.presolved.reduce(self.lifted.point(given))
+            values = self.presolved.reduce(self.parametric.point(given))
             values[np.isinf(values)] = np.nan
         if box is not None:
             ends = self.presolved.reduce(box.lower), self.presolved.reduce(box.upper)
@@ -112,8 +116,8 @@ class Compiled:
 
     def restate(self, x: Floats) -> Floats:
         """ONE and the variables, with those that lifting added worked out from the user's."""
-        values = self.lifted.values(self.presolved.restore(x), self.presolved.aliases)
-        restated = self.presolved.reduce(self.lifted.point(values))
+        values = self.parametric.values(self.presolved.restore(x), self.presolved.aliases)
+        restated = self.presolved.reduce(self.parametric.point(values))
         return np.where(np.isfinite(restated), restated, x)
 
 

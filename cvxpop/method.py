@@ -168,5 +168,5 @@ def new_search(compiled: Compiled, settings: Settings, watch: Watch) -> Search:
         compiled.source.sense,
         settings.history,
     )
-    restate = compiled.restate if compiled.lifted.adds_variables else None
+    restate = compiled.restate if compiled.parametric.adds_variables else None
     return Search(job, compiled.workspace, watch, settings.threads, restate)

@@ -70,7 +70,7 @@ def to_qop(problem: cp.Problem) -> Qop:
             check_rows(model, Settings.feas_tol)
         except InfeasibleError as proof:
             raise ValueError(f"The problem is infeasible as it stands: {proof}.") from None
-        placed = zip(compiled.source.variables, compiled.lifted.nodes())
+        placed = zip(compiled.source.variables, compiled.parametric.nodes())
         base = presolved.aliases.base
         columns = {v.id: base[nodes] - 1 for v, nodes in placed if not v.is_complex()}
         return standard_form(with_copies(model), model, columns)

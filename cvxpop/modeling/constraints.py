@@ -9,7 +9,7 @@ from cvxpy import constraints as kinds
 
 from cvxpop.jit import Floats, Ints
 from cvxpop.modeling import internals
-from cvxpop.modeling.lifter import Lifter, Need
+from cvxpop.modeling.builder import Need, TapeBuilder
 from cvxpop.modeling.origins import UnliftableError
 from cvxpop.qop.cones import EXP, POWER, PSD, SOC, Cone, triangle, unpack_triangle
 from cvxpop.qop.model import Duals
@@ -19,22 +19,22 @@ ReadDual = Callable[[Duals], Any]  # gives what the constraint's `save_dual_valu
 
 class _Kind(NamedTuple):
     needs: tuple[Need, ...]
-    state: Callable[[Lifter, Any, list[Any]], ReadDual]
+    state: Callable[[TapeBuilder, Any, list[Any]], ReadDual]
 
 
 def needs(constraint: cp.Constraint) -> tuple[Need, ...]:
     return _kind(constraint).needs[: len(constraint.args)]
 
 
-def state(lifter: Lifter, constraint: cp.Constraint, args: list[Any]) -> ReadDual:
+def state(builder: TapeBuilder, constraint: cp.Constraint, args: list[Any]) -> ReadDual:
     """Add a constraint, given affine stand-ins for its arguments."""
-    return _kind(constraint).state(lifter, constraint, args)
+    return _kind(constraint).state(builder, constraint, args)
 
 
-def require(lifter: Lifter, constraints: list[cp.Constraint]) -> None:
+def require(builder: TapeBuilder, constraints: list[cp.Constraint]) -> None:
     """Lift and add the constraints that a rule needs."""
     for constraint in constraints:
-        state(lifter, constraint, lifter.lift(constraint.args, needs(constraint)))
+        state(builder, constraint, builder.lift(constraint.args, needs(constraint)))
 
 
 def _kind(constraint: cp.Constraint) -> _Kind:
@@ -44,7 +44,7 @@ def _kind(constraint: cp.Constraint) -> _Kind:
     raise UnliftableError(constraint, "is a kind of constraint that cvxpop does not know")
 
 
-def _compare(lifter: Lifter, constraint: Any, args: list[Any]) -> ReadDual:
+def _compare(builder: TapeBuilder, constraint: Any, args: list[Any]) -> ReadDual:
     """A constant side becomes a limit, which may be infinite, and costs no canonicalization."""
     lhs, rhs = args if len(args) == 2 else (args[0], cp.Constant(0.0))
     if isinstance(constraint, kinds.NonNeg):
@@ -58,8 +58,8 @@ def _compare(lifter: Lifter, constraint: Any, args: list[Any]) -> ReadDual:
     equal = isinstance(constraint, (kinds.Equality, kinds.Zero))
     lower = limit if equal or sign < 0 else -np.inf
     upper = limit if equal or sign > 0 else np.inf
-    nodes, shape = lifter.nodes(side), constraint.shape
-    rows = lifter.limit(
+    nodes, shape = builder.nodes(side), constraint.shape
+    rows = builder.limit(
         nodes if nodes.shape == shape else np.broadcast_to(nodes, shape), lower, upper
     )
     return lambda duals: (sign * duals.rows[rows] + 0.0).reshape(shape)[()]
@@ -83,9 +83,9 @@ def cone_layout(constraint: Any, args: list[Any]) -> tuple[Any, list[Cone]]:
     return entries, [Cone(POWER, 3, (a, 1 - a)) for a in np.ravel(constraint.alpha.value, "F")]
 
 
-def _cone(lifter: Lifter, constraint: Any, args: list[Any]) -> ReadDual:
-    nodes, cones = cone_layout(constraint, [lifter.nodes(arg) for arg in args])
-    rows = lifter.cone(nodes, cones)
+def _cone(builder: TapeBuilder, constraint: Any, args: list[Any]) -> ReadDual:
+    nodes, cones = cone_layout(constraint, [builder.nodes(arg) for arg in args])
+    rows = builder.cone(nodes, cones)
     by_column = isinstance(constraint, (kinds.PowCone3D, kinds.PowConeND))
 
     def read(duals: Duals) -> Floats:
@@ -95,14 +95,14 @@ def _cone(lifter: Lifter, constraint: Any, args: list[Any]) -> ReadDual:
     return read
 
 
-def _semidefinite(lifter: Lifter, constraint: Any, args: list[Any]) -> ReadDual:
+def _semidefinite(builder: TapeBuilder, constraint: Any, args: list[Any]) -> ReadDual:
     """As in cvxpy, only the symmetric part of the matrix is constrained."""
     shape, order = args[0].shape, args[0].shape[-1]
-    matrices: Ints = lifter.nodes(args[0]).reshape(-1, order, order)
+    matrices: Ints = builder.nodes(args[0]).reshape(-1, order, order)
     row, column, weight = triangle(order)
     pairs = np.stack([matrices[:, row, column], matrices[:, column, row]], axis=-1)
-    mean = lifter.nodes(lifter.products(np.zeros_like(pairs), pairs, pairs.shape[:-1], 0.5))
-    rows = lifter.cone(mean, [Cone(PSD, row.size)] * len(mean), weight)
+    mean = builder.nodes(builder.products(np.zeros_like(pairs), pairs, pairs.shape[:-1], 0.5))
+    rows = builder.cone(mean, [Cone(PSD, row.size)] * len(mean), weight)
 
     def read(duals: Duals) -> Floats:
         parts = duals.cones[rows].reshape(-1, row.size)
@@ -111,16 +111,16 @@ def _semidefinite(lifter: Lifter, constraint: Any, args: list[Any]) -> ReadDual:
     return read
 
 
-def _finite_set(lifter: Lifter, constraint: Any, args: list[Any]) -> ReadDual:
+def _finite_set(builder: TapeBuilder, constraint: Any, args: list[Any]) -> ReadDual:
     pick = cp.Variable((args[0].size, args[1].size), boolean=True)
-    require(lifter, [cp.sum(pick, axis=1) == 1, pick @ args[1] == cp.vec(args[0], order="F")])
+    require(builder, [cp.sum(pick, axis=1) == 1, pick @ args[1] == cp.vec(args[0], order="F")])
     return lambda duals: None
 
 
-def _approximated(lifter: Lifter, constraint: Any, args: list[Any]) -> ReadDual:
+def _approximated(builder: TapeBuilder, constraint: Any, args: list[Any]) -> ReadDual:
     rule: Any = internals.cone_rule(constraint)
     first, rest = rule(constraint.copy(args), args)
-    require(lifter, [first, *rest])
+    require(builder, [first, *rest])
     return lambda duals: None
 
 

@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.linalg
 from cvxpy import constraints as kinds
 
 from cvxpop.modeling import internals
+from cvxpop.modeling.builder import attribute_limits
 from cvxpop.modeling.constraints import cone_layout
 from cvxpop.modeling.graph import constant_value, dense, evaluator
-from cvxpop.modeling.lifter import attribute_limits
 from cvxpop.modeling.source import Source
 
 # Atoms that are undefined below zero, where rounding may put an answer on the domain's edge.
@@ -108,6 +109,10 @@ def _excess(constraint: Any, args: list[Any]) -> Any:
 def _violation(constraint: Any, args: list[Any]) -> float:
     if isinstance(constraint, (kinds.Equality, kinds.Inequality)):
         return _excess(constraint, args).max()
+    if isinstance(constraint, (kinds.NonNeg, kinds.NonPos)):
+        return np.max(args[0] if isinstance(constraint, kinds.NonPos) else -args[0])
+    if isinstance(constraint, kinds.OpRelEntrConeQuad):
+        return _negative_part(args[2] - _operator_relative_entropy(*args[:2], constraint))
     if isinstance(constraint, kinds.PSD):
         return _negative_part(args[0])
     if isinstance(constraint, (kinds.ExpCone, kinds.PowCone3D, kinds.PowConeND)):
@@ -115,6 +120,18 @@ def _violation(constraint: Any, args: list[Any]) -> float:
         return max(cone.distance(row) for row, cone in zip(*cone_layout(constraint, args)))
     args = [cp.Constant(abs(a) if np.iscomplexobj(a) else a) for a in args]
     return np.max(constraint.copy(args).violation())
+
+
+def _operator_relative_entropy(X: Any, Y: Any, cone: Any) -> Any:
+    """-X^(1/2) log(X^(-1/2) Y X^(-1/2)) X^(1/2), with the cone's own quadrature for the log."""
+    try:
+        ratios, vectors = scipy.linalg.eigh(Y, X)
+    except (ValueError, np.linalg.LinAlgError):  # X is not definite
+        return np.full(X.shape, np.inf)
+    nodes, weights = np.polynomial.legendre.leggauss(cone.m)
+    excess = ratios[:, None] ** (0.5**cone.k) - 1
+    logs = 2**cone.k * (excess / (1 + excess * (nodes + 1) / 2)) @ weights / 2
+    return -(X @ vectors * logs) @ (X @ vectors).conj().T
 
 
 def _negative_part(matrix: Any) -> float:

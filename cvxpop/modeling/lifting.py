@@ -9,10 +9,10 @@ from cvxpy import constraints as kinds
 
 from cvxpop.jit import Ints
 from cvxpop.modeling import constraints, internals
+from cvxpop.modeling.builder import Need, TapeBuilder
 from cvxpop.modeling.complex_parts import ComplexParts, embedded
 from cvxpop.modeling.constraints import ReadDual
 from cvxpop.modeling.graph import Graph, leaf_value
-from cvxpop.modeling.lifter import Lifter, Need
 from cvxpop.modeling.limits import check_size
 from cvxpop.modeling.normalize import Normalizer
 from cvxpop.modeling.origins import UnliftableError
@@ -20,10 +20,10 @@ from cvxpop.modeling.rules import RULES
 from cvxpop.modeling.source import Source
 
 
-class Lifting(NamedTuple):
+class Canonicalized(NamedTuple):
     """All that lifting found. The objective is the last of the canonicalized expressions."""
 
-    lifter: Lifter
+    builder: TapeBuilder
     coefficients: internals.Coefficients
     parameters: list[tuple[cp.Parameter, Any]]  # each with the user's expression for its value
     frozen: bool  # whether the Parameters' present values are built in
@@ -39,7 +39,7 @@ class _RealForm(NamedTuple):
     dual: Callable[[Any], Any]
 
 
-def lift(problem: cp.Problem, source: Source) -> Lifting:
+def lift(problem: cp.Problem, source: Source) -> Canonicalized:
     """Keep the Parameters open if possible. Failing that their values may settle a sign."""
     check_size(source.graph)
     _check_ids(source)
@@ -69,7 +69,7 @@ def _check_ids(source: Source) -> None:
             )
 
 
-def _lift(source: Source, frozen: bool, origins: list[dict[int, Any]]) -> Lifting:
+def _lift(source: Source, frozen: bool, origins: list[dict[int, Any]]) -> Canonicalized:
     parts = ComplexParts(source.graph)
     forms = [_real_form(constraint, parts) for constraint in source.constraints]
     definite = [v for v in source.variables if v.is_complex() and (v.is_psd() or v.is_nsd())]
@@ -81,30 +81,30 @@ def _lift(source: Source, frozen: bool, origins: list[dict[int, Any]]) -> Liftin
     normal = Normalizer(graph, frozen)
     origins[:] = [normal.origin, parts.origin]
 
-    lifter = Lifter(RULES, parts.skew)
-    lifter.lift(variables, [Need.EXACT] * len(variables))
+    builder = TapeBuilder(RULES, parts.skew)
+    builder.lift(variables, [Need.EXACT] * len(variables))
     needs = [Need.UPPER if source.sense > 0 else Need.LOWER]
     needs += [need for form in forms for need in constraints.needs(form.constraint)]
-    stand_ins = iter(lifter.lift([normal.of(root) for root in [objective, *sides]], needs, True))
+    stand_ins = iter(builder.lift([normal.of(root) for root in [objective, *sides]], needs, True))
     cost = next(stand_ins)
-    readers = [_state(lifter, form, [next(stand_ins) for _ in form.args]) for form in forms]
+    readers = [_state(builder, form, [next(stand_ins) for _ in form.args]) for form in forms]
 
     parameters = list(normal.sources.values())
-    affine = [expression for _, expression in lifter.affine] + [cost]
+    affine = [expression for _, expression in builder.affine] + [cost]
     coefficients = internals.coefficients(
-        affine, lifter.offsets, lifter.size, [p for p, _ in parameters], lifter.plain
+        affine, builder.offsets, builder.size, [p for p, _ in parameters], builder.plain
     )
     placements: Any = [
-        tuple(None if part is None else lifter.nodes(part) for part in parts.of(variable))
+        tuple(None if part is None else builder.nodes(part) for part in parts.of(variable))
         for variable in source.variables
     ]
-    return Lifting(lifter, coefficients, parameters, frozen, placements, readers)
+    return Canonicalized(builder, coefficients, parameters, frozen, placements, readers)
 
 
-def _state(lifter: Lifter, form: _RealForm, args: list[Any]) -> ReadDual:
+def _state(builder: TapeBuilder, form: _RealForm, args: list[Any]) -> ReadDual:
     if not form.constraint.size:
         return lambda duals: None
-    read = constraints.state(lifter, form.constraint, args)
+    read = constraints.state(builder, form.constraint, args)
     return read if form.dual is _same else lambda duals: form.dual(read(duals))
 
 

@@ -57,7 +57,7 @@ class Source:
                 return False
             if isinstance(node, internals.QuadForm) and self._is_indefinite(node):
                 return False
-        if not (problem.is_dcp() and self._is_dcp_by_true_signs() and self.forms_are_definite()):
+        if not (problem.is_dcp() and self._is_dcp_by_true_signs()):
             return False
         return not problem.is_mixed_integer() or internals.has_mip_solver(problem)
 

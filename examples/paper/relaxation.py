@@ -20,6 +20,6 @@ def first_moments(problem: cp.Problem, variables: list[cp.Variable]) -> np.ndarr
     system = Polynomials(flat, Box(*flat.model.box), sizes, np.zeros(flat.model.size), 4)
     moments = Moment(system, 2).solve(Watch(None)).w
     x = compiled.presolved.model.at(np.full(sizes.size, np.nan) if moments is None else moments)
-    values = compiled.lifted.values(x, compiled.presolved.aliases)
+    values = compiled.parametric.values(x, compiled.presolved.aliases)
     by_id = {variable.id: value for variable, value in zip(compiled.source.variables, values)}
     return np.array([by_id[variable.id] for variable in variables])

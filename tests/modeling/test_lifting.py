@@ -72,7 +72,7 @@ def test_random_trees_keep_their_values(first, second, seed):
     compiled = Compiled(problem)
     with np.errstate(all="ignore"):
         lifted = compiled.lift(problem)
-        x = compiled.lifted.point([v.value for v in compiled.source.variables])
+        x = compiled.parametric.point([v.value for v in compiled.source.variables])
         presolved = presolve(lifted, eliminate=False)
     nodes, gain = presolved.sources
     for model in (presolved.model, flatten(presolved.model).model):

@@ -54,7 +54,7 @@ def test_a_new_cost_reuses_the_lifting_and_the_factors():
     for q.value in ([3.0, 4.0], [-4.0, 3.0]):
         assert problem.solve(method="admm4pop") == close(-5)
         state = compiled.compiled_for(problem)
-        kept.append((state.lifted, state.prepared.kkt, state.workspace))
+        kept.append((state.parametric, state.prepared.kkt, state.workspace))
     assert all(first is second for first, second in zip(*kept))
 
 

@@ -32,7 +32,6 @@ def test_a_saddle_that_passes_for_convex(form):
     assert solve(cp.Minimize(form(x))).value == close(-4)
 
 
-@pytest.mark.xfail(reason="Compiled keeps its first answer")
 def test_a_wrapped_parameter_is_checked_at_every_solve():
     x, P = cp.Variable(2, bounds=[-2, 2]), cp.Parameter((2, 2))
     problem = cp.Problem(cp.Minimize(cp.quad_form(x, cp.psd_wrap(P))))

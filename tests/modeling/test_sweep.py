@@ -182,8 +182,6 @@ def test_the_sweep_has_every_public_constraint():
 @pytest.mark.filterwarnings("ignore:(?s).*(Explicitly invoking|not symmetric)")
 @pytest.mark.parametrize("name", CONSTRAINTS)
 def test_constraint(name):
-    if name in ("NonNeg", "NonPos", "OpRelEntrConeQuad"):
-        pytest.xfail("cvxpy cannot give their violation")
     t = cp.Variable()
     constraint, least = CONSTRAINTS[name](t)
     if least is None:  # its layout depends on the solver

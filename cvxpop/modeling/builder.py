@@ -55,11 +55,11 @@ class _Shape(NamedTuple):
     parametric: bool
 
 
-Rule = Callable[["Lifter", Any, list[Any], int], Any]
+Rule = Callable[["TapeBuilder", Any, list[Any], int], Any]
 _LEAF = _Shape(1, 1, False)
 
 
-class Lifter:
+class TapeBuilder:
     def __init__(self, rules: Mapping[type, Rule], skew: set[int]) -> None:
         self._rules, self._skew = dict(rules), skew
         self.size = 1  # node 0 is ONE

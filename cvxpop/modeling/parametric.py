@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpop.jit import Floats, Ints
+from cvxpop.modeling.builder import Terms
 from cvxpop.modeling.graph import dense, evaluate, leaf_value, walk
-from cvxpop.modeling.lifter import Terms
 from cvxpop.modeling.lifting import lift
 from cvxpop.modeling.source import Source
 from cvxpop.qop.cones import Cones
@@ -19,27 +19,27 @@ from cvxpop.qop.tape import ONE, forward, from_terms, scatter
 _NONE = np.zeros(0, dtype=np.int64)
 
 
-class Lifted:
+class ParametricModel:
     def __init__(self, problem: cp.Problem, source: Source) -> None:
-        lifting = lift(problem, source)
-        lifter = lifting.lifter
-        self.source, self._lifting = source, lifting
-        self._frozen_at = self._parameter_values() if lifting.frozen else None
-        self._guesses = lifter.guesses
+        canonical = lift(problem, source)
+        builder = canonical.builder
+        self.source, self._canonical = source, canonical
+        self._frozen_at = self._parameter_values() if canonical.frozen else None
+        self._guesses = builder.guesses
         self._assemble_terms()
         self._assemble_limits()
         self._cones = Cones(
-            np.concatenate([_NONE, *(nodes for nodes, _, _ in lifter.cones)]),
-            np.concatenate([[], *(gain for _, gain, _ in lifter.cones)]),
-            tuple(cone for _, _, cones in lifter.cones for cone in cones),
+            np.concatenate([_NONE, *(nodes for nodes, _, _ in builder.cones)]),
+            np.concatenate([[], *(gain for _, gain, _ in builder.cones)]),
+            tuple(cone for _, _, cones in builder.cones for cone in cones),
         )
-        self._integer = np.concatenate([_NONE, *lifter.integer])
+        self._integer = np.concatenate([_NONE, *builder.integer])
         self._last: Model | None = None
 
     def _assemble_terms(self) -> None:
         """Join the products and cvxpy's coefficients. Each term is a number times a Parameter."""
-        lifter, found = self._lifting.lifter, self._lifting.coefficients
-        named = np.concatenate([_NONE, *(np.arange(e.size) + first for first, e in lifter.affine)])
+        builder, found = self._canonical.builder, self._canonical.coefficients
+        named = np.concatenate([_NONE, *(np.arange(e.size) + first for first, e in builder.affine)])
         in_cost = found.row == named.size
         self._cost = (
             found.column[in_cost],
@@ -50,21 +50,21 @@ class Lifted:
         empty = named[np.bincount(row, minlength=named.size) == 0]  # zero, but not free
         zeros = np.zeros_like(empty)
         terms = [Terms(named[row], np.zeros_like(row), column, value)]
-        terms += [Terms(empty, zeros, zeros, np.zeros(empty.size)), *lifter.terms]
+        terms += [Terms(empty, zeros, zeros, np.zeros(empty.size)), *builder.terms]
         owner, left, right, coef = map(np.concatenate, zip(*terms))
-        self._tape = from_terms(lifter.size, owner, left, right, coef)
+        self._tape = from_terms(builder.size, owner, left, right, coef)
         constant = np.full(coef.size - row.size, -1)
         self._parameter = np.append(parameter, constant)[owner.argsort(kind="stable")]
-        entries = sum(each.size for each, _ in self._lifting.parameters)
+        entries = sum(each.size for each, _ in self._canonical.parameters)
         self._open_terms = bool(np.any(parameter < entries))
 
     def _assemble_limits(self) -> None:
         """Fill in the constant limits, and note where the others go."""
-        lifter = self._lifting.lifter
-        self._row_nodes = np.concatenate([_NONE, *(each.nodes.ravel() for each in lifter.limits)])
-        self._limits = np.empty((2, lifter.row_count))
+        builder = self._canonical.builder
+        self._row_nodes = np.concatenate([_NONE, *(each.nodes.ravel() for each in builder.limits)])
+        self._limits = np.empty((2, builder.row_count))
         self._open_limits, start = [], 0
-        for nodes, *limits in lifter.limits:
+        for nodes, *limits in builder.limits:
             for side, limit in enumerate(limits):
                 place = side, slice(start, start + nodes.size)
                 if isinstance(limit, cp.Expression) and not isinstance(limit, cp.Constant):
@@ -73,7 +73,7 @@ class Lifted:
                     value = limit.value if isinstance(limit, cp.Constant) else limit
                     self._limits[place].reshape(nodes.shape)[...] = dense(value).real
             start += nodes.size
-        self._source_nodes = walk(expression for _, expression in self._lifting.parameters)
+        self._source_nodes = walk(expression for _, expression in self._canonical.parameters)
         self._limit_nodes = walk(limit for _, _, limit in self._open_limits)
 
     def _parameter_values(self) -> list[Any]:
@@ -87,9 +87,9 @@ class Lifted:
     def model(self) -> Model:
         """The arrays. If only the cost is new, the model shares its `tape` with the last one."""
         values = evaluate(self._source_nodes, {})
-        for parameter, expression in self._lifting.parameters:
+        for parameter, expression in self._canonical.parameters:
             values[id(parameter)] = dense(values[id(expression)]).real
-        flat = [values[id(parameter)].ravel("F") for parameter, _ in self._lifting.parameters]
+        flat = [values[id(parameter)].ravel("F") for parameter, _ in self._canonical.parameters]
         vector = np.concatenate([*flat, [1.0]])
         column, parameter, value = self._cost
         cost = scatter(self._tape.size, column, value * vector[parameter])
@@ -117,7 +117,7 @@ class Lifted:
         tape = self._last.tape
         x = np.full(tape.size, np.nan)
         x[ONE] = 1.0
-        for (real, imaginary), value in zip(self._lifting.placements, values):
+        for (real, imaginary), value in zip(self._canonical.placements, values):
             if value is not None and real is not None:
                 x[real] = np.real(value)
             if value is not None and imaginary is not None:
@@ -137,7 +137,7 @@ class Lifted:
     def sample_box(self) -> Box | None:
         """The variables' `sample_bounds`, on their nodes, with NaN where there are none."""
         box = None
-        for variable, (nodes, _) in zip(self.source.variables, self._lifting.placements):
+        for variable, (nodes, _) in zip(self.source.variables, self._canonical.placements):
             if variable.sample_bounds is None or nodes is None:
                 continue
             box = box or Box(*np.full((2, self._tape.size), np.nan))
@@ -154,12 +154,12 @@ class Lifted:
 
     def nodes(self) -> list[Ints | None]:
         """The nodes of each variable's real part."""
-        return [real for real, _ in self._lifting.placements]
+        return [real for real, _ in self._canonical.placements]
 
     def values(self, x: Floats, aliases: Aliases) -> list[Any]:
         """A dense value for each variable, from a point of the presolved model."""
         values = []
-        for real, imaginary in self._lifting.placements:
+        for real, imaginary in self._canonical.placements:
             value = 0.0 if real is None else aliases.values(x, real) + 0.0
             if imaginary is not None:
                 value = value + 1j * aliases.values(x, imaginary)
@@ -169,7 +169,7 @@ class Lifted:
     def duals(self, duals: Duals) -> list[tuple[cp.Constraint, Any]]:
         """A constraint that is listed twice is worth the sum of its two multipliers."""
         found: dict[int, tuple[cp.Constraint, Any]] = {}
-        for constraint, read in zip(self.source.constraints, self._lifting.readers):
+        for constraint, read in zip(self.source.constraints, self._canonical.readers):
             dual = read(duals)
             if id(constraint) in found and dual is not None:
                 dual = dual + found[id(constraint)][1]
