@@ -6,19 +6,22 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxpop import tuning, verdict
+from cvxpop import verdict
 from cvxpop.bounds.farkas import farkas_certificate
 from cvxpop.bounds.gap import gap_scale, relative_gap
 from cvxpop.compiled import Compiled
+from cvxpop.deadline import Deadline
+from cvxpop.instance import Instance
 from cvxpop.modeling.internals import store_result
-from cvxpop.modeling.parametric import stored_form
+from cvxpop.modeling.parametric import ParametricModel, stored_form
 from cvxpop.modeling.source import Source
-from cvxpop.qop.optimality import Point
+from cvxpop.nlp.nlp import Nlp
+from cvxpop.nlp.optimality import STATIONARY, Point
 from cvxpop.report import Report
-from cvxpop.search.multistart import Search
-from cvxpop.search.prepared import Prepared
-from cvxpop.search.watch import Watch
+from cvxpop.search.multistart import Multistart
 from cvxpop.settings import Settings
+
+SNAP = 1e-7  # how far short of an active bound the barrier stops
 
 
 class Answer(NamedTuple):
@@ -41,67 +44,75 @@ class Answer(NamedTuple):
         store_result(problem, self.status, self.value, self.variables, self.duals, stats)
 
 
-def from_search(
+def from_multistart(
     compiled: Compiled,
-    search: Search,
+    instance: Instance,
+    multistart: Multistart,
     stopped_by: str | None,
     bound: float | None,
     settings: Settings,
     seconds: dict[str, float],
 ) -> Answer:
     """`bound` is a lower bound on the lifted model, which minimizes."""
-    began, source, best = time.perf_counter(), compiled.source, search.best
+    began, source, incumbent = time.perf_counter(), compiled.source, multistart.incumbent
+    parametric, presolved, nlp = instance.parametric, instance.presolved, instance.stages.nlp
     facts: dict[str, Any] = {
-        "primal_residual": best.primal_residual,
-        "dual_residual": best.dual_residual,
-        "iterations": sum(start.iterations for start in search.starts),
-        "starts": tuple(search.starts),
-        "history": best.history,
+        "primal_residual": incumbent.primal_residual,
+        "dual_residual": incumbent.dual_residual,
+        "iterations": sum(start.iterations for start in multistart.starts),
+        "starts": tuple(multistart.starts),
+        "history": incumbent.history,
         "time": seconds,
     }
-    if search.has_escaped:
-        return _without_point(source, verdict.UNBOUNDED, -np.inf, settings, facts, search.watch)
-    for point in _candidates(compiled.prepared, best.point, settings):
-        x = compiled.presolved.restore(point.x[: compiled.prepared.flat.first_inner])
-        values = compiled.parametric.values(x, compiled.presolved.aliases)
+    if multistart.has_escaped:
+        return _without_point(
+            source, verdict.UNBOUNDED, -np.inf, settings, facts, multistart.deadline
+        )
+    for point in _candidates(nlp, incumbent.point) if settings.polish else [incumbent.point]:
+        x = presolved.restore(nlp.variables(point))
+        values = parametric.values(x, presolved.aliases)
         objective, violation = compiled.judge(values)
         if violation <= settings.feas_tol:
             break
-    best = best._replace(point=point._replace(violation=max(point.violation, compiled.conflict)))
-    duals = compiled.parametric.duals(compiled.presolved.restore_duals(x, best.point.duals))
-    compiled.remember(values, x, best.point.duals)
+    incumbent = incumbent._replace(
+        point=point._replace(violation=max(point.violation, instance.conflict))
+    )
+    duals = parametric.duals(presolved.restore_duals(x, incumbent.point.duals))
+    compiled.solution = instance.solution(values, x, incumbent.point.duals)
     check = verdict.Check(
         source.sense * objective, violation, lambda: compiled.judge.violations(values)
     )
-    usual = compiled.prepared.stick.usual_objective
-    status, message = verdict.judge(best, check, usual, stopped_by, settings)
+    usual = nlp.tolerances.usual_objective
+    status, message = verdict.judge(incumbent, check, usual, stopped_by, settings)
     if bound is not None:
-        feasible = verdict.is_feasible(best.point, violation, settings)
+        feasible = verdict.is_feasible(incumbent.point, violation, settings)
         value = source.sense * objective if feasible else np.inf
-        flat, sizes = compiled.prepared.flat, compiled.prepared.stick.size
-        scale = gap_scale(flat.model, sizes, best.point.x, value)
+        flat, sizes = nlp.flat, nlp.tolerances.size
+        scale = gap_scale(flat.model, sizes, incumbent.point.x, value)
         facts |= _gap(source.sense, value, bound, scale, settings.gap_tol)
         if facts["certified"] and status == cp.OPTIMAL:
             message = "Found a global optimum, certified by a relaxation."
     variables = [(v, stored_form(v, value)) for v, value in zip(source.variables, values)]
     seconds["check"] = time.perf_counter() - began
     report = Report(message, violation, **facts)
-    return Answer(status, np.float64(objective), variables, duals, report, search.watch.elapsed())
+    return Answer(
+        status, np.float64(objective), variables, duals, report, multistart.deadline.elapsed()
+    )
 
 
-def _candidates(prepared: Prepared, point: Point, settings: Settings) -> list[Point]:
+def _candidates(nlp: Nlp, point: Point) -> list[Point]:
     """A barrier stops just short of the bounds. First try variables on them, if harmless."""
-    if not (settings.polish and prepared.model.has_bounds):
+    if not nlp.flat.model.has_bounds:
         return [point]
-    count, stick = prepared.flat.first_inner, prepared.stick
-    x, lower, upper = point.x[:count], stick.lower[:count], stick.upper[:count]
-    gap = tuning.SNAP * stick.size
+    count, tolerances = nlp.flat.first_inner, nlp.tolerances
+    x, lower, upper = point.x[:count], tolerances.lower[:count], tolerances.upper[:count]
+    gap = SNAP * tolerances.size
     moved = np.where(x - lower < gap, lower, np.where(upper - x < gap, upper, x))
     if (moved == x).all():
         return [point]
-    snapped = prepared.measure(moved, point.duals)
-    harmless = snapped.violation <= max(point.violation, 0.1 * settings.feas_tol)
-    harmless &= snapped.error <= max(point.error, 0.1 * tuning.STATIONARY)
+    snapped = nlp.measure(moved, point.duals)
+    harmless = snapped.violation <= max(point.violation, 0.1 * nlp.feas_tol)
+    harmless &= snapped.error <= max(point.error, 0.1 * STATIONARY)
     return [snapped, point] if harmless else [point]
 
 
@@ -113,16 +124,16 @@ def _gap(sense: float, value: float, bound: float, scale: float, gap_tol: float)
 
 
 def infeasible(
-    compiled: Compiled,
+    parametric: ParametricModel,
     proof: Exception,
     settings: Settings,
     seconds: dict[str, float],
-    watch: Watch,
+    deadline: Deadline,
 ) -> Answer:
     found = verdict.infeasible(proof)
-    certificate = farkas_certificate(compiled.parametric.model(), watch)
-    result = _without_point(compiled.source, found, np.inf, settings, {"time": seconds}, watch)
-    return result._replace(duals=compiled.parametric.duals(certificate)) if certificate else result
+    certificate = farkas_certificate(parametric.model(), deadline)
+    result = _without_point(parametric.source, found, np.inf, settings, {"time": seconds}, deadline)
+    return result._replace(duals=parametric.duals(certificate)) if certificate else result
 
 
 def _without_point(
@@ -131,7 +142,7 @@ def _without_point(
     value: float,
     settings: Settings,
     facts: dict[str, Any],
-    watch: Watch,
+    deadline: Deadline,
 ) -> Answer:
     value *= source.sense
     if settings.bound:
@@ -139,4 +150,4 @@ def _without_point(
     report = Report(found.message, np.inf if found.status == cp.INFEASIBLE else 0.0, **facts)
     variables = [(variable, None) for variable in source.variables]
     duals = [(constraint, None) for constraint in source.constraints]
-    return Answer(found.status, value, variables, duals, report, watch.elapsed())
+    return Answer(found.status, value, variables, duals, report, deadline.elapsed())

@@ -67,8 +67,8 @@ def record(floats: str, integers: str = "") -> np.dtype:
     return np.dtype((np.record, fields) if numba.config.DISABLE_JIT else fields)
 
 
-# A plain whole number in a kernel has a type of its own, for which callees are compiled again.
-whole: Any = np.int64
+# A plain integer in a kernel has a type of its own, for which callees are compiled again.
+int64: Any = np.int64
 
 
 def unsigned(indices: Ints) -> Ints:

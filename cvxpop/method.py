@@ -1,4 +1,4 @@
-"""The solve method: lift, presolve, search, bound, check."""
+"""The solve method: lift, presolve, multistart, bound, check."""
 
 import time
 import warnings
@@ -7,19 +7,21 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpop import answer, tuning
+from cvxpop import answer
+from cvxpop.admm.run import ADMM_ALONE, BEFORE_POLISH, StoppingCriteria
 from cvxpop.bounds.ladder import Ladder, refute
 from cvxpop.bounds.standing import Standing, Subject
 from cvxpop.compiled import Compiled, compiled_for
+from cvxpop.deadline import Deadline
 from cvxpop.errors import InfeasibleError
+from cvxpop.instance import Instance
 from cvxpop.jit import Floats
+from cvxpop.listeners import Listeners
+from cvxpop.nlp.optimality import Point
 from cvxpop.plain_solve import by_convex_solver
 from cvxpop.progress import Printer
-from cvxpop.qop.optimality import Point
 from cvxpop.search.job import Job
-from cvxpop.search.multistart import Search
-from cvxpop.search.prepared import Prepared
-from cvxpop.search.watch import Watch
+from cvxpop.search.multistart import Multistart
 from cvxpop.settings import Settings, parse
 
 
@@ -71,7 +73,7 @@ def solve(problem: cp.Problem, **options: Any) -> float:
     eps_abs, eps_rel : float, optional
         ADMM's thresholds on its primal and dual residuals.
     scaling, polish : bool, default True
-        Whether to presolve and scale, and whether to finish with second-order steps.
+        Whether to presolve and scale, and whether to polish with second-order steps.
     ignore_dpp : bool, default False
         As in plain ``solve()``, for a problem without products. With them DPP is never required.
 
@@ -89,12 +91,12 @@ def solve(problem: cp.Problem, **options: Any) -> float:
     """
     settings = parse(options)
     printer = Printer() if settings.verbose else None
-    watch = Watch(settings.time_limit, tuple(filter(None, (printer, settings.callback))))
+    deadline = Deadline(settings.time_limit)
     compiled = compiled_for(problem)
-    if compiled.is_convex and by_convex_solver(problem, compiled, settings, watch):
+    if compiled.is_convex and by_convex_solver(problem, compiled, settings, deadline):
         return problem.value
     with np.errstate(all="ignore"):  # an overflow is met where it matters, and ends only its start
-        result = _admm4pop(problem, compiled, settings, watch, printer)
+        result = _admm4pop(problem, compiled, settings, deadline, printer)
     result.store(problem)
     if printer:
         printer.close(result)
@@ -107,66 +109,73 @@ def _admm4pop(
     problem: cp.Problem,
     compiled: Compiled,
     settings: Settings,
-    watch: Watch,
+    deadline: Deadline,
     printer: Printer | None,
 ) -> answer.Answer:
     seconds = dict.fromkeys(("lift", "presolve", "admm", "polish", "bound", "check"), 0.0)
-    model = compiled.lift(problem)
-    seconds["lift"] = watch.elapsed()
+    parametric = compiled.lift(problem)
+    seconds["lift"] = deadline.elapsed()
     try:
-        compiled.prepare(model, settings)
-        subject = subject_of(compiled.prepared)
+        instance = compiled.instance(parametric, settings)
+        subject = subject_of(instance)
         ladder = Ladder(subject, settings.bound, settings.order) if settings.bound else None
-        search = new_search(compiled, settings, watch)
-        seconds["presolve"] = watch.elapsed() - seconds["lift"]
+        listeners = Listeners(deadline, printer, settings.callback)
+        multistart = new_multistart(compiled, instance, settings, deadline, listeners)
+        seconds["presolve"] = deadline.elapsed() - seconds["lift"]
         if printer:
-            printer.open(compiled.source, compiled.prepared, settings.best_of)
-        search.run(settings.best_of, settings.executor, lambda: refute(subject, watch))
-        if search.has_escaped:  # so far out, a contradiction passes for rounding
-            refute(subject, watch)
-        stopped_by, searched = watch.reason, time.perf_counter()
-        bound = global_bound(ladder, search, settings, printer) if ladder else None
+            printer.open(compiled.source, instance.stages.admm, settings.polish, settings.best_of)
+        multistart.run(settings.best_of, settings.executor, lambda: refute(subject, deadline))
+        if multistart.has_escaped:  # so far out, a contradiction passes for rounding
+            refute(subject, deadline)
+        stopped_by, searched = deadline.reason, time.perf_counter()
+        bound = global_bound(ladder, multistart, settings, printer) if ladder else None
         seconds["bound"] = time.perf_counter() - searched if ladder else 0.0
     except InfeasibleError as proof:
-        return answer.infeasible(compiled, proof, settings, seconds, watch)
-    seconds["admm"], seconds["polish"] = search.admm_seconds, search.polish_seconds
-    return answer.from_search(compiled, search, stopped_by, bound, settings, seconds)
+        return answer.infeasible(parametric, proof, settings, seconds, deadline)
+    seconds["admm"], seconds["polish"] = multistart.admm_seconds, multistart.polish_seconds
+    return answer.from_multistart(
+        compiled, instance, multistart, stopped_by, bound, settings, seconds
+    )
 
 
-def subject_of(prepared: Prepared) -> Subject:
-    return Subject(prepared.model, prepared.flat, prepared.reachable, prepared.stick.size)
+def subject_of(instance: Instance) -> Subject:
+    nlp = instance.stages.nlp
+    return Subject(instance.presolved.model, nlp.flat, nlp.reachable, nlp.tolerances.size)
 
 
 def global_bound(
-    ladder: Ladder, search: Search, settings: Settings, printer: Printer | None = None
+    ladder: Ladder, multistart: Multistart, settings: Settings, printer: Printer | None = None
 ) -> float:
     """A lower bound. Each relaxation's point is one more start for the search."""
-    if search.has_escaped:
+    if multistart.has_escaped:
         return -np.inf
 
     def incumbent() -> Point | None:
-        return search.best.point if search.is_feasible else None
+        return multistart.incumbent.point if multistart.is_feasible else None
 
     def local_solve(x: Floats) -> Point | None:
-        search.add_start(x)
+        multistart.add_start(x)
         return incumbent()
 
     standing = Standing(ladder.subject, settings.gap_tol, incumbent(), local_solve)
-    ladder.climb(standing, search.watch, printer.bound if printer else None)
-    return -np.inf if search.has_escaped else standing.bound
+    ladder.climb(standing, multistart.deadline, printer.bound if printer else None)
+    return -np.inf if multistart.has_escaped else standing.bound
 
 
-def new_search(compiled: Compiled, settings: Settings, watch: Watch) -> Search:
-    max_iter, eps = tuning.HANDOVER if settings.polish else tuning.ADMM_ALONE
-    job = Job(
-        compiled.prepared,
-        compiled.hints(settings),
-        settings.max_iter or max_iter,
-        eps if settings.eps_abs is None else settings.eps_abs,
-        eps if settings.eps_rel is None else settings.eps_rel,
-        settings.feas_tol,
-        compiled.source.sense,
-        settings.history,
+def new_multistart(
+    compiled: Compiled,
+    instance: Instance,
+    settings: Settings,
+    deadline: Deadline,
+    listeners: Listeners | None = None,
+) -> Multistart:
+    default = BEFORE_POLISH if settings.polish else ADMM_ALONE
+    criteria = StoppingCriteria(
+        settings.max_iter or default.max_iter,
+        default.eps_abs if settings.eps_abs is None else settings.eps_abs,
+        default.eps_rel if settings.eps_rel is None else settings.eps_rel,
     )
-    restate = compiled.restate if compiled.parametric.adds_variables else None
-    return Search(job, compiled.workspace, watch, settings.threads, restate)
+    hints = instance.hints(settings, compiled.solution)
+    job = Job(instance.stages, hints, criteria, compiled.source.sense, settings.history)
+    restate = instance.restate if instance.parametric.adds_variables else None
+    return Multistart(job, instance.workspace, deadline, listeners, settings.threads, restate)

@@ -11,13 +11,14 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpop.compiled import Compiled
+from cvxpop.convex import solver_options
+from cvxpop.convex.interrupts import keeping_ctrl_c
+from cvxpop.deadline import Deadline
 from cvxpop.errors import NotPolynomialError, TooLargeError
+from cvxpop.listeners import Listeners
 from cvxpop.modeling.graph import dense
 from cvxpop.modeling.internals import store_stats
-from cvxpop.qop import solver_options
-from cvxpop.qop.interrupts import keeping_ctrl_c
 from cvxpop.report import Iteration, Report
-from cvxpop.search.watch import Watch
 from cvxpop.settings import Settings, chosen
 
 # Below 1 the solvers' tolerances are absolute, near 1e-6, so they prove little of a smaller value.
@@ -32,7 +33,7 @@ _TIMED_SOLVERS: "weakref.WeakKeyDictionary[cp.Problem, dict]" = weakref.WeakKeyD
 
 
 def by_convex_solver(
-    problem: cp.Problem, compiled: Compiled, settings: Settings, watch: Watch
+    problem: cp.Problem, compiled: Compiled, settings: Settings, deadline: Deadline
 ) -> bool:
     """Solve the problem and store the result, or return False to leave it to ADMM4POP."""
     compiled.source.check_data()
@@ -42,7 +43,7 @@ def by_convex_solver(
 
     try:
         with _without_advice_on_integers(problem):
-            call = _SolverCall(problem, compiled, settings, watch)
+            call = _SolverCall(problem, compiled, settings, deadline)
     except cp.SolverError:  # no solver takes these cones together with integers
         if may_hand_over():
             return False
@@ -55,19 +56,19 @@ def by_convex_solver(
         return False
     solution = call.solution
     if solution.status not in cp.settings.SOLUTION_PRESENT + cp.settings.INF_OR_UNB:
-        if watch.stopped() and may_hand_over():
+        if deadline.stopped() and may_hand_over():
             return False
-        cause = "found no point within time_limit" if watch.stopped() else "failed"
+        cause = "found no point within time_limit" if deadline.stopped() else "failed"
         raise cp.SolverError(f"{call.name} {cause}. Try another solver, or verbose=True.")
     if solution.status == cp.OPTIMAL and call.error > settings.feas_tol:
         solution.status = cp.OPTIMAL_INACCURATE
-    elif solution.status == cp.OPTIMAL_INACCURATE and watch.stopped():
+    elif solution.status == cp.OPTIMAL_INACCURATE and deadline.stopped():
         solution.status = cp.USER_LIMIT
     facts = _bound(call, compiled.source.sense, settings) if settings.bound else {}
     unproven = solution.status == cp.OPTIMAL and facts.get("certified") is False
-    if unproven and not watch.stopped() and may_hand_over():
+    if unproven and not deadline.stopped() and may_hand_over():
         return False
-    _store(problem, call, settings, watch, facts)
+    _store(problem, call, settings, deadline, facts)
     return True
 
 
@@ -80,10 +81,10 @@ class _SolverCall:
     error: float  # the violation, or that of a constraint over its terms if that is more
 
     def __init__(
-        self, problem: cp.Problem, compiled: Compiled, settings: Settings, watch: Watch
+        self, problem: cp.Problem, compiled: Compiled, settings: Settings, deadline: Deadline
     ) -> None:
         self._problem, self._compiled = problem, compiled
-        self._settings, self._watch = settings, watch
+        self._settings, self._deadline = settings, deadline
         self._options = dict(settings.solver_opts or {})
         self._verbose = self._options.pop("verbose", settings.verbose)
         self._data, self._chain, self._inverse = problem.get_problem_data(
@@ -97,7 +98,7 @@ class _SolverCall:
     def run(self, tight: bool) -> None:
         """With `tight`, try for more accuracy, and keep the last result if that fails."""
         options = solver_options.tightened(self.name, self._options) if tight else self._options
-        if tight and (options == self._options or self._watch.stopped()):
+        if tight and (options == self._options or self._deadline.stopped()):
             return
         raw = self._solve(options, tight)
         solution = self._chain.invert(raw, self._inverse)
@@ -123,8 +124,8 @@ class _SolverCall:
         cache: dict | None = {} if apart else None
         if settings.bound and problem.is_mixed_integer():
             options = solver_options.with_gap(self.name, options, settings.gap_tol)
-        if self._watch.remaining() < math.inf:
-            options = solver_options.with_time_limit(self.name, options, self._watch.remaining())
+        if self._deadline.remaining() < math.inf:
+            options = solver_options.with_time_limit(self.name, options, self._deadline.remaining())
             if not apart:
                 cache = _TIMED_SOLVERS.setdefault(problem, {}).setdefault(settings.ignore_dpp, {})
         arguments = self._data, settings.warm_start, self._verbose, dict(options)
@@ -157,7 +158,7 @@ def _rounded(value: Any) -> Any:
 def _can_lift(problem: cp.Problem, compiled: Compiled) -> bool:
     try:
         with np.errstate(all="ignore"):
-            compiled.lift(problem)
+            compiled.lift(problem).model()
     except (NotPolynomialError, TooLargeError):
         return False
     return True
@@ -174,11 +175,15 @@ def _bound(call: _SolverCall, sense: float, settings: Settings) -> dict[str, Any
 
 
 def _store(
-    problem: cp.Problem, call: _SolverCall, settings: Settings, watch: Watch, facts: dict[str, Any]
+    problem: cp.Problem,
+    call: _SolverCall,
+    settings: Settings,
+    deadline: Deadline,
+    facts: dict[str, Any],
 ) -> None:
     status, violation = call.solution.status, call.violation
     message = f"The problem has no products, so {call.name} solved it: {status}."
-    if status == cp.USER_LIMIT and watch.stopped():
+    if status == cp.USER_LIMIT and deadline.stopped():
         message += " It was stopped by the time limit."
     if status in cp.settings.SOLUTION_PRESENT and violation > settings.feas_tol:
         message += f" The point violates the constraints by {violation:.1e}, above feas_tol."
@@ -195,8 +200,7 @@ def _store(
     iterations = call.solution.attr.get(cp.settings.NUM_ITERS) or 0
     if settings.callback:
         record = Iteration("start", iterations, call.objective, violation, math.nan, math.nan)
-        watch.listeners = (settings.callback,)
-        watch.tell(0, record)
+        Listeners(deadline, settings.callback).tell(0, record)
     report = Report(message, violation, iterations=iterations, **facts)
     problem.unpack(call.solution)
     store_stats(problem, call.solution.attr | {cp.settings.EXTRA_STATS: report}, call.name)

@@ -1,9 +1,9 @@
 """What `verbose=True` prints: plain lines only, so a terminal, a log and a notebook all agree."""
 
+from cvxpop.admm.setup import KKT, AdmmSetup
 from cvxpop.answer import Answer
 from cvxpop.modeling.source import Source
 from cvxpop.report import Progress
-from cvxpop.search.prepared import KKT, Prepared
 
 _WIDTH = 79
 _BAR = 18
@@ -16,19 +16,19 @@ class Printer:
         self._unprinted: Progress | None = None
         _say("=" * _WIDTH, "cvxpop: ADMM4POP".center(_WIDTH).rstrip(), "=" * _WIDTH)
 
-    def open(self, source: Source, prepared: Prepared, count: int | None) -> None:
-        s, variant, self._count = prepared.layout.splitting, prepared.variant, count
+    def open(self, source: Source, admm: AdmmSetup, polish: bool, count: int | None) -> None:
+        s, variant, self._count = admm.layout.splitting, admm.variant, count
         self._sense = source.sense
-        back_end = "sparse KKT factorization" if prepared.back_end == KKT else prepared.back_end
+        back_end = "sparse KKT factorization" if admm.back_end == KKT else admm.back_end
         kind = "constrained" if variant.gamma is None else f"relaxed, gamma = {variant.gamma:g}"
-        rho = "adaptive" if prepared.rho is None else f"= {prepared.rho:g}"
+        rho = "adaptive" if admm.rho is None else f"= {admm.rho:g}"
         _say(
             f"model:    {sum(v.size for v in source.variables):,} variables, "
             f"{sum(c.size for c in source.constraints):,} constraints",
             f"lifted:   {s.n:,} variables, {s.m:,} linear rows, {s.blocks.left.size:,} products, "
             f"{len(s.cones.cones):,} cones, {s.model.integer.size:,} integers",
             f"x-step:   {back_end}",
-            f"variant:  {kind}, rho {rho}, polish {'on' if variant.polish else 'off'}",
+            f"variant:  {kind}, rho {rho}, polish {'on' if polish else 'off'}",
         )
 
     def __call__(self, progress: Progress) -> None:

@@ -6,13 +6,13 @@ import numpy as np
 from cvxpop.bounds.ladder import Ladder
 from cvxpop.bounds.standing import Standing
 from cvxpop.compiled import compiled_for
+from cvxpop.deadline import INTERRUPT, Deadline
 from cvxpop.errors import InfeasibleError, NotPolynomialError, TooLargeError
-from cvxpop.method import global_bound, new_search, subject_of
+from cvxpop.method import global_bound, new_multistart, subject_of
 from cvxpop.modeling.lifting import lift
-from cvxpop.qop.presolve import check_rows, presolve
-from cvxpop.qop.standard_form import Qop, standard_form, with_copies
-from cvxpop.search.watch import INTERRUPT, Watch
+from cvxpop.presolve.presolve import check_rows, presolve
 from cvxpop.settings import Settings, parse
+from cvxpop.splitting.standard_form import Qop, standard_form, with_copies
 
 
 def is_pop(problem: cp.Problem) -> bool:
@@ -59,7 +59,8 @@ def to_qop(problem: cp.Problem) -> Qop:
     """
     compiled = compiled_for(problem)
     with np.errstate(all="ignore"):
-        presolved = presolve(compiled.lift(problem), eliminate=False)
+        parametric = compiled.lift(problem)
+        presolved = presolve(parametric.model(), eliminate=False)
         model = presolved.model
         if model.cones.cones or model.integer.size:
             raise ValueError(
@@ -70,7 +71,7 @@ def to_qop(problem: cp.Problem) -> Qop:
             check_rows(model, Settings.feas_tol)
         except InfeasibleError as proof:
             raise ValueError(f"The problem is infeasible as it stands: {proof}.") from None
-        placed = zip(compiled.source.variables, compiled.parametric.nodes())
+        placed = zip(compiled.source.variables, parametric.nodes())
         base = presolved.aliases.base
         columns = {v.id: base[nodes] - 1 for v, nodes in placed if not v.is_complex()}
         return standard_form(with_copies(model), model, columns)
@@ -110,21 +111,23 @@ def bound(
     if not relaxation:
         raise ValueError('relaxation must be True, "mccormick", "shor" or "moment".')
     settings = parse({"bound": relaxation, "order": order, "time_limit": time_limit})
-    watch, compiled = Watch(settings.time_limit), compiled_for(problem)
+    deadline, compiled = Deadline(settings.time_limit), compiled_for(problem)
     with np.errstate(all="ignore"):
-        model = compiled.lift(problem)
+        parametric = compiled.lift(problem)
         try:
-            compiled.prepare(model, settings)
-            ladder = Ladder(subject_of(compiled.prepared), settings.bound, settings.order)
+            instance = compiled.instance(parametric, settings)
+            ladder = Ladder(subject_of(instance), settings.bound, settings.order)
             if settings.bound is not True:
                 standing = Standing(ladder.subject, settings.gap_tol)
-                ladder.climb(standing, watch)
+                ladder.climb(standing, deadline)
                 return compiled.source.sense * standing.bound
-            search = new_search(compiled, settings, Watch(watch.remaining() / 4))
-            search.run(None, None, lambda: None)
-            if search.watch.reason == INTERRUPT:
+            multistart = new_multistart(
+                compiled, instance, settings, Deadline(deadline.remaining() / 4)
+            )
+            multistart.run(None, None, lambda: None)
+            if multistart.deadline.reason == INTERRUPT:
                 raise KeyboardInterrupt
-            search.watch = watch
-            return compiled.source.sense * global_bound(ladder, search, settings)
+            multistart.deadline = deadline
+            return compiled.source.sense * global_bound(ladder, multistart, settings)
         except InfeasibleError:
             return compiled.source.sense * np.inf

@@ -54,7 +54,7 @@ def _is_positive(value: Any) -> bool:
     return _is_number(value) and 0 < value < math.inf
 
 
-def _is_whole(value: Any) -> bool:
+def _is_integer(value: Any) -> bool:
     return _is_number(value) and 0 <= value < math.inf and value % 1 == 0
 
 
@@ -72,7 +72,7 @@ def _same(value: Any) -> Any:
 
 _Rule = tuple[Callable[[Any], bool], Callable[[Any], Any], str]  # test, conversion, description
 _POSITIVE: _Rule = _is_positive, float, "a positive number"
-_COUNT: _Rule = lambda v: _is_whole(v) and v > 0, int, "a whole number, 1 or more"
+_COUNT: _Rule = lambda v: _is_integer(v) and v > 0, int, "an integer, 1 or more"
 _TOLERANCE: _Rule = lambda v: _is_number(v) and 0 <= v < math.inf, float, "a number, 0 or more"
 _FLAG: _Rule = _is_flag, bool, "True or False"
 _RULES: dict[str, _Rule] = {
@@ -84,7 +84,7 @@ _RULES: dict[str, _Rule] = {
     "solver": (lambda v: isinstance(v, str), str.upper, "a solver's name, such as cp.OSQP"),
     "solver_opts": (lambda v: isinstance(v, Mapping), dict, "a dict of the solver's options"),
     "time_limit": (lambda v: _is_number(v) and v > 0, float, "a positive number of seconds"),
-    "seed": (_is_whole, int, "a whole number, 0 or more"),
+    "seed": (_is_integer, int, "an integer, 0 or more"),
     "executor": (
         lambda v: isinstance(v, Executor),
         _same,

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import cvxpy as cp
 
-from cvxpop import tuning
 from cvxpop.modeling.judge import Violation
-from cvxpop.qop.optimality import VANISHED_ROW, Point
+from cvxpop.nlp.optimality import NEARLY_FEASIBLE, STATIONARY, VANISHED_ROW, Point
 from cvxpop.search.attempt import Outcome
 from cvxpop.settings import Settings
+
+SAME_AS_LIFTED = 1e-3  # the objectives may differ by the square root of feas_tol, under a root
 
 ONLY_ROUNDING = 1e-12  # of a constraint's terms: what a long sum and a last Newton step leave
 
@@ -50,9 +51,9 @@ def judge(
     # Stationarity is measured on the lifted model, so that must have the user's objective.
     scale = max(point.scale, VANISHED_ROW * usual_objective)
     mismatch = abs(check.objective - point.objective) / scale
-    error = point.error if mismatch <= tuning.SAME_AS_LIFTED else max(point.error, mismatch)
+    error = point.error if mismatch <= SAME_AS_LIFTED else max(point.error, mismatch)
     feasible = is_feasible(point, check.violation, settings)
-    if stopped_by is None and feasible and error <= tuning.STATIONARY:
+    if stopped_by is None and feasible and error <= STATIONARY:
         return Verdict(cp.OPTIMAL, "Found a feasible, stationary point.")
 
     worst = None if feasible else _worst(check, feas_tol)
@@ -81,7 +82,7 @@ def judge(
     ):
         advice = "Divide the constraint by the size of its terms, or raise feas_tol."
         return Verdict(cp.OPTIMAL_INACCURATE, f"{found} That is only rounding. {advice}")
-    if max(check.violation, point.violation) <= tuning.NEARLY_FEASIBLE * feas_tol:
+    if max(check.violation, point.violation) <= NEARLY_FEASIBLE * feas_tol:
         return Verdict(cp.OPTIMAL_INACCURATE, f"{found} That is just above feas_tol. {advice}")
     if settings.polish:
         advice = (

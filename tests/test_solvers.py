@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxpop.qop import solver_options
+from cvxpop.convex import solver_options
 from tests.helpers import close, hyperbola, report, solve
 
 

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.admm.exact_step import ExactStep
 from cvxpop.admm.layout import Layout
+from cvxpop.convex.conic import ScsSolver, clarabel_solver
+from cvxpop.convex.solver_options import native
 from cvxpop.jit import Floats
-from cvxpop.qop.conic import ScsSolver, clarabel_solver
-from cvxpop.qop.solver_options import native
+
+SCS_SETTINGS = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 500}
 
 
 class _ConicStep(ExactStep):
@@ -46,7 +47,7 @@ class ClarabelStep(_ConicStep):
 
 class ScsStep(_ConicStep):
     def set_hessian(self, rho: float, q: Floats, first: bool) -> None:
-        options = {**tuning.SCS_SETTINGS, **native("SCS", self.options)}
+        options = {**SCS_SETTINGS, **native("SCS", self.options)}
         self._solver = ScsSolver(self.hessian(rho), q, self._conic, **options)
 
     def minimize(self, q: Floats) -> Floats | None:

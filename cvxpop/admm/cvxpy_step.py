@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cvxpop.admm.exact_step import ExactStep
 from cvxpop.admm.layout import Layout
 from cvxpop.jit import Floats
-from cvxpop.qop.cones import EXP, NONNEG, PSD, SOC, ZERO, Cone, split, triangle
+from cvxpop.model.cones import EXP, NONNEG, PSD, SOC, ZERO, Cone, split, triangle
 
 
 class CvxpyStep(ExactStep):

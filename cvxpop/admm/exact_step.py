@@ -8,12 +8,12 @@ import scipy.sparse as sp
 
 from cvxpop.admm.iteration import Iterate
 from cvxpop.admm.layout import Layout
+from cvxpop.convex.conic import Conic, cone_vectors, conic_form
 from cvxpop.jit import Floats
-from cvxpop.qop.conic import Conic, cone_vectors, conic_form
 
 
 class ExactStep(ABC):
-    """Minimize x'(P + rho S'S)x / 2 + q'x over the limits, the rows and the cones.
+    """Minimize x'(P + rho S'S)x / 2 + q'x over the bounds, the rows and the cones.
 
     The solver sees the cost divided by rho, which keeps its tolerances meaningful. Each start sets
     it up anew, so that no start depends on those that ran before it on the same thread.
@@ -40,8 +40,8 @@ class ExactStep(ABC):
         return x is not None
 
     def multipliers(self, it: Iterate, rho: float) -> tuple[Floats, Floats]:
-        limits, cones = self.duals()
-        return self._rho * limits, self._rho * cones
+        bounds, cones = self.duals()
+        return self._rho * bounds, self._rho * cones
 
     def hessian(self, rho: float) -> sp.csc_matrix:
         """The upper triangle of P / rho + S'S, in the same pattern for every rho."""
@@ -64,4 +64,4 @@ class ExactStep(ABC):
 
     @abstractmethod
     def duals(self) -> tuple[Floats, Floats]:
-        """The last solution's multipliers of the limits and rows, and of the cones."""
+        """The last solution's multipliers of the bounds and rows, and of the cones."""

@@ -1,4 +1,12 @@
-"""The steps of Algorithm 1 that every back end shares, on buffers allocated beforehand."""
+"""The steps of Algorithm 1 that every back end shares, on buffers allocated beforehand.
+
+To minimize a convex f(x) subject to Sx in Z, where Z holds the products, each iteration sets
+
+    x = argmin f(x) + rho / 2 |Sx - z + u|^2,    z = the point of Z nearest Sx + u,    u += Sx - z.
+
+The primal residual is Sx - z, and the dual residual is rho times the change in z.
+See Cerone, Fosson, Pirrera and Regruto (2023).
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +19,7 @@ from cvxpop.jit import Floats, inner, record
 RUNNING, CONVERGED, EXHAUSTED, FAILED = range(4)
 STATE = record(
     "rho unit eps_abs eps_rel primal dual primal_size dual_size worst last_worst best ceiling",
-    "iteration max_iter adaptive reliefs status",
+    "iteration max_iter adaptive decreases_left status",
 )
 
 
@@ -38,8 +46,8 @@ def right_side(slots: Slots, q: Floats, rho: float, it: Iterate) -> None:
 
 
 @inner
-def project_limits(slots: Slots, it: Iterate) -> None:
-    """Form Sx + u, and project its first part on the limits and the integers."""
+def project_bounds(slots: Slots, it: Iterate) -> None:
+    """Form Sx + u, and project its first part on the bounds and the integers."""
     boxed = slots.weight.size
     for j in range(boxed):
         it.target[j] = it.x[j] + it.u[j]

@@ -5,21 +5,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.admm.iteration import (
     FAILED,
     RUNNING,
     Iterate,
-    project_limits,
+    project_bounds,
     project_products,
     right_side,
     update_duals,
 )
 from cvxpop.admm.layout import Layout, Slots
 from cvxpop.admm.penalty import adapt
-from cvxpop.jit import Floats, inner, kernel, whole
-from cvxpop.qop.ldl import Pattern, analyze, factorize, substitute
-from cvxpop.qop.tape import scatter
+from cvxpop.jit import Floats, inner, int64, kernel
+from cvxpop.linalg.ldl import Pattern, analyze, factorize, substitute
+from cvxpop.model.tape import scatter
+
+CACHED_FACTOR_ENTRIES = 8_000_000  # 64 MB for each thread
+MOST_CACHED_FACTORS = 24  # about as many values of rho as a search visits
 
 
 class Kkt(NamedTuple):
@@ -49,7 +51,7 @@ class KktStep:
     def __init__(self, layout: Layout, kkt: Kkt) -> None:
         self.slots, self.kkt = layout.slots, kkt
         entries = kkt.pattern.indices.size
-        count = min(max(tuning.CACHED_FACTOR_ENTRIES // entries, 1), tuning.MOST_CACHED_FACTORS)
+        count = min(max(CACHED_FACTOR_ENTRIES // entries, 1), MOST_CACHED_FACTORS)
         work = np.empty(kkt.pattern.order.size)
         self.factors = Factors(np.zeros(count), np.empty((count, entries)), kkt.values.copy(), work)
 
@@ -96,8 +98,8 @@ def iterate(
         if not _x_step(slots, kkt, factors, it, state):
             state.status = FAILED
             return
-        project_limits(slots, it)
-        project_products(slots, it, whole(0), whole(1))
+        project_bounds(slots, it)
+        project_products(slots, it, int64(0), int64(1))
         update_duals(it, state)
         adapt(slots, it, state)
         if state.status != RUNNING:

@@ -9,17 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.jit import Floats, Ints, unsigned
-from cvxpop.qop.model import Box, Duals
-from cvxpop.qop.splitting import Entries, Splitting
-from cvxpop.qop.tape import ONE, mask, scatter
+from cvxpop.model.model import Box, Duals
+from cvxpop.model.tape import ONE, mask, scatter
+from cvxpop.splitting.splitting import Entries, Splitting
+
+EQUALITY_WEIGHT = 1e6  # exact to 1e-6 at once and fully with the multiplier; more loses digits
+ROW_WEIGHT = 4.0  # an inequality row stands against all the slots of its variables
+LOOSE_WEIGHT = 1e-2  # keeps the x-step definite, without holding a variable back
 
 
 class Slots(NamedTuple):
     """z holds the variables, the rows, then the blocks' left factors, right factors and results.
 
-    The first two kinds have limits and a weight. The others are `gain * x[source]`.
+    The first two kinds have bounds and a weight. The others are `gain * x[source]`.
     """
 
     lower: Floats
@@ -35,7 +38,7 @@ class Slots(NamedTuple):
 
 
 class Layout:
-    """With `exact`, the x-step keeps the limits and the rows itself, and z does not."""
+    """With `exact`, the x-step keeps the bounds and the rows itself, and z does not."""
 
     def __init__(self, s: Splitting, sizes: Floats | None, exact: bool) -> None:
         self.splitting, self.exact, self.n, self.m = s, exact, s.n, s.m
@@ -58,25 +61,33 @@ class Layout:
         index = np.concatenate([blocks.left, blocks.right, blocks.out])
         gain = np.concatenate([root, share / root, blocks.gain * d[blocks.out] / self._block_size])
         integer = s.model.integer - 1
-        limits, weight = self._limits_and_weights(mask(s.n, index), integer)
+        bounds, weight = self._bounds_and_weights(mask(s.n, index), integer)
         self.slots = Slots(
-            *limits, weight, integer, 1 / d[integer], unsigned(index), gain,
-            triples, blocks.ptr[triples:], blocks.kind[triples:],
-        )  # fmt: skip
+            lower=bounds.lower,
+            upper=bounds.upper,
+            weight=weight,
+            integer=integer,
+            spacing=1 / d[integer],
+            source=unsigned(index),
+            gain=gain,
+            triples=triples,
+            ptr=blocks.ptr[triples:],
+            kind=blocks.kind[triples:],
+        )
         self.diagonal = weight[: s.n] + scatter(s.n, index, gain**2)
         self._curvature = float(np.max(abs(self.P.value), initial=0.0))
 
-    def _limits_and_weights(self, in_block: np.ndarray, integer: Ints) -> tuple[Box, Floats]:
+    def _bounds_and_weights(self, in_block: np.ndarray, integer: Ints) -> tuple[Box, Floats]:
         n, (lower, upper) = self.n, self.box
-        weight = np.where(lower == upper, tuning.EQUALITY_WEIGHT, 1.0 * self.box.bounded())
-        weight[n:] *= np.where(lower == upper, 1.0, tuning.ROW_WEIGHT)[n:]
+        weight = np.where(lower == upper, EQUALITY_WEIGHT, 1.0 * self.box.bounded())
+        weight[n:] *= np.where(lower == upper, 1.0, ROW_WEIGHT)[n:]
         if self.exact:
             weight, held = np.zeros(n), mask(n, integer)
             lower, upper = np.where(held, lower[:n], -np.inf), np.where(held, upper[:n], np.inf)
         weight[integer] = 1.0
         # In the paper every variable is pulled toward its last value. A faint pull is faster.
         loose = np.append(~in_block, np.ones(weight.size - n, dtype=bool)) & (weight == 0)
-        weight[loose] = tuning.LOOSE_WEIGHT if self.scaled else 1.0
+        weight[loose] = LOOSE_WEIGHT if self.scaled else 1.0
         weight[:n][self.splitting.node[:n] == ONE] = 0.0  # the relaxed variant's residuals
         return Box(lower, upper), weight
 
@@ -89,24 +100,25 @@ class Layout:
         """The scaled variables at a point of the splitting's model."""
         return x[self.splitting.node[: self.n]] / self.d
 
-    def duals(self, limits: Floats, cones: Floats, results: Floats) -> Duals:
+    def duals(self, bounds: Floats, cones: Floats, results: Floats) -> Duals:
         """The model's multipliers, from those of the box, the cones and the blocks' results."""
         s = self.splitting
-        y = scatter(s.model.size, s.node, limits * s.is_limit / self._size)
+        y = scatter(s.model.size, s.node, bounds * s.is_bound / self._size)
         y[s.merged.node] = -(results / self._block_size)[s.merged.block] / s.merged.coef
         return Duals(s.model.row_duals(y), cones)
 
     def multipliers(self, x: Floats, duals: Duals, z: Floats) -> Floats:
         """The inverse of `duals`: the multiplier of each slot at a stationary point."""
         s, boxed = self.splitting, self.slots.weight.size
-        slope = s.model.gradient(x, duals) - s.folded * s.model.cost
-        limits = np.where(s.is_limit, s.model.node_duals(duals)[s.node], slope[s.node]) * self._size
-        limits[s.node == ONE] = 0.0
+        y = s.model.node_duals(duals)
+        slope = s.model.gradient(x, y) - s.folded * s.model.cost
+        bounds = np.where(s.is_bound, y[s.node], slope[s.node]) * self._size
+        bounds[s.node == ONE] = 0.0
         results = slope[s.blocks.node] * self._block_size
         left, right = z[boxed : z.size - results.size].reshape(2, -1)
         normal = results.repeat(self._counts)
-        limits = np.zeros(boxed) if self.exact else limits / np.maximum(self.slots.weight, 1.0)
-        return np.concatenate([limits, normal * right, normal * left, -results])
+        bounds = np.zeros(boxed) if self.exact else bounds / np.maximum(self.slots.weight, 1.0)
+        return np.concatenate([bounds, normal * right, normal * left, -results])
 
     def kkt_entries(self) -> Entries:
         """P and A as the upper triangle of the matrix of equation (12), without rho."""

@@ -3,12 +3,20 @@
 import numpy as np
 import osqp
 
-from cvxpop import tuning
 from cvxpop.admm.exact_step import ExactStep
+from cvxpop.convex.interrupts import keeping_ctrl_c
+from cvxpop.convex.solver_options import native
 from cvxpop.jit import Floats
-from cvxpop.qop.interrupts import keeping_ctrl_c
-from cvxpop.qop.solver_options import native
-from cvxpop.qop.tape import scatter
+from cvxpop.model.tape import scatter
+
+# Each x-step resumes the last, so it may stop early. OSQP's gap test is too strict for that.
+OSQP_SETTINGS = {
+    "eps_abs": 1e-10,
+    "eps_rel": 1e-10,
+    "max_iter": 200,
+    "check_termination": 10,
+    "check_dualgap": False,
+}
 
 # Solved, nearly solved, out of iterations or out of time: the next x-step goes on from it.
 _USABLE = (1, 2, 7, 8)
@@ -22,7 +30,7 @@ class OsqpStep(ExactStep):
             return
         box = self.layout.box
         self._kept = kept = np.flatnonzero(box.bounded()) if box.bounded().any() else np.arange(1)
-        settings = {"verbose": False, **tuning.OSQP_SETTINGS, **native("OSQP", self.options)}
+        settings = {"verbose": False, **OSQP_SETTINGS, **native("OSQP", self.options)}
         self._solver: osqp.OSQP = osqp.OSQP(algebra="builtin")
         self._solver.setup(
             self.hessian(rho),

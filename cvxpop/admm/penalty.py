@@ -1,14 +1,29 @@
-"""The automatic penalty. It only scales rho by powers of two, so that factors can be reused."""
+"""The automatic penalty. It only scales rho by powers of two, so that factors can be reused.
+
+The projection on a product is continuous while its multiplier, an entry of u, stays below 1 in
+size. So rho doubles if the primal residual stalls with a large multiplier, and halves if the dual
+residual lags with small ones. After divergence the run returns to its best iterate.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.admm.iteration import CONVERGED, EXHAUSTED, FAILED, RUNNING, Iterate
 from cvxpop.admm.layout import Slots
 from cvxpop.jit import inner
-from cvxpop.qop.splitting import PRODUCT
+from cvxpop.splitting.splitting import PRODUCT
+
+PENALTY_PERIOD = 5  # long enough to see a short cycle whole
+STALL = 0.7  # a period that leaves more than this of the residual has stalled
+LARGE_MULTIPLIER = 0.25  # above it the projection expands distances enough to keep a cycle going
+SMALL_MULTIPLIER = (
+    0.12  # halving rho doubles the largest_multiplier, which must stay below the above
+)
+PRIMAL_IMBALANCE = 100.0  # raising rho for balance alone freezes the iterate, so be slow to
+LARGEST_RHO = 1e6  # beyond it the cost is lost in rounding
+RECOVERY_FACTOR = 8.0  # divergence is far from stability, so doubling would be slow
+DUAL_RESIDUAL_SHARE = 0.01  # the best iterate is above all a feasible one
 
 
 @inner
@@ -16,10 +31,10 @@ def adapt(slots: Slots, it: Iterate, state: Any) -> None:
     """Keep the best iterate, and change rho where the iteration diverges, cycles or crawls."""
     state.worst = max(state.worst, state.primal)
     diverged = not state.primal + state.primal_size < state.ceiling
-    due = state.status == EXHAUSTED or state.iteration % tuning.PENALTY_PERIOD == 0
+    due = state.status == EXHAUSTED or state.iteration % PENALTY_PERIOD == 0
     if state.status == CONVERGED or not (due or diverged):
         return
-    residual = max(state.primal, tuning.DUAL_RESIDUAL_SHARE * state.dual)
+    residual = max(state.primal, DUAL_RESIDUAL_SHARE * state.dual)
     if residual <= state.best and not diverged:
         state.best = residual
         for s in range(it.z.size):
@@ -28,19 +43,19 @@ def adapt(slots: Slots, it: Iterate, state: Any) -> None:
         state.status = FAILED if diverged else state.status
         return
 
-    factor, strain = 1.0, _strain(slots, it)
-    stalled = state.worst > tuning.STALL * state.last_worst
+    factor, largest_multiplier = 1.0, _largest_multiplier(slots, it)
+    stalled = state.worst > STALL * state.last_worst
     primal = state.worst / max(state.primal_size, 1e-10)
     dual = state.dual / max(state.dual_size, 1.0)
     if diverged:
-        factor, state.worst = tuning.RECOVERY_FACTOR, np.inf
+        factor, state.worst = RECOVERY_FACTOR, np.inf
         for s in range(it.z.size):
             it.z[s], it.u[s] = it.best_z[s], 0.0
-    elif stalled and (strain > tuning.STRAIN or primal > tuning.PRIMAL_IMBALANCE * dual):
+    elif stalled and (largest_multiplier > LARGE_MULTIPLIER or primal > PRIMAL_IMBALANCE * dual):
         factor = 2.0
-    elif dual > primal and strain < tuning.SLACK_STRAIN and state.reliefs > 0:
-        factor, state.reliefs = 0.5, state.reliefs - 1
-    if state.status == RUNNING and state.rho * factor <= tuning.LARGEST_RHO * state.unit:
+    elif dual > primal and largest_multiplier < SMALL_MULTIPLIER and state.decreases_left > 0:
+        factor, state.decreases_left = 0.5, state.decreases_left - 1
+    if state.status == RUNNING and state.rho * factor <= LARGEST_RHO * state.unit:
         state.rho *= factor
         for s in range(it.z.size):
             it.u[s] /= factor
@@ -48,12 +63,16 @@ def adapt(slots: Slots, it: Iterate, state: Any) -> None:
 
 
 @inner
-def _strain(slots: Slots, it: Iterate) -> float:
+def _largest_multiplier(slots: Slots, it: Iterate) -> float:
     """The largest multiplier of a projection. As it nears 1, the nearest point starts to jump."""
-    first, strain = it.u.size - slots.triples - slots.kind.size, 0.0
+    first, largest_multiplier = it.u.size - slots.triples - slots.kind.size, 0.0
     for k in range(it.u.size - first):
         both_ways = k < slots.triples or slots.kind[k - slots.triples] == PRODUCT
-        strain = max(strain, abs(it.u[first + k]) if both_ways else it.u[first + k])
+        largest_multiplier = max(
+            largest_multiplier, abs(it.u[first + k]) if both_ways else it.u[first + k]
+        )
     for k in range(slots.integer.size):
-        strain = max(strain, 2 * abs(it.u[slots.integer[k]]) / slots.spacing[k])
-    return strain
+        largest_multiplier = max(
+            largest_multiplier, 2 * abs(it.u[slots.integer[k]]) / slots.spacing[k]
+        )
+    return largest_multiplier

@@ -14,9 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from cvxpop import tuning
-from cvxpop.jit import Floats, Ints, inlined, inner, kernel, whole
-from cvxpop.qop.splitting import EPIGRAPH, PRODUCT
+from cvxpop.jit import Floats, Ints, inlined, inner, int64, kernel
+from cvxpop.splitting.splitting import EPIGRAPH, PRODUCT
+
+PROJECTION_STEPS = 9  # settles all but about 1 in 100 triples of size 1
+PROJECTION_MOST_STEPS = 300  # at a near tie a Newton step only takes a third off
 
 
 def project_bilinear(a: Any, b: Any, c: Any) -> tuple[Floats, Floats, Floats]:
@@ -80,7 +82,7 @@ def project_triples(a: Floats, b: Floats, c: Floats, za: Floats, zb: Floats, zc:
         p, q, level = q if flip else p, p if flip else q, -c[t] if flip else c[t]
         P, Q = p * p, q * q
         s, step = abs(p) / math.sqrt(max(Q / 4 + level - 1, P)), 0.0
-        for _ in range(tuning.PROJECTION_STEPS):
+        for _ in range(PROJECTION_STEPS):
             step = _newton_step(s, P, Q, level, 1.0)
             s -= step
         p, q, level = p / s, q / (2 - s), level + (s - 1)
@@ -89,7 +91,7 @@ def project_triples(a: Floats, b: Floats, c: Floats, za: Floats, zb: Floats, zc:
         za[t], zb[t], zc[t] = x, y, z if settled else np.nan
     for t in range(c.size):
         if zc[t] != zc[t]:
-            level = _project_block(a, b, c[t], za, zb, t, t + 1, whole(PRODUCT))
+            level = _project_block(a, b, c[t], za, zb, t, t + 1, int64(PRODUCT))
             za[t], zb[t], zc[t] = _snap(za[t], zb[t], level)
 
 
@@ -132,7 +134,7 @@ def _project_block(
         s = min(1.0, math.sqrt(P / at_zero))
     else:
         s = 1.0
-    for _ in range(tuning.PROJECTION_MOST_STEPS):
+    for _ in range(PROJECTION_MOST_STEPS):
         if s < 1e-50 or (kind == EPIGRAPH and level >= P):
             break
         step = _newton_step(s, P, Q, level, unit)

@@ -1,21 +1,29 @@
-"""One run of ADMM4POP, advanced in stretches so that the caller can watch and stop it."""
+"""One run of ADMM4POP, advanced in stretches so that the caller can deadline and stop it."""
 
 from concurrent.futures import Executor
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.admm import iteration, kkt_step, penalty
 from cvxpop.admm.iteration import CONVERGED, FAILED, RUNNING, STATE, Iterate
 from cvxpop.admm.kkt_step import KktStep
 from cvxpop.admm.layout import Layout
 from cvxpop.jit import Floats, kernel
-from cvxpop.qop.model import Duals
-from cvxpop.qop.tape import scatter
+from cvxpop.model.model import Duals
+from cvxpop.model.tape import scatter
+from cvxpop.nlp.optimality import ENDLESS
+
+MOST_DECREASES = 20  # rho falls only so often, so that it ends up fixed or rising
+DIVERGENCE = 1e5  # growth of the scaled iterate that no bounded problem asks for
+OVERFLOW = 1e6 * ENDLESS  # with a fixed rho a run goes on until it has surely escaped
+
+_FIRST_STATE = np.zeros((), dtype=STATE)
+_FIRST_STATE[["primal", "dual", "last_worst", "best"]] = np.inf
+_FIRST_STATE["decreases_left"], _FIRST_STATE["status"] = MOST_DECREASES, RUNNING
 
 _right_side = kernel(iteration.right_side)
-_project_limits = kernel(iteration.project_limits)
+_project_bounds = kernel(iteration.project_bounds)
 _project_products = kernel(iteration.project_products)
 _update_duals = kernel(iteration.update_duals)
 _adapt = kernel(penalty.adapt)
@@ -29,15 +37,17 @@ class XStep(Protocol):
         """Replace the right-hand side in `it.x` with the solution. Tell whether there is one."""
 
     def multipliers(self, it: Iterate, rho: float) -> tuple[Floats, Floats]:
-        """Those of the limits and rows, and those of the cones."""
+        """Those of the bounds and rows, and those of the cones."""
 
 
-class Schedule(NamedTuple):
-    rho: float  # relative to the layout's unit of cost
-    adaptive: bool
+class StoppingCriteria(NamedTuple):
     max_iter: int
     eps_abs: float
     eps_rel: float
+
+
+BEFORE_POLISH = StoppingCriteria(max_iter=40, eps_abs=1e-3, eps_rel=1e-3)  # more gained nothing
+ADMM_ALONE = StoppingCriteria(max_iter=10_000, eps_abs=1e-9, eps_rel=1e-9)  # what `optimal` needs
 
 
 class Helpers(NamedTuple):
@@ -57,7 +67,10 @@ class Run:
         q: Floats,
         x: Floats,
         duals: Duals | None,
-        plan: Schedule,
+        *,
+        rho: float,  # relative to the layout's unit of cost
+        adaptive: bool,
+        criteria: StoppingCriteria,
         helpers: Helpers | None,
     ) -> None:
         self._layout, self._step, self._q, self._helpers = layout, step, q, helpers
@@ -67,17 +80,15 @@ class Run:
         boxed = z[: slots.weight.size]
         np.minimum(np.maximum(boxed, slots.lower), slots.upper, out=boxed)
         unit = layout.cost_unit(q)
-        rho = plan.rho * unit
+        rho *= unit
         u = np.zeros(z.size) if duals is None else layout.multipliers(x, duals, z) / rho
         self._it = Iterate(np.empty(boxed.size), z, u, np.empty_like(z), np.empty_like(z), z.copy())
-        growth = tuning.DIVERGENCE if plan.adaptive else 1e6 * tuning.ENDLESS
-        ceiling = growth * max(1.0, abs(z).max())
-        residuals = (np.inf,) * 2 + (0.0,) * 3 + (np.inf,) * 2
-        self.state: Any = np.array(
-            (rho, unit, plan.eps_abs, plan.eps_rel, *residuals, ceiling)
-            + (0, plan.max_iter, plan.adaptive, tuning.RELIEFS, RUNNING),
-            dtype=STATE,
-        )[()]
+        growth = DIVERGENCE if adaptive else OVERFLOW
+        self.state: Any = _FIRST_STATE.copy()[()]
+        state = self.state
+        state["rho"], state["unit"], state["adaptive"] = rho, unit, adaptive
+        state["max_iter"], state["eps_abs"], state["eps_rel"] = criteria
+        state["ceiling"] = growth * max(1.0, abs(z).max())
         step.begin(v)
 
     @property
@@ -101,7 +112,7 @@ class Run:
             if not step.solve(it, state):
                 state["status"] = FAILED
                 return
-            _project_limits(slots, it)
+            _project_bounds(slots, it)
             list(spread(lambda part: _project_products(slots, it, part, parts), range(parts)))
             _update_duals(it, state)
             _adapt(slots, it, state)

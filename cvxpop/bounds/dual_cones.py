@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxpop.jit import Floats
-from cvxpop.qop.cones import EXP, NONNEG, PSD, SOC, ZERO, Cone, triangle, unpack_triangle
+from cvxpop.model.cones import EXP, NONNEG, PSD, SOC, ZERO, Cone, triangle, unpack_triangle
 
 # A curved cone's multiplier must be this far inside, relative to its own entries. That covers the
 # rounding of the test itself, and that of the sums which the multiplier is to cancel.

@@ -18,11 +18,11 @@ import scipy.sparse as sp
 
 from cvxpop.bounds.dual_cones import axis, is_inside, move_inside
 from cvxpop.bounds.repair import repairs
+from cvxpop.convex.conic import Conic, ScsSolver, clarabel_solver
+from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats
-from cvxpop.qop.cones import PSD, split
-from cvxpop.qop.conic import Conic, ScsSolver, clarabel_solver
-from cvxpop.qop.model import Box
-from cvxpop.search.watch import Watch
+from cvxpop.model.cones import PSD, split
+from cvxpop.model.model import Box
 
 ROUNDING = 2e-15  # of a sum, relative to its terms
 TOLERANCES = 1e-9, 1e-7, 1e-5  # the looser ones are for relaxations without an interior
@@ -54,7 +54,7 @@ class Relaxation(NamedTuple):
     conic: Conic
     box: Box
 
-    def minimize(self, c: Floats, watch: Watch, P: sp.csc_matrix | None = None) -> Result:
+    def minimize(self, c: Floats, deadline: Deadline, P: sp.csc_matrix | None = None) -> Result:
         """A lower bound on w'Pw / 2 + c'w, where P is an upper triangle."""
         flat, best = sp.csc_matrix((c.size, c.size)), Result(-np.inf)
         P = flat if P is None else P
@@ -64,10 +64,10 @@ class Relaxation(NamedTuple):
         P, c = P / unit, c / unit
         symmetric, reserve = P + sp.triu(P, 1).T if P.nnz else P, np.zeros(self.conic.b.size)
         for tolerance in TOLERANCES:
-            if watch.stopped():
+            if deadline.stopped():
                 break
             status, w, z = self._solve(
-                P, c + self.conic.A.T @ reserve, tolerance, watch.remaining()
+                P, c + self.conic.A.T @ reserve, tolerance, deadline.remaining()
             )
             if status.endswith(_INFEASIBLE):
                 proof = self._proven(flat, np.zeros(c.size), np.zeros(c.size), z)

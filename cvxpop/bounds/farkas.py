@@ -4,16 +4,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpop.bounds.duality import Relaxation
-from cvxpop.qop.cones import SOC, Cone
-from cvxpop.qop.conic import cone_vectors, conic_form
-from cvxpop.qop.model import Box, Duals, Model
-from cvxpop.qop.tape import ONE, mask
-from cvxpop.search.watch import Watch
+from cvxpop.convex.conic import cone_vectors, conic_form
+from cvxpop.deadline import Deadline
+from cvxpop.model.cones import SOC, Cone
+from cvxpop.model.model import Box, Duals, Model
+from cvxpop.model.tape import ONE, mask
 
 MOST_TERMS = 50_000  # a proof that nobody asked for should take a second or so
 
 
-def farkas_certificate(model: Model, watch: Watch) -> Duals | None:
+def farkas_certificate(model: Model, deadline: Deadline) -> Duals | None:
     """Multipliers, the largest of them 1, under which the constraints add up to a contradiction.
 
     A sum of squares is relaxed to its epigraph, and any other node with a product is left free.
@@ -39,7 +39,7 @@ def farkas_certificate(model: Model, watch: Watch) -> Duals | None:
     stacked = sp.vstack(vectors, "csr")
     conic = conic_form(matrix, sides, stacked, np.zeros(stacked.shape[0]), tuple(cones))
     everywhere = Box(np.full(size, -np.inf), np.full(size, np.inf))
-    bound, _, z = Relaxation(conic, everywhere).minimize(np.zeros(size), watch)
+    bound, _, z = Relaxation(conic, everywhere).minimize(np.zeros(size), deadline)
     if bound < np.inf or z is None:
         return None
     of_rows, of_cones = conic.multipliers(z, matrix.shape[0])

@@ -8,7 +8,7 @@ small share of how much the objective varies around the point instead.
 import numpy as np
 
 from cvxpop.jit import Floats
-from cvxpop.qop.model import Model
+from cvxpop.model.model import Model
 
 ZERO_STEP = 1e-7  # of each variable's size: a local method places a point no better than that
 ZERO_VALUE = 1e-10  # of the objective's variation: nor does it get a flat minimum lower than that
@@ -51,7 +51,9 @@ def gap_scale(model: Model, sizes: Floats, x: Floats, value: float) -> float:
     # is about quadratic. And one heavy term must not hide the others, so the least slope counts.
     curvatures = np.array([variation(step) + noise for step in STEPS]) / STEPS**2
     step = STEPS[np.argmax(curvatures <= NEARLY_QUADRATIC * curvatures.min())]
-    slopes = [abs(model.gradient(there, model.no_duals())[1 : x.size]) for there in around(step)]
+    slopes = [
+        abs(model.gradient(there, np.zeros(model.size))[1 : x.size]) for there in around(step)
+    ]
     effects = np.fmax.reduce(slopes) * step * sizes[1:]
     effects = effects[(effects > noise) & (effects < np.inf)]
     least = float(effects.min()) if effects.size else 0.0
@@ -62,6 +64,6 @@ def gap_scale(model: Model, sizes: Floats, x: Floats, value: float) -> float:
 
 def _terms(model: Model, x: Floats) -> float:
     """The size of the terms that the objective sums, each by its effect on it."""
-    tape, effect = model.tape, abs(model.gradient(x, model.no_duals()))
+    tape, effect = model.tape, abs(model.gradient(x, np.zeros(model.size)))
     terms = effect[tape.owners()] * abs(tape.coef * x[tape.left] * x[tape.right])
     return float(abs(model.cost) @ abs(x) + terms[np.isfinite(terms)].sum())

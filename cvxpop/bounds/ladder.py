@@ -9,11 +9,11 @@ from cvxpop.bounds.mccormick import McCormick
 from cvxpop.bounds.moment import Moment
 from cvxpop.bounds.polynomials import Polynomials, model_degree
 from cvxpop.bounds.standing import Standing, Subject
+from cvxpop.deadline import INTERRUPT, Deadline
 from cvxpop.errors import InfeasibleError, TooLargeError
 from cvxpop.jit import Floats
-from cvxpop.qop.intervals import propagate_below
-from cvxpop.qop.model import Box
-from cvxpop.search.watch import INTERRUPT, Watch
+from cvxpop.model.intervals import propagate_below
+from cvxpop.model.model import Box
 
 MCCORMICK_TERMS = 1_000_000  # a linear program of several million rows
 REFUTE_TERMS = 50_000  # a proof that nobody asked for should take a second or so
@@ -25,11 +25,11 @@ TIGHTENING_WORK = 3e6  # matrix entries, summed over the linear programs: a few 
 Tell = Callable[[str, float, float], None]  # a relaxation's name, the bound so far, the seconds
 
 
-def refute(subject: Subject, watch: Watch) -> None:
+def refute(subject: Subject, deadline: Deadline) -> None:
     """Raise if the convex part, with the envelopes of the products, is infeasible."""
-    if subject.model.tape.coef.size <= REFUTE_TERMS and not watch.stopped():
+    if subject.model.tape.coef.size <= REFUTE_TERMS and not deadline.stopped():
         model = subject.model.with_cost(np.zeros(subject.model.size))
-        if McCormick(model, subject.sizes).solve(watch).bound == np.inf:
+        if McCormick(model, subject.sizes).solve(deadline).bound == np.inf:
             raise InfeasibleError(
                 "its convex part, with the envelopes of its products, has no point"
             )
@@ -56,9 +56,9 @@ class Ladder:
         if choice in ("shor", "moment"):
             self._refuse_if_too_large(*self._orders)
 
-    def climb(self, standing: Standing, watch: Watch, tell: Tell | None = None) -> None:
+    def climb(self, standing: Standing, deadline: Deadline, tell: Tell | None = None) -> None:
         """Raise the bound of `standing`, and offer it each relaxation's point as a start."""
-        self._standing, self._watch, self._tell = standing, watch, tell
+        self._standing, self._deadline, self._tell = standing, deadline, tell
         try:
             if self._choice in (True, "mccormick") and self._fits:
                 self._mccormick()
@@ -69,17 +69,17 @@ class Ladder:
                 if self._is_open() and standing.value < before - standing.tolerance:
                     self._moment(order)  # it is more accurate around the better point
         except KeyboardInterrupt:
-            watch.stop(INTERRUPT)
+            deadline.stop(INTERRUPT)
 
     def _mccormick(self) -> None:
         relaxation = McCormick(self.subject.model, self.subject.sizes)
         rounds = int(min(TIGHTENING_ROUNDS, TIGHTENING_WORK / (1 + relaxation.tightening_work())))
         for done in range(rounds + 1):
             relaxation.cutoff = self._standing.cutoff
-            if done and not (self._is_open() and relaxation.tighten(self._watch)):
+            if done and not (self._is_open() and relaxation.tighten(self._deadline)):
                 break
             self._take(
-                "McCormick, tightened" if done else "McCormick", relaxation.solve(self._watch)
+                "McCormick, tightened" if done else "McCormick", relaxation.solve(self._deadline)
             )
             self._box = relaxation.variable_box() or self._box
 
@@ -91,19 +91,19 @@ class Ladder:
             return False
         if moment is not None and moment.seconds() > self._patience():
             return False
-        result = Result(np.inf) if moment is None else moment.solve(self._watch)
+        result = Result(np.inf) if moment is None else moment.solve(self._deadline)
         self._take("Shor" if order == 1 else f"moment, order {order}", result)
         return True
 
     def _patience(self) -> float:
         """The longest relaxation to begin. A solver cannot be stopped within one of its steps."""
-        remaining = self._watch.remaining()
+        remaining = self._deadline.remaining()
         if self._choice is not True:
             return 10 * remaining
         return remaining if remaining < np.inf else LADDER_SECONDS
 
     def _plan(self, order: int, cutoff: float, guess: Floats | None) -> Moment | None:
-        """None if the limits alone leave no point."""
+        """None if the bounds alone leave no point."""
         flat, model = self.subject.flat, self.subject.flat.model
         if not self._fits:
             raise TooLargeError(f"the model has {model.tape.coef.size:,} terms")
@@ -131,7 +131,7 @@ class Ladder:
             ) from None
 
     def _is_open(self) -> bool:
-        return self._standing.is_open and not self._watch.stopped()
+        return self._standing.is_open and not self._deadline.stopped()
 
     def _take(self, name: str, result: Result) -> None:
         standing = self._standing
@@ -139,4 +139,4 @@ class Ladder:
         if result.w is not None and self._is_open():
             standing.start_from(result.w)
         if self._tell is not None:
-            self._tell(name, standing.bound, self._watch.elapsed())
+            self._tell(name, standing.bound, self._deadline.elapsed())

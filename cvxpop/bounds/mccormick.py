@@ -1,19 +1,19 @@
-"""The McCormick relaxation: each product between its envelopes, over limits that it tightens."""
+"""The McCormick relaxation: each product between its envelopes, over bounds that it tightens."""
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxpop.bounds.duality import Relaxation, Result
+from cvxpop.convex.conic import cone_vectors, conic_form
+from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats
-from cvxpop.qop.cones import SOC, Cone
-from cvxpop.qop.conic import cone_vectors, conic_form
-from cvxpop.qop.intervals import propagate_below
-from cvxpop.qop.ldl import is_semidefinite
-from cvxpop.qop.model import Box, Model
-from cvxpop.qop.scaling import node_sizes
-from cvxpop.qop.splitting import Entries, split
-from cvxpop.qop.tape import ONE
-from cvxpop.search.watch import Watch
+from cvxpop.linalg.ldl import is_semidefinite
+from cvxpop.model.cones import SOC, Cone
+from cvxpop.model.intervals import propagate_below
+from cvxpop.model.model import Box, Model
+from cvxpop.model.tape import ONE
+from cvxpop.nlp.scaling import node_sizes
+from cvxpop.splitting.splitting import Entries, split
 
 FAR = 1e8  # times a variable's size; a solver cannot resolve a bound beyond it, so it is left out
 TIGHTENING_GAIN = 0.05  # a round that shrinks no range by this much is the last
@@ -35,11 +35,11 @@ class McCormick:
         self.cutoff = np.inf
 
     def variable_box(self) -> Box | None:
-        """The limits of ONE and the variables."""
+        """The bounds of ONE and the variables."""
         count = self._sizes.size
         return self._box and Box(self._box.lower[:count], self._box.upper[:count])
 
-    def solve(self, watch: Watch) -> Result:
+    def solve(self, deadline: Deadline) -> Result:
         """The bound, with the values of ONE and the variables where it is reached."""
         self._box = self._box and propagate_below(self._s.model, self._box, self.cutoff)
         if self._box is None:
@@ -47,7 +47,7 @@ class McCormick:
         relaxation, d = self._relaxation(self._box)
         scale = sp.diags(d)
         P, charge = _surely_convex((scale @ self._P @ scale).tocsc(), relaxation.box)
-        bound, w, _ = relaxation.minimize(self._q * d, watch, P)
+        bound, w, _ = relaxation.minimize(self._q * d, deadline, P)
         bound = bound if bound == np.inf else bound - charge
         if w is None:
             return Result(bound)
@@ -61,7 +61,7 @@ class McCormick:
         factors = np.union1d(s.blocks.left, s.blocks.right).size
         return 2.0 * factors * (100 + s.n + s.A.value.size + 10 * s.blocks.left.size)
 
-    def tighten(self, watch: Watch) -> bool:
+    def tighten(self, deadline: Deadline) -> bool:
         """Minimize and maximize each factor over the relaxation. Did any range shrink by much?"""
         if self._box is None:
             return False
@@ -69,10 +69,10 @@ class McCormick:
         relaxation, d = self._relaxation(self._box, below_cutoff=True)
         for j in np.union1d(s.blocks.left, s.blocks.right):
             node, direction = s.node[j], (np.arange(s.n) == j) * d
-            if watch.stopped():
+            if deadline.stopped():
                 break
             low, high = (
-                sign * relaxation.minimize(sign * direction, watch).bound for sign in (1, -1)
+                sign * relaxation.minimize(sign * direction, deadline).bound for sign in (1, -1)
             )
             margin = INTERIOR * d[j]
             lower[node], upper[node] = (

@@ -12,8 +12,8 @@ from cvxpop.bounds.cliques import chordal_cliques
 from cvxpop.bounds.duality import LARGEST_INTERIOR_BLOCK, Result
 from cvxpop.bounds.moment_rows import MomentRows
 from cvxpop.bounds.polynomials import Monomial, Polynomial, Polynomials, degree, variables
+from cvxpop.deadline import Deadline
 from cvxpop.errors import TooLargeError
-from cvxpop.search.watch import Watch
 
 LARGEST_BLOCK = 250  # about two minutes of SCS
 MOMENT_ENTRIES = 1e8  # in the solver's factors: about 3 GiB in all
@@ -47,7 +47,9 @@ class Moment:
             (g, max(self._homes(g), key=len, default=set()), order - (degree(g) + 1) // 2)
             for g in system.inequalities
         ]
-        self._blocks = [self._basis_size(clique, reach) for _, clique, reach in self._positive]
+        self._blocks = [
+            self._basis_size(clique, degree_cap) for _, clique, degree_cap in self._positive
+        ]
         self._check_size()
 
     def seconds(self) -> float:
@@ -58,28 +60,30 @@ class Moment:
         entries = blocks * (blocks + 1) / 2
         return float(np.sum(4e-9 * entries**3 + 1e-6 * entries**2 + 5e-5 * entries))
 
-    def solve(self, watch: Watch) -> Result:
+    def solve(self, deadline: Deadline) -> Result:
         """The bound, with the first moments as values of ONE and the variables."""
         system, rows = self._system, MomentRows(self._system)
         vanishing: dict[int, list[Polynomial]] = defaultdict(list)  # by `id` of a clique
         for h in system.equalities:
-            homes, reach = self._homes(h), 2 * self._order - degree(h)
-            rows.add_zeros(h, sorted({()}.union(*(self._basis(home, reach) for home in homes))))
+            homes, degree_cap = self._homes(h), 2 * self._order - degree(h)
+            rows.add_zeros(
+                h, sorted({()}.union(*(self._basis(home, degree_cap) for home in homes)))
+            )
             for home in homes:
                 vanishing[id(home)].append(h)
-            if watch.stopped():
+            if deadline.stopped():
                 return Result(-np.inf)
-        for g, clique, reach in self._positive:
-            rows.add_semidefinite(g, self._reduced_basis(clique, reach, vanishing[id(clique)]))
-            if watch.stopped():
+        for g, clique, degree_cap in self._positive:
+            rows.add_semidefinite(g, self._reduced_basis(clique, degree_cap, vanishing[id(clique)]))
+            if deadline.stopped():
                 return Result(-np.inf)
         terms = 0
         for product in self._linear_products():
             terms += len(product)
-            if terms > PRODUCT_TERMS or watch.stopped():
+            if terms > PRODUCT_TERMS or deadline.stopped():
                 break
             rows.add_semidefinite(product, [()])
-        bound, moments = rows.minimize(watch)
+        bound, moments = rows.minimize(deadline)
         return Result(bound, None if moments is None else system.point(moments))
 
     def _linear_products(self) -> Iterator[Polynomial]:
@@ -99,14 +103,14 @@ class Moment:
         return [clique for clique in candidates if needed <= clique]
 
     def _reduced_basis(
-        self, clique: set[int], reach: int, equalities: list[Polynomial]
+        self, clique: set[int], degree_cap: int, equalities: list[Polynomial]
     ) -> list[Monomial]:
         """Leave out the monomials that equalities express by others: they make a block singular."""
-        basis, multiply = self._basis(clique, reach), self._system.multiply
+        basis, multiply = self._basis(clique, degree_cap), self._system.multiply
         zeros = [
             multiply(h, {m: 1.0})
             for h in equalities
-            for m in self._basis(clique, reach - degree(h))
+            for m in self._basis(clique, degree_cap - degree(h))
         ]
         if not zeros:
             return basis
@@ -116,17 +120,17 @@ class Moment:
         rank = np.count_nonzero(abs(R.diagonal()) > 1e-8 * abs(R[0, 0]))
         return [basis[0], *(basis[1 + k] for k in np.sort(pivots[rank:]))]
 
-    def _basis(self, clique: set[int], reach: int) -> list[Monomial]:
+    def _basis(self, clique: set[int], degree_cap: int) -> list[Monomial]:
         choose = itertools.combinations_with_replacement
-        monomials = (m for d in range(reach + 1) for m in choose(sorted(clique), d))
+        monomials = (m for d in range(degree_cap + 1) for m in choose(sorted(clique), d))
         return [m for m in monomials if self._system.times(m, ()) == m]
 
-    def _basis_size(self, clique: set[int], reach: int) -> int:
+    def _basis_size(self, clique: set[int], degree_cap: int) -> int:
         signs = len(clique & self._system.signs)
         others = len(clique) - signs
         return sum(
-            math.comb(signs, k) * math.comb(others + reach - k, others)
-            for k in range(min(reach, signs) + 1)
+            math.comb(signs, k) * math.comb(others + degree_cap - k, others)
+            for k in range(min(degree_cap, signs) + 1)
         )
 
     def _check_size(self) -> None:

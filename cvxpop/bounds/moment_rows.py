@@ -7,11 +7,11 @@ import scipy.sparse as sp
 
 from cvxpop.bounds.duality import Relaxation
 from cvxpop.bounds.polynomials import FAR, Monomial, Polynomial, Polynomials
+from cvxpop.convex.conic import Conic
+from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats, Mask
-from cvxpop.qop.cones import NONNEG, PSD, ZERO, Cone
-from cvxpop.qop.conic import Conic
-from cvxpop.qop.model import Box
-from cvxpop.search.watch import Watch
+from cvxpop.model.cones import NONNEG, PSD, ZERO, Cone
+from cvxpop.model.model import Box
 
 
 class MomentRows:
@@ -37,7 +37,7 @@ class MomentRows:
             self._add_row(h, monomial, i, i)
         self._close(ZERO, len(basis))
 
-    def minimize(self, watch: Watch) -> tuple[float, dict[Monomial, float] | None]:
+    def minimize(self, deadline: Deadline) -> tuple[float, dict[Monomial, float] | None]:
         """The bound on the objective, and the moments that reach it."""
         system, own_rows = self._system, len(self._pairs)
         for p in system.cone_entries:
@@ -60,7 +60,7 @@ class MomentRows:
             -M[:, used].tocsc(), M[:, 0].toarray().ravel(), self._cones(alive), none, none
         )
         relaxation = Relaxation(conic, Box(box.lower[used], box.upper[used]))
-        bound, w, _ = relaxation.minimize(c[used], watch)
+        bound, w, _ = relaxation.minimize(c[used], deadline)
         monomials = list(self._columns)
         moments = None if w is None else {monomials[k]: moment for k, moment in zip(used, w)}
         return bound + c[0], moments

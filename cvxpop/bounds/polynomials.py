@@ -6,10 +6,10 @@ import numpy as np
 
 from cvxpop.errors import TooLargeError
 from cvxpop.jit import Floats
-from cvxpop.qop.flatten import Flat
-from cvxpop.qop.model import Box
-from cvxpop.qop.scaling import node_sizes
-from cvxpop.qop.tape import ONE
+from cvxpop.model.model import Box
+from cvxpop.model.tape import ONE
+from cvxpop.nlp.flatten import Flat
+from cvxpop.nlp.scaling import node_sizes
 
 FAR = 1e4  # times a variable's size; a bound beyond it is left out, as its powers swamp the rest
 LEAST_RADIUS = 1e-6  # of a variable's size; across less, its polynomials differ only by rounding
@@ -36,7 +36,7 @@ def model_degree(flat: Flat) -> int:
 
 class Polynomials:
     """Variable i is `(x[i] - center[i]) / radius[i]`, where i is a node. An inner node becomes a
-    variable only where expanding it would pass `most_degree`. A node without near limits is
+    variable only where expanding it would pass `most_degree`. A node without near bounds is
     centered on its `guess`, where the moments are then small and cancel least."""
 
     def __init__(

@@ -16,9 +16,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cvxpop.bounds.dual_cones import magnitudes, move_inside
+from cvxpop.convex.conic import Conic
 from cvxpop.jit import Floats, Mask
-from cvxpop.qop.cones import SOC, ZERO, split
-from cvxpop.qop.conic import Conic
+from cvxpop.model.cones import SOC, ZERO, split
 
 # The first margins cost the bound next to nothing. The last serve a solver that stopped early.
 MARGINS = 0.0, 0.0, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-3

@@ -8,9 +8,9 @@ import numpy as np
 from cvxpop.bounds.gap import gap_scale
 from cvxpop.errors import InfeasibleError
 from cvxpop.jit import Floats
-from cvxpop.qop.flatten import Flat
-from cvxpop.qop.model import Box, Model
-from cvxpop.qop.optimality import Point
+from cvxpop.model.model import Box, Model
+from cvxpop.nlp.flatten import Flat
+from cvxpop.nlp.optimality import Point
 
 CUTOFF_MARGIN = 1e-6  # of the gap's scale, above the incumbent, so that it stays inside
 AIM = 0.9  # of gap_tol, since the last touches to the answer may move its value a little

@@ -58,7 +58,7 @@ def polynomial(x: Any, exponents: Any, coefficients: Any) -> cp.Expression:
     x : Expression
         A vector of length n, or a scalar.
     exponents : array or sparse matrix, shape (terms, n)
-        Whole numbers, none negative. For a scalar x a vector will do.
+        Integers, none negative. For a scalar x a vector will do.
     coefficients : array or Expression, shape (terms,) or (m, terms)
         One per term. A matrix gives m polynomials in the same monomials.
 
@@ -119,7 +119,7 @@ def _exponent_table(exponents: Any, n: int) -> sp.csr_array:
     table.sum_duplicates()
     table.eliminate_zeros()
     if not np.all(np.isfinite(table.data) & (table.data > 0) & (table.data == table.data.round())):
-        raise ValueError("polynomial needs exponents that are whole numbers and not negative.")
+        raise ValueError("polynomial needs exponents that are integers and not negative.")
     return table
 
 

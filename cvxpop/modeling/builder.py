@@ -13,15 +13,17 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.jit import Floats, Ints
+from cvxpop.model.cones import Cone
+from cvxpop.model.tape import ONE
 from cvxpop.modeling import internals
 from cvxpop.modeling.graph import arguments, walk
 from cvxpop.modeling.limits import check_products
 from cvxpop.modeling.normalize import is_square
-from cvxpop.modeling.origins import UnliftableError
-from cvxpop.qop.cones import Cone
-from cvxpop.qop.tape import ONE
+from cvxpop.modeling.refusals import UnliftableError
+
+SHARED_TREE_SIZE = 8  # cvxpy walks a shared subtree once per use, so larger ones get nodes
+AFFINE_DEPTH = 30  # and it walks by recursion, so deeper ones do too
 
 
 class Need(enum.IntEnum):
@@ -39,8 +41,8 @@ class Terms(NamedTuple):
     coef: Floats
 
 
-class Limits(NamedTuple):
-    """`lower <= x[nodes] <= upper`. A limit is a number, an array or a constant expression."""
+class Bounds(NamedTuple):
+    """`lower <= x[nodes] <= upper`. A bound is a number, an array or a constant expression."""
 
     nodes: Ints
     lower: Any
@@ -66,7 +68,7 @@ class TapeBuilder:
         self.offsets: dict[int, int] = {}  # by cvxpy's id, the first node of each variable
         self.affine: list[tuple[int, Any]] = []  # the first node of each named expression
         self.terms: list[Terms] = []
-        self.limits: list[Limits] = []
+        self.bounds: list[Bounds] = []
         self.cones: list[tuple[Ints, Floats, list[Cone]]] = []
         self.integer: list[Ints] = []
         self.guesses: list[tuple[Ints, Callable[[Floats], Floats]]] = []
@@ -89,8 +91,8 @@ class TapeBuilder:
             if result.shape != node.shape:  # cvxpy is loose about axes of length 1
                 result = cp.reshape(result, node.shape, order="F")
             shape = self._shape(result)
-            costly = uses[id(node)] > 1 and shape.size > tuning.SHARED_TREE_SIZE
-            if costly or shape.depth > tuning.AFFINE_DEPTH:
+            costly = uses[id(node)] > 1 and shape.size > SHARED_TREE_SIZE
+            if costly or shape.depth > AFFINE_DEPTH:
                 result = self.name(result)
             self._lifted[id(node)] = node, result
             self._lifted.setdefault(id(result), (result, result))
@@ -188,14 +190,14 @@ class TapeBuilder:
         zero = self._structural_zeros(variable)
         if zero is not None:
             self.define(nodes[zero], ONE, 0.0)
-        for lower, upper in attribute_limits(variable):
-            self.limit(nodes, lower, upper)
+        for lower, upper in attribute_bounds(variable):
+            self.bound(nodes, lower, upper)
         for index, boolean in ((variable.boolean_idx, True), (variable.integer_idx, False)):
             if len(index):
                 chosen = np.atleast_1d(source)[internals.integer_entries(variable, index)].ravel()
                 self.integer.append(chosen if zero is None else np.setdiff1d(chosen, nodes[zero]))
                 if boolean:
-                    self.limit(chosen, 0.0, 1.0)
+                    self.bound(chosen, 0.0, 1.0)
 
     def _structural_zeros(self, variable: cp.Variable) -> Any:
         if variable.attributes["diag"] or variable.id in self._skew:
@@ -207,9 +209,9 @@ class TapeBuilder:
         zero[variable.sparse_idx] = False
         return zero
 
-    def limit(self, nodes: Ints, lower: Any, upper: Any) -> slice:
+    def bound(self, nodes: Ints, lower: Any, upper: Any) -> slice:
         """Add rows, and return their place among all rows."""
-        self.limits.append(Limits(nodes, lower, upper))
+        self.bounds.append(Bounds(nodes, lower, upper))
         self.row_count += nodes.size
         return slice(self.row_count - nodes.size, self.row_count)
 
@@ -224,15 +226,15 @@ class TapeBuilder:
         self.guesses.append((self.nodes(variable), value))
 
 
-def attribute_limits(variable: cp.Variable) -> list[tuple[Any, Any]]:
-    flags, limits = variable.attributes, []
+def attribute_bounds(variable: cp.Variable) -> list[tuple[Any, Any]]:
+    flags, bounds = variable.attributes, []
     if flags["nonneg"] or flags["pos"]:
-        limits.append((0.0, np.inf))
+        bounds.append((0.0, np.inf))
     if flags["nonpos"] or flags["neg"]:
-        limits.append((-np.inf, 0.0))
+        bounds.append((-np.inf, 0.0))
     if variable.bounds is not None:
-        limits.append(tuple(variable.bounds))
-    return limits
+        bounds.append(tuple(variable.bounds))
+    return bounds
 
 
 def _is_polynomial(node: Any) -> bool:

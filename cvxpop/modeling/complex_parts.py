@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxpop.modeling import internals, signs
 from cvxpop.modeling.graph import Graph, arguments, constant_value, walk
-from cvxpop.modeling.origins import UnliftableError
+from cvxpop.modeling.refusals import UnliftableError
 
 Pair = tuple[Any, Any]  # the real and the imaginary part; None stands for zero
 

@@ -8,11 +8,11 @@ import numpy as np
 from cvxpy import constraints as kinds
 
 from cvxpop.jit import Floats, Ints
+from cvxpop.model.cones import EXP, POWER, PSD, SOC, Cone, triangle, unpack_triangle
+from cvxpop.model.model import Duals
 from cvxpop.modeling import internals
 from cvxpop.modeling.builder import Need, TapeBuilder
-from cvxpop.modeling.origins import UnliftableError
-from cvxpop.qop.cones import EXP, POWER, PSD, SOC, Cone, triangle, unpack_triangle
-from cvxpop.qop.model import Duals
+from cvxpop.modeling.refusals import UnliftableError
 
 ReadDual = Callable[[Duals], Any]  # gives what the constraint's `save_dual_value` takes
 
@@ -45,21 +45,21 @@ def _kind(constraint: cp.Constraint) -> _Kind:
 
 
 def _compare(builder: TapeBuilder, constraint: Any, args: list[Any]) -> ReadDual:
-    """A constant side becomes a limit, which may be infinite, and costs no canonicalization."""
+    """A constant side becomes a bound, which may be infinite, and costs no canonicalization."""
     lhs, rhs = args if len(args) == 2 else (args[0], cp.Constant(0.0))
     if isinstance(constraint, kinds.NonNeg):
         lhs, rhs = rhs, lhs
     if rhs.is_constant():
-        side, limit, sign = lhs, rhs, 1.0
+        side, bound, sign = lhs, rhs, 1.0
     elif lhs.is_constant():
-        side, limit, sign = rhs, lhs, -1.0
+        side, bound, sign = rhs, lhs, -1.0
     else:
-        side, limit, sign = lhs - rhs, 0.0, 1.0
+        side, bound, sign = lhs - rhs, 0.0, 1.0
     equal = isinstance(constraint, (kinds.Equality, kinds.Zero))
-    lower = limit if equal or sign < 0 else -np.inf
-    upper = limit if equal or sign > 0 else np.inf
+    lower = bound if equal or sign < 0 else -np.inf
+    upper = bound if equal or sign > 0 else np.inf
     nodes, shape = builder.nodes(side), constraint.shape
-    rows = builder.limit(
+    rows = builder.bound(
         nodes if nodes.shape == shape else np.broadcast_to(nodes, shape), lower, upper
     )
     return lambda duals: (sign * duals.rows[rows] + 0.0).reshape(shape)[()]

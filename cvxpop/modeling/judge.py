@@ -8,7 +8,7 @@ import scipy.linalg
 from cvxpy import constraints as kinds
 
 from cvxpop.modeling import internals
-from cvxpop.modeling.builder import attribute_limits
+from cvxpop.modeling.builder import attribute_bounds
 from cvxpop.modeling.constraints import cone_layout
 from cvxpop.modeling.graph import constant_value, dense, evaluator
 from cvxpop.modeling.source import Source
@@ -33,7 +33,7 @@ class Judge:
         nodes = [node for node in source.graph.nodes if not isinstance(node, cp.Variable)]
         self._steps = [(node, evaluator(node)) for node in nodes]
         self._constraints = [constraint for constraint in source.constraints if constraint.size]
-        self._limited = [v for v in source.variables if attribute_limits(v) or _definiteness(v)]
+        self._bounded = [v for v in source.variables if attribute_bounds(v) or _definiteness(v)]
 
     def __call__(self, point: list[Any]) -> tuple[float, float]:
         """The objective and the largest violation, at one value for each variable."""
@@ -87,7 +87,7 @@ class Judge:
         return terms
 
     def _evaluate(self, values: dict[int, Any], at_edges: bool) -> tuple[float, float]:
-        errors = [0.0, *(_attribute_violation(v, values[id(v)]) for v in self._limited)]
+        errors = [0.0, *(_attribute_violation(v, values[id(v)]) for v in self._bounded)]
         for node, value_of in self._steps:
             value = values[id(node)] = value_of(values)
             if at_edges and isinstance(node, _NONNEGATIVE_DOMAIN) and not np.isfinite(value).all():
@@ -112,7 +112,7 @@ def _violation(constraint: Any, args: list[Any]) -> float:
     if isinstance(constraint, (kinds.NonNeg, kinds.NonPos)):
         return np.max(args[0] if isinstance(constraint, kinds.NonPos) else -args[0])
     if isinstance(constraint, kinds.OpRelEntrConeQuad):
-        return _negative_part(args[2] - _operator_relative_entropy(*args[:2], constraint))
+        return _negative_part(args[2] - _operator_relative_entropy(args[0], args[1], constraint))
     if isinstance(constraint, kinds.PSD):
         return _negative_part(args[0])
     if isinstance(constraint, (kinds.ExpCone, kinds.PowCone3D, kinds.PowConeND)):
@@ -146,9 +146,9 @@ def _definiteness(variable: cp.Variable) -> int:
 
 def _attribute_violation(variable: cp.Variable, value: Any) -> float:
     errors = [_negative_part(_definiteness(variable) * value) if _definiteness(variable) else 0.0]
-    for limits in attribute_limits(variable):
+    for bounds in attribute_bounds(variable):
         lower, upper = (
-            dense(constant_value(e) if isinstance(e, cp.Expression) else e) for e in limits
+            dense(constant_value(e) if isinstance(e, cp.Expression) else e) for e in bounds
         )
         errors.append(np.maximum(lower - value, value - upper).max(initial=0.0))
     return max(errors)

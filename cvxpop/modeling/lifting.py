@@ -15,7 +15,7 @@ from cvxpop.modeling.constraints import ReadDual
 from cvxpop.modeling.graph import Graph, leaf_value
 from cvxpop.modeling.limits import check_size
 from cvxpop.modeling.normalize import Normalizer
-from cvxpop.modeling.origins import UnliftableError
+from cvxpop.modeling.refusals import UnliftableError
 from cvxpop.modeling.rules import RULES
 from cvxpop.modeling.source import Source
 

@@ -6,10 +6,13 @@ from typing import Any
 import cvxpy as cp
 import scipy.sparse as sp
 
-from cvxpop import tuning
 from cvxpop.errors import TooLargeError
 from cvxpop.modeling import internals
 from cvxpop.modeling.graph import Graph, arguments
+
+MAX_PRODUCTS = 10_000_000
+MAX_VARIABLES = 50_000_000
+MAX_NESTING = 5000
 
 MAX_ENTRIES = 50_000_000  # cvxpy's canonicalization holds about 100 bytes for each
 MAX_EXPONENT = 2**32  # beyond it, a power is zero or overflows unless its base is within 2e-7 of 1
@@ -24,26 +27,26 @@ def check_exponent(exponent: int) -> None:
 
 
 def check_products(count: int) -> None:
-    if count > tuning.MAX_PRODUCTS:
+    if count > MAX_PRODUCTS:
         raise TooLargeError(
             f"The model takes up to {count:,} scalar products, and the limit is "
-            f"{tuning.MAX_PRODUCTS:,}. Multiply only the entries needed, or split the model."
+            f"{MAX_PRODUCTS:,}. Multiply only the entries needed, or split the model."
         )
 
 
 def check_size(graph: Graph) -> None:
-    if graph.depth > tuning.MAX_NESTING:
+    if graph.depth > MAX_NESTING:
         raise TooLargeError(
             f"The model's expressions are nested {graph.depth:,} deep, and the limit is "
-            f"{tuning.MAX_NESTING:,}. Give the steps of the recurrence variables of their own."
+            f"{MAX_NESTING:,}. Give the steps of the recurrence variables of their own."
         )
     atoms = [node for node in graph.nodes if graph.varies(node) and arguments(node)]
     check_products(sum(_products(node, graph) for node in atoms))
     entries = sum(variable.size for variable in graph.variables)
-    if entries > tuning.MAX_VARIABLES:
+    if entries > MAX_VARIABLES:
         raise TooLargeError(
             f"The model's variables have {entries:,} entries, and the limit is "
-            f"{tuning.MAX_VARIABLES:,}. Hold a sparse or diagonal matrix as a vector of entries."
+            f"{MAX_VARIABLES:,}. Hold a sparse or diagonal matrix as a vector of entries."
         )
     entries = sum(_entries(node, graph) for node in atoms)
     if entries > MAX_ENTRIES:

@@ -7,14 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpop.jit import Floats, Ints
+from cvxpop.model.cones import Cones
+from cvxpop.model.model import Box, Duals, Model, Rows
+from cvxpop.model.tape import ONE, forward, from_terms, scatter
 from cvxpop.modeling.builder import Terms
 from cvxpop.modeling.graph import dense, evaluate, leaf_value, walk
 from cvxpop.modeling.lifting import lift
 from cvxpop.modeling.source import Source
-from cvxpop.qop.cones import Cones
-from cvxpop.qop.model import Box, Duals, Model, Rows
-from cvxpop.qop.simplify import Aliases
-from cvxpop.qop.tape import ONE, forward, from_terms, scatter
+from cvxpop.presolve.simplify import Aliases
 
 _NONE = np.zeros(0, dtype=np.int64)
 
@@ -27,7 +27,7 @@ class ParametricModel:
         self._frozen_at = self._parameter_values() if canonical.frozen else None
         self._guesses = builder.guesses
         self._assemble_terms()
-        self._assemble_limits()
+        self._assemble_bounds()
         self._cones = Cones(
             np.concatenate([_NONE, *(nodes for nodes, _, _ in builder.cones)]),
             np.concatenate([[], *(gain for _, gain, _ in builder.cones)]),
@@ -58,23 +58,23 @@ class ParametricModel:
         entries = sum(each.size for each, _ in self._canonical.parameters)
         self._open_terms = bool(np.any(parameter < entries))
 
-    def _assemble_limits(self) -> None:
-        """Fill in the constant limits, and note where the others go."""
+    def _assemble_bounds(self) -> None:
+        """Fill in the constant bounds, and note where the others go."""
         builder = self._canonical.builder
-        self._row_nodes = np.concatenate([_NONE, *(each.nodes.ravel() for each in builder.limits)])
-        self._limits = np.empty((2, builder.row_count))
-        self._open_limits, start = [], 0
-        for nodes, *limits in builder.limits:
-            for side, limit in enumerate(limits):
+        self._row_nodes = np.concatenate([_NONE, *(each.nodes.ravel() for each in builder.bounds)])
+        self._bounds = np.empty((2, builder.row_count))
+        self._open_bounds, start = [], 0
+        for nodes, *bounds in builder.bounds:
+            for side, bound in enumerate(bounds):
                 place = side, slice(start, start + nodes.size)
-                if isinstance(limit, cp.Expression) and not isinstance(limit, cp.Constant):
-                    self._open_limits.append((place, nodes.shape, limit))
+                if isinstance(bound, cp.Expression) and not isinstance(bound, cp.Constant):
+                    self._open_bounds.append((place, nodes.shape, bound))
                 else:
-                    value = limit.value if isinstance(limit, cp.Constant) else limit
-                    self._limits[place].reshape(nodes.shape)[...] = dense(value).real
+                    value = bound.value if isinstance(bound, cp.Constant) else bound
+                    self._bounds[place].reshape(nodes.shape)[...] = dense(value).real
             start += nodes.size
         self._source_nodes = walk(expression for _, expression in self._canonical.parameters)
-        self._limit_nodes = walk(limit for _, _, limit in self._open_limits)
+        self._bound_nodes = walk(bound for _, _, bound in self._open_bounds)
 
     def _parameter_values(self) -> list[Any]:
         return [np.array(leaf_value(parameter)) for parameter in self.source.parameters]
@@ -95,21 +95,21 @@ class ParametricModel:
         cost = scatter(self._tape.size, column, value * vector[parameter])
         _refuse_unless(np.isfinite(cost).all())
         last = self._last
-        if last is None or self._open_limits or self._open_terms:
-            coef, limits = self._tape.coef * vector[self._parameter], self._limits_at(values)
-            _refuse_unless(np.isfinite(coef).all() and not np.isnan(limits).any())
-            if last is None or (coef != last.tape.coef).any() or (limits != last.rows[2:]).any():
-                rows = Rows(self._row_nodes, np.ones(self._row_nodes.size), *limits)
+        if last is None or self._open_bounds or self._open_terms:
+            coef, bounds = self._tape.coef * vector[self._parameter], self._bounds_at(values)
+            _refuse_unless(np.isfinite(coef).all() and not np.isnan(bounds).any())
+            if last is None or (coef != last.tape.coef).any() or (bounds != last.rows[2:]).any():
+                rows = Rows(self._row_nodes, np.ones(self._row_nodes.size), *bounds)
                 last = Model(self._tape._replace(coef=coef), cost, rows, self._cones, self._integer)
         self._last = last.with_cost(cost)
         return self._last
 
-    def _limits_at(self, values: dict[int, Any]) -> Floats:
-        limits = self._limits.copy()
-        evaluate(self._limit_nodes, values)
-        for place, shape, limit in self._open_limits:
-            limits[place].reshape(shape)[...] = dense(values[id(limit)]).real
-        return limits
+    def _bounds_at(self, values: dict[int, Any]) -> Floats:
+        bounds = self._bounds.copy()
+        evaluate(self._bound_nodes, values)
+        for place, shape, bound in self._open_bounds:
+            bounds[place].reshape(shape)[...] = dense(values[id(bound)]).real
+        return bounds
 
     def point(self, values: list[Any]) -> Floats:
         """The last model's nodes at the variables' values, with NaN where those leave one open."""

@@ -7,13 +7,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpop import tuning
 from cvxpop.jit import Floats, Ints
 from cvxpop.modeling import internals, signs
 from cvxpop.modeling.builder import Need, Rule, TapeBuilder, fits
 from cvxpop.modeling.constraints import require
 from cvxpop.modeling.normalize import integer_power
-from cvxpop.modeling.origins import UnliftableError
+from cvxpop.modeling.refusals import UnliftableError
+
+MAX_ROOT = 64  # a root of degree n costs log n products, and loses n-fold accuracy
 
 
 def _leaf(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
@@ -61,9 +62,9 @@ def _value(atom: Any, args: list[Floats], shape: tuple[int, ...]) -> Floats:
 def _keep_sign(builder: TapeBuilder, node: Any, result: Any, need: int) -> Any:
     """The atoms above a stand-in are monotone in it only while it has the sign of the original."""
     if need == Need.LOWER and node.is_nonneg():
-        builder.limit(builder.nodes(result), 0.0, np.inf)
+        builder.bound(builder.nodes(result), 0.0, np.inf)
     if need == Need.UPPER and node.is_nonpos():
-        builder.limit(builder.nodes(result), -np.inf, 0.0)
+        builder.bound(builder.nodes(result), -np.inf, 0.0)
     return result
 
 
@@ -97,14 +98,14 @@ def _reciprocal(builder: TapeBuilder, denominator: Any) -> Any:
     nodes = builder.nodes(denominator)
     r = builder.variable(denominator.shape)
     builder.guess(r, lambda x: 1 / x[nodes])
-    builder.limit(builder.nodes(_times(builder, r, denominator)), 1.0, 1.0)
+    builder.bound(builder.nodes(_times(builder, r, denominator)), 1.0, 1.0)
     return r
 
 
 def _positive_reciprocal(builder: TapeBuilder, denominator: Any) -> Any:
     r = _reciprocal(builder, denominator)
-    builder.limit(builder.nodes(denominator), 0.0, np.inf)
-    builder.limit(builder.nodes(r), 0.0, np.inf)
+    builder.bound(builder.nodes(denominator), 0.0, np.inf)
+    builder.bound(builder.nodes(r), 0.0, np.inf)
     return r
 
 
@@ -126,7 +127,7 @@ def _root(builder: TapeBuilder, radicand: Any, degree: int, need: int) -> Any:
     nodes = builder.nodes(radicand)
     t = builder.variable(radicand.shape)
     builder.guess(t, lambda x: abs(x[nodes]) ** (1 / degree))
-    builder.limit(builder.nodes(t), 0.0, np.inf)
+    builder.bound(builder.nodes(t), 0.0, np.inf)
     power = integer_power(t, degree)
     require(builder, [power <= radicand if need == Need.LOWER else power == radicand])
     return t
@@ -136,14 +137,14 @@ def _power(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
     (base,), exponent = args, float(node.p.value)
     if exponent == 2:
         return _times(builder, base, base)
-    ratio = Fraction(exponent).limit_denominator(tuning.MAX_ROOT)
+    ratio = Fraction(exponent).limit_denominator(MAX_ROOT)
     rational = abs(ratio - exponent) <= 1e-12
     if fits(node, need) and not (rational and (ratio.denominator == 1 or ratio == 0.5)):
         return _convex(builder, node, args, need)
     if not rational:
-        reason = f"is not convex where it stands, and needs a root beyond the {tuning.MAX_ROOT}th"
+        reason = f"is not convex where it stands, and needs a root beyond the {MAX_ROOT}th"
         raise UnliftableError(node, reason)
-    builder.limit(builder.nodes(base), 0.0, np.inf)
+    builder.bound(builder.nodes(base), 0.0, np.inf)
     root = _root(builder, base, ratio.denominator, need if ratio > 0 else Need.EXACT)
     if ratio < 0:
         root = _positive_reciprocal(builder, root)
@@ -199,9 +200,9 @@ def _cumprod(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any
     """Each round doubles how many earlier entries every entry has taken in."""
     nodes, axis = builder.nodes(args[0]), node.axis or 0
     nodes = nodes.ravel() if node.axis is None else nodes
-    for reach in 1 << np.arange(max(1, (nodes.shape[axis] - 1).bit_length())):
+    for span in 1 << np.arange(max(1, (nodes.shape[axis] - 1).bit_length())):
         earlier = np.zeros_like(nodes)  # ONE
-        earlier.swapaxes(0, axis)[reach:] = nodes.swapaxes(0, axis)[:-reach]
+        earlier.swapaxes(0, axis)[span:] = nodes.swapaxes(0, axis)[:-span]
         result = builder.products(nodes[..., None], earlier[..., None], node.shape)
         nodes = builder.nodes(result).reshape(nodes.shape)
     return result
@@ -222,8 +223,8 @@ def _pnorm(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
         return _convex(builder, node, args, need)
     if node.p == 2:
         return _root(builder, _sum_squares(builder, node, args[0]), 2, need)
-    if node.p % 1 or not 2 < node.p <= tuning.MAX_ROOT:
-        raise UnliftableError(node, "is not convex where it stands, and not of a whole order")
+    if node.p % 1 or not 2 < node.p <= MAX_ROOT:
+        raise UnliftableError(node, "is not convex where it stands, and not of an integer order")
     powers = integer_power(cp.abs(args[0]), int(node.p))
     (total,) = builder.lift([cp.sum(powers, axis=node.axis, keepdims=node.keepdims)], [need])
     return _root(builder, total, int(node.p), need)
@@ -250,8 +251,8 @@ def _extreme(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any
     share = builder.variable((nodes.size,))
     shares = builder.nodes(share).reshape(nodes.shape)
     builder.guess(share, lambda x: choice(x).ravel())
-    builder.limit(shares, 0.0, np.inf)
-    builder.limit(
+    builder.bound(shares, 0.0, np.inf)
+    builder.bound(
         builder.nodes(builder.products(np.zeros_like(shares), shares, node.shape)), 1.0, 1.0
     )
     result = builder.products(shares, nodes, node.shape)
@@ -260,7 +261,7 @@ def _extreme(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any
         pairs = np.stack([chosen, nodes], axis=-1).reshape(-1, 2)
         coef = np.tile([sign, -sign], nodes.size)
         lead = builder.products(np.zeros_like(pairs), pairs, (nodes.size,), coef)
-        builder.limit(builder.nodes(lead), 0.0, np.inf)
+        builder.bound(builder.nodes(lead), 0.0, np.inf)
     return _keep_sign(builder, node, result, need)
 
 

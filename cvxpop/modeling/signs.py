@@ -11,8 +11,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpop.linalg.ldl import is_semidefinite
 from cvxpop.modeling import internals
-from cvxpop.qop.ldl import is_semidefinite
 
 
 class Unsigned(internals.Wrap):

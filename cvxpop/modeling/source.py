@@ -5,9 +5,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.modeling import internals, signs
 from cvxpop.modeling.graph import Graph, arguments, constant_value, leaf_value
+
+CVXPY_DEPTH = 200  # beyond this, cvxpy's own solve() would pass Python's recursion limit
 
 
 class Source:
@@ -28,9 +29,9 @@ class Source:
             if not found:
                 break
         self.variables = self.graph.variables
-        limits = [e for v in self.variables for e in v.bounds or () if isinstance(e, cp.Expression)]
+        bounds = [e for v in self.variables for e in v.bounds or () if isinstance(e, cp.Expression)]
         in_cones = [p for c in self.constraints for p in internals.hidden_parameters(c)]
-        self.parameters = self.graph.parameters + Graph(limits).parameters + in_cones
+        self.parameters = self.graph.parameters + Graph(bounds).parameters + in_cones
         self.has_rigid_parameter = self.graph.has_rigid_parameter or bool(in_cones)
         self._definiteness: dict[int, int] = {}  # of the quadratic forms without Parameters
         internals.reserve_ids([*self.variables, *self.parameters, *self.constraints])
@@ -48,7 +49,7 @@ class Source:
 
     def is_convex(self, problem: cp.Problem) -> bool:
         """Whether plain `solve()` takes the problem and, if `forms_are_definite`, is right."""
-        if self.graph.depth > tuning.CVXPY_DEPTH:
+        if self.graph.depth > CVXPY_DEPTH:
             return False
         for node in self.graph.nodes:
             if isinstance(node, internals.MulExpression) and all(map(self.graph.varies, node.args)):
@@ -95,7 +96,7 @@ class Source:
 
 
 def _narrows_domain(power: Any) -> bool:
-    """Whether cvxpy confines a whole power to a nonnegative base where cvxpop does not."""
+    """Whether cvxpy confines an integer power to a nonnegative base where cvxpop does not."""
     p, base = power.p.value, power.args[0]
     if p is None or p % 1 or base.is_nonneg():
         return False

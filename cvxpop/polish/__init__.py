@@ -1,1 +1,1 @@
-"""The second-order finish, from the point that ADMM reaches to a KKT point."""
+"""The polish, from the point that ADMM reaches to a KKT point."""

@@ -1,51 +1,80 @@
-"""The second-order finish: a primal-dual barrier method on an augmented Lagrangian.
+"""The polish: a primal-dual barrier method on an augmented Lagrangian.
+
+A flat model is: minimize f(x), subject to c(x) = s and bounds on the variables x and the slacks s.
+For a barrier parameter mu, a penalty 1 / delta and multipliers y_ref, each subproblem minimizes
+
+    f(x) - mu sum(log(distances to the bounds)) + y_ref'(c(x) - s) + |c(x) - s|^2 / (2 delta).
+
+That is the merit function. With y = y_ref + (c(x) - s) / delta as an unknown of its own, and the
+slacks and the bounds' multipliers z eliminated, a Newton step solves
+
+    (H + Sigma_x + w I) dx + J' dy  = -(grad f + J'y + b_x),
+    J dx - (delta + 1 / Sigma_s) dy = s - c + delta (y - y_ref) + (y - b_s) / Sigma_s.
+
+H is the Hessian of the Lagrangian, J the Jacobian of c, Sigma the diagonal z / distance, and b the
+barrier's gradient. The inertia correction w grows until the matrix has one negative eigenvalue for
+each constraint, which makes the step one of descent. Once a subproblem is solved well enough, y_ref
+becomes y, and mu falls if the point is nearly feasible; otherwise delta does.
 
 The penalty makes every Newton system solvable, however degenerate, redundant or many the
-constraints are, and lets the method pass through infeasible points with no phase of restoration.
+constraints are, and lets the method pass through infeasible points with no restoration phase.
+See Nocedal and Wright, Numerical Optimization, chapters 17 and 19.
 """
 
 from typing import Any
 
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.jit import Floats, Ints, inner, kernel, record
+from cvxpop.model.tape import Tape, backward
+from cvxpop.nlp.flatten import Flat
+from cvxpop.nlp.optimality import ENDLESS, KKT_TARGET, Tolerances, assess
 from cvxpop.polish.line_search import line_search
-from cvxpop.polish.newton import NODE, Buffers, System, assemble, convexify
-from cvxpop.polish.subproblem import begin, rescale, tighten
-from cvxpop.qop.optimality import Yardstick, assess
-from cvxpop.qop.tape import Tape, backward
+from cvxpop.polish.merit import FRACTION_TO_BOUNDARY
+from cvxpop.polish.newton import CORRECTION_GROWTH, NODE, Buffers, System, assemble, correct_inertia
+from cvxpop.polish.paths import Path
+from cvxpop.polish.subproblem import LEAST_CORRECTION, begin, rescale, tighten
+
+MOST_NEWTON_STEPS = 300  # another start does better than more steps
+MOST_IDLE_STEPS = 8  # failed steps, and updates with mu or delta at its floor
+ASSESS_BELOW = 1e-6  # no point is final while mu is larger
+BELOW_CENTRAL = 2e4  # a multiplier further below would let the step ignore its bound
+ABOVE_CENTRAL = 1e10  # only guards against overflow
+SHORT_STEP = 0.1  # below it the quadratic model was trusted too far
+MOST_CAUTIOUS_CORRECTION = 1e3  # the most correction that short steps alone may cause
 
 RUNNING, DONE, ESCAPED = range(3)
-# mu, delta and the damping are relative to `unit`, the size of the cost near the present point.
+# mu, delta and the inertia correction are relative to `unit`, the size of the cost nearby.
 STATE = record(
-    "mu delta feas_tol unit least_damping damping convexified last_infeasibility kept_error",
+    "mu delta feas_tol unit last_infeasibility kept_error "
+    "correction least_correction last_correction",
     "first_inner first_output iteration since_update idle status",
 )
 _SLOPE, _TRIAL, _X, _Y = 0, 5, 6, 7  # rows of the work array, whose first five `assess` may use
 
 
-class Finish:
+class Barrier:
     """Starts from the point x of a flat model, with multipliers y and the first mu and delta."""
 
     def __init__(
         self,
-        tape: Tape,
-        stick: Yardstick,
+        flat: Flat,
+        tolerances: Tolerances,
         system: System,
         buffer: Buffers,
         x: Floats,
         y: Floats | float,
-        path: tuple[float, float],
+        path: Path,
         feas_tol: float,
     ) -> None:
         self._nodes, self._work = np.zeros(x.size, dtype=NODE), np.empty((8, x.size))
         self._work[_X], self._work[_Y] = x, y
         self._state = state = np.zeros((), dtype=STATE)[()]
-        state["mu"], state["delta"], state["feas_tol"] = *path, feas_tol
-        state["first_inner"], state["first_output"] = system.first_inner, system.first_output
-        self._arguments = tape, stick, system, buffer, self._nodes, self._work, state
-        begin(tape, stick, self._nodes, self._work[_X], self._work[_Y], state)
+        state["mu"], state["delta"], state["feas_tol"] = path.mu, path.delta, feas_tol
+        state["first_inner"], state["first_output"] = flat.first_inner, flat.first_output
+        tape = flat.model.tape
+        self._arguments = tape, tolerances, system, buffer, self._nodes, self._work, state
+        begin(tape, tolerances, self._nodes, self._work[_X], self._work[_Y], state)
 
     @property
     def running(self) -> bool:
@@ -69,13 +98,13 @@ class Finish:
         if self._state["status"] != ESCAPED:
             return None
         variables = self._nodes[: self._state["first_inner"]]
-        return np.argmax(abs(variables["v"] / variables["reach"]), keepdims=True)
+        return np.argmax(abs(variables["v"] / variables["extent"]), keepdims=True)
 
 
 @kernel
 def _iterate(
     tape: Tape,
-    stick: Yardstick,
+    tolerances: Tolerances,
     system: System,
     buffer: Buffers,
     nodes: Any,
@@ -85,24 +114,26 @@ def _iterate(
 ) -> None:
     slope, trial, x, y = work[_SLOPE], work[_TRIAL], work[_X], work[_Y]
     for _ in range(count):
-        last = state.iteration >= tuning.FINISH_ITERATIONS or state.idle >= tuning.MOST_IDLE_STEPS
-        if state.mu <= tuning.ASSESS_BELOW or last:
+        last = state.iteration >= MOST_NEWTON_STEPS or state.idle >= MOST_IDLE_STEPS
+        if state.mu <= ASSESS_BELOW or last:
             for j in range(x.size):
-                slope[j], y[j] = stick.cost[j], nodes[j].y
-            _, violation, error, _, _, _, _ = assess(tape, stick, x, y, work)
+                slope[j], y[j] = tolerances.cost[j], nodes[j].y
+            _, violation, error, _, _, _, _ = assess(tape, tolerances, x, y, work)
             if _keep_if_best(nodes, x, y, violation, error, state) or last:
                 state.status = DONE
                 return
 
         for j in range(x.size):
-            slope[j] = stick.cost[j] + nodes[j].y
+            slope[j] = tolerances.cost[j] + nodes[j].y
         backward(tape, x, slope)
         if tighten(nodes, x, slope, state):
-            rescale(tape, stick.cost, stick.unit, nodes, x, state)
+            rescale(tape, tolerances.cost, tolerances.unit, nodes, x, state)
         assemble(tape, system, nodes, x, slope, buffer.values, state)
         alpha = 0.0
-        if convexify(system, nodes, buffer, state):
-            alpha = line_search(tape, stick.cost, system, nodes, buffer, x, trial, slope, state)
+        if correct_inertia(system, nodes, buffer, state):
+            alpha = line_search(
+                tape, tolerances.cost, system, nodes, buffer, x, trial, slope, state
+            )
         _move(nodes, x, trial, alpha, state)
         if state.status != RUNNING:
             return
@@ -110,20 +141,20 @@ def _iterate(
 
 @inner
 def _move(nodes: Any, x: Floats, trial: Floats, alpha: float, state: Any) -> None:
-    """Take the step. After a short one, damp the next."""
+    """Take the step. After a short one, regularize the next."""
     state.iteration += 1
     state.since_update += 1
-    if alpha < tuning.SHORT_STEP:
-        state.least_damping = min(state.damping * tuning.DAMPING_GROWTH, tuning.MOST_CAUTION)
+    if alpha < SHORT_STEP:
+        state.least_correction = min(state.correction * CORRECTION_GROWTH, MOST_CAUTIOUS_CORRECTION)
     else:
-        state.least_damping = max(state.least_damping / tuning.DAMPING_GROWTH, tuning.LEAST_DAMPING)
+        state.least_correction = max(state.least_correction / CORRECTION_GROWTH, LEAST_CORRECTION)
     if alpha == 0:
         state.idle += 1
         return
-    mu, keep, beta = state.mu * state.unit, min(tuning.BOUNDARY_SHARE, state.mu), 1.0
+    mu, keep, beta = state.mu * state.unit, min(FRACTION_TO_BOUNDARY, state.mu), 1.0
     for j in range(x.size):
         node = nodes[j]
-        if node.moves:
+        if node.is_free:
             node.dz_lower = (mu - node.z_lower * node.dv) / (node.v - node.lower) - node.z_lower
             node.dz_upper = (mu + node.z_upper * node.dv) / (node.upper - node.v) - node.z_upper
             if node.dz_lower < 0:
@@ -134,25 +165,25 @@ def _move(nodes: Any, x: Floats, trial: Floats, alpha: float, state: Any) -> Non
     for j in range(x.size):
         node, x[j] = nodes[j], trial[j]
         node.y += alpha * node.dy
-        if node.moves:
+        if node.is_free:
             node.v = node.trial
-            node.z_lower = _limited(
+            node.z_lower = _bounded(
                 node.z_lower, beta * node.dz_lower, keep, mu / (node.v - node.lower)
             )
-            node.z_upper = _limited(
+            node.z_upper = _bounded(
                 node.z_upper, beta * node.dz_upper, keep, mu / (node.upper - node.v)
             )
             if j >= state.first_output:
                 node.y = node.z_upper - node.z_lower
-            elif abs(node.v) > 2 * tuning.ENDLESS * node.reach:
+            elif abs(node.v) > 2 * ENDLESS * node.extent:
                 state.status = ESCAPED
 
 
 @inner
-def _limited(z: float, step: float, keep: float, central: float) -> float:
-    """A limit's multiplier stays positive, and within reach of its value on the central path."""
-    z = max(max(z + step, keep * z), central / tuning.BELOW_CENTRAL)
-    return min(z, central * tuning.ABOVE_CENTRAL)
+def _bounded(z: float, step: float, keep: float, central: float) -> float:
+    """A bound's multiplier stays positive, and within reach of its value on the central path."""
+    z = max(max(z + step, keep * z), central / BELOW_CENTRAL)
+    return min(z, central * ABOVE_CENTRAL)
 
 
 @inner
@@ -160,12 +191,12 @@ def _keep_if_best(
     nodes: Any, x: Floats, y: Floats, violation: float, error: float, state: Any
 ) -> bool:
     """Tell whether the point is as good as is wanted."""
-    wanted = min(tuning.KKT_TARGET, state.feas_tol / 100)
-    distance = min(max(error, violation * tuning.KKT_TARGET / wanted), 1.0)
+    wanted = min(KKT_TARGET, state.feas_tol / 100)
+    distance = min(max(error, violation * KKT_TARGET / wanted), 1.0)
     if violation > state.feas_tol:
         distance = 1.0 + violation
     if distance <= state.kept_error:
         state.kept_error = distance
         for j in range(x.size):
             nodes[j].kept_x, nodes[j].kept_y = x[j], y[j]
-    return distance <= tuning.KKT_TARGET
+    return distance <= KKT_TARGET

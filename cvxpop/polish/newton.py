@@ -8,20 +8,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.jit import Floats, Ints, inner, record, unsigned
-from cvxpop.qop.flatten import Flat
-from cvxpop.qop.ldl import Pattern, analyze, factorize, substitute, subtract_product
-from cvxpop.qop.tape import ONE, Tape
+from cvxpop.linalg.ldl import Pattern, analyze, factorize, substitute, subtract_product
+from cvxpop.model.tape import ONE, Tape
+from cvxpop.nlp.flatten import Flat
+
+DRIFT_SLOPE = 5e-5  # holds a variable that nothing else does near 20,000 times its size
+INNER_DELTA = 1e-8  # the least at which the inner nodes' pivots stay sound
+CORRECTION_GROWTH = 7.0  # few factorizations to find enough
+UNCORRECTED_EVERY = (
+    4  # curvature that was negative mostly still is, and a try costs a factorization
+)
+CORRECTION_DECAY = 0.3  # the next step tries somewhat less
+INNER_CORRECTION = 0.06  # inner nodes need some for their pivots, but their variables have the rest
+MOST_CORRECTION = 1e20  # if this is not enough, the matrix is not finite
+REFINEMENTS = 4  # they help at once or not at all
+SOLVE_ACCURACY = 1e-6  # enough for Newton's method
 
 # What the method knows of a node. `v` is a variable's value or an output's slack.
 # `y` is an output's multiplier, and `y_ref` the augmented Lagrangian's.
 NODE = record(
     "lower upper v y y_ref z_lower z_upper "  # the iterate
-    "size least reach value "  # its units
-    "delta curvature push "  # its terms in the Newton system
+    "size least extent value "  # its units
+    "delta curvature barrier_slope "  # its terms in the Newton system
     "dv dy dz_lower dz_upper bend trial kept_x kept_y",
-    "moves",
+    "is_free",
 )
 
 
@@ -29,8 +40,6 @@ class System(NamedTuple):
     pattern: Pattern
     entry: Ints  # for each term: its two Jacobian entries and its Hessian entry
     link: Ints  # for each inner node: the entry that ties it to its definition
-    first_inner: int
-    first_output: int
 
 
 class Buffers(NamedTuple):
@@ -54,7 +63,7 @@ def newton_system(flat: Flat) -> System:
     )
     entry = np.full(rows.shape, pattern.row.size)
     entry[exists] = found[: found.size - shift]
-    return System(pattern, unsigned(entry.ravel()), found[found.size - shift :], first, inner_end)
+    return System(pattern, unsigned(entry.ravel()), found[found.size - shift :])
 
 
 def buffers(system: System) -> Buffers:
@@ -68,10 +77,10 @@ def assemble(
     tape: Tape, system: System, nodes: Any, x: Floats, slope: Floats, K: Floats, state: Any
 ) -> None:
     """The Hessian of the Lagrangian and the Jacobians, with the barrier's and penalty's terms."""
-    shift, mu = system.first_output - system.first_inner, state.mu * state.unit
+    shift, mu = state.first_output - state.first_inner, state.mu * state.unit
     for e in range(K.size):
         K[e] = 0.0
-    for j in range(system.first_inner, x.size):
+    for j in range(state.first_inner, x.size):
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
             a, b, coef = tape.left[t], tape.right[t], tape.coef[t]
             K[system.entry[3 * t]] += coef * x[a]
@@ -82,53 +91,57 @@ def assemble(
     for j in range(x.size - 1):
         node = nodes[j]
         stiffness = state.unit / (node.size * node.size)
-        node.delta = (state.delta if j >= system.first_output else tuning.INNER_DELTA) / stiffness
-        if node.moves:
+        node.delta = (state.delta if j >= state.first_output else INNER_DELTA) / stiffness
+        if node.is_free:
             below, above = 1 / (node.v - node.lower), 1 / (node.upper - node.v)
             lone = 1.0 * (above == 0) - 1.0 * (below == 0)
-            node.push = mu * (above - below + lone * tuning.DRIFT_SLOPE / node.reach)
+            node.barrier_slope = mu * (above - below + lone * DRIFT_SLOPE / node.extent)
             node.curvature = node.z_lower * below + node.z_upper * above + 1e-20 * stiffness
-        if j < system.first_inner:
-            K[j] = K[j] + node.curvature if node.moves else 1e100
+        if j < state.first_inner:
+            K[j] = K[j] + node.curvature if node.is_free else 1e100
         else:
-            K[j + shift] = -node.delta - (1 / node.curvature if node.moves else 0.0)
+            K[j + shift] = -node.delta - (1 / node.curvature if node.is_free else 0.0)
 
 
 @inner
-def convexify(system: System, nodes: Any, buffer: Buffers, state: Any) -> bool:
+def correct_inertia(system: System, nodes: Any, buffer: Buffers, state: Any) -> bool:
     """Factor, adding to the diagonal until the step is one of descent, and so leaves saddles."""
-    negatives = system.pattern.order.size - system.first_output
-    curved = state.damping == state.convexified and state.since_update % tuning.UNDAMPED_EVERY > 0
-    guess = max(state.convexified * tuning.DAMPING_DECAY, state.least_damping)
-    added, state.damping = 0.0, guess if curved else state.least_damping
-    while state.damping < tuning.MOST_DAMPING:
-        for j in range(system.first_output):
-            share = 1.0 if j < system.first_inner else tuning.INNER_DAMPING
+    negatives = system.pattern.order.size - state.first_output
+    curved = (
+        state.correction == state.last_correction and state.since_update % UNCORRECTED_EVERY > 0
+    )
+    guess = max(state.last_correction * CORRECTION_DECAY, state.least_correction)
+    added, state.correction = 0.0, guess if curved else state.least_correction
+    while state.correction < MOST_CORRECTION:
+        for j in range(state.first_output):
+            share = 1.0 if j < state.first_inner else INNER_CORRECTION
             stiffness = state.unit / (nodes[j].size * nodes[j].size)
-            buffer.values[j] += share * (state.damping - added) * stiffness
+            buffer.values[j] += share * (state.correction - added) * stiffness
         if factorize(system.pattern, buffer.values, buffer.L, buffer.work, negatives):
-            state.convexified = state.damping if curved or added > 0 else state.convexified
+            state.last_correction = (
+                state.correction if curved or added > 0 else state.last_correction
+            )
             return True
-        added, state.damping = state.damping, max(guess, state.damping * tuning.DAMPING_GROWTH)
+        added, state.correction = state.correction, max(guess, state.correction * CORRECTION_GROWTH)
     return False
 
 
 @inner
-def solve(system: System, nodes: Any, buffer: Buffers, unit: float) -> None:
+def solve(system: System, nodes: Any, buffer: Buffers, state: Any) -> None:
     """Solve for `buffer.rhs`, and refine, because the factors were found without pivoting."""
-    shift = system.first_output - system.first_inner
+    shift = state.first_output - state.first_inner
     rhs, step, residual = buffer.rhs, buffer.step, buffer.residual
     for i in range(rhs.size):
         step[i], residual[i] = 0.0, rhs[i]
     first, last = 0.0, np.inf
-    for refinement in range(tuning.REFINEMENTS + 1):
+    for refinement in range(REFINEMENTS + 1):
         error = 0.0
-        for i in range(system.first_output):
-            error = max(error, abs(residual[i]) * nodes[i].size / unit)
-        for i in range(system.first_output, rhs.size):
+        for i in range(state.first_output):
+            error = max(error, abs(residual[i]) * nodes[i].size / state.unit)
+        for i in range(state.first_output, rhs.size):
             error = max(error, abs(residual[i]) / nodes[i - shift].size)
         first = error if refinement == 0 else first
-        if refinement and not tuning.SOLVE_ACCURACY * first < error < 0.5 * last:
+        if refinement and not SOLVE_ACCURACY * first < error < 0.5 * last:
             return
         last = error if refinement else np.inf
         substitute(system.pattern, buffer.L, residual, buffer.work)

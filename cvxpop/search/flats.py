@@ -8,22 +8,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.jit import Floats
-from cvxpop.qop.model import Model
-from cvxpop.qop.optimality import Point, Yardstick, uncancelled_slopes
+from cvxpop.model.model import Model
+from cvxpop.nlp.optimality import SAME_MINIMUM, STATIONARY, Point, Tolerances, uncancelled_slopes
 
 MOST_ALONE = 8  # variables followed one by one, since those in a true minimum hold back the rest
 MOST_DOUBLINGS = 40  # from a flat point's distance to zero to far beyond any size
 
 
-def descents(model: Model, stick: Yardstick, point: Point) -> Iterator[Floats]:
+def descents(model: Model, tolerances: Tolerances, point: Point) -> Iterator[Floats]:
     """ONE and the variables at points that are clearly lower than a flat one."""
-    if not point.is_flat or point.error > tuning.STATIONARY:
+    if not point.is_flat or point.error > STATIONARY:
         return
-    slope = uncancelled_slopes(model, stick.holding(model.integer, point.x), point)
-    x, weight = point.x[: slope.size], stick.cost + model.node_duals(point.duals)
-    level, step = weight @ point.x, -np.sign(slope) * np.maximum(abs(x), 1e-6 * stick.balanced)
+    slope = uncancelled_slopes(model, tolerances.holding(model.integer, point.x), point)
+    x, weight = point.x[: slope.size], tolerances.cost + model.node_duals(point.duals)
+    level, step = weight @ point.x, -np.sign(slope) * np.maximum(abs(x), 1e-6 * tolerances.balanced)
     steepest = np.argsort(-abs(slope * step))[: min(MOST_ALONE, np.count_nonzero(slope))]
     alone = [np.where(np.arange(x.size) == i, step, 0.0) for i in steepest if steepest.size > 1]
     for direction in (step, *alone):
@@ -34,6 +33,6 @@ def descents(model: Model, stick: Yardstick, point: Point) -> Iterator[Floats]:
             if not value <= least:
                 break
             least = value
-            if level - least > tuning.SAME_MINIMUM * point.scale:
+            if level - least > SAME_MINIMUM * point.scale:
                 yield trial[: x.size]
                 break

@@ -1,61 +1,56 @@
-"""What a start is given, and how its methods are advanced under the watch."""
+"""What a start is given. A job is plain arrays, so it can travel to a worker."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-from cvxpop import tuning
-from cvxpop.report import Iteration
-from cvxpop.search.prepared import Prepared
+from cvxpop.admm.run import StoppingCriteria
+from cvxpop.admm.setup import AdmmSetup, Variant, set_up_admm
+from cvxpop.deadline import Deadline
+from cvxpop.listeners import Listeners
+from cvxpop.local_search.tabu import Moves, find_moves
+from cvxpop.model.model import Box, Model
+from cvxpop.nlp.nlp import Nlp, nlp_of
+from cvxpop.polish.polisher import PolishSetup, set_up_polish
+from cvxpop.recorder import Recorder
 from cvxpop.search.starts import Hints
-from cvxpop.search.watch import INTERRUPT, Watch
+
+
+class Stages(NamedTuple):
+    """The set-up of each stage of a start. A stage is given its own, and none of the others."""
+
+    nlp: Nlp
+    admm: AdmmSetup
+    polish: PolishSetup | None  # None with `polish=False`
+    moves: Moves | None  # of the local search, if there is one
+
+    def with_cost(self, model: Model) -> "Stages":
+        """Take on the cost that `model` puts on its variables."""
+        return self._replace(nlp=self.nlp.with_cost(model), admm=self.admm.with_cost(model))
+
+
+def set_up(model: Model, reachable: Box, variant: Variant, polish: bool, feas_tol: float) -> Stages:
+    nlp = nlp_of(model, reachable, feas_tol)
+    admm = set_up_admm(model, reachable, nlp.tolerances.size, variant)
+    if not polish:
+        return Stages(nlp, admm, None, None)
+    return Stages(nlp, admm, set_up_polish(nlp.flat), find_moves(nlp.flat))
+
+
+class Workspace:
+    """What one thread writes to as it runs starts, and keeps from one start to the next."""
+
+    def __init__(self, stages: Stages) -> None:
+        self.x_step = stages.admm.new_x_step()
+        self.buffers = None if stages.polish is None else stages.polish.new_buffers()
 
 
 class Job(NamedTuple):
-    """All that a worker needs to run any start of a search."""
+    """All that a worker needs to run any start of a multistart."""
 
-    prepared: Prepared
+    stages: Stages
     hints: Hints
-    max_iter: int
-    eps_abs: float
-    eps_rel: float
-    feas_tol: float
+    criteria: StoppingCriteria
     sense: float  # -1 under Maximize, for the objectives that the user is shown
     history: bool
 
-
-class Method(Protocol):
-    @property
-    def running(self) -> bool: ...
-
-    @property
-    def steps(self) -> int: ...
-
-    def advance(self, count: int) -> None: ...
-
-
-class Driver:
-    """Keeps one start's work and history. With `heard`, the listeners get every iteration."""
-
-    def __init__(self, job: Job, watch: Watch, heard: bool) -> None:
-        self.job, self.watch, self._heard = job, watch, heard and bool(watch.listeners)
-        self.history: list[Iteration] = []
-        self.work = tuning.START_WORK
-
-    def drive(
-        self, method: Method, step_work: float, stage: str, record: Callable[[], tuple[float, ...]]
-    ) -> None:
-        """Advance a method in stretches short enough for Ctrl-C and the time limit."""
-        recorded = self._heard or self.job.history
-        stretch = 1 if recorded else max(1, int(tuning.STRETCH_WORK / step_work))
-        try:
-            while method.running and not self.watch.stopped():
-                method.advance(stretch)
-                if recorded:
-                    objective, *rest = map(float, record())
-                    count = len(self.history) + 1
-                    self.history.append(Iteration(stage, count, self.job.sense * objective, *rest))
-                if self._heard:
-                    self.watch.tell(0, self.history[-1])
-        except KeyboardInterrupt:
-            self.watch.stop(INTERRUPT)
-        self.work += step_work * method.steps
+    def recorder(self, deadline: Deadline, listeners: Listeners | None = None) -> Recorder:
+        return Recorder(deadline, self.sense, self.history, listeners)

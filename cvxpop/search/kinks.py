@@ -9,21 +9,24 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.jit import Floats
-from cvxpop.search.prepared import Prepared
+from cvxpop.nlp.nlp import Nlp
+
+KINK_STEP = 1e-4  # of a variable's size: beyond how far from a tie the polish stops
+KINK_JUMP = 1e-2  # far more than such a step moves anything smooth
+KINK_DIRECTIONS = 3  # one covers ties of two, and the others are for ties of more
 
 Restate = Callable[[Floats], Floats]  # works out the added variables from the user's
 
 
-def other_sides(prepared: Prepared, x: Floats, restate: Restate, seed: int) -> Iterator[Floats]:
+def other_sides(nlp: Nlp, x: Floats, restate: Restate, seed: int) -> Iterator[Floats]:
     """Points next to x in the user's variables, but far from it and each other in the rest."""
-    rng, size = np.random.default_rng(seed), np.maximum(abs(x), prepared.stick.size)
+    rng, size = np.random.default_rng(seed), np.maximum(abs(x), nlp.tolerances.size)
     seen = [x]
-    for _ in range(tuning.KINK_DIRECTIONS):
-        step = tuning.KINK_STEP * size * rng.standard_normal(x.size)
+    for _ in range(KINK_DIRECTIONS):
+        step = KINK_STEP * size * rng.standard_normal(x.size)
         for moved in (x + step, x - step):  # opposite steps take both sides of every tie
-            side = restate(prepared.model.complete(moved)[: x.size])
-            if all(np.any(abs(side - old) > tuning.KINK_JUMP * size) for old in seen):
+            side = restate(nlp.flat.model.complete(moved)[: x.size])
+            if all(np.any(abs(side - old) > KINK_JUMP * size) for old in seen):
                 seen.append(side)
                 yield side

@@ -4,11 +4,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.jit import Floats
-from cvxpop.qop.model import Box, Duals
-from cvxpop.qop.scaling import node_sizes
-from cvxpop.search.prepared import Prepared
+from cvxpop.model.model import Box, Duals
+from cvxpop.nlp.nlp import Nlp
+from cvxpop.nlp.scaling import node_sizes
+from cvxpop.polish.paths import LOW_PATH, NEAR_PATH, SOFT_PATH, STIFF_PATH, WARM_PATH, Path
+
+# A coarse grid finds the region and a fine one the point. Each always ends at the same few points,
+# so the starts take turns.
+GRIDS = (1, 4), (2,), (1, 3), (), (2, 7), (1, 5), (1, 2)
+RELAXED_EVERY = 4  # rounding a continuous minimum finds the structure that ADMM's rounding misses
+FIRST_RHO = 1 / 64  # the ramp from so low a rho follows the cost as a whole, not the start
+LOCAL_RHO = 8.0  # stays in the region of the start
+ROUGH_RHO = 1.0  # keeps only its signs and sizes
+ROUGH_VIOLATION = 1.0  # of a row's largest term; no estimate of a solution is that far off
+RHO_EXPONENTS = -6, 5  # from forgetting the start to keeping it
+NEAR_RHO_EXPONENTS = 0, 5  # a perturbed point must not be forgotten
+SPREAD_DECADES = -0.5, 1.0  # a size is a guess, and more often too small
+REDRAWN_SHARE = 0.05, 0.5  # of the variables, in a perturbation of the best point
+# Fresh starts take turns. The stiff path wins seldom, but where it does nothing else works.
+PATHS = (SOFT_PATH, LOW_PATH, STIFF_PATH, SOFT_PATH, LOW_PATH, SOFT_PATH, LOW_PATH)
+NUDGE = 1e-3  # off zero: far above the tolerances, and still the user's point
+FIRST_ROUND = 8  # starts that owe nothing to each other
 
 # Of every eight fresh starts, one goes out to wide bounds and one in to where the terms balance.
 SCALE_PERIOD, FAR_TURN, BALANCED_TURN = 8, 5, 6
@@ -25,63 +42,63 @@ class Hints(NamedTuple):
     sample_box: Box | None = None
 
 
-class Origin(NamedTuple):
+class InitialPoint(NamedTuple):
     x: Floats  # ONE and the variables
     rho: float
-    path: tuple[float, float]  # the finish's first mu and delta
+    path: Path
     duals: Duals | None = None
-    given: bool = False  # whether x itself may be the answer
-    relaxed: bool = False  # whether the finish first runs with the integers let go
+    is_candidate: bool = False  # whether x itself may be the answer
+    relax_integers: bool = False  # whether the polish first runs with the integers let go
     grids: tuple[int, ...] = ()  # into how many parts each search of a box divides its sides
     seed: int = 0
 
 
-def origin(prepared: Prepared, hints: Hints, index: int, best: Floats | None) -> Origin:
+def initial_point(nlp: Nlp, hints: Hints, index: int, incumbent: Floats | None) -> InitialPoint:
     if index == 0 and hints.values is not None and hints.duals is not None:
-        return Origin(hints.values, tuning.LOCAL_RHO, tuning.WARM_PATH, hints.duals, given=True)
+        return InitialPoint(hints.values, LOCAL_RHO, WARM_PATH, hints.duals, is_candidate=True)
     rng, seed = np.random.default_rng([hints.seed, index]), hints.seed + index
-    size, turn = prepared.stick.size, index if index < tuning.FIRST_ROUND else index // 2
-    fresh = best is None or index < tuning.FIRST_ROUND or index % 2 == 0
+    size, turn = nlp.tolerances.size, index if index < FIRST_ROUND else index // 2
+    fresh = incumbent is None or index < FIRST_ROUND or index % 2 == 0
     if fresh and turn % SCALE_PERIOD == FAR_TURN and hints.sample_box is None:
-        growth = _farthest(prepared) / size
+        growth = _farthest(nlp) / size
         if growth.max() > WIDE:
             size = size * growth ** (1.0 if turn == FAR_TURN else rng.random())
-            x = _draw(prepared, hints, rng, size, varied=False)
-            return Origin(x, tuning.LOCAL_RHO, tuning.NEAR_PATH, given=True, seed=seed)
+            x = _draw(nlp, hints, rng, size, varied=False)
+            return InitialPoint(x, LOCAL_RHO, NEAR_PATH, is_candidate=True, seed=seed)
     if fresh and turn % SCALE_PERIOD == BALANCED_TURN:
-        size = np.where(size > WIDE * prepared.stick.balanced, prepared.stick.balanced, size)
-    x = _draw(prepared, hints, rng, size, varied=index > 0)
+        size = np.where(size > WIDE * nlp.tolerances.balanced, nlp.tolerances.balanced, size)
+    x = _draw(nlp, hints, rng, size, varied=index > 0)
     if index == 0 and hints.values is not None:
         x = _fill(hints.values, x)
-        if _is_rough(prepared, x):
-            return Origin(x, tuning.ROUGH_RHO, tuning.NEAR_PATH, given=True, seed=seed)
-        return Origin(x, tuning.LOCAL_RHO, tuning.LOW_PATH, given=True, seed=seed)
-    if best is not None and not fresh:
-        redrawn = rng.random(x.size) < rng.uniform(*tuning.REDRAWN_SHARE)
+        if _is_rough(nlp, x):
+            return InitialPoint(x, ROUGH_RHO, NEAR_PATH, is_candidate=True, seed=seed)
+        return InitialPoint(x, LOCAL_RHO, LOW_PATH, is_candidate=True, seed=seed)
+    if incumbent is not None and not fresh:
+        redrawn = rng.random(x.size) < rng.uniform(*REDRAWN_SHARE)
         redrawn[rng.integers(1, x.size)] = True
-        rho = 2.0 ** int(rng.integers(*tuning.NEAR_RHO_EXPONENTS))
-        path = tuning.NEAR_PATH if index % 4 == 1 else tuning.LOW_PATH
-        return Origin(np.where(redrawn, x, best), rho, path, seed=seed)
-    path = tuning.PATHS[turn % len(tuning.PATHS)]
-    rho = 2.0 ** int(rng.integers(*tuning.RHO_EXPONENTS)) if index else tuning.FIRST_RHO
+        rho = 2.0 ** int(rng.integers(*NEAR_RHO_EXPONENTS))
+        path = NEAR_PATH if index % 4 == 1 else LOW_PATH
+        return InitialPoint(np.where(redrawn, x, incumbent), rho, path, seed=seed)
+    path = PATHS[turn % len(PATHS)]
+    rho = 2.0 ** int(rng.integers(*RHO_EXPONENTS)) if index else FIRST_RHO
     if hints.sample_box is not None:  # a small rho would forget where the user said to start
-        rho = tuning.LOCAL_RHO
-    relaxed = prepared.model.integer.size > 0 and turn % tuning.RELAXED_EVERY == 0
-    grids = tuning.GRIDS[turn % len(tuning.GRIDS)]
-    return Origin(x, rho, path, relaxed=relaxed, grids=grids, seed=seed)
+        rho = LOCAL_RHO
+    relaxed = nlp.flat.model.integer.size > 0 and turn % RELAXED_EVERY == 0
+    grids = GRIDS[turn % len(GRIDS)]
+    return InitialPoint(x, rho, path, relax_integers=relaxed, grids=grids, seed=seed)
 
 
-def near(x: Floats) -> Origin:
-    return Origin(x, tuning.LOCAL_RHO, tuning.NEAR_PATH, given=True)
+def near(x: Floats) -> InitialPoint:
+    return InitialPoint(x, LOCAL_RHO, NEAR_PATH, is_candidate=True)
 
 
-def beside(x: Floats) -> Origin:
-    return Origin(x, tuning.LOCAL_RHO, tuning.WARM_PATH)
+def beside(x: Floats) -> InitialPoint:
+    return InitialPoint(x, LOCAL_RHO, WARM_PATH)
 
 
-def _farthest(prepared: Prepared) -> Floats:
+def _farthest(nlp: Nlp) -> Floats:
     """Each variable's bound, or else the size from which one term leads the objective for good."""
-    model, size, (lower, upper) = prepared.flat.model, prepared.stick.size, prepared.reachable
+    model, size, (lower, upper) = nlp.flat.model, nlp.tolerances.size, nlp.reachable
     far = np.maximum(abs(lower), abs(upper))
     endless, decades = far == np.inf, 0
     if endless.any() and model.cost[1:].any():
@@ -91,25 +108,23 @@ def _farthest(prepared: Prepared) -> Floats:
     return np.where(endless, 10.0**decades * size, np.maximum(far, size))
 
 
-def _is_rough(prepared: Prepared, first_nodes: Floats) -> bool:
+def _is_rough(nlp: Nlp, first_nodes: Floats) -> bool:
     """Whether a point is so far from feasible that staying close to it would not help."""
-    model = prepared.flat.model
+    model = nlp.flat.model
     x = model.complete(first_nodes)
-    sizes = node_sizes(model, np.maximum(abs(first_nodes), prepared.stick.size))
-    return bool(np.any(abs(x - model.box.clip(x)) > tuning.ROUGH_VIOLATION * sizes))
+    sizes = node_sizes(model, np.maximum(abs(first_nodes), nlp.tolerances.size))
+    return bool(np.any(abs(x - model.box.clip(x)) > ROUGH_VIOLATION * sizes))
 
 
 def _fill(values: Floats, drawn: Floats) -> Floats:
     """The user's values, but never exactly zero, which is a saddle of every product."""
-    nudged = np.where(values == 0, tuning.NUDGE * drawn, values)
+    nudged = np.where(values == 0, NUDGE * drawn, values)
     return np.where(np.isnan(values), drawn, nudged)
 
 
-def _draw(
-    prepared: Prepared, hints: Hints, rng: np.random.Generator, size: Floats, varied: bool
-) -> Floats:
-    """Uniform where the limits are near, and otherwise normal, folded back into the limits."""
-    lower, upper = prepared.reachable
+def _draw(nlp: Nlp, hints: Hints, rng: np.random.Generator, size: Floats, varied: bool) -> Floats:
+    """Uniform where the bounds are near, and otherwise normal, folded back into the bounds."""
+    lower, upper = nlp.reachable
     uniform = upper - lower <= 2 * size
     if hints.sample_box is not None:
         given = ~np.isnan(hints.sample_box.lower)
@@ -120,7 +135,7 @@ def _draw(
         return lower + (upper - lower) * rng.random(size.size)
     if varied and hints.values is not None and rng.random() < 0.5:
         size = np.fmax(size, abs(hints.values))
-    spread = 10 ** rng.uniform(*tuning.SPREAD_DECADES) if varied else 1.0
+    spread = 10 ** rng.uniform(*SPREAD_DECADES) if varied else 1.0
     center = np.minimum(np.maximum(0.0, lower), upper)
     step = spread * size * rng.standard_normal(size.size)
     step = np.where(center == lower, abs(step), np.where(center == upper, -abs(step), step))

@@ -1,7 +1,14 @@
 """When one more start is no longer worth its work."""
 
-from cvxpop import tuning
-from cvxpop.qop.optimality import Point
+from cvxpop.nlp.optimality import SAME_MINIMUM, Point
+from cvxpop.search.starts import FIRST_ROUND
+
+PRIOR_NOVELTY = 0.5  # even if all starts agree, the next may not
+WORTH_OF_IMPROVEMENT = 1e9
+WORTH_OF_FIRST_ROUND = 1e9  # a huge problem stops before the round is full
+WORTH_OF_FEASIBILITY = 3e9
+LEAST_TRIES = 3  # for a feasible point, so that the stiff path gets its turn
+MOST_STARTS = 1000
 
 
 class StoppingRule:
@@ -17,20 +24,20 @@ class StoppingRule:
         self._starts, self._work = self._starts + 1, self._work + work
         if point.violation > self._feas_tol:
             return
-        margin = tuning.SAME_MINIMUM * point.scale
+        margin = SAME_MINIMUM * point.scale
         known = (value for value in self._visits if abs(value - point.objective) <= margin)
         value = next(known, point.objective)
         self._visits[value] = self._visits.get(value, 0) + 1
 
     def is_met(self) -> bool:
         starts, visits = self._starts, self._visits
-        if starts >= tuning.MOST_STARTS:
+        if starts >= MOST_STARTS:
             return True
         if not visits:
-            return self._work >= tuning.WORTH_OF_FEASIBILITY and starts >= tuning.LEAST_TRIES
-        if starts < tuning.FIRST_ROUND and self._work < tuning.WORTH_OF_FIRST_ROUND:
+            return self._work >= WORTH_OF_FEASIBILITY and starts >= LEAST_TRIES
+        if starts < FIRST_ROUND and self._work < WORTH_OF_FIRST_ROUND:
             return False
         novelty = (
-            sum(count == 1 for count in visits.values()) + len(visits) - 1 + tuning.PRIOR_NOVELTY
+            sum(count == 1 for count in visits.values()) + len(visits) - 1 + PRIOR_NOVELTY
         ) / starts
-        return novelty / visits[min(visits)] * tuning.WORTH_OF_IMPROVEMENT < self._work
+        return novelty / visits[min(visits)] * WORTH_OF_IMPROVEMENT < self._work

@@ -8,41 +8,43 @@ from concurrent.futures import Executor, Future
 
 import numpy as np
 
-from cvxpop import tuning
+from cvxpop.deadline import INTERRUPT, Deadline
 from cvxpop.jit import Floats
 from cvxpop.search.attempt import Outcome, attempt
-from cvxpop.search.job import Driver, Job
-from cvxpop.search.prepared import Workspace
-from cvxpop.search.starts import origin
-from cvxpop.search.watch import INTERRUPT, Watch
+from cvxpop.search.job import Job, Workspace
+from cvxpop.search.starts import initial_point
+
+BATCH_WORK = 2e8  # repays sending the problem to a worker
+LEAST_BATCHES = 4  # in a round, so that several workers have something to do
+POLL_SECONDS = 0.1  # while waiting on an executor
 
 Outcomes = Generator[Outcome, None, None]
 
 
 def here(
-    job: Job, workspace: Workspace, watch: Watch, starts: Sequence[int], best: Floats
+    job: Job, workspace: Workspace, deadline: Deadline, starts: Sequence[int], incumbent: Floats
 ) -> Outcomes:
     for index in starts:
-        if not watch.stopped():
-            start = origin(job.prepared, job.hints, index, best)
-            yield attempt(Driver(job, watch, heard=False), workspace, start)
+        if not deadline.stopped():
+            start = initial_point(job.stages.nlp, job.hints, index, incumbent)
+            yield attempt(job, workspace, job.recorder(deadline), start)
 
 
 def on_threads(
     job: Job,
     pool: Executor,
     idle: "queue.SimpleQueue[Workspace]",
-    watch: Watch,
+    deadline: Deadline,
     starts: Sequence[int],
-    best: Floats,
+    incumbent: Floats,
 ) -> Outcomes:
     def run(index: int) -> list[Outcome]:
         try:
             workspace = idle.get_nowait()
         except queue.Empty:
-            workspace = Workspace(job.prepared)
+            workspace = Workspace(job.stages)
         with np.errstate(all="ignore"):
-            outcomes = list(here(job, workspace, watch, [index], best))
+            outcomes = list(here(job, workspace, deadline, [index], incumbent))
         idle.put(workspace)
         return outcomes
 
@@ -56,40 +58,47 @@ def on_threads(
 
 
 def on_executor(
-    job: Job, executor: Executor, watch: Watch, starts: Sequence[int], best: Floats, work: float
+    job: Job,
+    executor: Executor,
+    deadline: Deadline,
+    starts: Sequence[int],
+    incumbent: Floats,
+    work: float,
 ) -> Outcomes:
     """Whatever the executor loses, refuses or leaves undone is run here instead."""
-    size = int(np.clip(tuning.BATCH_WORK / work, 1, max(1, len(starts) // tuning.LEAST_BATCHES)))
+    size = int(np.clip(BATCH_WORK / work, 1, max(1, len(starts) // LEAST_BATCHES)))
     batches = [starts[first : first + size] for first in range(0, len(starts), size)]
-    deadline, pending = time.time() + watch.remaining(), []
+    end, pending = time.time() + deadline.remaining(), []
     try:
         for batch in batches:
-            pending.append(_submit(executor, job, batch, best, watch.remaining(), deadline))
+            pending.append(_submit(executor, job, batch, incumbent, deadline.remaining(), end))
         for batch, future in zip(batches, pending):
-            while not future.done() and not watch.stopped():
-                futures.wait([future], timeout=min(tuning.POLL_SECONDS, max(watch.remaining(), 0)))
+            while not future.done() and not deadline.stopped():
+                futures.wait([future], timeout=min(POLL_SECONDS, max(deadline.remaining(), 0)))
             outcomes = _outcomes(future)
             yield from outcomes
-            if len(outcomes) < len(batch) and not watch.stopped():
-                yield from here(job, Workspace(job.prepared), watch, batch[len(outcomes) :], best)
+            if len(outcomes) < len(batch) and not deadline.stopped():
+                yield from here(
+                    job, Workspace(job.stages), deadline, batch[len(outcomes) :], incumbent
+                )
     finally:
         for future in pending:
             future.cancel()
 
 
 def run_batch(
-    job: Job, starts: Sequence[int], best: Floats, seconds: float, deadline: float
+    job: Job, starts: Sequence[int], incumbent: Floats, seconds: float, end: float
 ) -> list[Outcome]:
     """The outcomes of the starts that end in time.
 
-    `deadline`, by the calendar's clock, counts the wait in the executor's queue. `seconds` still
+    `end`, by the calendar's clock, counts the wait in the executor's queue. `seconds` still
     holds on a machine whose clock is behind.
     """
-    watch = Watch(min(seconds, deadline - time.time()))
+    deadline = Deadline(min(seconds, end - time.time()))
     with np.errstate(all="ignore"):
-        outcomes = here(job, Workspace(job.prepared), watch, starts, best)
-        complete = [outcome for outcome in outcomes if watch.reason is None]
-    if watch.reason == INTERRUPT:  # a solver on this thread took the Ctrl-C meant for the search
+        outcomes = here(job, Workspace(job.stages), deadline, starts, incumbent)
+        complete = [outcome for outcome in outcomes if deadline.reason is None]
+    if deadline.reason == INTERRUPT:  # a solver on this thread took the Ctrl-C meant for the search
         raise KeyboardInterrupt
     return complete
 

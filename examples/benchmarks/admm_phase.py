@@ -1,4 +1,4 @@
-"""What ADMM adds to the finish on the paper's experiments, from one drawn start.
+"""What ADMM adds to the polish on the paper's experiments, from one drawn start.
 
 python -m examples.benchmarks.admm_phase
 """
@@ -36,7 +36,7 @@ def main(runs: int = 200) -> None:
     warnings.simplefilter("ignore")
     print("| experiment | start | at the global minimum | mean Newton steps |\n|---|---|---|---|")
     for number, experiment in enumerate((first, second), 1):
-        ways = {"ADMM, then the finish": contextlib.nullcontext(), "the finish alone": WITHOUT_ADMM}
+        ways = {"ADMM, then the polish": contextlib.nullcontext(), "the polish alone": WITHOUT_ADMM}
         for name, context in ways.items():
             with context:
                 share, steps = np.mean([experiment(seed) for seed in range(runs)], axis=0)

@@ -23,10 +23,10 @@ ADMM_ALONE = {"polish": False, "best_of": 1, "time_limit": 2.0}
 ABLATION = {
     "Algorithm 1 as published": {"rho": 2, "scaling": False, **ADMM_ALONE},
     "with scaling and the penalty rule": ADMM_ALONE,
-    "with the finish": {"best_of": 1},
+    "with the polish": {"best_of": 1},
     "with many starts (the default)": {},
-    "the finish alone, one start": {"best_of": 1, "admm": False},
-    "the finish alone, many starts": {"admm": False},
+    "the polish alone, one start": {"best_of": 1, "admm": False},
+    "the polish alone, many starts": {"admm": False},
 }
 
 

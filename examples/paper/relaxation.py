@@ -6,8 +6,8 @@ import numpy as np
 from cvxpop.bounds.moment import Moment
 from cvxpop.bounds.polynomials import Polynomials
 from cvxpop.compiled import compiled_for
-from cvxpop.qop.model import Box
-from cvxpop.search.watch import Watch
+from cvxpop.deadline import Deadline
+from cvxpop.model.model import Box
 from cvxpop.settings import Settings
 
 
@@ -15,11 +15,11 @@ from cvxpop.settings import Settings
 def first_moments(problem: cp.Problem, variables: list[cp.Variable]) -> np.ndarray:
     """The variables' first moments in the relaxation of order 2, or NaN if it was not solved."""
     compiled = compiled_for(problem)
-    compiled.prepare(compiled.lift(problem), Settings())
-    flat, sizes = compiled.prepared.flat, compiled.prepared.stick.size
+    instance = compiled.instance(compiled.lift(problem), Settings())
+    flat, sizes = instance.stages.nlp.flat, instance.stages.nlp.tolerances.size
     system = Polynomials(flat, Box(*flat.model.box), sizes, np.zeros(flat.model.size), 4)
-    moments = Moment(system, 2).solve(Watch(None)).w
-    x = compiled.presolved.model.at(np.full(sizes.size, np.nan) if moments is None else moments)
-    values = compiled.parametric.values(x, compiled.presolved.aliases)
+    moments = Moment(system, 2).solve(Deadline(None)).w
+    x = instance.presolved.restore(np.full(sizes.size, np.nan) if moments is None else moments)
+    values = instance.parametric.values(x, instance.presolved.aliases)
     by_id = {variable.id: value for variable, value in zip(compiled.source.variables, values)}
     return np.array([by_id[variable.id] for variable in variables])

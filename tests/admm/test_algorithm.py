@@ -1,4 +1,4 @@
-"""Algorithm 1 by itself, without the finish."""
+"""Algorithm 1 by itself, without the polish."""
 
 import warnings
 
@@ -46,7 +46,7 @@ def test_the_automatic_penalty_converges_with_an_inequality(solver, scaling):
 @pytest.mark.parametrize("solver", [cp.CLARABEL, cp.SCS, "through cvxpy"])
 def test_the_conic_x_steps_keep_every_cone(solver, monkeypatch):
     if solver == "through cvxpy":
-        monkeypatch.setattr("cvxpop.search.prepared.DIRECT_STEPS", {})
+        monkeypatch.setattr("cvxpop.admm.setup.DIRECT_STEPS", {})
         solver = cp.CLARABEL
     x, y, S = cp.Variable(), cp.Variable(), np.array([[1, 2, 0.5], [2, 0, 1], [0.5, 1, 2]])
     constraints = [x * y * np.eye(3) >> S, cp.exp(-x) <= 0.9, cp.norm(cp.hstack([x, y])) <= 9]

@@ -6,6 +6,7 @@ import pytest
 
 from cvxpop.bounds.gap import gap_scale, relative_gap
 from cvxpop.compiled import compiled_for
+from cvxpop.settings import Settings
 from tests.helpers import close, report, solve
 
 
@@ -47,7 +48,8 @@ def test_a_local_minimum_of_zero_is_not_certified_by_a_wide_box_or_a_heavy_term(
     x, y = cp.Variable(bounds=[-width, width], value=0), cp.Variable(bounds=[0, 1], value=0)
     problem = cp.Problem(cp.Minimize(x**2 * ((x - 2) ** 2 - 0.08) + weight * y))
     problem.solve(method="admm4pop", best_of=1)
-    flat = compiled_for(problem).prepared.flat
+    compiled = compiled_for(problem)
+    flat = compiled.instance(compiled.lift(problem), Settings()).stages.nlp.flat
     origin, sizes = np.array([1.0, 0.0, 0.0]), np.array([1.0, width, 1.0])
     assert relative_gap(0.0, -0.3, gap_scale(flat.model, sizes, origin, 0.0)) > 0.1
 

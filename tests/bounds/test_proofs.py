@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import cvxpop
 from cvxpop.bounds.dual_cones import is_inside, move_inside
-from cvxpop.qop.cones import EXP, NONNEG, POWER, PSD, SOC, Cone
+from cvxpop.model.cones import EXP, NONNEG, POWER, PSD, SOC, Cone
 from tests.helpers import close
 
 SEEDS = st.integers(0, 2**32 - 1)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import cvxpop
 from cvxpop.compiled import Compiled
-from cvxpop.qop.flatten import flatten
-from cvxpop.qop.presolve import presolve
+from cvxpop.nlp.flatten import flatten
+from cvxpop.presolve.presolve import presolve
 from tests.helpers import close, solve
 
 C = np.array([[0.5, -1.0], [2.0, 0.25]])
@@ -71,8 +71,9 @@ def test_random_trees_keep_their_values(first, second, seed):
     problem = cp.Problem(cp.Maximize(cost), [side == 7, cost == 9])
     compiled = Compiled(problem)
     with np.errstate(all="ignore"):
-        lifted = compiled.lift(problem)
-        x = compiled.parametric.point([v.value for v in compiled.source.variables])
+        parametric = compiled.lift(problem)
+        lifted = parametric.model()
+        x = parametric.point([v.value for v in compiled.source.variables])
         presolved = presolve(lifted, eliminate=False)
     nodes, gain = presolved.sources
     for model in (presolved.model, flatten(presolved.model).model):

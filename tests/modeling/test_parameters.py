@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from cvxpop import compiled
+from cvxpop.settings import Settings
 from tests.helpers import a_product, close, solve
 
 Q = np.array([[2.0, 0.3], [0.3, 1.0]])
@@ -54,7 +55,8 @@ def test_a_new_cost_reuses_the_lifting_and_the_factors():
     for q.value in ([3.0, 4.0], [-4.0, 3.0]):
         assert problem.solve(method="admm4pop") == close(-5)
         state = compiled.compiled_for(problem)
-        kept.append((state.parametric, state.prepared.kkt, state.workspace))
+        instance = state.instance(state.lift(problem), Settings())
+        kept.append((instance.parametric, instance.stages.admm.kkt, instance.workspace))
     assert all(first is second for first, second in zip(*kept))
 
 

@@ -12,8 +12,8 @@ import distributed
 import numpy as np
 import pytest
 
-from cvxpop import tuning
 from cvxpop.admm.osqp_step import OsqpStep
+from cvxpop.search import multistart
 from examples.paper.models import second_experiment, simulate
 from tests.helpers import close, report, rugged
 
@@ -27,12 +27,12 @@ def outcome(**options):
 
 @pytest.mark.parametrize("best_of", [None, 40])
 def test_threads_over_starts(best_of, monkeypatch):
-    monkeypatch.setattr(tuning, "THREADED_WORK", 0)
+    monkeypatch.setattr(multistart, "THREADED_WORK", 0)
     assert outcome(threads=3, best_of=best_of) == outcome(threads=1, best_of=best_of)
 
 
 def test_threads_over_triples(monkeypatch):
-    monkeypatch.setattr(tuning, "THREADED_SLOTS", 0)
+    monkeypatch.setattr(multistart, "THREADED_SLOTS", 0)
     values = []
     for threads in (1, 3):
         problem, alpha, _ = second_experiment(*simulate(0.7, -0.6, 100, np.random.default_rng(0)))

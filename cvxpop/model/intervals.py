@@ -1,21 +1,26 @@
-"""Propagate the limits of the nodes through sums and products, forward and backward."""
+"""Propagate the bounds of the nodes through sums and products, by interval arithmetic.
+
+A node lies in the sum of its terms' intervals. A term lies in its node's interval less the other
+terms', and a factor in the term's interval over the other factor's. Sweeps go forward and backward.
+"""
 
 import math
 
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.jit import Floats, inner, kernel
-from cvxpop.qop.model import Box, Model
-from cvxpop.qop.tape import Tape
+from cvxpop.model.model import Box, Model
+from cvxpop.model.tape import Tape
 
-_ROUNDING = 1e-13  # every derived limit is widened by this share of the terms that made it
+PROPAGATION_SWEEPS = 12  # bounds may shrink forever, ever more slowly
+
+_ROUNDING = 1e-13  # every derived bound is widened by this share of the terms that made it
 
 
 def propagate(tape: Tape, box: Box) -> Box | None:
     """A box within `box` that holds every feasible point, or None if there is no such point."""
     lower, upper = box.lower.copy(), box.upper.copy()
-    return Box(lower, upper) if _sweep(tape, lower, upper, tuning.PROPAGATION_SWEEPS) else None
+    return Box(lower, upper) if _sweep(tape, lower, upper, PROPAGATION_SWEEPS) else None
 
 
 def propagate_below(model: Model, box: Box, cutoff: float) -> Box | None:

@@ -5,16 +5,16 @@ import scipy.sparse as sp
 
 from cvxpop.compiled import Compiled
 from cvxpop.jit import kernel
-from cvxpop.qop import ldl
-from cvxpop.qop.intervals import propagate
-from cvxpop.qop.presolve import presolve
-from cvxpop.qop.splitting import EPIGRAPH, SQUARE, split
+from cvxpop.linalg import ldl
+from cvxpop.model.intervals import propagate
+from cvxpop.presolve.presolve import presolve
+from cvxpop.splitting.splitting import EPIGRAPH, SQUARE, split
 from tests.helpers import close
 
 
 def presolved(objective, constraints=()):
     problem = cp.Problem(objective, list(constraints))
-    return presolve(Compiled(problem).lift(problem), eliminate=True).model
+    return presolve(Compiled(problem).lift(problem).model(), eliminate=True).model
 
 
 @pytest.mark.parametrize("density", [0.03, 0.6])

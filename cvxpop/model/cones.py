@@ -59,6 +59,10 @@ class Cones(NamedTuple):
     def starts(self) -> Ints:
         return np.cumsum([0, *(cone.size for cone in self.cones[:-1])])
 
+    def work(self) -> float:
+        """What they add to the time of a conic solve, in nanoseconds."""
+        return float(sum(2e4 + (cone.kind == PSD) * cone.size**3 for cone in self.cones))
+
     def violation(self, x: Floats) -> float:
         parts = split(self.cones, self.gain * x[self.node])
         return max((cone.distance(part) for cone, part in parts), default=0.0)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, kernel
-from cvxpop.qop.least_squares import least_squares
-from cvxpop.qop.model import Box, Model
-from cvxpop.qop.tape import ONE, Tape
+from cvxpop.linalg.least_squares import least_squares
+from cvxpop.model.model import Box, Model
+from cvxpop.model.tape import ONE, Tape
 
 WIDEST_BOX = 1e4  # times the balanced size: a bound farther out may only stand for infinity
 WEAK_EVIDENCE = 0.3  # a cap may never be reached, and nothing makes an objective's terms balance
@@ -26,7 +26,7 @@ class Sizes(NamedTuple):
     """Of ONE and the variables."""
 
     balanced: Floats  # at which a variable's terms match those beside them, within its bounds
-    reach: Floats  # its larger bound, unless that is far beyond the balanced size
+    extent: Floats  # its larger bound, unless that is far beyond the balanced size
 
 
 def variable_sizes(flat: Model, reachable: Box) -> Sizes:

@@ -3,11 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpop import tuning
 from cvxpop.jit import Ints, Mask, kernel
-from cvxpop.qop.ldl import is_semidefinite
-from cvxpop.qop.model import Model
-from cvxpop.qop.tape import ONE, Tape, mask
+from cvxpop.linalg.ldl import is_semidefinite
+from cvxpop.model.model import Model
+from cvxpop.model.tape import ONE, Tape, mask
+
+MOST_FORMS_TESTED = 20  # each test of convexity is a factorization
 
 
 def sums_of_squares(tape: Tape, sign: np.ndarray) -> Mask:
@@ -28,7 +29,7 @@ def convex_cost(model: Model) -> Mask:
     if _is_convex(model, np.flatnonzero(convex | others)):
         return convex | others
     forms = np.flatnonzero(others & (tape.term_counts() > 2))
-    for node in forms[: tuning.MOST_FORMS_TESTED]:
+    for node in forms[:MOST_FORMS_TESTED]:
         convex[node] = _is_convex(model, node[None])
     return convex
 

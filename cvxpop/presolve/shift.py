@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpop.jit import Floats
-from cvxpop.qop.least_squares import least_squares
-from cvxpop.qop.model import Model
-from cvxpop.qop.tape import ONE, from_terms, mask, pointers, scatter
+from cvxpop.linalg.least_squares import least_squares
+from cvxpop.model.model import Model
+from cvxpop.model.tape import ONE, from_terms, mask, pointers, scatter
 
 FAR = 20.0  # times its spread: a nearer center gains less than its new terms cost
 ACCURACY = 1e-13  # of the fit, since the center may be many digits larger than the spread

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.errors import InfeasibleError
 from cvxpop.jit import Floats, Ints
-from cvxpop.qop.model import Duals, Model, changed
-from cvxpop.qop.shift import find_center, shifted
-from cvxpop.qop.simplify import Aliases, simplify
-from cvxpop.qop.tape import ONE, backward, forward, from_terms, mask, scatter
+from cvxpop.model.model import Duals, Model, changed
+from cvxpop.model.tape import ONE, backward, forward, from_terms, mask, scatter
+from cvxpop.presolve.shift import find_center, shifted
+from cvxpop.presolve.simplify import Aliases, simplify
+
+PRESOLVE_ROUNDS = 3  # later rounds remove next to nothing
 
 
 class _Round(NamedTuple):
@@ -89,7 +90,7 @@ def presolve(lifted: Model, eliminate: bool) -> Presolved:
     cost[variables] = 0.0
     model, aliases = simplify(replace(lifted, cost=cost))
     rounds: list[_Round] = []
-    while eliminate and len(rounds) < tuning.PRESOLVE_ROUNDS:
+    while eliminate and len(rounds) < PRESOLVE_ROUNDS:
         # One variable always stays, so that there is something to solve for.
         pivot, source, slope, target, factor = (a[: model.free.size - 1] for a in _settled(model))
         if not pivot.size:
@@ -144,9 +145,9 @@ def check_rows(model: Model, tolerance: float) -> None:
         raise InfeasibleError("a constraint asks for an infinite value")
     value = rows.gain * np.clip(0.0, lower, upper)[rows.node]
     excess = np.maximum(rows.lower - value, value - rows.upper)
-    # Twice the tolerance, because a point between two limits violates each by half.
+    # Twice the tolerance, because a point between two bounds violates each by half.
     if np.any(excess > 2 * tolerance * np.maximum(1, np.maximum(abs(value), abs(rows.gain)))):
-        raise InfeasibleError("the limits on one expression contradict each other")
+        raise InfeasibleError("the bounds on one expression contradict each other")
 
 
 def conflict(model: Model) -> float:

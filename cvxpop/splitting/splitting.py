@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpop import tuning
 from cvxpop.jit import Floats, Ints, Mask
-from cvxpop.qop.cones import Cones
-from cvxpop.qop.convexity import convex_cost, gains_by_rising, sums_of_squares
-from cvxpop.qop.model import Box, Model
-from cvxpop.qop.simplify import simplify
-from cvxpop.qop.tape import ONE, from_terms, mask, pointers, scatter
+from cvxpop.model.cones import Cones
+from cvxpop.model.model import Box, Model
+from cvxpop.model.tape import ONE, from_terms, mask, pointers, scatter
+from cvxpop.presolve.simplify import simplify
+from cvxpop.splitting.convexity import convex_cost, gains_by_rising, sums_of_squares
+
+PRODUCT_MARGIN = 0.05  # of a product's range; a wider margin lets it stray
 
 PRODUCT, SQUARE, EPIGRAPH = range(3)  # a @ b == c, a @ a == c, a @ a <= c
 
@@ -69,7 +70,7 @@ class Splitting:
 
     model: Model
     node: Ints  # whose value each variable has, and whose definition each row is
-    is_limit: Mask  # whether an entry of `box` is the limit of that node
+    is_bound: Mask  # whether an entry of `box` is the bound of that node
     P: Entries
     q: Floats  # without the model's cost on its variables, which may change between solves
     A: Entries
@@ -88,15 +89,15 @@ class Splitting:
     def m(self) -> int:
         return self.node.size - self.q.size
 
-    def fenced(self, reachable: Box) -> "Splitting":
-        """Limit each product a little beyond what its factors allow.
+    def with_product_bounds(self, reachable: Box) -> "Splitting":
+        """Bound each product a little beyond what its factors allow.
 
         Without that a product runs off while rho is small, and is slow to return. The margin
-        keeps these limits inactive at a feasible point, so they take no multiplier.
+        keeps these bounds inactive at a feasible point, so they take no multiplier.
         """
         at = self.blocks.out[self.blocks.out >= self.model.free.size]
         low, high = reachable.lower[self.node[at]], reachable.upper[self.node[at]]
-        margin = tuning.FENCE_MARGIN * np.where(high - low < np.inf, high - low, 1.0)
+        margin = PRODUCT_MARGIN * np.where(high - low < np.inf, high - low, 1.0)
         lower, upper = self.box.lower.copy(), self.box.upper.copy()
         lower[at], upper[at] = (
             np.maximum(lower[at], low - margin),
@@ -225,7 +226,7 @@ def _inlined_factors(model: Model, candidate: Mask) -> tuple[Ints, Floats, Float
 
 
 def _linear_rows(model: Model, nodes: Ints, is_variable: Mask, number: Ints) -> tuple[Entries, Box]:
-    """A linear node's row defines its variable if it has one, and otherwise takes its limits."""
+    """A linear node's row defines its variable if it has one, and otherwise takes its bounds."""
     tape = model.tape
     terms, row = tape.terms(nodes)
     constant = tape.right[terms] == ONE

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask, inner, kernel
-from cvxpop.qop.cones import Cones
-from cvxpop.qop.model import Model, Rows
-from cvxpop.qop.tape import ONE, Tape, from_terms, mask, scatter
+from cvxpop.model.cones import Cones
+from cvxpop.model.model import Model, Rows
+from cvxpop.model.tape import ONE, Tape, from_terms, mask, scatter
 
 # Fingerprints add under multiplication, so (x*y)*z meets x*(y*z). The modulus is a prime in
 # which 2 has a large order, so that repeated squares stay apart.
@@ -36,7 +36,7 @@ def simplify(model: Model) -> tuple[Model, Aliases]:
     """
     tape, (base, gain) = _number_values(model.tape)
     rows = model.rows
-    rows = _shift_limits(tape, Rows(base[rows.node], rows.gain * gain[rows.node], *rows[2:]))
+    rows = _shift_bounds(tape, Rows(base[rows.node], rows.gain * gain[rows.node], *rows[2:]))
     cone_node = base[model.cones.node]
     cost = scatter(tape.size, base, gain * model.cost)
 
@@ -58,7 +58,7 @@ def simplify(model: Model) -> tuple[Model, Aliases]:
     return simpler, Aliases(new[base], gain)
 
 
-def _shift_limits(tape: Tape, rows: Rows) -> Rows:
+def _shift_bounds(tape: Tape, rows: Rows) -> Rows:
     """Turn a row on `a * x + b` into a row on x."""
     pairs = np.flatnonzero(tape.ptr[rows.node + 1] - tape.ptr[rows.node] == 2)
     first = tape.ptr[rows.node[pairs]]

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpop.jit import Floats, Ints
-from cvxpop.qop.model import Box, Model
-from cvxpop.qop.splitting import Splitting, split
-from cvxpop.qop.tape import ONE, mask
+from cvxpop.model.model import Box, Model
+from cvxpop.model.tape import ONE, mask
+from cvxpop.splitting.splitting import Splitting, split
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def _fixed_as_rows(s: Splitting) -> Splitting:
     fixed = np.flatnonzero(s.box.lower[: s.n] == s.box.upper[: s.n])
     rows = s.m + np.arange(fixed.size)
     s = _with_rows(s, s.node[fixed], s.box.upper[fixed])
-    s.box.lower[fixed], s.box.upper[fixed], s.is_limit[fixed] = -np.inf, np.inf, False
+    s.box.lower[fixed], s.box.upper[fixed], s.is_bound[fixed] = -np.inf, np.inf, False
     return replace(s, A=s.A.joined(rows, fixed, 1.0))
 
 
@@ -111,10 +111,10 @@ def _with_variables(s: Splitting, node: Ints) -> Splitting:
 
     box = Box(grown(s.box.lower, -np.inf), grown(s.box.upper, np.inf))
     q = np.append(s.q, np.zeros(node.size))
-    return replace(s, node=grown(s.node, node), is_limit=grown(s.is_limit, False), q=q, box=box)
+    return replace(s, node=grown(s.node, node), is_bound=grown(s.is_bound, False), q=q, box=box)
 
 
 def _with_rows(s: Splitting, node: Ints, value: Floats) -> Splitting:
     box = Box(np.append(s.box.lower, value), np.append(s.box.upper, value))
-    is_limit = np.append(s.is_limit, node != ONE)
-    return replace(s, node=np.append(s.node, node), is_limit=is_limit, box=box)
+    is_bound = np.append(s.is_bound, node != ONE)
+    return replace(s, node=np.append(s.node, node), is_bound=is_bound, box=box)

@@ -1,7 +1,7 @@
 """Sparse LDL' factors of symmetric matrices that keep one pattern.
 
 qdldl orders the matrix and finds the pattern of L. The numbers are computed here, because a
-compiled loop cannot call qdldl, and because the finish needs the signs of the pivots.
+compiled loop cannot call qdldl, and because the polish needs the signs of the pivots.
 """
 
 from typing import NamedTuple
@@ -10,9 +10,11 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from cvxpop import tuning
-from cvxpop.jit import Floats, Ints, inner, unsigned, whole
-from cvxpop.qop.tape import pointers
+from cvxpop.jit import Floats, Ints, inner, int64, unsigned
+from cvxpop.model.tape import pointers
+
+VECTOR_RUN = 16  # shorter runs of a column do not repay a vector loop's set-up
+PANEL = 8  # dense columns updated together: as many as stay in the first-level cache
 
 _1 = np.uint32(1)  # keeps index arithmetic unsigned
 
@@ -68,7 +70,7 @@ def analyze(size: int, rows: Ints, columns: Ints) -> tuple[Pattern, Ints]:
     across = below[L.indices.argsort(kind="stable")]
     across_ptr = pointers(np.bincount(L.indices, minlength=size))
     dense = int(np.max(diagonal[np.diff(ptr) < size - diagonal] + 1, initial=0))
-    dense = dense if size - dense >= 2 * tuning.VECTOR_RUN else size
+    dense = dense if size - dense >= 2 * VECTOR_RUN else size
     arrays = row, column, place, order, ptr, index, run, across_ptr, across, owner[across]
     return Pattern._make([*map(unsigned, arrays), dense]), entry
 
@@ -83,7 +85,7 @@ def factorize(pattern: Pattern, values: Floats, L: Floats, work: Floats, negativ
         L[pattern.place[e]] = values[e]
     size = pattern.order.size
     for j in range(size):
-        lag = (j - pattern.dense) % tuning.PANEL
+        lag = (j - pattern.dense) % PANEL
         if j >= pattern.dense and lag == 0:
             _update_panel(pattern, L, j)
         for p in range(ptr[j], ptr[j + 1]):
@@ -94,7 +96,7 @@ def factorize(pattern: Pattern, values: Floats, L: Floats, work: Floats, negativ
             full = end - start == size - j and start - lag >= pattern.run[k]
             if j >= pattern.dense and k < j - lag and full:
                 continue  # the panel's update has taken it
-            if end < middle + tuning.VECTOR_RUN:
+            if end < middle + VECTOR_RUN:
                 middle = end
             factor = L[start] / L[ptr[k]]
             for p in range(start, middle):
@@ -119,12 +121,12 @@ def _update_panel(pattern: Pattern, L: Floats, j: int) -> None:
     ptr, height, last = pattern.ptr, pattern.order.size - j, pattern.across_ptr[j + 1]
     waiting, p0, p1, p2, p3, d0, d1, d2, d3 = 0, 0, 0, 0, 0, 0.0, 0.0, 0.0, 0.0
     for a in range(pattern.across_ptr[j], last):
-        start, k = whole(pattern.across[a]), pattern.across_column[a]
+        start, k = int64(pattern.across[a]), pattern.across_column[a]
         if ptr[k + _1] - start == height:
             waiting, p0, p1, p2, p3 = waiting + 1, start, p0, p1, p2
             d0, d1, d2, d3 = 1 / L[ptr[k]], d0, d1, d2
         if waiting == 4 or (waiting > 0 and a + 1 == last):
-            for c in range(min(tuning.PANEL, height)):
+            for c in range(min(PANEL, height)):
                 target = L[ptr[j + c] : ptr[j + c + 1]]
                 s0, s1, s2, s3 = L[p0 + c :], L[p1 + c :], L[p2 + c :], L[p3 + c :]
                 f0, f1, f2, f3 = d0 * s0[0], d1 * s1[0], d2 * s2[0], d3 * s3[0]

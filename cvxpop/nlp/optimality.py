@@ -16,12 +16,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop import tuning
 from cvxpop.jit import Floats, Ints, kernel
-from cvxpop.qop.flatten import Flat
-from cvxpop.qop.model import Duals, Model
-from cvxpop.qop.scaling import Sizes, node_sizes
-from cvxpop.qop.tape import ONE, Tape, backward, scatter
+from cvxpop.model.model import Duals, Model
+from cvxpop.model.tape import ONE, Tape, backward, scatter
+from cvxpop.nlp.flatten import Flat
+from cvxpop.nlp.scaling import Sizes, node_sizes
+
+STATIONARY = 1e-5  # the relative KKT error that `optimal` allows
+NEARLY_FEASIBLE = 100  # times feas_tol, for `optimal_inaccurate`
+TERM_SHARE = 1e-2  # a slope must cancel well below its own terms, which multipliers can inflate
+SAME_OBJECTIVE = 1e-6  # what using up feas_tol gains, so no real improvement
+ENDLESS = 1e15  # growth at which floating point can no longer tell
+KKT_TARGET = 1e-8  # far inside STATIONARY, and one or two steps beyond it
+SAME_MINIMUM = 1e-5  # objectives this close are one minimum
 
 ROUNDING = 1e-15  # of a sum, relative to its terms
 VANISHED_ROW = 1e-3  # of its usual size; with feas_tol, about as near zero as a barrier goes
@@ -32,8 +39,8 @@ CONSTRAINT_WORTH = 1e-2  # of multipliers times terms, which a degenerate constr
 UNCANCELLED = 0.1  # a slope with this much left of its terms is small, but not near a root
 
 
-class Yardstick(NamedTuple):
-    """By node of a flat model: its cost, its limits, and what its errors are measured against."""
+class Tolerances(NamedTuple):
+    """By node of a flat model: its cost, its bounds, and what its errors are measured against."""
 
     cost: Floats
     lower: Floats
@@ -45,7 +52,7 @@ class Yardstick(NamedTuple):
     unit: float  # the least that the objective's scale counts for
     infimum: float  # of a sum of squares, and otherwise -inf
 
-    def holding(self, nodes: Ints, x: Floats) -> "Yardstick":
+    def holding(self, nodes: Ints, x: Floats) -> "Tolerances":
         """The same, with some variables fixed where x has them."""
         if not nodes.size:
             return self
@@ -53,7 +60,7 @@ class Yardstick(NamedTuple):
         lower[nodes] = upper[nodes] = x[nodes]
         return self._replace(lower=lower, upper=upper)
 
-    def with_cost(self, model: Model) -> "Yardstick":
+    def with_cost(self, model: Model) -> "Tolerances":
         cost, tape = model.cost, model.tape
         usual = float(abs(cost[1:] * self.floor[1:]).max()) / VANISHED_ROW
         infimum = -np.inf
@@ -69,7 +76,7 @@ class Yardstick(NamedTuple):
         return self.unit / VANISHED_OBJECTIVE
 
 
-def yardstick(flat: Flat, sizes: Sizes) -> Yardstick:
+def tolerances_of(flat: Flat, sizes: Sizes) -> Tolerances:
     """A constraint with a constant term cannot vanish, so that constant is its floor."""
     model, tape = flat.model, flat.model.tape
     floor, constant = VANISHED_ROW * node_sizes(model, sizes.balanced), np.zeros(model.size)
@@ -77,8 +84,8 @@ def yardstick(flat: Flat, sizes: Sizes) -> Yardstick:
     own = constant > 0
     own[: flat.first_output] = own[-1] = False
     floor[own] = constant[own]
-    return Yardstick(
-        model.cost, *model.box, model.row_gain, floor, sizes.reach, sizes.balanced, 1.0, -np.inf
+    return Tolerances(
+        model.cost, *model.box, model.row_gain, floor, sizes.extent, sizes.balanced, 1.0, -np.inf
     ).with_cost(model)
 
 
@@ -100,7 +107,7 @@ class Point(NamedTuple):
     violation: float
     error: float  # in the KKT conditions, relative
     scale: float  # of the objective here
-    windfall: float  # what the objective has gained by the violation, to first order
+    gain_by_violation: float  # what the objective has gained by the violation, to first order
     sensitivity: float  # the most that it could gain by a violation of 1
     is_flat: bool  # whether some slope is small without cancelling
 
@@ -114,35 +121,39 @@ class Point(NamedTuple):
             return mine < theirs
         if mine == 2:
             return self.violation < other.violation
-        margin = tuning.SAME_OBJECTIVE * min(self.scale, other.scale)
-        stationary = self.error <= tuning.STATIONARY
-        other_stationary = other.error <= tuning.STATIONARY
+        margin = SAME_OBJECTIVE * min(self.scale, other.scale)
+        stationary = self.error <= STATIONARY
+        other_stationary = other.error <= STATIONARY
         if stationary != other_stationary:
             exact, rough = (self, other) if stationary else (other, self)
             allowed = 10 * margin + 2 * rough.violation * exact.sensitivity
             return stationary == (exact.objective <= rough.objective + allowed)
         if not stationary:
             return self.objective < other.objective
-        lead = other.objective - self.objective + 2 * (other.windfall - self.windfall)
+        lead = (
+            other.objective
+            - self.objective
+            + 2 * (other.gain_by_violation - self.gain_by_violation)
+        )
         return lead > margin / 100
 
     def _tier(self, feas_tol: float) -> int:
-        return (self.violation > feas_tol) + (self.violation > tuning.NEARLY_FEASIBLE * feas_tol)
+        return (self.violation > feas_tol) + (self.violation > NEARLY_FEASIBLE * feas_tol)
 
 
-def measure(model: Model, stick: Yardstick, x: Floats, duals: Duals) -> Point:
-    """Judge x, whose defined nodes are up to date. The variables' limits get new multipliers."""
+def measure(model: Model, tolerances: Tolerances, x: Floats, duals: Duals) -> Point:
+    """Judge x, whose defined nodes are up to date. The variables' bounds get new multipliers."""
     work, cones = np.empty((5, x.size)), model.cones
     y = scatter(x.size, model.rows.node, model.rows.gain * duals.rows)
-    work[0] = stick.cost
+    work[0] = tolerances.cost
     if cones.cones:
         work[0] -= scatter(x.size, cones.node, cones.gain * duals.cones)
-    point = Point(x, duals, *assess(model.tape, stick, x, y, work))
+    point = Point(x, duals, *assess(model.tape, tolerances, x, y, work))
     violation, error, scale = point.violation, point.error, point.scale
-    if model.integer.size:  # they are held by being whole, not by their limits
+    if model.integer.size:  # they are held by being integers, not by their bounds
         y[model.integer] = 0.0
     if cones.cones and violation < np.inf:
-        starts, terms = cones.starts(), np.maximum(work[4], stick.floor)[cones.node]
+        starts, terms = cones.starts(), np.maximum(work[4], tolerances.floor)[cones.node]
         largest = np.maximum.reduceat(abs(cones.gain) * terms, starts).clip(1e-300, 1.0)
         gain = cones.gain / largest.repeat([cone.size for cone in cones.cones])
         violation = max(violation, cones._replace(gain=gain).violation(x))
@@ -152,17 +163,17 @@ def measure(model: Model, stick: Yardstick, x: Floats, duals: Duals) -> Point:
     return point._replace(duals=duals, violation=violation, error=error)
 
 
-def uncancelled_slopes(model: Model, stick: Yardstick, point: Point) -> Floats:
+def uncancelled_slopes(model: Model, tolerances: Tolerances, point: Point) -> Floats:
     """The slopes that make a point flat, by variable, and zero for the others."""
     work, y = np.empty((5, point.x.size)), model.node_duals(point.duals)
-    work[0] = stick.cost
-    assess(model.tape, stick, point.x, y, work)
-    return work[2, : stick.size.size]
+    work[0] = tolerances.cost
+    assess(model.tape, tolerances, point.x, y, work)
+    return work[2, : tolerances.size.size]
 
 
 @kernel
 def assess(
-    tape: Tape, stick: Yardstick, x: Floats, y: Floats, work: Floats
+    tape: Tape, tolerances: Tolerances, x: Floats, y: Floats, work: Floats
 ) -> tuple[float, float, float, float, float, float, bool]:
     """The fields of a `Point` at x, from its objective on.
 
@@ -170,39 +181,43 @@ def assess(
     of the Lagrangian. Multipliers of the wrong sign are cleared, and the variables' are filled in.
     """
     slope, terms, direct, indirect, parts = work[0], work[1], work[2], work[3], work[4]
-    first, objective, cost_terms, violation = stick.size.size, stick.cost[ONE], 0.0, 0.0
-    gap, worth, windfall, sensitivity = 0.0, 0.0, 0.0, 0.0
+    first, objective, cost_terms, violation = tolerances.size.size, tolerances.cost[ONE], 0.0, 0.0
+    gap, worth, gain_by_violation, sensitivity = 0.0, 0.0, 0.0, 0.0
     parts[ONE] = 1.0
     for j in range(1, x.size):
-        objective += stick.cost[j] * x[j]  # NaN if any node is not finite
+        objective += tolerances.cost[j] * x[j]  # NaN if any node is not finite
         terms[j], direct[j], indirect[j] = abs(slope[j]), 0.0, 0.0
         parts[j] = largest = abs(x[j]) if j < first else 0.0
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
             term = abs(tape.coef[t] * x[tape.left[t]] * x[tape.right[t]])
             parts[j], largest = parts[j] + term, max(largest, term)
-        cost_terms += abs(stick.cost[j]) * parts[j]
-        worth += abs(slope[j] - stick.cost[j]) * parts[j]
-        bound = stick.lower[j] if x[j] - stick.lower[j] < stick.upper[j] - x[j] else stick.upper[j]
+        cost_terms += abs(tolerances.cost[j]) * parts[j]
+        worth += abs(slope[j] - tolerances.cost[j]) * parts[j]
+        bound = (
+            tolerances.lower[j]
+            if x[j] - tolerances.lower[j] < tolerances.upper[j] - x[j]
+            else tolerances.upper[j]
+        )
         if abs(bound) == np.inf:
             y[j] = 0.0
             continue
-        largest = max(largest, abs(bound) if bound != 0 else stick.floor[j])
-        unit = min(max(1 / stick.gain[j], FINEST_ROW * largest), largest)
-        excess = max(stick.lower[j] - x[j], x[j] - stick.upper[j])
+        largest = max(largest, abs(bound) if bound != 0 else tolerances.floor[j])
+        unit = min(max(1 / tolerances.gain[j], FINEST_ROW * largest), largest)
+        excess = max(tolerances.lower[j] - x[j], x[j] - tolerances.upper[j])
         violation = max(violation, excess / unit)
-        room = stick.upper[j] - x[j] if y[j] > 0 else x[j] - stick.lower[j]
+        room = tolerances.upper[j] - x[j] if y[j] > 0 else x[j] - tolerances.lower[j]
         if j < first or not (room < np.inf and abs(y[j]) < np.inf):
             y[j] = 0.0
-        elif stick.lower[j] < stick.upper[j]:
-            gap += abs(y[j]) * max(room - ROUNDING * parts[j] / tuning.KKT_TARGET, 0.0)
+        elif tolerances.lower[j] < tolerances.upper[j]:
+            gap += abs(y[j]) * max(room - ROUNDING * parts[j] / KKT_TARGET, 0.0)
         slope[j] += y[j]
         worth, sensitivity = worth + abs(y[j]) * parts[j], sensitivity + abs(y[j]) * unit
-        windfall += abs(y[j]) * max(excess, 0.0)
+        gain_by_violation += abs(y[j]) * max(excess, 0.0)
     if not abs(objective) + violation < np.inf:
         return np.inf, np.inf, np.inf, np.inf, 0.0, 0.0, False
-    scale = max(min(abs(objective), abs(objective - stick.cost[ONE])), stick.unit)
+    scale = max(min(abs(objective), abs(objective - tolerances.cost[ONE])), tolerances.unit)
     scale = max(scale, CANCELLED_OBJECTIVE * cost_terms)
-    scale = max(scale, min(CONSTRAINT_WORTH * worth, stick.unit / VANISHED_OBJECTIVE))
+    scale = max(scale, min(CONSTRAINT_WORTH * worth, tolerances.unit / VANISHED_OBJECTIVE))
     backward(tape, x, slope)
 
     # Sizes reach only two nodes down: summed along whole paths they would explode in a recurrence.
@@ -215,18 +230,18 @@ def assess(
     error, is_flat, direct[ONE] = 0.0, False, 0.0
     for j in range(1, first):
         if not abs(slope[j]) < np.inf:
-            return objective, violation, np.inf, scale, windfall, sensitivity, False
-        noise = ROUNDING / tuning.KKT_TARGET * (direct[j] + indirect[j])
-        share = scale / (first * max(stick.size[j], abs(x[j])))
-        unit = max(share, tuning.TERM_SHARE * terms[j], noise)
-        room = x[j] - stick.lower[j] if slope[j] > 0 else stick.upper[j] - x[j]
-        room = max(room - ROUNDING * abs(x[j]) / tuning.KKT_TARGET, 0.0)
+            return objective, violation, np.inf, scale, gain_by_violation, sensitivity, False
+        noise = ROUNDING / KKT_TARGET * (direct[j] + indirect[j])
+        share = scale / (first * max(tolerances.size[j], abs(x[j])))
+        unit = max(share, TERM_SHARE * terms[j], noise)
+        room = x[j] - tolerances.lower[j] if slope[j] > 0 else tolerances.upper[j] - x[j]
+        room = max(room - ROUNDING * abs(x[j]) / KKT_TARGET, 0.0)
         direct[j] = 0.0
         if room * unit < scale / first:  # its bound holds it
             y[j], gap = -slope[j], gap + abs(slope[j]) * room
         else:
             error = max(error, abs(slope[j]) / unit)
-            if abs(slope[j]) > max(UNCANCELLED * terms[j], tuning.STATIONARY * noise):
+            if abs(slope[j]) > max(UNCANCELLED * terms[j], STATIONARY * noise):
                 direct[j], is_flat = slope[j], True
-    error = min(max(error, gap / scale), (objective - stick.infimum) / scale)
-    return objective, violation, error, scale, windfall, sensitivity, is_flat
+    error = min(max(error, gap / scale), (objective - tolerances.infimum) / scale)
+    return objective, violation, error, scale, gain_by_violation, sensitivity, is_flat

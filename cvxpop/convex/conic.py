@@ -7,18 +7,18 @@ import numpy as np
 import scipy.sparse as sp
 import scs
 
+from cvxpop.convex.interrupts import keeping_ctrl_c
 from cvxpop.jit import Floats, Ints
-from cvxpop.qop.cones import EXP, NONNEG, POWER, PSD, SOC, ZERO, Cone, Cones, split, triangle
-from cvxpop.qop.interrupts import keeping_ctrl_c
-from cvxpop.qop.model import Box
-from cvxpop.qop.tape import scatter
+from cvxpop.model.cones import EXP, NONNEG, POWER, PSD, SOC, ZERO, Cone, Cones, split, triangle
+from cvxpop.model.model import Box
+from cvxpop.model.tape import scatter
 
 _SCS_ORDER = (ZERO, NONNEG, SOC, PSD, EXP, POWER)
 _SCS_INTERRUPTED = -5
 
 
 class Conic(NamedTuple):
-    """The first rows state limits on the rows `source` of a matrix, each with its `sign`."""
+    """The first rows state bounds on the rows `source` of a matrix, each with its `sign`."""
 
     A: sp.csc_matrix
     b: Floats
@@ -27,7 +27,7 @@ class Conic(NamedTuple):
     sign: Floats
 
     def multipliers(self, z: Floats, size: int) -> tuple[Floats, Floats]:
-        """Those of the limits, positive at an upper one, and those of the other cones."""
+        """Those of the bounds, positive at an upper one, and those of the other cones."""
         count = self.source.size
         return scatter(size, self.source, self.sign * z[:count]), z[count:]
 
@@ -41,11 +41,11 @@ def conic_form(
     fixed, below, above = map(np.flatnonzero, parts)
     source = np.concatenate([fixed, below, above])
     sign = np.where(np.arange(source.size) < source.size - above.size, 1.0, -1.0)
-    limits = rows[source]
-    limits.data *= sign.repeat(np.diff(limits.indptr))
+    bounds = rows[source]
+    bounds.data *= sign.repeat(np.diff(bounds.indptr))
     b = np.concatenate([box.upper[fixed], box.upper[below], -box.lower[above], shift])
     linear = Cone(ZERO, fixed.size), Cone(NONNEG, below.size + above.size)
-    A = sp.vstack([limits, -vectors], format="csr").tocsc()
+    A = sp.vstack([bounds, -vectors], format="csr").tocsc()
     return Conic(A, b, tuple(cone for cone in linear + cones if cone.size), source, sign)
 
 

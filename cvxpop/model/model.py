@@ -1,4 +1,4 @@
-"""The lifted problem: a linear cost, limits and cones on the nodes of a tape."""
+"""The lifted problem: a linear cost, bounds and cones on the nodes of a tape."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask
-from cvxpop.qop.cones import Cones
-from cvxpop.qop.tape import ONE, Tape, backward, forward, mask, scatter
+from cvxpop.model.cones import Cones
+from cvxpop.model.tape import ONE, Tape, backward, forward, mask, scatter
 
 T = TypeVar("T")
 
@@ -31,7 +31,7 @@ class Rows(NamedTuple):
     lower: Floats
     upper: Floats
 
-    def limits(self) -> tuple[Floats, Floats]:
+    def bounds(self) -> tuple[Floats, Floats]:
         """What each row says of its node. A row on a constant says nothing."""
         constant = self.node == ONE
         gain = np.where(constant, 1.0, self.gain)
@@ -49,7 +49,7 @@ class Duals(NamedTuple):
 
 
 class Box(NamedTuple):
-    """The tightest limits on each node."""
+    """The tightest bounds on each node."""
 
     lower: Floats
     upper: Floats
@@ -81,19 +81,19 @@ class Model:
         return np.flatnonzero(self.tape.term_counts() == 0)[1:]
 
     @cached_property
-    def row_limits(self) -> tuple[Floats, Floats]:
-        return self.rows.limits()
+    def row_bounds(self) -> tuple[Floats, Floats]:
+        return self.rows.bounds()
 
     @cached_property
     def stated_box(self) -> Box:
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        np.maximum.at(lower, self.rows.node, self.row_limits[0])
-        np.minimum.at(upper, self.rows.node, self.row_limits[1])
+        np.maximum.at(lower, self.rows.node, self.row_bounds[0])
+        np.minimum.at(upper, self.rows.node, self.row_bounds[1])
         return Box(lower, upper)
 
     @cached_property
     def box(self) -> Box:
-        """The stated limits, with ONE fixed, whole numbers for integers, and never crossed."""
+        """The stated bounds, with ONE fixed, rounded for integers, and never crossed."""
         lower, upper = self.stated_box.lower.copy(), self.stated_box.upper.copy()
         lower[ONE] = upper[ONE] = 1.0
         lower[self.integer] = np.ceil(lower[self.integer] - 1e-9)
@@ -106,7 +106,7 @@ class Model:
 
     @cached_property
     def constrained(self) -> Mask:
-        """The nodes that a limit or a cone refers to."""
+        """The nodes that a bound or a cone refers to."""
         return self.box.bounded() | mask(self.size, self.cones.node)
 
     @cached_property
@@ -120,8 +120,8 @@ class Model:
     def _shares(self) -> tuple[Floats, Floats]:
         """The part of a node's multiplier that each row takes: the tightest share it equally."""
         node, shares = self.rows.node, []
-        for limit, tightest in zip(self.row_limits, self.stated_box):
-            binding = (limit == tightest[node]) & np.isfinite(limit)
+        for bound, tightest in zip(self.row_bounds, self.stated_box):
+            binding = (bound == tightest[node]) & np.isfinite(bound)
             ties = np.bincount(node[binding], minlength=self.size)[node]
             shares.append(binding / np.where(binding, ties * self.rows.gain, 1.0))
         return shares[0], shares[1]
@@ -131,7 +131,7 @@ class Model:
         return changed(self, cost=cost)
 
     def row_duals(self, y: Floats) -> Floats:
-        """Multipliers of the rows, from those of the nodes (positive at an upper limit)."""
+        """Multipliers of the rows, from those of the nodes (positive at an upper bound)."""
         y = y[self.rows.node]
         return y * np.where(y < 0, *self._shares)
 
@@ -142,9 +142,9 @@ class Model:
             y -= scatter(self.size, self.cones.node, self.cones.gain * duals.cones)
         return y
 
-    def gradient(self, x: Floats, duals: Duals) -> Floats:
-        """The derivative of the Lagrangian with respect to each node."""
-        weight = self.cost + self.node_duals(duals)
+    def gradient(self, x: Floats, y: Floats) -> Floats:
+        """The derivative of the Lagrangian by each node, where y is from `node_duals`."""
+        weight = self.cost + y
         backward(self.tape, x, weight)
         return weight
 
@@ -156,7 +156,7 @@ class Model:
         return x
 
     def complete(self, first_nodes: Floats) -> Floats:
-        """The same, with the variables put within their limits and rounded."""
+        """The same, with the variables put within their bounds and rounded."""
         count, (lower, upper) = first_nodes.size, self.box
         x = np.minimum(np.maximum(first_nodes, lower[:count]), upper[:count])
         if self.integer.size:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.qop.model import Model
-from cvxpop.qop.tape import ONE, from_terms, mask
+from cvxpop.model.model import Model
+from cvxpop.model.tape import ONE, from_terms, mask
 
 
 class Flat(NamedTuple):

@@ -1,0 +1,106 @@
+"""What all runs of ADMM on one model share. It is plain arrays, so it can travel to a worker."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxpop.admm.conic_step import ClarabelStep, ScsStep
+from cvxpop.admm.cvxpy_step import CvxpyStep
+from cvxpop.admm.kkt_step import Kkt, KktStep, kkt_system
+from cvxpop.admm.layout import Layout
+from cvxpop.admm.osqp_step import OsqpStep
+from cvxpop.admm.run import XStep
+from cvxpop.jit import Floats
+from cvxpop.model.intervals import propagate
+from cvxpop.model.model import Box, Model
+from cvxpop.nlp.scaling import node_sizes
+from cvxpop.splitting.splitting import Splitting, split
+from cvxpop.splitting.standard_form import guaranteed_rho, relax, with_copies
+
+KKT = "KKT"  # the back end that is no cvxpy solver
+DIRECT_STEPS: dict[str, Any] = {"OSQP": OsqpStep, "CLARABEL": ClarabelStep, "SCS": ScsStep}
+
+
+class Variant(NamedTuple):
+    """The options that choose among the forms of Algorithm 1."""
+
+    rho: float | str | None
+    gamma: float | None
+    solver: str | None
+    solver_opts: dict[str, Any]
+    scaling: bool
+
+    @property
+    def rewrites(self) -> bool:
+        """Whether to presolve and scale. gamma weighs the user's own equalities, in their units."""
+        return self.scaling and self.gamma is None
+
+
+class AdmmSetup(NamedTuple):
+    variant: Variant
+    layout: Layout
+    q: Floats  # the scaled linear cost
+    rho: float | None  # None if it adapts
+    back_end: str
+    kkt: Kkt | None
+    iteration_work: float
+
+    def with_cost(self, model: Model) -> "AdmmSetup":
+        """Take on the cost that `model` puts on its variables."""
+        return self._replace(q=_scaled_cost(self.layout, model))
+
+    def new_x_step(self) -> XStep:
+        """An x-step keeps factors or a solver between starts, so each thread needs its own."""
+        layout, options = self.layout, self.variant.solver_opts
+        if self.kkt is not None:
+            return KktStep(layout, self.kkt)
+        direct = DIRECT_STEPS.get(self.back_end)
+        return direct(layout, options) if direct else CvxpyStep(layout, options, self.back_end)
+
+
+def set_up_admm(model: Model, reachable: Box, sizes: Floats, variant: Variant) -> AdmmSetup:
+    """`reachable` holds every feasible point, and `sizes` are those of ONE and the variables."""
+    splitting, rho = _splitting(model, variant)
+    back_end, own, own_sizes = _back_end(splitting, variant), splitting.model, None
+    if variant.rewrites:
+        box = reachable if own is model else propagate(own.tape, own.box)
+        splitting, own_sizes = splitting.with_product_bounds(box or own.box), node_sizes(own, sizes)
+    layout = Layout(splitting, own_sizes, exact=back_end != KKT)
+    kkt = kkt_system(layout) if back_end == KKT else None
+    q, work = _scaled_cost(layout, model), _iteration_work(layout, kkt)
+    return AdmmSetup(variant, layout, q, rho, back_end, kkt, work)
+
+
+def _scaled_cost(layout: Layout, model: Model) -> Floats:
+    return layout.splitting.linear_cost(model) * layout.d
+
+
+def _splitting(model: Model, variant: Variant) -> tuple[Splitting, float | None]:
+    rho: Any = variant.rho
+    if variant.gamma is None:
+        return split(model), rho
+    explicit = with_copies(model)
+    rho = guaranteed_rho(explicit, variant.gamma) if rho == "guaranteed" else rho
+    return relax(explicit, variant.gamma), rho
+
+
+def _back_end(splitting: Splitting, variant: Variant) -> str:
+    if splitting.cones.cones and variant.solver == "OSQP":
+        raise ValueError("OSQP cannot keep this model's cones. Use solver=cp.CLARABEL or cp.SCS.")
+    if variant.solver is not None:
+        return variant.solver
+    if splitting.cones.cones:
+        return "CLARABEL"
+    # With the paper's rho or gamma, the x-step is the paper's too: it keeps inequalities exactly.
+    as_published = variant.rho is not None or variant.gamma is not None
+    box = splitting.box
+    return "OSQP" if as_published and np.any(box.bounded() & (box.lower < box.upper)) else KKT
+
+
+def _iteration_work(layout: Layout, kkt: Kkt | None) -> float:
+    """In nanoseconds, fitted to timings: a pass over the slots, and the x-step."""
+    slots = layout.slots
+    work = 100 + 5 * (slots.weight.size + slots.source.size) + 40 * slots.kind.size
+    if kkt is None:
+        return 4e4 + 200 * work + layout.splitting.cones.work()
+    return work + 2 * kkt.pattern.indices.size + 4 * kkt.pattern.order.size

@@ -1,0 +1,1 @@
+"""Interfaces to the convex solvers that cvxpy ships."""

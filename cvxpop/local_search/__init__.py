@@ -1,0 +1,1 @@
+"""Local search over integers, and over the corners of a box."""

@@ -1,0 +1,1 @@
+"""The model as a smooth nonlinear program, with its scaling and its measures of optimality."""

@@ -1,0 +1,68 @@
+"""The model as every stage after presolve judges it."""
+
+from typing import NamedTuple
+
+from cvxpop.jit import Floats
+from cvxpop.model.model import Box, Duals, Model
+from cvxpop.nlp.flatten import Flat, flatten
+from cvxpop.nlp.optimality import (
+    ENDLESS,
+    STATIONARY,
+    Point,
+    Tolerances,
+    measure,
+    tolerances_of,
+)
+from cvxpop.nlp.scaling import node_sizes, variable_sizes
+
+UNBOUNDED_GROWTH = 1e9  # at which a point that is still moving counts as unbounded
+
+
+class Nlp(NamedTuple):
+    flat: Flat
+    reachable: Box  # the propagated bounds of ONE and the variables
+    sizes: Floats  # of the flat model's nodes
+    tolerances: Tolerances
+    feas_tol: float
+
+    def with_cost(self, model: Model) -> "Nlp":
+        """Take on the cost that `model` puts on its variables."""
+        flat = self.flat.with_cost(model)
+        return self._replace(flat=flat, tolerances=self.tolerances.with_cost(flat.model))
+
+    def variables(self, point: Point) -> Floats:
+        """The values of ONE and the variables."""
+        return point.x[: self.flat.first_inner]
+
+    def measure(self, x: Floats, duals: Duals | None = None) -> Point:
+        """Judge the variables of x, once they are put within their bounds and rounded."""
+        model = self.flat.model
+        x = model.complete(x[: self.flat.first_inner])
+        if duals is None or model.integer.size == model.free.size:
+            duals = model.no_duals()
+        return measure(model, self.tolerances.holding(model.integer, x), x, duals)
+
+    def is_feasible(self, point: Point) -> bool:
+        return point.violation <= self.feas_tol
+
+    def better(self, point: Point, other: Point) -> Point:
+        """`point`, unless `other` beats it."""
+        return other if other.beats(point, self.feas_tol) else point
+
+    def has_escaped(self, point: Point) -> bool:
+        """Whether a feasible point has an objective, and a variable, beyond all bounds."""
+        usual, size = self.tolerances.usual_objective, self.tolerances.size
+        if not self.is_feasible(point) or point.objective > -UNBOUNDED_GROWTH * usual:
+            return False
+        endless = self.reachable.upper - self.reachable.lower == float("inf")
+        growth = UNBOUNDED_GROWTH if point.error > STATIONARY else ENDLESS
+        return bool((endless & (abs(self.variables(point)) >= growth * size)).any())
+
+
+def nlp_of(model: Model, reachable: Box, feas_tol: float) -> Nlp:
+    """`reachable` holds every feasible point, by node of `model`."""
+    flat = flatten(model)
+    reachable = Box(*(side[: flat.first_inner] for side in reachable))
+    sizes = variable_sizes(flat.model, reachable)
+    of_nodes = node_sizes(flat.model, sizes.extent)
+    return Nlp(flat, reachable, of_nodes, tolerances_of(flat, sizes), feas_tol)

@@ -1,1 +1,0 @@
-"""The lifted problem as plain arrays, with presolve and scaling. Nothing here uses cvxpy."""

@@ -1,0 +1,60 @@
+"""Run the iterative methods of one start within the deadline, and record their work.
+
+Work is an estimate of time in nanoseconds, made from sizes. Unlike a clock it is the same in every
+run, so the decisions that rest on it keep the answer reproducible.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from cvxpop.deadline import INTERRUPT, Deadline
+from cvxpop.listeners import Listeners
+from cvxpop.report import Iteration
+
+START_WORK = 1.5e5  # Python's share of a start
+STRETCH_WORK = 2e7  # between looks at the clock and at Ctrl-C
+
+
+class Method(Protocol):
+    @property
+    def running(self) -> bool: ...
+
+    @property
+    def steps(self) -> int: ...
+
+    def advance(self, count: int) -> None: ...
+
+
+class Recorder:
+    """With `keep_history` or listeners it records every iteration, with `sense` times the
+    objective, so that a maximum is shown as the user wrote it."""
+
+    def __init__(
+        self,
+        deadline: Deadline,
+        sense: float = 1.0,
+        keep_history: bool = False,
+        listeners: Listeners | None = None,
+    ) -> None:
+        self.deadline, self._sense, self._listeners = deadline, sense, listeners
+        self._each_iteration = keep_history or bool(listeners)
+        self.history: list[Iteration] = []
+        self.work = START_WORK
+
+    def run(
+        self, method: Method, step_work: float, stage: str, record: Callable[[], tuple[float, ...]]
+    ) -> None:
+        """`record` gives the objective, the two residuals and rho of the present iterate."""
+        stretch = 1 if self._each_iteration else max(1, int(STRETCH_WORK / step_work))
+        try:
+            while method.running and not self.deadline.stopped():
+                method.advance(stretch)
+                if self._each_iteration:
+                    objective, *rest = map(float, record())
+                    count = len(self.history) + 1
+                    self.history.append(Iteration(stage, count, self._sense * objective, *rest))
+                if self._listeners:
+                    self._listeners.tell(0, self.history[-1])
+        except KeyboardInterrupt:
+            self.deadline.stop(INTERRUPT)
+        self.work += step_work * method.steps
