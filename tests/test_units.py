@@ -164,3 +164,9 @@ def test_rounding_names_the_constraint_and_its_terms():
     status, message = messages(cp.Minimize(x), [x >= 0, x * x - 2e16 == 1])
     assert status == cp.OPTIMAL_INACCURATE
     assert "constraint 1 by" in message and "terms are 4.0e+16. That is only rounding" in message
+
+
+def test_a_saddle_that_is_nearly_a_valley_is_not_optimal():
+    x, y = cp.Variable(), cp.Variable()
+    status, _ = messages(cp.Minimize(x * x + y * y + 2.0000000001 * x * y), [])
+    assert status != cp.OPTIMAL

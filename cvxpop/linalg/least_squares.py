@@ -8,16 +8,22 @@ import numpy as np
 
 from cvxpop.jit import Floats, Ints, kernel
 
-MOST_STEPS = 60  # the error that is left by then varies slowly from one unknown to the next
 MOST_WORK = 1e8  # entries of A over all steps, which is a fraction of a second
 LEAST_STEPS = 4  # even on a huge model, each unknown should hear from its neighbours
 
 
 def least_squares(
-    ptr: Ints, column: Ints, value: Floats, b: Floats, weight: Floats, x: Floats, accuracy: float
+    ptr: Ints,
+    column: Ints,
+    value: Floats,
+    b: Floats,
+    weight: Floats,
+    x: Floats,
+    steps: int,
+    accuracy: float,
 ) -> Floats:
     """Improve x in place, and return `b - A @ x`. A is given by rows, as in a CSR matrix."""
-    steps = int(min(MOST_STEPS, max(LEAST_STEPS, MOST_WORK / (1 + value.size))))
+    steps = int(min(steps, max(LEAST_STEPS, MOST_WORK / (1 + value.size))))
     residual = b.copy()
     work = np.zeros((3, x.size))
     _iterate(ptr, column, value, weight, x, residual, np.empty(b.size), work, steps, accuracy)

@@ -109,7 +109,7 @@ class Point(NamedTuple):
     scale: float  # of the objective here
     gain_by_violation: float  # what the objective has gained by the violation, to first order
     sensitivity: float  # the most that it could gain by a violation of 1
-    is_flat: bool  # whether some slope is small without cancelling
+    is_flat: bool  # whether some slope is small without cancelling, or the objective is a remnant
 
     def beats(self, other: "Point", feas_tol: float) -> bool:
         """Feasibility counts first, then the objective, and between equals stationarity.
@@ -227,7 +227,8 @@ def assess(
                 terms[a] += abs(slope[j] * tape.coef[t] * x[b])
                 direct[a] += abs(slope[j] * tape.coef[t]) * parts[b]
                 indirect[a] += direct[j] * abs(tape.coef[t] * x[b])
-    error, is_flat, direct[ONE] = 0.0, False, 0.0
+    error, direct[ONE] = 0.0, 0.0
+    is_flat = scale == CANCELLED_OBJECTIVE * cost_terms
     for j in range(1, first):
         if not abs(slope[j]) < np.inf:
             return objective, violation, np.inf, scale, gain_by_violation, sensitivity, False

@@ -18,7 +18,9 @@ from cvxpop.model.tape import ONE, Tape
 WIDEST_BOX = 1e4  # times the balanced size: a bound farther out may only stand for infinity
 WEAK_EVIDENCE = 0.3  # a cap may never be reached, and nothing makes an objective's terms balance
 OUTLIER = 1.0  # beyond a factor of e a term counts by its distance, and not by the square of it
-REWEIGHTINGS = 3  # enough to set aside a coefficient that is only rounding
+# Of conjugate gradients, between which the terms are weighed anew. Three rounds more are enough to
+# set aside a coefficient that is only rounding.
+FIT_STEPS = 20, 8, 8, 8
 FIT_ACCURACY = 1e-3  # a size need only be right to a factor of two or so
 
 
@@ -61,8 +63,8 @@ def _balance(flat: Model, guess: Floats) -> Floats:
     value = ((nodes != ONE) * np.array([1.0, 1.0, -1.0])).ravel()
 
     ptr, s, weight = np.arange(0, value.size + 1, 3), np.log(node_sizes(flat, guess)), trust
-    for _ in range(1 + REWEIGHTINGS):
-        misfit = abs(least_squares(ptr, nodes.ravel(), value, b, weight, s, FIT_ACCURACY))
+    for steps in FIT_STEPS:
+        misfit = abs(least_squares(ptr, nodes.ravel(), value, b, weight, s, steps, FIT_ACCURACY))
         if misfit.max(initial=0.0) <= 2 * OUTLIER:
             break
         weight = trust / np.maximum(misfit, OUTLIER)

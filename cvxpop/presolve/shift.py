@@ -15,6 +15,7 @@ from cvxpop.model.tape import ONE, from_terms, mask, pointers, scatter
 
 FAR = 20.0  # times its spread: a nearer center gains less than its new terms cost
 ACCURACY = 1e-13  # of the fit, since the center may be many digits larger than the spread
+STEPS = 100  # of conjugate gradients; a rough center still removes most of the distance
 ROUNDING = 1e-14  # of a sum of coefficients, relative to its terms
 
 
@@ -49,7 +50,7 @@ def _fit_sums(model: Model, factor: np.ndarray, center: Floats) -> None:
     weight = 1 / np.maximum(scatter(sums.size, row, coef**2), 1e-300)
     ptr, found = pointers(np.bincount(row, minlength=sums.size)), np.zeros(count)
     b[np.diff(ptr) == 0] = 0.0
-    misfit = least_squares(ptr, column.astype(np.int32), coef, b, weight, found, ACCURACY)
+    misfit = least_squares(ptr, column.astype(np.int32), coef, b, weight, found, STEPS, ACCURACY)
     spread = np.zeros(count)
     np.maximum.at(spread, column, (abs(misfit) * np.sqrt(weight))[row])
     inside = np.clip(found, model.box.lower[:count], model.box.upper[:count])

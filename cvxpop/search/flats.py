@@ -1,7 +1,8 @@
 """Points that pass as stationary only because they are flat, as x**9 is near zero.
 
 Such a slope is small without cancelling. So it is followed downhill in steps that double, for as
-long as the Lagrangian falls.
+long as the Lagrangian falls. So is the ray from the origin, along which an objective whose terms
+nearly cancel may fall without end.
 """
 
 from collections.abc import Iterator
@@ -25,12 +26,12 @@ def descents(model: Model, tolerances: Tolerances, point: Point) -> Iterator[Flo
     level, step = weight @ point.x, -np.sign(slope) * np.maximum(abs(x), 1e-6 * tolerances.balanced)
     steepest = np.argsort(-abs(slope * step))[: min(MOST_ALONE, np.count_nonzero(slope))]
     alone = [np.where(np.arange(x.size) == i, step, 0.0) for i in steepest if steepest.size > 1]
-    for direction in (step, *alone):
+    for direction in (step, x, *alone):
         least = level
         for doublings in range(MOST_DOUBLINGS):
             trial = model.complete(x + 2.0**doublings * direction)
             value = weight @ trial
-            if not value <= least:
+            if not value <= least or not direction.any():
                 break
             least = value
             if level - least > SAME_MINIMUM * point.scale:
