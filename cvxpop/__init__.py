@@ -3,6 +3,7 @@
 import cvxpy
 
 from cvxpop.admm.projection import project_bilinear
+from cvxpop.derivatives.queries import backward, derivative
 from cvxpop.errors import NotPolynomialError
 from cvxpop.method import solve
 from cvxpop.modeling.atoms import convolve, kron, polynomial
@@ -15,8 +16,10 @@ __all__ = [
     "Bilinear",
     "NotPolynomialError",
     "Report",
+    "backward",
     "bound",
     "convolve",
+    "derivative",
     "is_pop",
     "kron",
     "plot_convergence",

@@ -61,6 +61,10 @@ def from_multistart(
         "dual_residual": incumbent.dual_residual,
         "iterations": sum(start.iterations for start in multistart.starts),
         "starts": tuple(multistart.starts),
+        "objectives": tuple(
+            start.objective if start.violation <= settings.feas_tol else source.sense * np.inf
+            for start in multistart.starts
+        ),
         "history": incumbent.history,
         "time": seconds,
     }
@@ -77,8 +81,8 @@ def from_multistart(
     incumbent = incumbent._replace(
         point=point._replace(violation=max(point.violation, instance.conflict))
     )
-    duals = parametric.duals(presolved.restore_duals(x, incumbent.point.duals))
     compiled.solution = instance.solution(values, x, incumbent.point.duals)
+    duals = parametric.duals(compiled.solution.lifted_duals)
     check = verdict.Check(
         source.sense * objective, violation, lambda: compiled.judge.violations(values)
     )

@@ -2,6 +2,7 @@
 
 import weakref
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 
@@ -9,10 +10,19 @@ from cvxpop.instance import Instance, Solution, instance_of, setup_options
 from cvxpop.modeling.judge import Judge
 from cvxpop.modeling.parametric import ParametricModel
 from cvxpop.modeling.source import Source
+from cvxpop.report import Report
 from cvxpop.settings import Settings
 
 # Kept beside each problem and not in it, so that copies and pickles of the problem stay plain.
 _COMPILED: "weakref.WeakKeyDictionary[cp.Problem, Compiled]" = weakref.WeakKeyDictionary()
+
+
+class Solved(NamedTuple):
+    """What the derivatives need to know of the last solve."""
+
+    report: Report  # by which a later solve with another method shows
+    parameters: list[Any]  # their values at the time
+    solution: Solution | None  # None if a convex solver found it
 
 
 def compiled_for(problem: cp.Problem) -> "Compiled":
@@ -33,6 +43,7 @@ class Compiled:
         self.source = Source(problem)
         self._is_dcp = self.source.is_convex(problem)
         self.solution: Solution | None = None
+        self.solved: Solved | None = None
         self._parametric: ParametricModel | None = None
         self._instance: Instance | None = None
 
@@ -50,6 +61,9 @@ class Compiled:
         if self._parametric is None or not self._parametric.is_current():
             self._parametric, self.solution = ParametricModel(problem, self.source), None
         return self._parametric
+
+    def record(self, report: Report, solution: Solution | None) -> None:
+        self.solved = Solved(report, self.source.parameter_values(), solution)
 
     def instance(self, parametric: ParametricModel, settings: Settings) -> Instance:
         """A new cost on the variables keeps the presolve and the factors. All else renews them."""

@@ -38,6 +38,8 @@ class Solution(NamedTuple):
     values: list[Any]
     x: Floats  # by node of the lifted model, and true of its variables
     duals: Duals  # of the presolved model, whose rows are the lifted one's
+    lifted_duals: Duals  # with those of the equalities that presolve removed
+    sizes: Floats  # by node too: the typical size of each variable, or 0 if it is fixed
 
 
 class Instance(NamedTuple):
@@ -78,7 +80,15 @@ class Instance(NamedTuple):
     def solution(self, values: list[Any], x: Floats, duals: Duals) -> Solution:
         """x is as `presolved.restore` gives it."""
         base, gain = self.presolved.aliases
-        return Solution([value.copy() for value in values], gain * x[base], duals)
+        size, sizes = self.stages.nlp.tolerances.size, np.zeros(x.size)
+        sizes[1 : size.size] = size[1:]
+        return Solution(
+            [value.copy() for value in values],
+            gain * x[base],
+            duals,
+            self.presolved.restore_duals(x, duals),
+            abs(gain) * sizes[base],
+        )
 
     def restate(self, x: Floats) -> Floats:
         """ONE and the variables, with those that lifting added worked out from the user's."""

@@ -14,7 +14,7 @@ from cvxpop.bounds.standing import Standing, Subject
 from cvxpop.compiled import Compiled, compiled_for
 from cvxpop.deadline import Deadline
 from cvxpop.errors import InfeasibleError
-from cvxpop.instance import Instance
+from cvxpop.instance import Instance, Solution
 from cvxpop.jit import Floats
 from cvxpop.listeners import Listeners
 from cvxpop.nlp.optimality import Point
@@ -98,11 +98,19 @@ def solve(problem: cp.Problem, **options: Any) -> float:
     with np.errstate(all="ignore"):  # an overflow is met where it matters, and ends only its start
         result = _admm4pop(problem, compiled, settings, deadline, printer)
     result.store(problem)
+    compiled.record(result.report, compiled.solution)
     if printer:
         printer.close(result)
     if result.status not in (cp.OPTIMAL, cp.INFEASIBLE):
         warnings.warn(result.report.message, UserWarning, stacklevel=3)
     return result.value
+
+
+def lifted_solution(problem: cp.Problem, compiled: Compiled) -> Solution | None:
+    """One start from the variables' values, which leaves the problem as it is."""
+    compiled.solution = None
+    _admm4pop(problem, compiled, Settings(best_of=1), Deadline(None), None)
+    return compiled.solution
 
 
 def _admm4pop(

@@ -3,8 +3,6 @@
 import math
 import warnings
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
@@ -41,13 +39,7 @@ def by_convex_solver(
     def may_hand_over() -> bool:
         return settings.solver is None and _can_lift(problem, compiled)
 
-    try:
-        with _without_advice_on_integers(problem):
-            call = _SolverCall(problem, compiled, settings, deadline)
-    except cp.SolverError:  # no solver takes these cones together with integers
-        if may_hand_over():
-            return False
-        raise
+    call = _SolverCall(problem, compiled, settings, deadline)
     call.run(tight=False)
     if call.solution.status == cp.OPTIMAL and call.error > settings.feas_tol:
         call.run(tight=True)
@@ -68,7 +60,7 @@ def by_convex_solver(
     unproven = solution.status == cp.OPTIMAL and facts.get("certified") is False
     if unproven and not deadline.stopped() and may_hand_over():
         return False
-    _store(problem, call, settings, deadline, facts)
+    _store(problem, compiled, call, settings, deadline, facts)
     return True
 
 
@@ -135,17 +127,6 @@ class _SolverCall:
             return self._chain.solver.solve_via_data(*arguments, cache)
 
 
-@contextmanager
-def _without_advice_on_integers(problem: cp.Problem) -> Iterator[None]:
-    """cvxpy would warn that another solver must be installed, where ADMM4POP will do."""
-    if not problem.is_mixed_integer():
-        yield
-        return
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Your problem is mixed-integer")
-        yield
-
-
 def _has_integers(variable: cp.Variable) -> bool:
     is_dense = variable.sparse_idx is None and not variable.attributes["diag"]
     return is_dense and bool(len(variable.boolean_idx) or len(variable.integer_idx))
@@ -176,6 +157,7 @@ def _bound(call: _SolverCall, sense: float, settings: Settings) -> dict[str, Any
 
 def _store(
     problem: cp.Problem,
+    compiled: Compiled,
     call: _SolverCall,
     settings: Settings,
     deadline: Deadline,
@@ -201,8 +183,9 @@ def _store(
     if settings.callback:
         record = Iteration("start", iterations, call.objective, violation, math.nan, math.nan)
         Listeners(deadline, settings.callback).tell(0, record)
-    report = Report(message, violation, iterations=iterations, **facts)
     problem.unpack(call.solution)
+    report = Report(message, violation, iterations=iterations, objectives=(problem.value,), **facts)
     store_stats(problem, call.solution.attr | {cp.settings.EXTRA_STATS: report}, call.name)
+    compiled.record(report, None)
     if unused or untimed or status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
         warnings.warn(message, UserWarning, stacklevel=5)

@@ -1,7 +1,10 @@
 """What a solve tells about itself, while it runs and afterwards."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 
 class Start(NamedTuple):
@@ -54,6 +57,9 @@ class Report:
         ADMM iterations, summed over the starts.
     starts : tuple
         For each start, its ``objective``, ``violation`` and ``iterations``.
+    objectives : tuple
+        The objective of each start, or the worst infinity where it ended infeasible. As under
+        ``nlp=True``, ``report["all_objs_from_best_of"]`` gives them as an array.
     history : tuple
         With ``history=True``, for each iteration of the best start its ``stage``, ``iteration``,
         ``objective``, ``primal_residual``, ``dual_residual`` and ``rho``. Otherwise empty.
@@ -81,6 +87,22 @@ class Report:
     gap: float | None = None
     certified: bool = False
     time: dict[str, float] = field(default_factory=dict)
+    objectives: tuple[float, ...] = ()
+
+    def keys(self) -> tuple[str, ...]:
+        """Programs written for ``nlp=True`` read `extra_stats` as a dict with this one key."""
+        return ("all_objs_from_best_of",)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def __getitem__(self, key: str) -> np.ndarray:
+        if key not in self.keys():
+            raise KeyError(f"{key}. The other results are attributes, such as .violation.")
+        return np.array(self.objectives or [start.objective for start in self.starts])
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self[key] if key in self.keys() else default
 
     def __repr__(self) -> str:
         lines = {

@@ -109,7 +109,7 @@ _PLAIN_KEYWORDS: dict[str, tuple[tuple[Any, ...], str]] = {
     "gp": ((False,), "Leave it out, since products need no change of variables."),
     "qcp": ((False,), "Leave it out, since ratios need no bisection."),
     "enforce_dpp": ((False,), "Leave it out, since Parameters need not follow the DPP rules."),
-    "requires_grad": ((False,), "Leave it out."),
+    "requires_grad": ((False, True), "Leave it out."),
     "canon_backend": ((None,), "Leave it out, since the back end is chosen to fit the model."),
     "solver_verbose": ((False,), "Use verbose=True, or the solver's own option in solver_opts."),
     "bibtex": ((False,), "The README names the paper to cite."),

@@ -1,6 +1,6 @@
 """A lifted problem: its arrays at the Parameters' present values, and the way back to cvxpy."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -11,7 +11,7 @@ from cvxpop.model.cones import Cones
 from cvxpop.model.model import Box, Duals, Model, Rows
 from cvxpop.model.tape import ONE, forward, from_terms, scatter
 from cvxpop.modeling.builder import Terms
-from cvxpop.modeling.graph import dense, evaluate, leaf_value, walk
+from cvxpop.modeling.graph import dense, evaluate, walk
 from cvxpop.modeling.lifting import lift
 from cvxpop.modeling.source import Source
 from cvxpop.presolve.simplify import Aliases
@@ -19,12 +19,21 @@ from cvxpop.presolve.simplify import Aliases
 _NONE = np.zeros(0, dtype=np.int64)
 
 
+class Dependence(NamedTuple):
+    """How a model's numbers follow from a vector: the entries of `sources`, and then a 1."""
+
+    sources: list[tuple[cp.Parameter, Any]]  # each with the user's expression for its value
+    coef: tuple[Ints, Floats]  # for each term, an entry of the vector and its factor
+    cost: tuple[Ints, Ints, Floats]  # nodes, entries and factors
+    bounds: list[tuple[tuple[int, slice], tuple[int, ...], Any]]  # side and rows, shape, expression
+
+
 class ParametricModel:
     def __init__(self, problem: cp.Problem, source: Source) -> None:
         canonical = lift(problem, source)
         builder = canonical.builder
         self.source, self._canonical = source, canonical
-        self._frozen_at = self._parameter_values() if canonical.frozen else None
+        self._frozen_at = self.source.parameter_values() if canonical.frozen else None
         self._guesses = builder.guesses
         self._assemble_terms()
         self._assemble_bounds()
@@ -76,13 +85,22 @@ class ParametricModel:
         self._source_nodes = walk(expression for _, expression in self._canonical.parameters)
         self._bound_nodes = walk(bound for _, _, bound in self._open_bounds)
 
-    def _parameter_values(self) -> list[Any]:
-        return [np.array(leaf_value(parameter)) for parameter in self.source.parameters]
+    @property
+    def placements(self) -> list[tuple[Ints | None, Ints | None]]:
+        """The nodes of each variable's real and imaginary part."""
+        return self._canonical.placements
+
+    def dependence(self) -> Dependence | None:
+        """None if the Parameters' values are built into the model."""
+        if self._frozen_at is not None:
+            return None
+        coef = self._parameter, self._tape.coef
+        return Dependence(self._canonical.parameters, coef, self._cost, self._open_bounds)
 
     def is_current(self) -> bool:
         """Whether the lifting holds for the Parameters' present values."""
         frozen = self._frozen_at
-        return frozen is None or all(map(np.array_equal, frozen, self._parameter_values()))
+        return frozen is None or all(map(np.array_equal, frozen, self.source.parameter_values()))
 
     def model(self) -> Model:
         """The arrays. If only the cost is new, the model shares its `tape` with the last one."""

@@ -36,6 +36,10 @@ class Source:
         self._definiteness: dict[int, int] = {}  # of the quadratic forms without Parameters
         internals.reserve_ids([*self.variables, *self.parameters, *self.constraints])
 
+    def parameter_values(self) -> list[Any]:
+        """A copy of each Parameter's value."""
+        return [np.array(leaf_value(parameter)) for parameter in self.parameters]
+
     def check_data(self) -> None:
         """Refuse unset Parameters and NaN, before anything is changed."""
         for parameter in self.parameters:

@@ -1,0 +1,170 @@
+"""The implicit function theorem on the KKT conditions, with a check of each of its hypotheses.
+
+If the conditions r(v, p) = 0 hold at the unknowns v, then K dv = -B dp, where K and B are the
+Jacobians of r by v and by the Parameters p (Fiacco, 1976). K may be singular where that does no
+harm: redundant constraints leave multipliers open, and inactive atoms leave their own variables
+open. So in place of a rank test, a direction dp is accepted if
+  - the system has a solution,
+  - a tiny step either way along it keeps the active set, and
+  - rounding errors in v would not change it.
+What holds for a random direction holds for all, which is how `backward` is checked.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpop.derivatives import refusals
+from cvxpop.derivatives.kkt import ROUNDING, System
+from cvxpop.derivatives.newton import Newton
+from cvxpop.derivatives.refusals import NoDerivativeError
+from cvxpop.derivatives.structure import Structure, depend_on
+from cvxpop.instance import Solution
+from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.model.cones import split
+from cvxpop.model.model import Model
+from cvxpop.model.tape import ONE, forward
+
+NEAR_KINK = 1e-8  # a relative change of the Parameters within which the active set must not change
+TIE = 1e-7  # in units of the variables: candidates of a maximum that are nearer count as equal
+UNDETERMINED = 1e-6  # an entry of a null vector; they are about 1, or else rounding errors
+CONFLICTING = 1e-7  # the part of a right-hand side that no solution meets
+UNSTEADY = 1e-3  # the change in a derivative that rounding errors in the solution may cause
+
+
+class DataJacobian(NamedTuple):
+    """How the numbers of a model change with the Parameters. Each has a column for each entry."""
+
+    coef: sp.csr_array
+    cost: sp.csr_array
+    lower: sp.csr_array  # of the rows, as is the next
+    upper: sp.csr_array
+
+
+class Sensitivity:
+    """`loose` marks the nodes that can move without breaking the linearized conditions."""
+
+    def __init__(self, model: Model, solution: Solution, data: DataJacobian) -> None:
+        x = solution.x.copy()
+        x[ONE] = 1.0
+        forward(model.tape, x, 0)
+        self._structure, self._data = Structure(model, x, solution.sizes), data
+        self.size = model.size
+        newton = Newton(self._structure, x, solution.lifted_duals)
+        self._converged = newton.converge()
+        self._system = newton.system
+        self._B = self._by_parameters(self._system)
+        null = self._system.solver.null_vector(np.random.default_rng(0))
+        self.loose: Mask = abs(self._system.by_node(null).x) > UNDETERMINED
+
+    def check_kinks(self, restate: Callable[[Floats], Floats]) -> None:
+        """Refuse a tie in a maximum that is written as a convex combination of its candidates.
+
+        There the weights are free, and the constraints that keep the combination the largest can
+        hold the tie in place, although the user's model would leave it. `restate` works the weights
+        out from the user's variables, and they jump at a tie.
+        """
+        structure, system = self._structure, self._system
+        move, variables = np.zeros(self.size), structure.continuous
+        move[variables] = np.random.default_rng(0).standard_normal(variables.size)
+        above, below = (restate(system.point.x + s * TIE * structure.unit * move) for s in (1, -1))
+        jumps = variables[(abs(above - below) > structure.unit)[variables]]
+        held = (system.active.side != 0) & ~structure.equality
+        if (held & depend_on(structure.model.tape, jumps))[structure.defined].any():
+            raise NoDerivativeError(refusals.KINK)
+
+    def forward(self, dp: Floats, size: float, wanted: Mask) -> Floats:
+        """The change of each node. `size` is that of dp relative to the Parameters."""
+        system = self._system
+        if not self._converged:
+            raise NoDerivativeError(refusals.DEGENERATE)
+        dv, left = system.solver.solve(-self._B @ dp)
+        terms_size = abs(system.matrix) @ abs(dv) + abs(self._B) @ abs(dp)
+        # Unlike a Newton iteration, one solve leaves in each entry the errors of the largest.
+        largest = (system.solver.scale * terms_size).max() / system.solver.scale
+        self._check_solved(abs(left) > CONFLICTING * terms_size + ROUNDING * largest)
+        noise = system.noise(terms_size + largest)
+        self._check_active_set(np.where(abs(dv) <= noise, 0.0, dv), noise, dp, NEAR_KINK / size)
+        self._check_steady(dv, wanted)
+        return system.by_node(dv).x
+
+    def backward(self, gradient: Floats) -> Floats:
+        """From a gradient by node to one by the Parameters. It relies on `forward` for checks."""
+        seed, unknown = np.zeros(self._B.shape[0]), self._structure.unknown
+        seed[: unknown.size] = gradient[unknown]
+        return -self._B.T @ self._system.solver.solve(seed)[0] + 0.0
+
+    def _binding_rows(self, system: System) -> tuple[Ints, Mask]:
+        """For each node on a bound, one row that states it, and whether as its upper bound."""
+        structure, rows = self._structure, self._structure.model.rows
+        row = np.zeros((2, structure.model.size), dtype=np.int64)
+        for side, (own, tightest) in enumerate(
+            [(rows.lower, structure.lower), (rows.upper, structure.upper)]
+        ):
+            binding = np.flatnonzero(own == tightest[rows.node])
+            row[side, rows.node[binding]] = binding
+        is_upper = system.active.side[system.held] > 0
+        return row[is_upper.astype(int), system.held], is_upper
+
+    def _by_parameters(self, system: System) -> sp.csr_array:
+        structure, data, terms = self._structure, self._data, system.terms
+        tape, owner = structure.model.tape, structure.owner
+        shape, term = (tape.size, owner.size), np.arange(owner.size)
+        weight = system.point.weight[owner]
+        slopes = np.append(weight * terms.by_left, weight * terms.by_right)
+        pull = sp.csr_array((slopes, (np.append(tape.left, tape.right), np.tile(term, 2))), shape)
+        value = sp.csr_array((terms.value, (owner, term)), shape)
+        row, is_upper = self._binding_rows(system)
+        blocks = [
+            (data.cost + pull @ data.coef)[structure.unknown],
+            (value @ data.coef)[structure.defined],
+            -sp.vstack([data.lower, data.upper], "csr")[row + is_upper * data.lower.shape[0]],
+        ]
+        on_faces = system.residual.size - sum(block.shape[0] for block in blocks)
+        return sp.vstack([*blocks, sp.csr_array((on_faces, data.cost.shape[1]))], "csr")
+
+    def _check_solved(self, unmet: Mask) -> None:
+        if unmet[: self._structure.unknown.size].any():
+            raise NoDerivativeError(refusals.DEGENERATE)
+        if unmet.any():
+            marked = self._system.by_node(unmet.astype(float))
+            rows = np.flatnonzero(marked.y[self._structure.model.rows.node])
+            raise NoDerivativeError(refusals.CONFLICT, rows, np.flatnonzero(marked.z))
+
+    def _check_active_set(self, dv: Floats, noise: Floats, dp: Floats, reach: float) -> None:
+        structure, system, data = self._structure, self._system, self._data
+        point, step, rows = system.point, system.as_step(dv), structure.model.rows
+        noise_x, x, dx = system.by_node(noise).x[rows.node], point.x[rows.node], step.x[rows.node]
+        leaves = ~structure.equality & (abs(point.y) < reach * abs(step.y))
+        crosses = leaves[rows.node]
+        for bound, jacobian in (rows.lower, data.lower), (rows.upper, data.upper):
+            closing = abs(dx - jacobian @ dp) - noise_x - ROUNDING * (abs(jacobian) @ abs(dp))
+            crosses |= structure.varies[rows.node] & (abs(x - bound) < reach * closing)
+        if crosses.any():
+            is_pinned = (system.active.side != 0) & ~leaves
+            reason = (
+                refusals.CONFLICT if is_pinned[rows.node[crosses]].all() else refusals.WEAKLY_ACTIVE
+            )
+            raise NoDerivativeError(reason, rows=np.flatnonzero(crosses))
+        cones = structure.model.cones
+        for sign in (1, -1) if cones.cones else ():
+            moved = point.plus(step, sign * reach)
+            faces = structure.faces(moved.x, moved.z)
+            parts = split(cones.cones, np.arange(cones.node.size))
+            for new, old, (_, entries) in zip(faces, system.active.faces, parts):
+                if new.gap.size != old.gap.size:
+                    raise NoDerivativeError(refusals.WEAKLY_ACTIVE, cone_entries=entries)
+
+    def _check_steady(self, dv: Floats, wanted: Mask) -> None:
+        """Where the Hessian is all but singular, rounding errors in the point decide its value."""
+        system, structure = self._system, self._structure
+        draw = np.random.default_rng(1).standard_normal(dv.size)
+        shake = system.solver.solve(system.tolerance(system.terms_size) * draw)[0]
+        shaken = System(structure, system.point.plus(system.as_step(shake)), system.active)
+        change = system.solver.solve((shaken.matrix - system.matrix) @ dv)[0]
+        scaled = abs(dv / system.solver.scale)
+        size = max(scaled[: structure.unknown.size].max(), UNSTEADY * scaled.max())
+        if np.any(abs(system.by_node(change / system.solver.scale).x[wanted]) > UNSTEADY * size):
+            raise NoDerivativeError(refusals.DEGENERATE)
