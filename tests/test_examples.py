@@ -13,6 +13,7 @@ from examples import (
     pooling,
     predictive_control,
     system_identification,
+    tuning_by_gradient,
 )
 from examples.benchmarks import instances, library, peers
 from examples.paper import tables
@@ -44,6 +45,10 @@ def test_matrix_factorization_recovers_the_spectra():
 def test_output_feedback_delivers_its_rate():
     rate, poles = output_feedback.main()
     assert 0.5 < rate <= -poles.real.max() + 1e-6
+
+
+def test_gradient_descent_recovers_the_planners_weights():
+    assert tuning_by_gradient.main() == close(tuning_by_gradient.TRUE_WEIGHTS, 1e-2)
 
 
 def test_max_cut_agrees_with_enumeration():

@@ -28,6 +28,22 @@ def test_a_solve_fills_in_everything_and_prints_nothing(capfd):
         found.violation = 0
 
 
+@pytest.mark.parametrize("sense", [cp.Minimize, cp.Maximize])
+def test_the_objectives_of_the_starts_are_where_nlp_true_puts_them(sense):
+    x, sign = cp.Variable(bounds=[-1, 2]), 1 if sense is cp.Minimize else -1
+    problem = cp.Problem(sense(-sign * x * x))
+    problem.solve(method="admm4pop", best_of=12)
+    assert "all_objs_from_best_of" in report(problem)
+    found = sign * report(problem)["all_objs_from_best_of"]
+    assert (found.shape, found.min()) == ((12,), close(-4))
+    assert set(found.round(5)) <= {-1, -4}
+
+    problem = cp.Problem(sense(x), [x**3 + x == 3])
+    with pytest.warns(UserWarning, match="before it converged"):
+        problem.solve(method="admm4pop", best_of=1, max_iter=1, polish=False)
+    assert report(problem)["all_objs_from_best_of"].tolist() == [sign * np.inf]
+
+
 def test_an_unknown_option_names_the_nearest():
     with pytest.raises(TypeError, match="'max_iters'.*'max_iter'"):
         hyperbola()[0].solve(method="admm4pop", max_iters=5)
