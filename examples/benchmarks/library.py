@@ -1,23 +1,27 @@
-"""Run cvxpop and Ipopt on a folder of instances, one core each, and judge both from the data.
+"""Run cvxpop and its peers on instances of the public libraries, one core each.
 
-python -m examples.benchmarks.library FOLDER [--ablation | --integer | --bounds] [--profile FILE]
+python -m examples.benchmarks.library FOLDER_OR_FILE ... [options]
 """
 
 import argparse
+import ast
 import contextlib
-import time
+import math
+import re
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 from unittest import mock
 
-import numpy as np
-
 from cvxpop.admm.run import Run
-from examples.benchmarks import peers
-from examples.benchmarks.instances import Instance, box_qp, load_folder
+from examples.benchmarks import formats, peers, results
+from examples.benchmarks.clock import timed
+from examples.benchmarks.instances import Instance, box_qp, load, paths_in
+from examples.benchmarks.results import Result, Table, judged
 
 SECONDS = 20.0
+IPOPT_STARTS = 8
 WITHOUT_ADMM = mock.patch.object(Run, "running", False)  # no option of cvxpop does this
 ADMM_ALONE = {"polish": False, "best_of": 1, "time_limit": 2.0}
 ABLATION = {
@@ -28,117 +32,149 @@ ABLATION = {
     "the polish alone, one start": {"best_of": 1, "admm": False},
     "the polish alone, many starts": {"admm": False},
 }
+Solvers = dict[str, Callable[[Instance], Result]]
 
 
-class Result(NamedTuple):
-    feasible: bool
-    best: bool
-    seconds: float
-    false_status: bool = False
-    certified: bool = False
-    false_bound: bool = False
-
-
-def run_cvxpop(instance: Instance, admm: bool = True, **options) -> Result:
-    problem, x = instance.problem()
+def run_cvxpop(
+    instance: Instance, admm: bool = True, units: int | None = None, **options
+) -> Result:
+    """With `units`, solve it in the units that this seed draws, and judge it in its own."""
+    posed, unit, cost_unit = instance.in_other_units(units)
+    problem, x = posed.problem()
     with (
         warnings.catch_warnings(action="ignore"),
         contextlib.nullcontext() if admm else WITHOUT_ADMM,
     ):
-        began = time.perf_counter()
-        problem.solve(method="admm4pop", **{"time_limit": SECONDS, **options})
-        seconds = time.perf_counter() - began
-    (feasible, best), report = instance.judge(x.value), problem.solver_stats.extra_stats
-    false_status = x.value is None or (problem.status == "optimal" and not feasible)
-    passes = report.bound is not None and report.bound > instance.best + 1e-6 * max(
-        1, abs(instance.best)
-    )
-    return Result(feasible, best, seconds, false_status, report.certified, passes)
+        seconds = timed(
+            problem.solve, method="admm4pop", **{"time_limit": SECONDS} | options
+        ).seconds
+    report, point = problem.solver_stats.extra_stats, None if x.value is None else x.value / unit
+    bound = -math.inf if report.bound is None else report.bound / cost_unit
+    result = judged(instance, point, seconds, bound=bound, certified=report.certified)
+    is_false = point is None or (problem.status == "optimal" and not result.feasible)
+    return result._replace(false_status=is_false)
 
 
-def run_ipopt(instance: Instance) -> Result:
-    points, seconds = peers.ipopt_multistart(instance, 8, SECONDS)
-    return Result(*max(map(instance.judge, points)), seconds)
+def run_ipopt(instance: Instance, starts: int = IPOPT_STARTS, seconds: float = SECONDS) -> Result:
+    points, spent = peers.ipopt_multistart(instance, starts, seconds)
+    return judged(instance, min(points, key=instance.value, default=None), spent)
 
 
-def mean_seconds(results: list[Result]) -> float:
-    return float(np.exp(np.mean([np.log(result.seconds) for result in results])))
+def run_scip(instance: Instance, seconds: float = SECONDS) -> Result:
+    point, spent, bound, proven = peers.scip(instance, seconds)
+    return judged(instance, point, spent, bound=bound, certified=proven)
 
 
-def print_row(name: str, results: list[Result]) -> None:
-    feasible, best, _, false_status, *_ = np.mean(results, axis=0)
-    false_count, milliseconds = false_status * len(results), 1e3 * mean_seconds(results)
-    print(
-        f"| {name} | {feasible:.1%} | {best:.1%} | {false_count:.0f} | {milliseconds:.1f} |",
-        flush=True,
-    )
+def compare(instances: list[Instance], solvers: Solvers | None = None, show: bool = False) -> Table:
+    """The solvers take turns, so that a noisy machine slows all alike.
+
+    An instance without a known best value is given the best that any of them finds.
+    """
+    solvers = solvers or {"cvxpop": run_cvxpop, "Ipopt": run_ipopt}
+    run_cvxpop(box_qp(20, 0), time_limit=None)
+    for solve in solvers.values():  # compiles and loads
+        solve(min(instances, key=lambda instance: instance.n))
+    table: Table = {name: [] for name in solvers}
+    for instance in instances:
+        found = [solve(instance) for solve in solvers.values()]
+        if math.isnan(instance.best):
+            instance.best = min(result.value for result in found)
+        for name, result in zip(solvers, found):
+            table[name].append(result.against(instance.best))
+        if show:
+            cells = (f"{name} {_cell(instance, table[name][-1])}" for name in solvers)
+            print(f"{instance.name:28} n={instance.n:<6}", *cells, sep=" | ", flush=True)
+    return table
 
 
-def compare(instances: list[Instance]) -> dict[str, list[Result]]:
-    """The two take turns, so that a noisy machine slows both alike."""
-    run_cvxpop(box_qp(20, 0), time_limit=None), run_ipopt(box_qp(20, 0))  # compiles and loads
-    pairs = [(run_cvxpop(instance), run_ipopt(instance)) for instance in instances]
-    return dict(zip(("cvxpop", "Ipopt, best of 8"), map(list, zip(*pairs))))
+def _cell(instance: Instance, result: Result) -> str:
+    found = f"{instance.sign * result.value:.8g}" if result.feasible else "no point"
+    verdict = "best" if result.best else f"{result.gap:.2%} off" if result.feasible else ""
+    claims = " certified" * result.certified + " FALSE" * result.is_false(instance.best)
+    return f"{found:>14} {verdict:11} {1e3 * result.seconds:8.1f} ms{claims}"
 
 
-def print_peer_wins(instances: list[Instance], ours: list[Result], theirs: list[Result]) -> None:
-    rows = list(zip(instances, ours, theirs))
-    print("\nIpopt is better on:", *(i.name for i, a, b in rows if b[:2] > a[:2]))
-    print("cvxpop is better on:", *(i.name for i, a, b in rows if a[:2] > b[:2]))
-    print(
-        "Ipopt is as good and faster on:",
-        *(i.name for i, a, b in rows if a[:2] == b[:2] and b.seconds < a.seconds),
-    )
+def _option(text: str) -> tuple[str, object]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, and found {text!r}")
+    try:
+        return name, math.inf if value == "inf" else ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        return name, value
 
 
-def draw_profile(results: dict[str, list[Result]], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    times = np.array([[r.seconds if r.best else np.inf for r in each] for each in results.values()])
-    fastest, factors = np.minimum(times.min(axis=0), 1e9), np.geomspace(1, 100, 400)
-    axes = Figure((6, 3.6), layout="constrained").subplots()
-    for name, row in zip(results, times):
-        axes.semilogx(factors, np.mean(row / fastest <= factors[:, None], axis=1), label=name)
-    axes.set(
-        xlabel="time, in multiples of the faster solver's",
-        ylabel="share at the best known value",
-        ylim=(0, 1),
-        xlim=(1, 100),
-    )
-    axes.legend(loc="lower right")
-    axes.figure.savefig(path, dpi=110)
-
-
-def main() -> None:
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--max-n", type=int, default=10**9, help="leave out larger instances")
-    parser.add_argument("--ablation", action="store_true", help="cvxpop with parts switched off")
-    parser.add_argument("--integer", action="store_true", help="the instances with integers")
-    parser.add_argument("--bounds", action="store_true", help="solve with bound=True")
-    parser.add_argument("--profile", type=Path, help="where to save a performance profile")
-    args = parser.parse_args()
-    peers.use_one_core()
-    instances = [each for each in load_folder(args.folder, args.integer) if each.n <= args.max_n]
-    print(f"| {len(instances)} instances | feasible | best value | false statuses | ms |")
-    print("|---" * 5 + "|")
-    if args.ablation or args.integer or args.bounds:
-        for solver in (None, "OSQP"):  # compiles
-            run_cvxpop(box_qp(20, 0), solver=solver, time_limit=None)
-        for name, options in (ABLATION if args.ablation else {"cvxpop": {}}).items():
-            results = [run_cvxpop(instance, bound=args.bounds, **options) for instance in instances]
-            print_row(name, results)
-        if args.bounds:
-            wrong = sum(r.false_bound or (r.certified and not r.best) for r in results)
-            print(f"\n{sum(r.certified for r in results)} certified, {wrong} wrong bounds")
-        return
-    compared = compare(instances)
-    for name, results in compared.items():
-        print_row(name, results)
-    print_peer_wins(instances, *compared.values())
+    add = parser.add_argument
+    add("paths", type=Path, nargs="+", help="GAMS, MATPOWER, Gset or JSON files, or their folders")
+    add("--best", type=Path, metavar="TABLE", help="two columns: names and best known values")
+    add("--only", default="", metavar="REGEX", help="keep the instances whose names match")
+    add("--max-n", type=int, default=10**9, help="leave out the instances with more variables")
+    kinds = parser.add_mutually_exclusive_group().add_argument
+    kinds("--integer", action="store_true", help="keep only the instances with integers")
+    kinds("--continuous", action="store_true", help="keep only those without")
+    add("--budget", type=float, default=SECONDS, help="seconds for a solver on an instance")
+    add("--option", type=_option, action="append", default=[], help="NAME=VALUE for cvxpop")
+    add("--bounds", action="store_true", help="short for --option bound=True")
+    add("--units", type=int, metavar="SEED", help="give cvxpop the instances in random units")
+    add("--ablation", action="store_true", help="cvxpop with parts switched off, and no peer")
+    add("--peers", nargs="*", choices=["ipopt", "scip"], help="by default Ipopt, if no integers")
+    add("--ipopt-starts", type=int, default=IPOPT_STARTS)
+    add("--profile", type=Path, metavar="FILE", help="where to save a performance profile")
+    return parser
+
+
+def _instances(args: argparse.Namespace) -> list[Instance]:
+    best_values = formats.read_best_values(args.best) if args.best else {}
+    paths = [path for given in args.paths for path in paths_in(given)]
+    named = (
+        load(path, best_values) for path in paths if re.search(args.only, formats.name_of(path))
+    )
+    return [
+        instance
+        for instance in named
+        if instance.n <= args.max_n and not (args.continuous if instance.integer else args.integer)
+    ]
+
+
+def _solvers(args: argparse.Namespace, has_integers: bool) -> Solvers:
+    options = {"time_limit": args.budget, "bound": args.bounds, "units": args.units}
+    ours = partial(run_cvxpop, **options | dict(args.option))
+    if args.ablation:
+        return {name: partial(ours, **changes) for name, changes in ABLATION.items()}
+    chosen = args.peers if args.peers is not None else [] if has_integers else ["ipopt"]
+    if has_integers and "ipopt" in chosen:
+        raise SystemExit("Ipopt takes no integers. Add --continuous, or choose --peers scip.")
+    solvers: Solvers = {"cvxpop": ours}
+    if "ipopt" in chosen:
+        ipopt = partial(run_ipopt, starts=args.ipopt_starts, seconds=args.budget)
+        solvers[f"Ipopt, best of {args.ipopt_starts}"] = ipopt
+    if "scip" in chosen:
+        solvers["SCIP"] = partial(run_scip, seconds=args.budget)
+    return solvers
+
+
+def main(arguments: list[str] | None = None) -> Table:
+    args = _parser().parse_args(arguments)
+    try:
+        instances = _instances(args)
+    except (formats.FormatError, OSError) as error:
+        raise SystemExit(str(error)) from None
+    if not instances:
+        raise SystemExit("No instance was found, or none is left by the filters.")
+    if unknown := sum(math.isnan(instance.best) for instance in instances):
+        print(f"{unknown} have no known best value, so the best of this run stands in for it.")
+    solvers = _solvers(args, any(instance.integer for instance in instances))
+    table = compare(instances, solvers, show=True)
+    results.print_summary(instances, table)
+    if not args.ablation:
+        results.print_wins(instances, table)
     if args.profile:
-        draw_profile(compared, args.profile)
+        results.draw_profile(table, args.profile)
+    return table
 
 
 if __name__ == "__main__":
+    peers.use_one_core()
     main()

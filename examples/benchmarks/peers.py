@@ -1,5 +1,6 @@
-"""Ipopt, from the casadi wheel, with exact sparse derivatives."""
+"""Ipopt from the casadi wheel, with exact sparse derivatives, and SCIP from pyscipopt."""
 
+import math
 import os
 import time
 
@@ -7,7 +8,8 @@ import casadi
 import numpy as np
 import scipy.sparse as sp
 
-from examples.benchmarks.instances import Instance
+from examples.benchmarks.clock import timed
+from examples.benchmarks.instances import AT_BEST, FEASIBLE, Instance
 
 
 def use_one_core() -> None:
@@ -44,3 +46,42 @@ def ipopt_multistart(
         drawn = rng.uniform(np.maximum(lower, given - radius), np.minimum(upper, given + radius))
         points.append(solver(x0=drawn if points else given, **limits)["x"].full().ravel())
     return points, time.perf_counter() - began
+
+
+def scip(instance: Instance, seconds: float) -> tuple[np.ndarray | None, float, float, bool]:
+    """Its best point, the time of the solve alone, its bound, and whether that closed the gap."""
+    import pyscipopt
+
+    model, integer, table = pyscipopt.Model(), set(instance.integer), instance.exponents
+    x = [
+        model.addVar(lb=_finite(lower), ub=_finite(upper), vtype="I" if i in integer else "C")
+        for i, (lower, upper) in enumerate(instance.bounds.T)
+    ]
+    monomials = [
+        math.prod(x[i] ** int(power) for i, power in _row(table, k)) for k in range(table.shape[0])
+    ]
+    cost, *rows = (
+        pyscipopt.quicksum(float(c) * monomials[k] for k, c in _row(instance.coefficients, row))
+        for row in range(instance.coefficients.shape[0])
+    )
+    for row, (lower, upper) in zip(rows, instance.limits.T):
+        model.addCons(pyscipopt.ExprCons(row, _finite(lower), _finite(upper)))
+    level = model.addVar(lb=None)
+    model.addCons(cost <= level)
+    model.setObjective(level)
+    # A tighter tolerance than the judge's, so that none of its points is refused.
+    settings = {"limits/time": seconds, "limits/gap": AT_BEST, "numerics/feastol": FEASIBLE / 10}
+    model.setParams(settings)
+    model.hideOutput()
+    spent = timed(model.optimize).seconds
+    point = np.array([model.getVal(each) for each in x]) if model.getNSols() else None
+    return point, spent, model.getDualbound(), model.getStatus() in ("optimal", "gaplimit")
+
+
+def _finite(bound: float) -> float | None:
+    return float(bound) if math.isfinite(bound) else None
+
+
+def _row(matrix: sp.csr_array, row: int) -> zip:
+    entries = slice(*matrix.indptr[row : row + 2])
+    return zip(matrix.indices[entries], matrix.data[entries])

@@ -20,6 +20,7 @@ import cvxpop
 from examples.benchmarks import library, peers
 from examples.benchmarks.clock import timed
 from examples.benchmarks.instances import load_folder
+from examples.benchmarks.results import mean_seconds
 from examples.paper import models
 
 Row = tuple[str, float, str, float, str]  # the work, cvxpop's time, the peer, its time, a note
@@ -44,7 +45,7 @@ def _uno_note(mine: float, peer: list[float]) -> str:
 def minlplib(folder: Path) -> Row:
     ours, theirs = library.compare(load_folder(folder)).values()
     shares = [f"{np.mean([result.best for result in each]):.0%}" for each in (ours, theirs)]
-    times = library.mean_seconds(ours), library.mean_seconds(theirs)
+    times = mean_seconds(ours), mean_seconds(theirs)
     return (
         "the library, geometric mean",
         times[0],
