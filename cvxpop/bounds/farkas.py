@@ -30,7 +30,7 @@ def farkas_certificate(model: Model, deadline: Deadline) -> Duals | None:
     sides = Box(np.append(rows.lower, fixed), np.append(rows.upper, fixed))
 
     vectors, cones = [cone_vectors(model.cones, np.ones(size))[0]], list(model.cones.cones)
-    is_square = (tape.left == tape.right) & (tape.coef > 0)
+    is_square = tape.squares() & (tape.coef > 0)
     for j in np.flatnonzero(tape.products() & ~mask(size, owner[~is_square & ~is_linear])):
         terms = tape.ptr[j] + np.flatnonzero(~is_linear[tape.ptr[j] : tape.ptr[j + 1]])
         roots = sp.diags(2 * np.sqrt(tape.coef[terms])) @ identity[tape.left[terms]]

@@ -65,5 +65,5 @@ def gap_scale(model: Model, sizes: Floats, x: Floats, value: float) -> float:
 def _terms(model: Model, x: Floats) -> float:
     """The size of the terms that the objective sums, each by its effect on it."""
     tape, effect = model.tape, abs(model.gradient(x, np.zeros(model.size)))
-    terms = effect[tape.owners()] * abs(tape.coef * x[tape.left] * x[tape.right])
+    terms = effect[tape.owners()] * abs(tape.term_values(x))
     return float(abs(model.cost) @ abs(x) + terms[np.isfinite(terms)].sum())

@@ -104,7 +104,7 @@ class Polynomials:
 
     def _expand(self, flat: Flat) -> None:
         tape, nodes = flat.model.tape, self._nodes
-        left, right, coef = (array.tolist() for array in tape[1:])
+        left, right, coef = (array.tolist() for array in tape[1:4])
         for j in range(flat.first_inner, tape.size):
             terms = []
             for t in range(tape.ptr[j], tape.ptr[j + 1]):

@@ -9,8 +9,9 @@ import math
 import numpy as np
 
 from cvxpop.jit import Floats, inner, kernel
+from cvxpop.model.function_ranges import interval_image, interval_preimage
 from cvxpop.model.model import Box, Model
-from cvxpop.model.tape import Tape
+from cvxpop.model.tape import Tape, is_function
 
 PROPAGATION_SWEEPS = 12  # bounds may shrink forever, ever more slowly
 
@@ -31,6 +32,7 @@ def propagate_below(model: Model, box: Box, cutoff: float) -> Box | None:
         np.append(tape.left, np.zeros_like(costly)),
         np.append(tape.right, costly),
         np.append(tape.coef, model.cost[costly]),
+        np.append(tape.function, np.zeros(costly.size)),
     )
     found = propagate(longer, Box(np.append(box.lower, -np.inf), np.append(box.upper, cutoff)))
     return found and Box(found.lower[:-1], found.upper[:-1])
@@ -49,7 +51,9 @@ def _times(low_a: float, high_a: float, low_b: float, high_b: float) -> tuple[fl
 def _term(tape: Tape, t: int, lower: Floats, upper: Floats) -> tuple[float, float]:
     a, b, coef = tape.left[t], tape.right[t], tape.coef[t]
     low, high = _times(lower[a], upper[a], lower[b], upper[b])
-    if a == b:
+    if is_function(tape, t):
+        low, high = interval_image(tape.function[t], lower[a], upper[a])
+    elif a == b:
         low = max(low, 0.0)
     return (coef * low, coef * high) if coef > 0 else (coef * high, coef * low)
 
@@ -114,8 +118,13 @@ def _sweep(tape: Tape, lower: Floats, upper: Floats, sweeps: int) -> bool:
                 most = (upper[j] - rest_low) / tape.coef[t]
                 if tape.coef[t] < 0:
                     least, most = most, least
-                worth |= _divide(tape.left[t], tape.right[t], least, most, lower, upper)
-                worth |= _divide(tape.right[t], tape.left[t], least, most, lower, upper)
+                a, b = tape.left[t], tape.right[t]
+                if is_function(tape, t):
+                    ends = interval_preimage(tape.function[t], lower[a], upper[a], least, most)
+                    worth |= _tighten(a, ends[0], ends[1], lower, upper)
+                else:
+                    worth |= _divide(a, b, least, most, lower, upper)
+                    worth |= _divide(b, a, least, most, lower, upper)
             if worth:
                 idle = 0
         if idle == 2:

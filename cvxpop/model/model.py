@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.model.cone_projection import ConeTable, cone_table
 from cvxpop.model.cones import Cones
 from cvxpop.model.tape import ONE, Tape, backward, forward, mask, scatter
 
@@ -108,6 +109,10 @@ class Model:
     def constrained(self) -> Mask:
         """The nodes that a bound or a cone refers to."""
         return self.box.bounded() | mask(self.size, self.cones.node)
+
+    @cached_property
+    def cone_table(self) -> ConeTable:
+        return cone_table(self.cones.cones)
 
     @cached_property
     def row_gain(self) -> Floats:

@@ -1,10 +1,12 @@
-"""A polynomial model as a straight-line program: every node is quadratic in earlier ones."""
+"""A model as a straight-line program: each node sums products and functions of earlier ones."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.jit import Floats, Ints, Mask, kernel
+from cvxpop.jit import Floats, Ints, Mask, inlined, int64, kernel
+from cvxpop.model import function_ranges
+from cvxpop.model.functions import derivative
 
 ONE = 0  # the node whose value is always 1, which makes linear and constant terms products too
 
@@ -13,13 +15,15 @@ class Tape(NamedTuple):
     """Node j is the sum of `coef[t] * x[left[t]] * x[right[t]]` over t in `ptr[j]:ptr[j + 1]`.
 
     A node without terms is a free variable. Always `left <= right < j`, so a term is linear
-    when `left` is ONE, and constant when `right` is too.
+    when `left` is ONE, and constant when `right` is too. If `function[t]` is not zero, `left` and
+    `right` are one node, and the term is `coef[t] * f(x[right[t]])` for that f of `functions.py`.
     """
 
     ptr: Ints
     left: Ints
     right: Ints
     coef: Floats
+    function: Floats
 
     @property
     def size(self) -> int:
@@ -33,8 +37,17 @@ class Tape(NamedTuple):
         return np.arange(self.size).repeat(self.term_counts())
 
     def products(self) -> Mask:
-        """The nodes that hold a product."""
+        """The nodes that hold a product or a function."""
         return mask(self.size, self.owners()[self.left != ONE])
+
+    def squares(self) -> Mask:
+        """The terms that are the square of a node other than ONE."""
+        return (self.left == self.right) & (self.left != ONE) & (self.function == 0)
+
+    def term_values(self, x: Floats) -> Floats:
+        values, at = x[self.left] * x[self.right], self.function.nonzero()
+        values[at] = function_ranges.values(self.function[at], x[self.right[at]])
+        return self.coef * values
 
     def uses(self) -> Ints:
         """In how many terms each node is a factor."""
@@ -48,13 +61,22 @@ class Tape(NamedTuple):
         return np.arange(position.size) + first[position], position
 
 
-def from_terms(size: int, owner: Ints, left: Ints, right: Ints, coef: Floats) -> Tape:
+def from_terms(
+    size: int, owner: Ints, left: Ints, right: Ints, coef: Floats, function: Floats | None = None
+) -> Tape:
     """Gather terms, given in any order, into a tape."""
     order = owner.argsort(kind="stable")
     left, right = np.minimum(left, right), np.maximum(left, right)
-    return Tape(
-        pointers(np.bincount(owner, minlength=size)), left[order], right[order], coef[order]
-    )
+    # Zeros that are never written take no memory.
+    function = function[order] if function is not None and function.any() else np.zeros(order.size)
+    ptr = pointers(np.bincount(owner, minlength=size))
+    return Tape(ptr, left[order], right[order], coef[order], function)
+
+
+def with_linear_terms(tape: Tape, size: int, owner: Ints, node: Ints, coef: Floats) -> Tape:
+    """The tape on `size` nodes, with `coef * x[node]` added to each `owner`."""
+    more = owner, np.zeros_like(owner), node, coef, np.zeros(owner.size)
+    return from_terms(size, *map(np.concatenate, zip((tape.owners(), *tape[1:]), more)))
 
 
 def pointers(counts: Ints) -> Ints:
@@ -74,6 +96,35 @@ def scatter(size: int, indices: Ints, values: Floats) -> Floats:
     return np.bincount(indices, values, size).astype(float, copy=False)
 
 
+@inlined
+def is_function(tape: Tape, t: int) -> bool:
+    return tape.left[t] == tape.right[t] and tape.function[t] != 0
+
+
+@inlined
+def term_value(tape: Tape, t: int, x: Floats) -> float:
+    if is_function(tape, t):
+        return tape.coef[t] * derivative(tape.function[t], x[tape.right[t]], int64(0))
+    return tape.coef[t] * x[tape.left[t]] * x[tape.right[t]]
+
+
+@inlined
+def term_slopes(tape: Tape, t: int, x: Floats) -> tuple[float, float]:
+    """The derivatives by the left and the right node. As for a square, each is half of f'."""
+    if is_function(tape, t):
+        half = tape.coef[t] * derivative(tape.function[t], x[tape.right[t]], int64(1)) / 2
+        return half, half
+    return tape.coef[t] * x[tape.right[t]], tape.coef[t] * x[tape.left[t]]
+
+
+@inlined
+def term_curvature(tape: Tape, t: int, x: Floats) -> float:
+    """The derivative of either of `term_slopes` by the other node."""
+    if is_function(tape, t):
+        return tape.coef[t] * derivative(tape.function[t], x[tape.right[t]], int64(2)) / 2
+    return tape.coef[t]
+
+
 @kernel
 def forward(tape: Tape, x: Floats, first: int) -> None:
     """Compute the defined nodes from `first` on, in place."""
@@ -81,7 +132,7 @@ def forward(tape: Tape, x: Floats, first: int) -> None:
         if tape.ptr[j] < tape.ptr[j + 1]:
             total = 0.0
             for t in range(tape.ptr[j], tape.ptr[j + 1]):
-                total += tape.coef[t] * x[tape.left[t]] * x[tape.right[t]]
+                total += term_value(tape, t, x)
             x[j] = total
 
 
@@ -90,5 +141,6 @@ def backward(tape: Tape, x: Floats, weight: Floats) -> None:
     """Turn `weight` into the derivative of `weight @ x` with respect to each node, in place."""
     for j in range(x.size - 1, 0, -1):
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
-            weight[tape.left[t]] += weight[j] * tape.coef[t] * x[tape.right[t]]
-            weight[tape.right[t]] += weight[j] * tape.coef[t] * x[tape.left[t]]
+            by_left, by_right = term_slopes(tape, t, x)
+            weight[tape.left[t]] += weight[j] * by_left
+            weight[tape.right[t]] += weight[j] * by_right

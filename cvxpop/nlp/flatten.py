@@ -50,13 +50,15 @@ def flatten(model: Model) -> Flat:
     left = np.append(tape.left[terms], np.zeros_like(summands))
     right = np.append(tape.right[terms], summands)
     coef = np.concatenate([tape.coef[terms], np.ones(outputs.size), model.cost[costly], [0.0]])
+    function = np.append(tape.function[terms], np.zeros(summands.size))
     done = []
     while owner.size:
         expand = (left == ONE) & inline[right]
-        done.append((owner[~expand], new[left[~expand]], new[right[~expand]], coef[~expand]))
+        kept = ~expand
+        done.append((owner[kept], new[left[kept]], new[right[kept]], coef[kept], function[kept]))
         terms, position = tape.terms(right[expand])
         owner, coef = owner[expand][position], coef[expand][position] * tape.coef[terms]
-        left, right = tape.left[terms], tape.right[terms]
+        left, right, function = tape.left[terms], tape.right[terms], tape.function[terms]
 
     cost = np.zeros(objective + 1)
     cost[:first], cost[objective] = model.cost[:first], costly.size > 0

@@ -18,7 +18,7 @@ import numpy as np
 
 from cvxpop.jit import Floats, Ints, kernel
 from cvxpop.model.model import Duals, Model
-from cvxpop.model.tape import ONE, Tape, backward, scatter
+from cvxpop.model.tape import ONE, Tape, backward, scatter, term_curvature, term_slopes, term_value
 from cvxpop.nlp.flatten import Flat
 from cvxpop.nlp.scaling import Sizes, node_sizes
 
@@ -66,8 +66,7 @@ class Tolerances(NamedTuple):
         infimum = -np.inf
         if not cost[1:-1].any():
             last = slice(tape.ptr[-2], None)
-            left, right, coef = tape.left[last], tape.right[last], tape.coef[last]
-            if np.all((coef == 0) | (left == right) & (left != ONE) & (coef > 0)):
+            if np.all((tape.coef[last] == 0) | tape.squares()[last] & (tape.coef[last] > 0)):
                 infimum = float(cost[ONE])
         return self._replace(cost=cost, unit=VANISHED_OBJECTIVE * (usual or 1.0), infimum=infimum)
 
@@ -189,7 +188,7 @@ def assess(
         terms[j], direct[j], indirect[j] = abs(slope[j]), 0.0, 0.0
         parts[j] = largest = abs(x[j]) if j < first else 0.0
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
-            term = abs(tape.coef[t] * x[tape.left[t]] * x[tape.right[t]])
+            term = abs(term_value(tape, t, x))
             parts[j], largest = parts[j] + term, max(largest, term)
         cost_terms += abs(tolerances.cost[j]) * parts[j]
         worth += abs(slope[j] - tolerances.cost[j]) * parts[j]
@@ -223,10 +222,12 @@ def assess(
     # Sizes reach only two nodes down: summed along whole paths they would explode in a recurrence.
     for j in range(x.size - 1, 0, -1):
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
-            for a, b in ((tape.left[t], tape.right[t]), (tape.right[t], tape.left[t])):
-                terms[a] += abs(slope[j] * tape.coef[t] * x[b])
-                direct[a] += abs(slope[j] * tape.coef[t]) * parts[b]
-                indirect[a] += direct[j] * abs(tape.coef[t] * x[b])
+            left, right, (by_left, by_right) = tape.left[t], tape.right[t], term_slopes(tape, t, x)
+            curvature = min(abs(slope[j] * term_curvature(tape, t, x)), 1e300)
+            for a, b, by_a in ((left, right, by_left), (right, left, by_right)):
+                terms[a] += abs(slope[j] * by_a)
+                direct[a] += curvature * parts[b]
+                indirect[a] += direct[j] * abs(by_a)
     error, direct[ONE] = 0.0, 0.0
     is_flat = scale == CANCELLED_OBJECTIVE * cost_terms
     for j in range(1, first):

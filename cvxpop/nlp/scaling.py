@@ -12,8 +12,9 @@ import numpy as np
 
 from cvxpop.jit import Floats, kernel
 from cvxpop.linalg.least_squares import least_squares
+from cvxpop.model.functions import growth, magnitude
 from cvxpop.model.model import Box, Model
-from cvxpop.model.tape import ONE, Tape
+from cvxpop.model.tape import ONE, Tape, is_function
 
 WIDEST_BOX = 1e4  # times the balanced size: a bound farther out may only stand for infinity
 WEAK_EVIDENCE = 0.3  # a cap may never be reached, and nothing makes an objective's terms balance
@@ -60,7 +61,17 @@ def _balance(flat: Model, guess: Floats) -> Floats:
     b = -np.log(abs(np.concatenate([tape.coef[real], flat.cost[costly], level[rows]])))
     trust = np.where(nodes[:, 2] == objective, WEAK_EVIDENCE, 1.0)
     trust[terms + costly.size :][near[rows] == 0] = WEAK_EVIDENCE
-    value = ((nodes != ONE) * np.array([1.0, 1.0, -1.0])).ravel()
+    value = (nodes != ONE) * np.array([1.0, 1.0, -1.0])
+    function = tape.function[real]
+    at = function.nonzero()[0]
+    if at.size:
+        degree, has_scale = growth(function[at])
+        value[at, 0], value[at, 1] = 0.0, degree
+        count = int(has_scale.sum())  # these arguments suggest a size of 1
+        nodes = np.vstack([nodes, nodes[at[has_scale]]])
+        value = np.vstack([value, np.tile([1.0, 0.0, 0.0], (count, 1))])
+        b, trust = np.append(b, np.zeros(count)), np.append(trust, np.full(count, WEAK_EVIDENCE))
+    value = value.ravel()
 
     ptr, s, weight = np.arange(0, value.size + 1, 3), np.log(node_sizes(flat, guess)), trust
     for steps in FIT_STEPS:
@@ -85,7 +96,10 @@ def _spread(tape: Tape, size: Floats) -> None:
     for j in range(size.size):
         largest = 0.0
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
-            if tape.right[t] != ONE:
+            if is_function(tape, t):
+                own = magnitude(tape.function[t], size[tape.right[t]])
+                largest = max(largest, abs(tape.coef[t]) * own)
+            elif tape.right[t] != ONE:
                 largest = max(largest, abs(tape.coef[t]) * size[tape.left[t]] * size[tape.right[t]])
         if largest > 0:
             size[j] = min(max(largest, 1e-100), 1e100)

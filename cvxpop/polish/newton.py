@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxpop.jit import Floats, Ints, inner, record, unsigned
 from cvxpop.linalg.ldl import Pattern, analyze, factorize, substitute, subtract_product
-from cvxpop.model.tape import ONE, Tape
+from cvxpop.model.tape import ONE, Tape, term_curvature, term_slopes
 from cvxpop.nlp.flatten import Flat
 
 DRIFT_SLOPE = 5e-5  # holds a variable that nothing else does near 20,000 times its size
@@ -82,10 +82,11 @@ def assemble(
         K[e] = 0.0
     for j in range(state.first_inner, x.size):
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
-            a, b, coef = tape.left[t], tape.right[t], tape.coef[t]
-            K[system.entry[3 * t]] += coef * x[a]
-            K[system.entry[3 * t + 1]] += coef * x[b]
-            K[system.entry[3 * t + 2]] += coef * slope[j] * (2.0 if a == b else 1.0)
+            by_left, by_right = term_slopes(tape, t, x)
+            twice = 2.0 if tape.left[t] == tape.right[t] else 1.0
+            K[system.entry[3 * t]] += by_right
+            K[system.entry[3 * t + 1]] += by_left
+            K[system.entry[3 * t + 2]] += term_curvature(tape, t, x) * slope[j] * twice
     for e in range(shift):
         K[system.link[e]] = -1.0
     for j in range(x.size - 1):

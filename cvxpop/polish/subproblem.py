@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from cvxpop.jit import Floats, inner, kernel
-from cvxpop.model.tape import ONE, Tape, forward
+from cvxpop.model.functions import movement
+from cvxpop.model.tape import ONE, Tape, forward, is_function
 from cvxpop.nlp.optimality import TERM_SHARE, Tolerances
 
 MARGIN = 1e-2  # the first distance from a bound, as in Ipopt
@@ -82,7 +83,10 @@ def rescale(tape: Tape, cost: Floats, least_unit: float, nodes: Any, x: Floats, 
         size = max(abs(x[j]), node.least) if j < state.first_inner else 0.0
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
             a, b = nodes[tape.left[t]], nodes[tape.right[t]]
-            size = max(size, abs(tape.coef[t]) * max(a.value * b.size, a.size * b.value))
+            moved = max(a.value * b.size, a.size * b.value)
+            if is_function(tape, t):
+                moved = movement(tape.function[t], x[tape.right[t]], b.size)
+            size = max(size, abs(tape.coef[t]) * moved)
         state.unit = max(state.unit, abs(cost[j]) * size)
         node.size = min(size, 1e100) if size > 1e-100 else 1.0
         node.value = max(abs(x[j]), LEAST_VALUE * node.size)

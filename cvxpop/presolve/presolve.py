@@ -8,7 +8,7 @@ import numpy as np
 from cvxpop.errors import InfeasibleError
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.model import Duals, Model, changed
-from cvxpop.model.tape import ONE, backward, forward, from_terms, mask, scatter
+from cvxpop.model.tape import ONE, backward, forward, mask, scatter, with_linear_terms
 from cvxpop.presolve.shift import find_center, shifted
 from cvxpop.presolve.simplify import Aliases, simplify
 
@@ -95,11 +95,9 @@ def presolve(lifted: Model, eliminate: bool) -> Presolved:
         pivot, source, slope, target, factor = (a[: model.free.size - 1] for a in _settled(model))
         if not pivot.size:
             break
-        tape = model.tape
-        terms = zip((tape.owners(), *tape[1:]), (pivot, np.zeros_like(pivot), target, factor))
         defined = replace(
             model,
-            tape=from_terms(model.size, *map(np.concatenate, terms)),
+            tape=with_linear_terms(model.tape, model.size, pivot, target, factor),
             integer=np.setdiff1d(model.integer, pivot),
         )
         model, step = simplify(defined)

@@ -30,6 +30,7 @@ def find_center(model: Model) -> Floats | None:
     if not factor[1:count].all():
         _fit_sums(model, factor, center)
     center[model.cones.node[model.cones.node < count]] = 0.0  # a cone has no constant to move
+    center[tape.right[(tape.function != 0) & (tape.right < count)]] = 0.0  # nor has a function
     center[model.integer] = center[model.integer].round()
     return center if center.any() else None
 
@@ -62,7 +63,10 @@ def shifted(model: Model, center: Floats) -> Model:
     short of its constant `cost @ center`."""
     tape, offset = model.tape, np.zeros(model.size)
     offset[: center.size] = center
-    owner, (_, a, b, coef), none = tape.owners(), tape, np.zeros_like(tape.left)
+    terms, product = (tape.owners(), *tape[1:]), tape.function == 0
+    functions = [array[~product] for array in terms]
+    owner, a, b, coef = (array[product] for array in terms[:4])
+    none = np.zeros_like(a)
     parts = [
         (owner, a, b, coef),
         (owner, none, b, coef * offset[a]),
@@ -79,8 +83,9 @@ def shifted(model: Model, center: Floats) -> Model:
     real = abs(total) > ROUNDING * np.add.reduceat(abs(coef), first)
     kept, rows = first[real], model.rows
     moved = rows.gain * offset[rows.node]
+    products = owner[kept], a[kept], b[kept], total[real], np.zeros(kept.size)
     return replace(
         model,
-        tape=from_terms(model.size, owner[kept], a[kept], b[kept], total[real]),
+        tape=from_terms(model.size, *map(np.concatenate, zip(products, functions))),
         rows=rows._replace(lower=rows.lower - moved, upper=rows.upper - moved),
     )

@@ -1,13 +1,14 @@
-"""Merge the nodes that are the same polynomial, and drop those that nothing needs."""
+"""Merge the nodes that are the same expression, and drop those that nothing needs."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.jit import Floats, Ints, Mask, inner, kernel
+from cvxpop.jit import Floats, Ints, Mask, inner, int64, kernel
 from cvxpop.model.cones import Cones
+from cvxpop.model.functions import derivative
 from cvxpop.model.model import Model, Rows
-from cvxpop.model.tape import ONE, Tape, from_terms, mask, scatter
+from cvxpop.model.tape import ONE, Tape, from_terms, is_function, mask, scatter, with_linear_terms
 
 # Fingerprints add under multiplication, so (x*y)*z meets x*(y*z). The modulus is a prime in
 # which 2 has a large order, so that repeated squares stay apart.
@@ -34,13 +35,15 @@ def simplify(model: Model) -> tuple[Model, Aliases]:
 
     The aliases hold for the variables, and for every node that is a multiple of one.
     """
-    tape, (base, gain) = _number_values(model.tape)
+    given, place, is_argument = _with_own_arguments(model.tape)
+    tape, aliases = _number_values(given, is_argument)
+    base, gain = aliases.base[place], aliases.gain[place]
     rows = model.rows
     rows = _shift_bounds(tape, Rows(base[rows.node], rows.gain * gain[rows.node], *rows[2:]))
     cone_node = base[model.cones.node]
     cost = scatter(tape.size, base, gain * model.cost)
 
-    variable = model.tape.term_counts() == 0
+    variable = given.term_counts() == 0
     needed = variable | mask(tape.size, np.concatenate([rows.node, cone_node]))
     _mark_needed(tape, cost, needed)
     kept = np.concatenate([np.flatnonzero(variable), np.flatnonzero(needed & ~variable)])
@@ -49,13 +52,31 @@ def simplify(model: Model) -> tuple[Model, Aliases]:
     terms, owner = tape.terms(kept)
     left, right = new[tape.left[terms]], new[tape.right[terms]]
     simpler = Model(
-        from_terms(kept.size, owner, left, right, tape.coef[terms]),
+        from_terms(kept.size, owner, left, right, tape.coef[terms], tape.function[terms]),
         cost[kept],
         rows._replace(node=new[rows.node]),
         Cones(new[cone_node], model.cones.gain * gain[model.cones.node], model.cones.cones),
         np.unique(new[base[model.integer]]),
     )
     return simpler, Aliases(new[base], gain)
+
+
+def _with_own_arguments(tape: Tape) -> tuple[Tape, Ints | slice, Mask]:
+    """Give each function a copy of its argument, since it cannot take on a gain as a product can.
+
+    Returns the longer tape, where the old nodes are in it, and which nodes are the copies.
+    """
+    terms = tape.function.nonzero()[0]
+    if not terms.size:
+        return tape, slice(None), np.zeros(tape.size, dtype=bool)
+    owner, size = tape.owners(), tape.size + terms.size
+    place = np.arange(tape.size) + np.bincount(owner[terms], minlength=tape.size).cumsum()
+    copies, left, right = owner[terms] + np.arange(terms.size), place[tape.left], place[tape.right]
+    originals = right[terms]
+    left[terms] = right[terms] = copies
+    longer = from_terms(size, place[owner], left, right, tape.coef, tape.function)
+    longer = with_linear_terms(longer, size, copies, originals, np.ones(terms.size))
+    return longer, place, mask(size, copies)
 
 
 def _shift_bounds(tape: Tape, rows: Rows) -> Rows:
@@ -76,13 +97,14 @@ def _shift_bounds(tape: Tape, rows: Rows) -> Rows:
     return Rows(node, gain, lower, upper)
 
 
-def _number_values(tape: Tape) -> tuple[Tape, Aliases]:
+def _number_values(tape: Tape, is_argument: Mask) -> tuple[Tape, Aliases]:
     n = tape.size
-    out = Tape(*(np.zeros_like(array) for array in tape))
+    out = Tape(*(np.zeros(array.size, array.dtype) for array in tape))
     aliases = Aliases(np.arange(n), np.ones(n))
     table = np.zeros(1 << (2 * n).bit_length(), dtype=np.int64)
     fingerprint, seen = np.zeros(n, dtype=np.int64), np.full(n, -1)
-    _merge(tape, out, out.coef.view(np.int64), *aliases, fingerprint, table, seen)
+    bits = out.coef.view(np.int64), out.function.view(np.int64)
+    _merge(tape, is_argument, out, *bits, *aliases, fingerprint, table, seen)
     return out, aliases
 
 
@@ -94,11 +116,19 @@ def _mix(key: int) -> int:
     return np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(2)) % _PRIME  # type: ignore[return-value]
 
 
+@inner
+def _set_function(tape: Tape, t: int, function: float) -> None:
+    if tape.function[t] != function:  # zeros that are never written take no memory
+        tape.function[t] = function
+
+
 @kernel
 def _merge(
     tape: Tape,
+    is_argument: Mask,
     out: Tape,
     coef_bits: Ints,
+    function_bits: Ints,
     base: Ints,
     gain: Floats,
     fingerprint: Ints,
@@ -115,30 +145,40 @@ def _merge(
             a, b = base[tape.left[t]], base[tape.right[t]]
             a, b = (a, b) if a < b else (b, a)
             coef = tape.coef[t] * gain[tape.left[t]] * gain[tape.right[t]]
-            earlier = seen[b]
-            if start <= earlier < end and out.left[earlier] == a and out.right[earlier] == b:
+            function, earlier = tape.function[t] if is_function(tape, t) else 0.0, seen[b]
+            if function != 0 and b == ONE:
+                function, coef = 0.0, derivative(function, gain[tape.right[t]], int64(0))
+                coef *= tape.coef[t]
+            same = start <= earlier < end and out.left[earlier] == a and out.right[earlier] == b
+            if same and out.function[earlier] == function:
                 total = out.coef[earlier] + coef
-                out.coef[earlier] = total if abs(total) > _ROUNDING * abs(coef) else 0.0
+                out.coef[earlier] = 0.0 if abs(total) < _ROUNDING * abs(coef) else total
             else:
                 out.left[end], out.right[end], out.coef[end], seen[b] = a, b, coef, end
+                _set_function(out, end, function)
                 end += 1
 
-        kept, key = start, 0
+        kept, key, term_key = start, 0, 0
         for t in range(start, end):
             if out.coef[t] != 0:
                 a, b = out.left[t], out.right[t]
-                key = (key + _mix((fingerprint[a] + fingerprint[b]) ^ _mix(coef_bits[t]))) % _PRIME
+                term_key = fingerprint[a] + fingerprint[b]
+                if is_function(out, t):
+                    term_key = _mix(term_key ^ _mix(function_bits[t]))
+                key = (key + _mix(term_key ^ _mix(coef_bits[t]))) % _PRIME
                 out.left[kept], out.right[kept], out.coef[kept] = a, b, out.coef[t]
+                _set_function(out, kept, out.function[t])
                 kept += 1
         if kept == start:
             base[j], gain[j] = ONE, 0.0
             continue
-        if kept == start + 1:
+        keeps_gain = is_argument[j] and out.coef[start] != 1 and out.right[start] != ONE
+        if kept == start + 1 and not keeps_gain:
             gain[j], out.coef[start] = out.coef[start], 1.0
             if out.left[start] == ONE:
                 base[j] = out.right[start]
                 continue
-            key = (fingerprint[out.left[start]] + fingerprint[out.right[start]]) % _PRIME
+            key = term_key % _PRIME
 
         slot = key & (table.size - 1)
         while table[slot] != 0 and fingerprint[table[slot]] != key:

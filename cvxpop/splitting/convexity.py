@@ -14,7 +14,7 @@ MOST_FORMS_TESTED = 20  # each test of convexity is a factorization
 def sums_of_squares(tape: Tape, sign: np.ndarray) -> Mask:
     """The nodes that are sums of squares once they are multiplied by their `sign`."""
     owner = tape.owners()
-    square = (tape.left == tape.right) & (tape.coef * sign[owner] > 0)
+    square = tape.squares() & (tape.coef * sign[owner] > 0)
     return tape.products() & ~mask(tape.size, owner[~square & (tape.left != ONE)])
 
 
@@ -24,6 +24,7 @@ def convex_cost(model: Model) -> Mask:
     convex = sums_of_squares(tape, model.cost)
     only_cost = (model.cost != 0) & (tape.uses() == 0) & ~model.constrained
     others = tape.products() & only_cost & ~convex
+    others[tape.owners()[tape.function != 0]] = False
     if not others.any():
         return convex
     if _is_convex(model, np.flatnonzero(convex | others)):
@@ -52,16 +53,16 @@ def _is_convex(model: Model, nodes: Ints) -> bool:
     return is_semidefinite(sp.coo_array(half + half.T))
 
 
-def gains_by_rising(model: Model) -> Mask:
-    """The nodes of which too high a value could help the cost or a constraint.
+def gains_by_erring(model: Model) -> tuple[Mask, Mask]:
+    """The nodes of which too high a value could help the cost or a constraint, and too low.
 
-    Any other sum of squares may be relaxed to its epigraph, which is convex.
+    A convex node that is not among the first may be relaxed to its epigraph.
     """
     in_cone = mask(model.size, model.cones.node)
     rising = (model.cost < 0) | (model.box.lower > -np.inf) | in_cone
     falling = (model.cost > 0) | (model.box.upper < np.inf) | in_cone
     _pass_down(model.tape, rising, falling)
-    return rising
+    return rising, falling
 
 
 @kernel

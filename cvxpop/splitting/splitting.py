@@ -8,14 +8,16 @@ import scipy.sparse as sp
 
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.model.cones import Cones
+from cvxpop.model.function_ranges import convexity
 from cvxpop.model.model import Box, Model
 from cvxpop.model.tape import ONE, from_terms, mask, pointers, scatter
 from cvxpop.presolve.simplify import simplify
-from cvxpop.splitting.convexity import convex_cost, gains_by_rising, sums_of_squares
+from cvxpop.splitting.convexity import convex_cost, gains_by_erring, sums_of_squares
 
 PRODUCT_MARGIN = 0.05  # of a product's range; a wider margin lets it stray
 
 PRODUCT, SQUARE, EPIGRAPH = range(3)  # a @ b == c, a @ a == c, a @ a <= c
+GRAPH, ABOVE_GRAPH = 3, 4  # f(a) == c, f(a) <= c; for a concave f, both sides are negated
 
 
 class Entries(NamedTuple):
@@ -37,6 +39,7 @@ class Blocks(NamedTuple):
     """For each block, the sum of `coef * v[left] * v[right]` equals `gain * v[out]`.
 
     That is the value of `node` in the model. Triples, which are single products, come first.
+    Last come the graphs, in which `coef * f(v[left])` takes the place of the sum.
     """
 
     ptr: Ints
@@ -47,6 +50,7 @@ class Blocks(NamedTuple):
     gain: Floats
     kind: Ints
     node: Ints
+    function: Floats  # of each block, and zero unless it is a graph
 
     @property
     def triples(self) -> int:
@@ -168,23 +172,27 @@ def split(model: Model, triples_only: bool = False) -> Splitting:
 
 
 def _separate(model: Model, each_term: bool) -> Model:
-    """Move the products out of nodes that have linear terms too, or out of every sum."""
+    """Move the products out of nodes that have linear terms too, or out of every sum.
+
+    Each function gets a node of its own.
+    """
     tape, owner = model.tape, model.tape.owners()
-    is_product = tape.left != ONE
-    moved = is_product & mask(model.size, owner[~is_product])[owner]
+    is_product, is_graph = tape.left != ONE, tape.function != 0
+    is_mixed = mask(model.size, owner[~is_product | is_graph]) & (tape.term_counts() > 1)
+    moved = is_product & is_mixed[owner]
     if each_term:
         kept_whole = convex_cost(model) & (tape.uses() == 0) & ~model.constrained
         moved |= is_product & ((tape.term_counts() > 1) & ~kept_whole)[owner]
     if not moved.any():
         return model
-    source = owner[moved]
-    opens = np.append(True, source[1:] != source[:-1]) | each_term
+    source, alone = owner[moved], is_graph[moved]
+    opens = np.append(True, (source[1:] != source[:-1]) | alone[:-1]) | alone | each_term
     new = np.arange(model.size) + np.bincount(source[opens], minlength=model.size).cumsum()
     made = source[opens] + np.arange(np.count_nonzero(opens))
     owner = new[owner]
     owner[moved] = made[opens.cumsum() - 1]
-    links = new[source[opens]], np.zeros_like(made), made, np.ones(made.size)
-    terms = zip((owner, new[tape.left], new[tape.right], tape.coef), links)
+    links = new[source[opens]], np.zeros_like(made), made, np.ones(made.size), np.zeros(made.size)
+    terms = zip((owner, new[tape.left], new[tape.right], tape.coef, tape.function), links)
     separated = replace(
         model,
         tape=from_terms(new[-1] + 1, *map(np.concatenate, terms)),
@@ -248,10 +256,20 @@ def _blocks(
     if not triples_only:
         squares = is_block & sums_of_squares(tape, np.ones(model.size))
         if squares.any():
-            kind[squares] = np.where(gains_by_rising(model)[squares], SQUARE, EPIGRAPH)
+            kind[squares] = np.where(gains_by_erring(model)[0][squares], SQUARE, EPIGRAPH)
+    terms = tape.function.nonzero()[0]
+    graphs = tape.owners()[terms]
+    kind[graphs] = GRAPH
+    if graphs.size and not triples_only:
+        bend = tape.coef[terms] * convexity(tape.function[terms], -np.inf, np.inf)
+        rising, falling = (gains[graphs] for gains in gains_by_erring(model))
+        kind[graphs[(bend > 0) & ~rising | (bend < 0) & ~falling]] = ABOVE_GRAPH
     counts = tape.term_counts()
     triple = is_block & (counts == 1) & (kind == PRODUCT)
-    nodes = np.append(np.flatnonzero(triple), np.flatnonzero(is_block & ~triple))
+    nodes = np.concatenate(
+        [triple.nonzero()[0], (is_block & ~triple & (kind < GRAPH)).nonzero()[0], graphs]
+    )
     terms, _ = tape.terms(nodes)
     factors = number[tape.left[terms]], number[tape.right[terms]], tape.coef[terms]
-    return Blocks(pointers(counts[nodes]), *factors, out[nodes], gain[nodes], kind[nodes], nodes)
+    results = out[nodes], gain[nodes], kind[nodes], nodes, tape.function[tape.ptr[nodes]]
+    return Blocks(pointers(counts[nodes]), *factors, *results)

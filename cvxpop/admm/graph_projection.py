@@ -1,0 +1,103 @@
+"""The nearest point on the graph of a function, which is the z-step for a function's node.
+
+With g(u) = height * f(width * u), the nearest point (u, g(u)) to (a, c) is an end of the domain or
+a root of
+
+    h(u) = (u - a) + (g(u) - c) g'(u).
+
+Any point of the graph bounds |u - a| by its own distance. That interval is scanned for the places
+where h rises through zero, and each is found by Newton's method, safeguarded by bisection.
+"""
+
+import numpy as np
+
+from cvxpop.jit import inlined, inner
+from cvxpop.jit_deferred import deferred
+from cvxpop.model.functions import FACTS, LOWER, UPPER, derivative, place
+
+# Where a scan looks, as shares of the interval. Even parts tell apart the roots on one bend, and
+# the finer ones at each end are for the edge of a domain, where the graph may be vertical.
+_FINE = np.array([1e-12, 1e-6, 1e-4, 1e-3, 1e-2, 3e-2])
+_SHARES = np.concatenate([_FINE, np.arange(1, 12) / 12, 1 - _FINE[::-1], [1.0]])
+_SCANS = 8  # another follows only if the last has at least halved the interval
+_STEPS = 100  # bisection alone needs about 70
+_Graph = tuple[float, float, float]  # the function, the width and the height
+
+
+@inner
+def _distance(graph: _Graph, u: float, a: float, c: float) -> float:
+    function, width, height = graph
+    distance = np.hypot(u - a, height * derivative(function, width * u, 0) - c)
+    return distance if distance == distance else np.inf
+
+
+@inner
+def _residual(graph: _Graph, u: float, a: float, c: float) -> tuple[float, float]:
+    """h and its derivative."""
+    function, width, height = graph
+    miss = height * derivative(function, width * u, 0) - c
+    slope = height * width * derivative(function, width * u, 1)
+    bend = height * width * width * derivative(function, width * u, 2)
+    return u - a + miss * slope, 1 + slope * slope + miss * bend
+
+
+@inner
+def _root(graph: _Graph, low: float, high: float, a: float, c: float) -> float:
+    u, last_step = a if low < a < high else (low + high) / 2, np.inf  # an end may be a pole
+    for _ in range(_STEPS):
+        h, slope = _residual(graph, u, a, c)
+        low, high = (u, high) if h < 0 else (low, u)
+        step = h / slope if 0 < slope < np.inf else np.inf
+        if abs(step) <= 1e-14 * abs(u) or high - low <= 1e-15 * abs(u):
+            break
+        if low < u - step < high and abs(step) < last_step / 2:
+            u, last_step = u - step, abs(step)
+        else:  # toward the edge of a logarithm the root may be many decades away
+            u = np.sqrt(low) * np.sqrt(high) if 0 < 4 * low < high else (low + high) / 2
+            last_step = high - low
+    return u
+
+
+def _nearest(function: float, width: float, height: float, a: float, c: float) -> float:
+    graph, facts = (function, width, height), FACTS[place(function)]
+    first, last = facts[LOWER] / width, facts[UPPER] / width
+    first, last = first * (1 - 1e-15) + 1e-300, last * (1 - 1e-15)
+    best, least = np.nan, np.inf
+    for u in (a, 0.0, 0.5 / width):
+        u = min(max(u, first), last)
+        if _distance(graph, u, a, c) < least:
+            best, least = u, _distance(graph, u, a, c)
+    for _ in range(_SCANS):
+        radius = least
+        start, end = max(a - radius, first), min(a + radius, last)
+        low, falling = start, True
+        for share in _SHARES:
+            if share <= _FINE[-1] and start > first or 1 - _FINE[-1] <= share < 1 and end < last:
+                continue
+            high = start + (end - start) * share if share < 1 else end
+            rising = share == 1 or _residual(graph, high, a, c)[0] >= 0
+            u = _root(graph, low, high, a, c) if falling and rising else high
+            distance = _distance(graph, u, a, c)
+            if distance < least or (falling and rising and distance <= least * (1 + 1e-15)):
+                best, least = u, distance
+            low, falling = high, not rising
+        if not least < radius / 2:
+            break
+    return best
+
+
+_call = deferred("nearest_on_graph", "ddddd", _nearest)
+
+
+@inlined
+def project_graph(
+    function: float, width: float, height: float, a: float, c: float, or_above: bool
+) -> tuple[float, float]:
+    """The nearest (u, v) with v == height * f(width * u), or with >= if `or_above`. width > 0."""
+    if or_above:  # the point is in the epigraph, or beside the barrier over the domain's edge
+        facts = FACTS[place(function)]
+        edge = min(max(width * a, facts[LOWER]), facts[UPPER])
+        if height * derivative(function, edge, 0) <= c:
+            return edge / width, c
+    u = _call(0, (function, width, height, a, c))
+    return u, height * derivative(function, width * u, 0)

@@ -1,0 +1,84 @@
+"""Each function of the table against scipy, finite differences and fine grids."""
+
+import numpy as np
+import pytest
+import scipy.special
+
+from cvxpop.admm.graph_projection import project_graph
+from cvxpop.jit import kernel
+from cvxpop.model.function_ranges import convexity, domain, image, interval_preimage, values
+from cvxpop.model.functions import CODES
+
+REFERENCE = {
+    "entr": scipy.special.entr,
+    "logistic": lambda x: np.logaddexp(0, x),
+    "normcdf": scipy.special.ndtr,
+}
+FUNCTIONS = {name: (code, REFERENCE.get(name) or getattr(np, name)) for name, code in CODES.items()}
+FUNCTIONS |= {f"power {p}": (p, lambda x, p=p: x**p) for p in (-1.73, -2.0, 0.4, 1.3, 2.6)}
+each_function = pytest.mark.parametrize(("code", "f"), FUNCTIONS.values(), ids=FUNCTIONS)
+_project_graph, _preimage = kernel(project_graph), kernel(interval_preimage)
+
+
+def inside(code, shape, reach=8.0):
+    lower, upper = np.clip(domain(code), -reach, reach)
+    return lower + (upper - lower) * np.random.default_rng(0).uniform(0.01, 0.99, shape)
+
+
+def intervals(code):
+    """Ends, and a fine grid between them."""
+    low, high = np.sort(inside(code, (2, 200)), axis=0)
+    return low, high, np.linspace(low, high, 2001)
+
+
+@each_function
+def test_derivatives(code, f):
+    x, h = inside(code, 100), 1e-6
+    assert values(code, x) == pytest.approx(f(x), rel=1e-12)
+    for order in (1, 2):
+        slope = (values(code, x + h, order - 1) - values(code, x - h, order - 1)) / (2 * h)
+        assert values(code, x, order) == pytest.approx(slope, rel=1e-6, abs=1e-8)
+
+
+@each_function
+def test_the_image_of_an_interval_is_valid_and_tight(code, f):
+    low, high, grid = intervals(code)
+    least, most = image(code, low, high)
+    assert np.all((least <= f(grid)) & (f(grid) <= most))
+    assert np.array([least, most]) == pytest.approx(
+        np.array([f(grid).min(axis=0), f(grid).max(axis=0)]), abs=1e-4
+    )
+    least, most = image(code, -np.inf, np.inf)
+    assert least <= f(grid).min() and f(grid).max() <= most
+
+
+@each_function
+def test_a_preimage_keeps_every_point_whose_value_is_allowed(code, f):
+    monotone = code not in (CODES["sin"], CODES["cos"], CODES["entr"])
+    for ends in np.sort(inside(code, (30, 2), reach=3.0)):
+        low, high = _preimage(code, -np.inf, np.inf, *np.sort(f(ends)))
+        assert low <= ends[0] and ends[1] <= high
+        assert not monotone or [low, high] == pytest.approx(ends, abs=1e-8)
+
+
+@each_function
+def test_convexity_is_that_of_the_second_differences(code, f):
+    low, high, grid = intervals(code)
+    bends, sign = np.diff(f(grid[::50]), 2, axis=0), convexity(code, low, high)
+    assert np.all(sign * bends >= -1e-12 * abs(f(grid)).max(axis=0))
+    signs = np.sign(values(code, grid, 2))
+    assert np.mean(sign == np.trunc(signs.mean(axis=0))) > 0.98
+
+
+@each_function
+@pytest.mark.parametrize("or_above", [False, True])
+def test_no_point_of_the_graph_is_nearer_than_the_projection(code, f, or_above):
+    rng = np.random.default_rng(1)
+    for a, c, width, height in rng.normal(size=(100, 4)) * [2, 3, 0.7, 2]:
+        width, x = np.exp(width), np.linspace(*np.clip(domain(code), -60, 60), 20_001)[1:-1]
+        height += 0.5 * np.sign(height)  # or the nearest point is closer to a pole than floats go
+        u, v = _project_graph(code, width, height, a, c, or_above)
+        level, curve = height * values(code, np.clip(width * u, *domain(code))), height * f(x)
+        assert v == pytest.approx(max(level, v) if or_above else level)
+        curve = np.maximum(curve, c) if or_above else curve
+        assert np.hypot(u - a, v - c) <= np.hypot(x / width - a, curve - c).min() + 1e-9
