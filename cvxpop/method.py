@@ -93,10 +93,17 @@ def solve(problem: cp.Problem, **options: Any) -> float:
     printer = Printer() if settings.verbose else None
     deadline = Deadline(settings.time_limit)
     compiled = compiled_for(problem)
-    if compiled.is_convex and by_convex_solver(problem, compiled, settings, deadline):
+
+    def admm4pop(settings: Settings) -> answer.Answer:
+        with np.errstate(all="ignore"):  # an overflow is met where it matters, and ends one start
+            return _admm4pop(problem, compiled, settings, deadline, printer)
+
+    if compiled.is_convex:
+        result = by_convex_solver(problem, compiled, settings, deadline, admm4pop)
+    else:
+        result = admm4pop(settings)
+    if result is None:
         return problem.value
-    with np.errstate(all="ignore"):  # an overflow is met where it matters, and ends only its start
-        result = _admm4pop(problem, compiled, settings, deadline, printer)
     result.store(problem)
     compiled.record(result.report, compiled.solution)
     if printer:

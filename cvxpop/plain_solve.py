@@ -1,139 +1,94 @@
-"""A problem without products goes to the solver that cvxpy's own `solve()` would give it to."""
+"""A problem without products goes to the solver that cvxpy's own `solve()` would give it to.
+
+That solver's tolerances are absolute. Where the data are so scaled that they may mislead, ADMM4POP
+solves the problem too, and its answer is taken if it is the better one.
+"""
 
 import math
 import warnings
-import weakref
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from cvxpop.answer import Answer
 from cvxpop.compiled import Compiled
 from cvxpop.convex import solver_options
-from cvxpop.convex.interrupts import keeping_ctrl_c
 from cvxpop.deadline import Deadline
 from cvxpop.errors import NotPolynomialError, TooLargeError
 from cvxpop.listeners import Listeners
-from cvxpop.modeling.graph import dense
 from cvxpop.modeling.internals import store_stats
 from cvxpop.report import Iteration, Report
 from cvxpop.settings import Settings, chosen
+from cvxpop.solver_call import SolverCall
 
-# Below 1 the solvers' tolerances are absolute, near 1e-6, so they prove little of a smaller value.
-SMALL_OBJECTIVE = 1e-2
-INTEGER_NOISE = 1e-9  # what arithmetic leaves on an integer; to remove more could break a row
+SAME_VALUE = 1e-6  # a relative difference within which two answers are equally good
+MOST_ENTRIES = 200_000  # of the data, for a check that nobody asked for: about a second
 
 _OF_THE_SEARCH = ("best_of", "seed", "threads", "executor", "order")
 _OF_ADMM = ("rho", "gamma", "max_iter", "eps_abs", "eps_rel", "scaling", "polish", "history")
-
-# A warm-started solver keeps its settings, so one with a time limit stays apart from cvxpy's own.
-_TIMED_SOLVERS: "weakref.WeakKeyDictionary[cp.Problem, dict]" = weakref.WeakKeyDictionary()
+_INACCURATE = {cp.INFEASIBLE: cp.INFEASIBLE_INACCURATE, cp.UNBOUNDED: cp.UNBOUNDED_INACCURATE}
 
 
 def by_convex_solver(
-    problem: cp.Problem, compiled: Compiled, settings: Settings, deadline: Deadline
-) -> bool:
-    """Solve the problem and store the result, or return False to leave it to ADMM4POP."""
+    problem: cp.Problem,
+    compiled: Compiled,
+    settings: Settings,
+    deadline: Deadline,
+    admm4pop: Callable[[Settings], Answer],
+) -> Answer | None:
+    """Store the convex solver's result in the problem, or return a better one from `admm4pop`."""
     compiled.source.check_data()
-
-    def may_hand_over() -> bool:
-        return settings.solver is None and _can_lift(problem, compiled)
-
-    call = _SolverCall(problem, compiled, settings, deadline)
+    call, sense = SolverCall(problem, compiled, settings, deadline), compiled.source.sense
     call.run(tight=False)
-    if call.solution.status == cp.OPTIMAL and call.error > settings.feas_tol:
+    if call.status == cp.OPTIMAL and call.error > settings.feas_tol:
         call.run(tight=True)
-    too_coarse = call.violation <= settings.feas_tol < call.error  # its tolerances are absolute
-    if call.solution.status == cp.OPTIMAL and too_coarse and may_hand_over():
-        return False
-    solution = call.solution
-    if solution.status not in cp.settings.SOLUTION_PRESENT + cp.settings.INF_OR_UNB:
-        if deadline.stopped() and may_hand_over():
-            return False
+    failed = call.status not in cp.settings.SOLUTION_PRESENT + cp.settings.INF_OR_UNB
+    if call.status == cp.OPTIMAL and call.error > settings.feas_tol:
+        call.solution.status = cp.OPTIMAL_INACCURATE
+    elif call.status == cp.OPTIMAL_INACCURATE and deadline.stopped():
+        call.solution.status = cp.USER_LIMIT
+    facts = _bound(call, sense, settings) if settings.bound else {}
+
+    doubted = not deadline.stopped() and _is_in_doubt(problem, call, settings, facts)
+    if settings.solver is None and (failed or doubted) and _can_lift(problem, compiled):
+        starts = settings.best_of or (None if failed or problem.is_mixed_integer() else 1)
+        own = admm4pop(replace(settings, best_of=starts))
+        if failed or _is_better(own, call, sense):
+            return own
+        if call.status in _INACCURATE and not own.status.startswith(call.status):
+            call.solution.status = _INACCURATE[call.status]
+        elif settings.bound and call.status == cp.INFEASIBLE:
+            facts["bound"] = sense * math.inf
+    if failed:
         cause = "found no point within time_limit" if deadline.stopped() else "failed"
         raise cp.SolverError(f"{call.name} {cause}. Try another solver, or verbose=True.")
-    if solution.status == cp.OPTIMAL and call.error > settings.feas_tol:
-        solution.status = cp.OPTIMAL_INACCURATE
-    elif solution.status == cp.OPTIMAL_INACCURATE and deadline.stopped():
-        solution.status = cp.USER_LIMIT
-    facts = _bound(call, compiled.source.sense, settings) if settings.bound else {}
-    unproven = solution.status == cp.OPTIMAL and facts.get("certified") is False
-    if unproven and not deadline.stopped() and may_hand_over():
-        return False
     _store(problem, compiled, call, settings, deadline, facts)
-    return True
+    return None
 
 
-class _SolverCall:
-    """The steps of plain `solve()` one by one, since the options depend on who is chosen."""
-
-    solution: Any
-    objective: float
-    violation: float
-    error: float  # the violation, or that of a constraint over its terms if that is more
-
-    def __init__(
-        self, problem: cp.Problem, compiled: Compiled, settings: Settings, deadline: Deadline
-    ) -> None:
-        self._problem, self._compiled = problem, compiled
-        self._settings, self._deadline = settings, deadline
-        self._options = dict(settings.solver_opts or {})
-        self._verbose = self._options.pop("verbose", settings.verbose)
-        self._data, self._chain, self._inverse = problem.get_problem_data(
-            settings.solver,
-            ignore_dpp=settings.ignore_dpp,
-            verbose=settings.verbose,
-            solver_opts=self._options,
-        )
-        self.name: str = self._chain.solver.name()
-
-    def run(self, tight: bool) -> None:
-        """With `tight`, try for more accuracy, and keep the last result if that fails."""
-        options = solver_options.tightened(self.name, self._options) if tight else self._options
-        if tight and (options == self._options or self._deadline.stopped()):
-            return
-        raw = self._solve(options, tight)
-        solution = self._chain.invert(raw, self._inverse)
-        objective, violation, error = math.nan, math.inf, math.inf
-        if solution.status in cp.settings.SOLUTION_PRESENT:
-            variables, found = self._compiled.source.variables, solution.primal_vars
-            found |= {v.id: _rounded(found[v.id]) for v in variables if _has_integers(v)}
-            values = [dense(found[v.id]) for v in variables]
-            with np.errstate(all="ignore"):
-                objective, violation = self._compiled.judge(values)
-                missed = self._compiled.judge.violations(values) if violation > 0 else []
-            error = max([violation, *(v.excess / v.terms for v in missed if v.has_constant)])
-        if not tight or (solution.status == cp.OPTIMAL and error < self.error):
-            self.solution, self.objective, self.violation = solution, objective, violation
-            self._raw, self.error = raw, error
-
-    def duality_gap(self) -> float:
-        has_integers = self._problem.is_mixed_integer()
-        return solver_options.duality_gap(self.name, self._raw, has_integers, self.objective)
-
-    def _solve(self, options: dict[str, Any], apart: bool) -> Any:
-        problem, settings = self._problem, self._settings
-        cache: dict | None = {} if apart else None
-        if settings.bound and problem.is_mixed_integer():
-            options = solver_options.with_gap(self.name, options, settings.gap_tol)
-        if self._deadline.remaining() < math.inf:
-            options = solver_options.with_time_limit(self.name, options, self._deadline.remaining())
-            if not apart:
-                cache = _TIMED_SOLVERS.setdefault(problem, {}).setdefault(settings.ignore_dpp, {})
-        arguments = self._data, settings.warm_start, self._verbose, dict(options)
-        with keeping_ctrl_c:
-            if cache is None:
-                return self._chain.solve_via_data(problem, *arguments)
-            return self._chain.solver.solve_via_data(*arguments, cache)
+def _is_in_doubt(
+    problem: cp.Problem, call: SolverCall, settings: Settings, facts: dict[str, Any]
+) -> bool:
+    if call.violation <= settings.feas_tol < call.error:  # a small constraint got lost
+        return True
+    if settings.bound:
+        return not call.is_well_scaled or (call.status == cp.OPTIMAL and not facts["certified"])
+    is_cheap = call.entries <= MOST_ENTRIES and not problem.is_mixed_integer()
+    return is_cheap and not call.is_well_scaled
 
 
-def _has_integers(variable: cp.Variable) -> bool:
-    is_dense = variable.sparse_idx is None and not variable.attributes["diag"]
-    return is_dense and bool(len(variable.boolean_idx) or len(variable.integer_idx))
-
-
-def _rounded(value: Any) -> Any:
-    return np.where(abs(value - np.round(value)) <= INTEGER_NOISE, np.round(value) + 0.0, value)
+def _is_better(own: Answer, call: SolverCall, sense: float) -> bool:
+    if own.status in (cp.INFEASIBLE, cp.UNBOUNDED_INACCURATE):
+        return call.status in cp.settings.SOLUTION_PRESENT
+    if own.status != cp.OPTIMAL or call.status != cp.OPTIMAL:
+        return own.status == cp.OPTIMAL
+    gain, margin = sense * (call.objective - own.value), SAME_VALUE * abs(own.value)
+    return (
+        gain > margin or own.report.certified or (own.report.bound is not None and gain >= -margin)
+    )
 
 
 def _can_lift(problem: cp.Problem, compiled: Compiled) -> bool:
@@ -145,12 +100,16 @@ def _can_lift(problem: cp.Problem, compiled: Compiled) -> bool:
     return True
 
 
-def _bound(call: _SolverCall, sense: float, settings: Settings) -> dict[str, Any]:
-    status, size = call.solution.status, abs(call.objective)
-    if status == cp.INFEASIBLE:
-        return {"bound": sense * math.inf, "gap": math.inf}
-    if status != cp.OPTIMAL or size < SMALL_OBJECTIVE:
-        return {"bound": -sense * math.inf, "gap": math.inf, "certified": False}
+def _bound(call: SolverCall, sense: float, settings: Settings) -> dict[str, Any]:
+    """The solver's own dual bound, where its tolerances make that a proof."""
+    none, size = (
+        {"bound": -sense * math.inf, "gap": math.inf, "certified": False},
+        abs(call.objective),
+    )
+    if call.is_well_scaled and call.status == cp.INFEASIBLE:
+        return none | {"bound": sense * math.inf}
+    if not (call.is_well_scaled and call.status == cp.OPTIMAL and call.is_finer_than(size)):
+        return none
     bound, gap = call.objective - sense * call.duality_gap(), call.duality_gap() / size
     return {"bound": bound, "gap": gap, "certified": bool(gap <= settings.gap_tol)}
 
@@ -158,12 +117,12 @@ def _bound(call: _SolverCall, sense: float, settings: Settings) -> dict[str, Any
 def _store(
     problem: cp.Problem,
     compiled: Compiled,
-    call: _SolverCall,
+    call: SolverCall,
     settings: Settings,
     deadline: Deadline,
     facts: dict[str, Any],
 ) -> None:
-    status, violation = call.solution.status, call.violation
+    status, violation = call.status, call.violation
     message = f"The problem has no products, so {call.name} solved it: {status}."
     if status == cp.USER_LIMIT and deadline.stopped():
         message += " It was stopped by the time limit."
@@ -171,6 +130,8 @@ def _store(
         message += f" The point violates the constraints by {violation:.1e}, above feas_tol."
     elif status in cp.settings.SOLUTION_PRESENT and call.error > settings.feas_tol:
         message += f" The point violates a constraint by {call.error:.1e} of its terms."
+    if not call.is_well_scaled:
+        message += " The data are far from 1 in size, where that solver's tolerances may mislead."
     if needless := chosen(settings, _OF_THE_SEARCH):
         message += f" That needs no {', '.join(needless)}."
     if unused := chosen(settings, _OF_ADMM):

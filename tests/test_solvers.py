@@ -127,3 +127,26 @@ def test_an_osqp_step_that_runs_out_of_time_is_used_like_one_out_of_iterations()
     problem, _ = hyperbola()
     problem.solve(method="admm4pop", solver=cp.OSQP, solver_opts={"time_limit": 1e-9}, best_of=1)
     assert problem.solver_stats.num_iters > 0
+
+
+@pytest.mark.parametrize(("unit", "cost_unit"), [(1, 1e-10), (1e-8, 1), (1e8, 1), (1e-8, 1e-8)])
+def test_a_convex_model_is_solved_in_any_units(unit, cost_unit):
+    z = cp.Variable(2)
+    x = z / unit
+    for cost, best in (x[0] - 2 * x[1], -5), (cp.sum_squares(x - [3, 1]) + x[0] ** 2, 4.5):
+        problem = solve(cp.Minimize(cost_unit * cost), [z >= -unit, z <= 2 * unit])
+        assert problem.value / cost_unit == close(best, 1e-5)
+
+
+def test_a_tiny_cost_on_integers_is_not_lost():
+    x, weights = cp.Variable(4, boolean=True), np.array([5, 4, 3, 6])
+    problem = solve(cp.Maximize(1e-11 * weights @ x), [weights @ x <= 13], bound=True)
+    assert (1e11 * problem.value, 1e11 * report(problem).bound) == (close(13), close(13))
+    assert report(problem).certified
+
+
+def test_a_tiny_slope_without_end_is_unbounded():
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(1e-13 * x), [x <= 1])
+    with pytest.warns(UserWarning, match="beyond all bounds"):
+        assert problem.solve(method="admm4pop") == -np.inf
