@@ -20,10 +20,12 @@ from cvxpop.derivatives.refusals import DEGENERATE, NoDerivativeError
 from cvxpop.derivatives.structure import Structure
 from cvxpop.jit import Floats, Ints
 from cvxpop.linalg.singular import SingularSolver
+from cvxpop.model.function_ranges import domain, values
 from cvxpop.model.tape import Tape, scatter
 
 ROUNDING = 1e-13  # of a condition, relative to its terms: about a thousand times the unit roundoff
 FLOOR = 1e-8  # of the largest terms in the scaled system
+INSET = 1e-10  # of its unit, how far inside its domain an argument on the edge is put
 NOISE_DRAWS = 3  # one random draw can come out small by chance
 
 
@@ -51,11 +53,26 @@ class TermDerivatives(NamedTuple):
     by_left: Floats
     by_right: Floats
     by_both: Floats
+    at_edge: Ints  # the nodes at which a function's domain ends
 
 
-def term_derivatives(tape: Tape, x: Floats) -> TermDerivatives:
-    left, right = x[tape.left], x[tape.right]
-    return TermDerivatives(left * right, right, left, np.ones(left.size))
+def term_derivatives(tape: Tape, x: Floats, unit: Floats) -> TermDerivatives:
+    """A function counts as a square, with half of each derivative for either factor.
+
+    At the edge of its domain they are infinite, and are taken just inside. That is harmless as long
+    as the argument stays there.
+    """
+    by_right, by_left, at = x[tape.left], x[tape.right], np.flatnonzero(tape.function)
+    value, by_both, node = by_left * by_right, np.ones(by_left.size), tape.right[at]
+    if not at.size:
+        return TermDerivatives(value, by_left, by_right, by_both, node)
+    function, (lower, upper) = tape.function[at], domain(tape.function[at])
+    argument, inset = x[node].clip(lower, upper), INSET * np.maximum(unit[node], abs(x[node]))
+    inward = (argument == lower).astype(float) - (argument == upper)
+    value[at] = values(function, argument)
+    by_left[at] = by_right[at] = values(function, argument + inward * inset, 1) / 2
+    by_both[at] = values(function, argument + inward * inset, 2) / 2
+    return TermDerivatives(value, by_left, by_right, by_both, node[inward != 0])
 
 
 class System:
@@ -73,7 +90,7 @@ class System:
         self.point = point = point._replace(
             y=np.where(active.side, point.y, 0.0), z=self._normals.T @ on_faces
         )
-        self.terms = terms = term_derivatives(tape, point.x)
+        self.terms = terms = term_derivatives(tape, point.x, structure.unit)
 
         identity = sp.eye_array(size, format="csr")
         slopes = np.append(tape.coef * terms.by_left, tape.coef * terms.by_right)
@@ -89,12 +106,12 @@ class System:
 
         multipliers = np.concatenate([point.weight[defined], point.y[held], on_faces])
         self.unknowns = np.append(point.x[unknown], multipliers)
-        values = tape.coef * terms.value
+        summands = tape.coef * terms.value
         bound = np.where(active.side > 0, structure.upper, structure.lower)[held]
         self.residual = np.concatenate(
             [
                 model.cost[unknown] + J.T @ multipliers,
-                (scatter(size, structure.owner, values) - point.x)[defined],
+                (scatter(size, structure.owner, summands) - point.x)[defined],
                 point.x[held] - bound,
                 *(-each.gap for each in active.faces),
             ]
@@ -103,7 +120,7 @@ class System:
         s_size, z_size = (self._largest_by_cone(v) for v in (G @ point.x, point.z))
         constants = [
             (abs(model.cost) + abs(G.T) @ z_size)[unknown],
-            scatter(size, structure.owner, abs(values))[defined],
+            scatter(size, structure.owner, abs(summands))[defined],
             abs(bound),
             abs(self._normals) @ s_size,
         ]

@@ -36,8 +36,8 @@ KINK = (
     "hold exactly is at its kink. Move the Parameters off that point, or smooth the model."
 )
 EDGE = (
-    "The solution has no derivative that can be trusted: it lies on an edge of an exponential or "
-    "power cone, where the argument of a logarithm or a power is 0."
+    "The solution has no derivative that can be trusted: the argument of a logarithm or a root is "
+    "at the edge of its domain, where the slope is infinite. Bound it away from there."
 )
 BUILT_IN = (
     "There is no derivative by a Parameter whose value decides the form of the lifted model. That "

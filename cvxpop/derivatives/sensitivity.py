@@ -137,6 +137,8 @@ class Sensitivity:
         structure, system, data = self._structure, self._system, self._data
         point, step, rows = system.point, system.as_step(dv), structure.model.rows
         noise_x, x, dx = system.by_node(noise).x[rows.node], point.x[rows.node], step.x[rows.node]
+        if step.x[system.terms.at_edge].any():
+            raise NoDerivativeError(refusals.EDGE)
         leaves = ~structure.equality & (abs(point.y) < reach * abs(step.y))
         crosses = leaves[rows.node]
         for bound, jacobian in (rows.lower, data.lower), (rows.upper, data.upper):
