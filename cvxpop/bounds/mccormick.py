@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpop.bounds.duality import Relaxation, Result
+from cvxpop.bounds.estimators import fixed_lines
 from cvxpop.convex.conic import cone_vectors, conic_form
 from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats
@@ -101,7 +102,7 @@ class McCormick:
             (sp.identity(n), lower, upper),
             (s.A.matrix(s.m, n), s.box.lower[n:], s.box.upper[n:]),
         ]
-        parts += self._envelopes(lower, upper)
+        parts += [*self._envelopes(lower, upper), self._estimators(lower, upper, d)]
         if below_cutoff and self.cutoff < np.inf:
             v, (P, charge) = self._tangent_at, _surely_convex(self._P, Box(lower, upper))
             slope = P @ v + P.T @ v - P.diagonal() * v
@@ -122,7 +123,9 @@ class McCormick:
         """At each corner (p, q) of the factors' box, (a - p) * (b - q) has a known sign."""
         blocks, parts = self._s.blocks, []
         for first, second in ((lower, lower), (upper, upper), (lower, upper), (upper, lower)):
-            known = np.flatnonzero(np.isfinite(first[blocks.left] + second[blocks.right]))
+            known = np.flatnonzero(
+                np.isfinite(first[blocks.left] + second[blocks.right]) & (blocks.function == 0)
+            )
             a, b, row = blocks.left[known], blocks.right[known], np.arange(known.size)
             p, q = first[a], second[b]
             entries = Entries(row, blocks.out[known], blocks.gain[known] / blocks.coef[known])
@@ -133,10 +136,25 @@ class McCormick:
             )
         return parts
 
+    def _estimators(
+        self, lower: Floats, upper: Floats, sizes: Floats
+    ) -> tuple[sp.csc_matrix, Floats, Floats]:
+        """Each function lies between lines."""
+        blocks = self._s.blocks
+        graphs = np.flatnonzero(blocks.function)
+        a = blocks.left[graphs]
+        which, side, slope, intercept = fixed_lines(
+            blocks.function[graphs], lower[a], upper[a], self._tangent_at[a], sizes[a]
+        )
+        at, row = graphs[which], np.arange(which.size)
+        entries = Entries(row, blocks.out[at], side * blocks.gain[at] / blocks.coef[at])
+        matrix = entries.joined(row, a[which], -side * slope).matrix(row.size, self._s.n)
+        return matrix, side * intercept, np.full(row.size, np.inf)
+
     def _cones(self, d: Floats) -> tuple[sp.csr_matrix, Floats, tuple[Cone, ...]]:
         """The model's own, and a * a <= c for each square, as norm(c - 1, 2a) <= c + 1."""
         s, blocks = self._s, self._s.blocks
-        square = np.flatnonzero(blocks.left == blocks.right)
+        square = np.flatnonzero((blocks.left == blocks.right) & (blocks.function == 0))
         a, c, row = blocks.left[square], blocks.out[square], 3 * np.arange(square.size)
         gain = blocks.gain[square] / blocks.coef[square] * d[c] / d[a] ** 2
         entries = Entries(row, c, gain).joined(row + 1, c, gain).joined(row + 2, a, 2.0)

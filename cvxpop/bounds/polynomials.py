@@ -4,9 +4,11 @@ from collections import defaultdict
 
 import numpy as np
 
+from cvxpop.bounds.estimators import fixed_lines
 from cvxpop.errors import TooLargeError
 from cvxpop.jit import Floats
-from cvxpop.model.model import Box
+from cvxpop.model.function_ranges import image, values
+from cvxpop.model.model import Box, Model
 from cvxpop.model.tape import ONE
 from cvxpop.nlp.flatten import Flat
 from cvxpop.nlp.scaling import node_sizes
@@ -29,7 +31,8 @@ def variables(p: Polynomial) -> set[int]:
 
 def model_degree(flat: Flat) -> int:
     tape, degrees = flat.model.tape, [0] + [1] * (flat.model.size - 1)
-    for j, a, b in zip(tape.owners().tolist(), tape.left.tolist(), tape.right.tolist()):
+    plain = (part[tape.function == 0].tolist() for part in (tape.owners(), tape.left, tape.right))
+    for j, a, b in zip(*plain):
         degrees[j] = min(max(degrees[j], degrees[a] + degrees[b]), 1000)
     return max(degrees)
 
@@ -37,14 +40,16 @@ def model_degree(flat: Flat) -> int:
 class Polynomials:
     """Variable i is `(x[i] - center[i]) / radius[i]`, where i is a node. An inner node becomes a
     variable only where expanding it would pass `most_degree`. A node without near bounds is
-    centered on its `guess`, where the moments are then small and cancel least."""
+    centered on its `guess`, where the moments are then small and cancel least. Each function of a
+    node is one more variable, which lines tie to that node."""
 
     def __init__(
         self, flat: Flat, box: Box, sizes: Floats, guess: Floats, most_degree: int
     ) -> None:
         model, self._most_degree, self._terms = flat.model, most_degree, 0
         self._count = flat.first_inner
-        sizes, width = node_sizes(model, sizes), box.upper - box.lower
+        box, sizes, guess = self._with_functions(model, box, node_sizes(model, sizes), guess)
+        width = box.upper - box.lower
         near = width <= FAR * sizes
         self.center = np.where(near, (box.lower + box.upper) / 2, box.clip(guess))
         self.radius = np.where(near, np.maximum(width / 2, LEAST_RADIUS * sizes), sizes)
@@ -90,6 +95,36 @@ class Polynomials:
                 product[self.times(a, b)] += first * second
         return product
 
+    def _with_functions(
+        self, model: Model, box: Box, sizes: Floats, guess: Floats
+    ) -> tuple[Box, Floats, Floats]:
+        """Append an entry for each function of a node, and find its lines."""
+        tape, terms = model.tape, np.flatnonzero(model.tape.function)
+        pairs = np.array([tape.function[terms], tape.right[terms]])
+        (function, nodes), place = np.unique(pairs, axis=1, return_inverse=True)
+        a = nodes.astype(np.int64)
+        self._function_at = dict(zip(terms.tolist(), place.ravel().tolist()))
+        self._functions: dict[int, Polynomial] = {}
+        lower, upper, at = box.lower[a], box.upper[a], box.clip(guess)[a]
+        self._lines, self._first_function = (
+            fixed_lines(function, lower, upper, at, sizes[a]),
+            model.size,
+        )
+        value = np.nan_to_num(values(function, at), posinf=0.0, neginf=0.0)
+        size = np.where(value != 0, abs(value), 1.0)
+        ranges = Box(*map(np.append, box, image(function, lower, upper)))
+        return ranges, np.append(sizes, size), np.append(guess, value)
+
+    def _function(self, k: int, argument: int) -> Polynomial:
+        if k not in self._functions:
+            self._functions[k] = value = self._variable(self._first_function + k)
+            for _, side, slope, intercept in zip(
+                *(part[self._lines.which == k] for part in self._lines)
+            ):
+                above = _combine([(side, value), (-side * slope, self._nodes[argument])])
+                self._limit(above, side * intercept, np.inf)
+        return self._functions[k]
+
     def _variable(self, j: int) -> Polynomial:
         lower, upper = self.box.lower[j], self.box.upper[j]
         if max(-lower, upper) < FAR and j not in self.signs and lower < upper:
@@ -104,11 +139,14 @@ class Polynomials:
 
     def _expand(self, flat: Flat) -> None:
         tape, nodes = flat.model.tape, self._nodes
-        left, right, coef = (array.tolist() for array in tape[1:4])
+        left, right, coef = (array.tolist() for array in (tape.left, tape.right, tape.coef))
         for j in range(flat.first_inner, tape.size):
             terms = []
             for t in range(tape.ptr[j], tape.ptr[j + 1]):
                 a, b = left[t], right[t]
+                if t in self._function_at:
+                    terms.append((coef[t], self._function(self._function_at[t], a)))
+                    continue
                 while a != ONE and degree(nodes[a]) + degree(nodes[b]) > self._most_degree:
                     self._promote(a if degree(nodes[a]) > degree(nodes[b]) else b)
                 self._terms += len(nodes[a]) * len(nodes[b])

@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+
+from cvxpop.bounds.estimators import closest_lines
+from cvxpop.model.function_ranges import domain, values
+from cvxpop.model.functions import CODES
+
+FUNCTIONS = CODES | {"root": 0.5, "power": 1.7, "reciprocal": -1.0}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("side", [1.0, -1.0])
+@np.errstate(all="ignore")
+def test_a_line_stays_on_its_side_and_closes_in_on_a_short_interval(name, side):
+    rng, function = np.random.default_rng(0), np.full(40, FUNCTIONS[name])
+    first, last = domain(function)
+    low, high = np.sort(np.clip(rng.normal(0, 3, (2, 40)), first, last), axis=0)
+    low[0], high[0] = 0.4, 0.401
+    which, _, slope, intercept = closest_lines(function, low, high, (low + high) / 2, side)
+    x = np.linspace(low[which], high[which], 1001)
+    room = side * (values(function[which], x) - slope * x - intercept)
+    assert not np.any(room < 0)
+    assert which[0] == 0 and room[500, 0] < 1e-5
