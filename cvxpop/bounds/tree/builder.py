@@ -1,0 +1,76 @@
+"""A tape under construction in which every node is a sum of nodes, one product or one function."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from cvxpop.model.tape import ONE, Tape, from_terms
+
+Sum = dict[int, float]  # the coefficient of each node
+MOST_DEGREE = 16  # higher monomials are not compared, since listing their factors may explode
+
+
+class Builder:
+    """Equal monomials are one node, however they were bracketed, and so are equal sums."""
+
+    def __init__(self, count: int) -> None:
+        self.size = count
+        self.sums: dict[int, Sum] = {}
+        self.products: dict[int, tuple[int, int]] = {}
+        self.functions: dict[int, tuple[float, int]] = {}
+        self.partners: dict[int, set[int]] = defaultdict(set)  # what each node is multiplied by
+        self.bounds: dict[int, tuple[float, float]] = {}  # of the nodes that are constraints
+        self._monomials: dict[int, tuple[int, ...]] = {ONE: ()}
+        self._known: dict[object, int] = {}
+
+    def sum(self, terms: Sum, shared: bool = True) -> int:
+        terms = {j: coef for j, coef in terms.items() if coef != 0}
+        if shared and list(terms.values()) == [1.0] and ONE not in terms:
+            return next(iter(terms))
+        node = self._node(frozenset(terms.items()) if shared else object())
+        self.sums.setdefault(node, terms)
+        if not terms:
+            self.bound(node, 0.0, 0.0)
+        return node
+
+    def product(self, a: int, b: int) -> int:
+        if (node := self.existing_product(a, b)) is None:
+            monomial = self._monomial(a, b)
+            node = self._node(monomial)
+            self.products[node] = min(a, b), max(a, b)
+            self.partners[a].add(b)
+            self.partners[b].add(a)
+            if len(monomial) <= MOST_DEGREE:
+                self._monomials[node] = monomial
+        return node
+
+    def existing_product(self, a: int, b: int) -> int | None:
+        return a + b if ONE in (a, b) else self._known.get(self._monomial(a, b))
+
+    def function(self, function: float, a: int) -> int:
+        node = self._node(("function", function, a))
+        self.functions[node] = function, a
+        return node
+
+    def bound(self, node: int, lower: float, upper: float) -> None:
+        low, high = self.bounds.get(node, (-np.inf, np.inf))
+        self.bounds[node] = max(low, lower), min(high, upper)
+
+    def require_zero(self, terms: Sum) -> None:
+        self.bound(self.sum(terms), 0.0, 0.0)
+
+    def tape(self) -> Tape:
+        terms = [(j, ONE, i, c, 0.0) for j, parts in self.sums.items() for i, c in parts.items()]
+        terms += [(j, a, b, 1.0, 0.0) for j, (a, b) in self.products.items()]
+        terms += [(j, a, a, 1.0, function) for j, (function, a) in self.functions.items()]
+        *nodes, coef, function = np.array(terms).reshape(-1, 5).T
+        owner, left, right = (part.astype(np.int64) for part in nodes)
+        return from_terms(self.size, owner, left, right, coef, function)
+
+    def _monomial(self, a: int, b: int) -> tuple[int, ...]:
+        return tuple(sorted(self._monomials.get(a, (a,)) + self._monomials.get(b, (b,))))
+
+    def _node(self, key: object) -> int:
+        node = self._known.setdefault(key, self.size)
+        self.size += node == self.size
+        return node

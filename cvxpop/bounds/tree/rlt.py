@@ -1,0 +1,33 @@
+"""The reformulation-linearization technique of Sherali and Adams.
+
+A sum s = a'x, times a node y, gives s y = sum of a[i] (x[i] y): a linear equation among products.
+Where s is a constraint with a range, the envelopes of s y are then the products of that constraint
+with the bounds of y. Only equations that need next to no new products are added.
+"""
+
+from collections import Counter, defaultdict
+
+from cvxpop.bounds.tree.builder import Builder, Sum
+from cvxpop.model.tape import ONE
+
+MOST_NEW_PRODUCTS = 1  # in one equation; two unknown products absorb whatever it says
+LEAST_ROOM = 100  # equations that any model may get; a larger one gets one for each product
+
+
+def add_products_of_rows(builder: Builder) -> None:
+    found = []
+    for s, terms in builder.sums.items():
+        lower, upper = builder.bounds.get(s, (-float("inf"), float("inf")))
+        relation: Sum = defaultdict(float, terms)
+        relation[ONE if lower == upper else s] -= lower if lower == upper else 1.0
+        members = [j for j in relation if j != ONE]
+        shared = Counter(y for j in members for y in builder.partners.get(j, ()))
+        for y, count in shared.items():
+            if count >= max(len(members) - MOST_NEW_PRODUCTS, 2) and len(members) > 1:
+                found.append((len(members) - count, -count, s, y, relation))
+    found.sort(key=lambda entry: entry[:4])
+    for *_, y, relation in found[: max(LEAST_ROOM, len(builder.products))]:
+        equation: Sum = defaultdict(float)
+        for j, coef in relation.items():
+            equation[builder.product(j, y)] += coef
+        builder.require_zero(equation)
