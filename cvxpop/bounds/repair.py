@@ -56,7 +56,7 @@ def _alternate(
             move_inside(cone, part, margin)
         before, largest = _magnitudes(conic, z), abs(z).max(initial=0.0) or 1.0
         weight = np.where((kinds == ZERO) & (z != 0), largest, before)
-        if not _project(equations, c, both, np.append(np.full(w.size, largest), weight)):
+        if not project(equations, c, both, np.append(np.full(w.size, largest), weight)):
             return
         z[_magnitudes(conic, z) <= VANISHED * before] = 0.0
         z[abs(z) <= CANCELLED * weight] = 0.0
@@ -64,7 +64,7 @@ def _alternate(
         yield w, z
 
 
-def _project(equations: sp.csr_matrix, c: Floats, v: Floats, weight: Floats) -> bool:
+def project(equations: sp.csr_matrix, c: Floats, v: Floats, weight: Floats) -> bool:
     """Solve `equations @ v + c == 0` in place, with the least sum of change squared over weight."""
     weighted = equations.copy()
     weighted.data *= weight[weighted.indices]

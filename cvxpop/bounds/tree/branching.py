@@ -1,0 +1,152 @@
+"""Where to split a node.
+
+A factor's share is that of the errors of its products, each weighted by what the multipliers make
+it worth (as in RAPOSa, Gonzalez-Rodriguez and others, 2022). Pseudocosts learn how much of the gap
+a unit of share closes for each factor, and strong branching stands in until they are reliable
+(Achterberg, Koch and Martin, "Branching rules revisited", 2005).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpop.bounds.tree.formulation import INTEGRALITY, Formulation
+from cvxpop.bounds.tree.program import Solution
+from cvxpop.jit import Floats
+from cvxpop.model.model import Box
+from cvxpop.model.tape import ONE, scatter
+
+CANDIDATES = 8  # kept with a node, for the pseudocosts to choose from
+EXACT = 1e-9  # of a product's unit: a smaller error is the linear program's own
+UNPROVEN = 1e-5  # of the objective's unit: a bound this far below the minimum is a failed solve
+UNPRICED = 0.1  # the weight of errors as such, since multipliers are often degenerate
+NARROWEST = 1e-9  # of a node's size: its envelopes are exact to rounding long before
+FARTHEST = 1e6  # times its size: a range that is still open there will never close
+OUTWARD = 8.0  # how much further out an open range is split than it begins
+TOWARD_MIDDLE = 0.5  # splitting at the relaxation's point alone can shave off slivers forever
+PRIOR = 0.1  # the share that the average pseudocost counts for in each node's own
+
+
+class Split(NamedTuple):
+    """The children have `node` at most `below`, and `other` at least `above`."""
+
+    node: int
+    below: float
+    above: float
+    share: float
+
+
+class Pseudocosts:
+    """For each node: how often it was split, the sum of its shares, and that of the gains."""
+
+    def __init__(self, table: Floats) -> None:
+        self.table = table
+
+    def record(self, split: Split, gain: float) -> None:
+        self.table[:, split.node] += 1.0, split.share, gain
+        self.table[:, ONE] += 1.0, split.share, gain
+
+    def count(self, split: Split) -> float:
+        return self.table[0, split.node]
+
+    def estimate(self, split: Split) -> float:
+        _, shares, gains = self.table
+        average = gains[ONE] / shares[ONE] if gains[ONE] else 1.0
+        return split.share * (gains[split.node] + PRIOR * average) / (shares[split.node] + PRIOR)
+
+
+def candidates(form: Formulation, box: Box, solution: Solution, unit: Floats) -> list[Split]:
+    """The most promising splits. There are none if the point is feasible, or nothing would help."""
+    (lower, upper), lattice, x = box, form.lattice, solution.x
+    width, whole = upper - lower, np.minimum(form.box.upper - form.box.lower, FARTHEST * form.sizes)
+    relative = np.fmin(width / whole, 1.0)
+    relative[
+        (width <= NARROWEST * form.sizes) | (abs(box.clip(0 * unit)) > FARTHEST * form.sizes)
+    ] = 0
+    if x is None:
+        x, share = box.clip(0 * unit), _of_blind(form, width, relative)
+    else:
+        share = _of_errors(form, x, solution.prices, unit, relative)
+        unproven = x[form.objective] - solution.bound > UNPROVEN * unit[form.objective]
+        if unproven and not share.any():
+            share = _of_blind(form, width, relative)
+        steps = lattice.steps(x)
+        fraction = abs(steps - np.round(steps)) * (relative[lattice.node] > 0)
+        if np.any(fraction > INTEGRALITY):
+            fraction *= (fraction > INTEGRALITY) * (1 + steps.size * share[lattice.node])
+            share = scatter(x.size, lattice.node, fraction / fraction.sum())
+    best = np.argsort(-share, kind="stable")[:CANDIDATES]
+    return [_split(form, box, j, x[j], share[j]) for j in best[share[best] > 0].tolist()]
+
+
+def children(form: Formulation, box: Box, split: Split) -> list[Box]:
+    first, second = (Box(box.lower.copy(), box.upper.copy()) for _ in range(2))
+    node, a, b = form.products
+    zero = (box.lower[node] == 0) & (box.upper[node] == 0) & (a != b)
+    partners = np.append(b[zero & (a == split.node)], a[zero & (b == split.node)])
+    partners = partners[box.lower[partners] < box.upper[partners]]
+    if partners.size:  # where a product vanishes, one of its factors does
+        for (lower, upper), fixed in ((first, split.node), (second, partners)):
+            lower[fixed], upper[fixed] = np.maximum(lower[fixed], 0), np.minimum(upper[fixed], 0)
+    else:
+        first.upper[split.node], second.lower[split.node] = split.below, split.above
+    return [first, second]
+
+
+def _of_errors(
+    form: Formulation, x: Floats, prices: Floats, unit: Floats, relative: Floats
+) -> Floats:
+    node, error = form.nonlinear().node, form.errors(x)
+    matters = np.where(error > 0, form.too_low[node], form.too_high[node]) | (prices[node] > 0)
+    error = abs(error) * (matters & (abs(error) > EXACT * unit[node]))
+    weight = _shares(error * prices[node]) + UNPRICED * _shares(error / form.sizes[node])
+    return _shares(_passed_down(form, weight, relative))
+
+
+def _of_blind(form: Formulation, width: Floats, relative: Floats) -> Floats:
+    """Without a point: the factors and integers that are unbounded, or else the widest."""
+    useful = _passed_down(form, np.ones(form.nonlinear().node.size), relative) > 0
+    useful[form.lattice.node] = True
+    share = useful * relative
+    endless = share * (width == np.inf)
+    return _shares(endless if endless.any() else share)
+
+
+def _passed_down(form: Formulation, weight: Floats, relative: Floats) -> Floats:
+    """Give each product's weight to its factors, and on to theirs if they are products too."""
+    (node, a, b), products = form.nonlinear(), form.products.node
+    total = np.zeros(relative.size)
+    both = np.maximum(relative[a] + relative[b], NARROWEST)
+    while weight.any():
+        part = weight / both
+        total += scatter(total.size, a, part * relative[a]) + scatter(
+            total.size, b, part * relative[b]
+        )
+        weight = np.append(total[products], np.zeros(node.size - products.size))
+        total[products] = 0.0
+    return total
+
+
+def _shares(weight: Floats) -> Floats:
+    total = weight.sum()
+    return weight / total if 0 < total < np.inf else np.zeros(weight.size)
+
+
+def _split(form: Formulation, box: Box, j: int, value: float, share: float) -> Split:
+    low, high, size, lattice = box.lower[j], box.upper[j], form.sizes[j], form.lattice
+    near = min(max(0.0, low), high)
+    reach = OUTWARD * max(size, abs(near))
+    if high - low <= OUTWARD**2 * reach:
+        point = value + TOWARD_MIDDLE * ((low + high) / 2 - value)
+    else:
+        point = 0.0 if low < 0 < high else near + (reach if near == low else -reach)
+    for k in np.flatnonzero(lattice.node == j):
+        origin, step = lattice.origin[k], lattice.step[k]
+        steps = (value - origin) / step
+        steps = steps if abs(steps - round(steps)) > INTEGRALITY else (point - origin) / step
+        below = min(
+            max(np.floor(steps), np.round((low - origin) / step)),
+            np.round((high - origin) / step) - 1,
+        )
+        return Split(j, origin + step * below, origin + step * (below + 1), share)
+    return Split(j, point, point, share)

@@ -1,0 +1,173 @@
+"""One HiGHS linear program, which takes on the rows, the box and the basis of each node in turn."""
+
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpop.bounds.repair import project
+from cvxpop.bounds.tree.formulation import Formulation
+from cvxpop.bounds.tree.rows import NO_ROWS, Rows, stacked
+from cvxpop.bounds.tree.safe_bound import WIDE, dual_bound, scale_columns, scale_rows
+from cvxpop.deadline import Deadline
+from cvxpop.jit import Floats, Mask
+from cvxpop.model.model import Box
+from cvxpop.model.tape import pointers
+
+OPTIONS: dict[str, Any] = {
+    "output_flag": False,
+    "solver": "simplex",
+    "presolve": "off",  # it would discard the basis
+    "simplex_scale_strategy": 0,  # each node's program is scaled to its own box already
+    "simplex_dual_edge_weight_strategy": 1,  # Devex: exact weights cost more than a node's pivots
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+}
+NOISE = 1e-13  # of the largest multiplier: smaller ones are what the simplex method leaves of zero
+MOST_PIVOTS = 20  # for each row and column; a solve that takes more is cycling
+# Estimates in seconds, which unlike a clock are the same in every run.
+SOLVE_WORK, ENTRY_WORK, PIVOT_WORK = 3e-4, 2e-7, 1.5e-8
+
+_DUAL, _PRIMAL = 1, 4
+
+
+class Solution(NamedTuple):
+    bound: float  # proven; inf if there is no point, and -inf if nothing is proven
+    x: Floats | None = None
+    residual: Floats = NO_ROWS.coef  # the reduced costs, with which the bound was proven
+    prices: Floats = NO_ROWS.coef  # the size of the multipliers' terms on each node
+    active: Mask = np.zeros(0, dtype=bool)  # the rows that have a multiplier
+
+
+class Basis:
+    """HiGHS's own cannot be pickled, and is converted only when it has to travel."""
+
+    def __init__(self, native: Any) -> None:
+        self.native = native
+
+    def __getstate__(self) -> list[bytes]:
+        return [bytes(map(int, part)) for part in (self.native.col_status, self.native.row_status)]
+
+    def __setstate__(self, state: list[bytes]) -> None:
+        self.native = basis = highspy.HighsBasis()
+        basis.col_status, basis.row_status = (list(map(highspy.HighsBasisStatus, s)) for s in state)
+        basis.valid, basis.alien = True, False
+
+
+class Program:
+    def __init__(self, form: Formulation, deadline: Deadline) -> None:
+        self._form, self._deadline = form, deadline
+        self._highs: Any = highspy.Highs()
+        for name, value in OPTIONS.items():
+            self._highs.setOptionValue(name, value)
+        self._continuous = np.zeros(form.tape.size, dtype=np.int32)
+        self._center, self.unit = np.empty((2, form.tape.size))
+        self.work = 0.0
+
+    def load(self, box: Box, inequalities: list[Rows], basis: Basis | None, capped: bool) -> None:
+        """Unless it is `capped` the objective is left free, so that its own bounds hide nothing."""
+        form, center, unit = self._form, self._center, self.unit
+        self.box, self.rows = box, stacked([form.equations, *inequalities])
+        scale_columns(form.tape, *box, form.sizes, center, unit)
+        low, high = ((side - center) / unit for side in box)
+        low[0] = high[0] = 0.0
+        low[form.objective], high[form.objective] = (
+            -np.inf,
+            high[form.objective] if capped else np.inf,
+        )
+        starts, index, value, side, self._gain = self._scaled(self.rows)
+        other_side = side.copy()
+        other_side[form.equations.size :] = np.inf
+        self._goal = form.objective, 1.0
+        cost = np.zeros(unit.size)
+        cost[form.objective] = 1.0
+        by_rows, minimize = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
+        header = unit.size, side.size, int(starts[-1]), by_rows, minimize, 0.0
+        self._highs.passModel(
+            *header, cost, low, high, side, other_side, starts, index, value, self._continuous
+        )
+        if basis is not None:
+            self._highs.setBasis(basis.native)
+
+    def add(self, cuts: Rows) -> None:
+        starts, index, value, side, gain = self._scaled(cuts)
+        endless = np.full(cuts.size, np.inf)
+        self._highs.addRows(cuts.size, side, endless, int(starts[-1]), starts[:-1], index, value)
+        self.rows, self._gain = stacked([self.rows, cuts]), np.append(self._gain, gain)
+
+    def remove_slack(self, first: int) -> None:
+        """Remove the rows from `first` on that are basic, which leaves the basis optimal."""
+        if self.rows.size == first:
+            return
+        status, basic = self._highs.getBasicVariables()
+        slack = np.sort(-1 - basic[basic < -first]).astype(np.int32)
+        if slack.size and status == highspy.HighsStatus.kOk:
+            self._highs.deleteRows(slack.size, slack)
+            kept = np.ones(self.rows.size, dtype=bool)
+            kept[slack] = False
+            self.rows, self._gain = self.rows.only(kept), self._gain[kept]
+
+    def basis(self) -> Basis | None:
+        native = self._highs.getBasis()
+        return Basis(native) if native.valid else None
+
+    def minimize(self, node: int, sign: float = 1.0) -> Solution:
+        """A lower bound on `sign * x[node]`."""
+        highs, is_new = self._highs, self._goal != (node, sign)
+        if is_new:
+            highs.changeColCost(self._goal[0], 0.0)
+            highs.changeColCost(node, sign)
+            self._goal = node, sign
+        size = self.rows.size + self.unit.size
+        highs.setOptionValue("simplex_strategy", _PRIMAL if is_new else _DUAL)
+        highs.setOptionValue("simplex_iteration_limit", MOST_PIVOTS * size)
+        highs.setOptionValue(
+            "time_limit", highs.getRunTime() + max(self._deadline.remaining(), 0.0)
+        )
+        highs.run()
+        pivots = max(highs.getInfoValue("simplex_iteration_count")[1], 0)
+        self.work += SOLVE_WORK + self.rows.node.size * (ENTRY_WORK + PIVOT_WORK * pivots / 4)
+        status, cost = highs.getModelStatus(), np.zeros(self.unit.size)
+        if status == highspy.HighsModelStatus.kInfeasible:
+            _, exists, ray = highs.getDualRay()
+            proven = exists and self._proven(cost, np.asarray(ray), self._center).bound > 0
+            return Solution(np.inf if proven else -np.inf)
+        if status != highspy.HighsModelStatus.kOptimal:
+            return Solution(-np.inf)
+        found, cost[node] = highs.getSolution(), sign
+        x = self._center + self.unit * found.col_value
+        return self._proven(cost, self.unit[node] * np.array(found.row_dual), x)
+
+    def _proven(self, cost: Floats, scaled: Floats, x: Floats) -> Solution:
+        y, equations = scaled * self._gain, self._form.equations.size
+        y[abs(scaled) < NOISE * abs(scaled).max(initial=0.0)] = 0.0
+        for last in (False, True):
+            np.maximum(y[equations:], 0.0, out=y[equations:])
+            residual, terms = cost.copy(), np.empty(cost.size)
+            bound = dual_bound(*self.rows, y, *self.box, x, self.unit, residual, terms)
+            if last or not self._cancel(cost, y, x, residual):
+                break
+        return Solution(bound, x, residual, terms, y != 0)
+
+    def _cancel(self, cost: Floats, y: Floats, x: Floats, residual: Floats) -> bool:
+        """If a residual points to a far bound, move y to cancel all such. Was there one?"""
+        lower, upper = self.box
+        below, above = x - lower > WIDE * self.unit, upper - x > WIDE * self.unit
+        if not np.any(below & (residual > 0) | above & (residual < 0)):
+            return False
+        free = below & (residual >= 0) | above & (residual <= 0)
+        lengths, node, coef = self.rows
+        columns = sp.csc_matrix((coef, node, pointers(lengths)), (x.size, y.size)).tocsr()[free]
+        before = abs(y)
+        self.work += 5 * SOLVE_WORK
+        done = project(columns, -cost[free], y, before * self._gain)
+        y[abs(y) < 1e-4 * before] = 0.0
+        return done
+
+    def _scaled(self, rows: Rows) -> tuple[Any, ...]:
+        starts, index = (np.empty(n, dtype=np.int32) for n in (rows.size + 1, rows.node.size))
+        value, side, gain = np.empty(index.size), np.empty(rows.size), np.empty(rows.size)
+        scale_rows(*rows, self._center, self.unit, starts, index, value, side, gain)
+        return starts, index[: starts[-1]], value[: starts[-1]], side, gain
