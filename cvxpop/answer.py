@@ -17,11 +17,17 @@ from cvxpop.modeling.parametric import ParametricModel, stored_form
 from cvxpop.modeling.source import Source
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point
-from cvxpop.report import Report
+from cvxpop.report import BoundStep, Report
 from cvxpop.search.multistart import Multistart
 from cvxpop.settings import Settings
 
 SNAP = 1e-7  # how far short of an active bound the barrier stops
+
+
+class GlobalBound(NamedTuple):
+    value: float  # a lower bound on the lifted model, which minimizes
+    nodes: int = 0
+    history: tuple[BoundStep, ...] = ()
 
 
 class Answer(NamedTuple):
@@ -49,11 +55,10 @@ def from_multistart(
     instance: Instance,
     multistart: Multistart,
     stopped_by: str | None,
-    bound: float | None,
+    bound: GlobalBound | None,
     settings: Settings,
     seconds: dict[str, float],
 ) -> Answer:
-    """`bound` is a lower bound on the lifted model, which minimizes."""
     began, source, incumbent = time.perf_counter(), compiled.source, multistart.incumbent
     parametric, presolved, nlp = instance.parametric, instance.presolved, instance.stages.nlp
     facts: dict[str, Any] = {
@@ -93,9 +98,10 @@ def from_multistart(
         value = source.sense * objective if feasible else np.inf
         flat, sizes = nlp.flat, nlp.tolerances.size
         scale = gap_scale(flat.model, sizes, incumbent.point.x, value)
-        facts |= _gap(source.sense, value, bound, scale, settings.gap_tol)
+        facts |= _gap(source.sense, value, bound.value, scale, settings.gap_tol)
+        facts |= {"nodes": bound.nodes, "bound_history": bound.history}
         if facts["certified"] and status == cp.OPTIMAL:
-            message = "Found a global optimum, certified by a relaxation."
+            message = "Found a global optimum, certified by a bound."
     variables = [(v, stored_form(v, value)) for v, value in zip(source.variables, values)]
     seconds["check"] = time.perf_counter() - began
     report = Report(message, violation, **facts)

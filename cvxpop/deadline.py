@@ -31,3 +31,14 @@ class Deadline:
 
     def remaining(self) -> float:
         return self._end - time.perf_counter()
+
+
+class Interval(Deadline):
+    """A part of a solve with a limit of its own, which also ends when the solve does."""
+
+    def __init__(self, whole: Deadline, seconds: float) -> None:
+        super().__init__(min(seconds, whole.remaining()))
+        self._whole = whole
+
+    def stopped(self) -> bool:
+        return self._whole.stopped() or super().stopped()

@@ -1,9 +1,10 @@
 """Who hears of a solve's progress: the printer and the user's callback."""
 
+import math
 from collections.abc import Callable
 
 from cvxpop.deadline import CALLBACK, INTERRUPT, Deadline
-from cvxpop.report import Iteration, Progress
+from cvxpop.report import BoundProgress, BoundStep, Iteration, Progress
 
 
 class Listeners:
@@ -16,8 +17,17 @@ class Listeners:
         return bool(self._listeners)
 
     def tell(self, start: int, record: Iteration) -> None:
+        self._tell(Progress(record.stage, start, *record[1:], self._deadline.elapsed()))
+
+    def tell_bound(self, start: int, violation: float, step: BoundStep) -> None:
+        progress = BoundProgress(
+            "bound", start, step.nodes, step.objective, violation, step.gap, math.nan, step.seconds
+        )
+        vars(progress).update(step._asdict())
+        self._tell(progress)
+
+    def _tell(self, progress: Progress) -> None:
         deadline = self._deadline
-        progress = Progress(record.stage, start, *record[1:], deadline.elapsed())
         for listener in self._listeners:
             if deadline.reason is not None:
                 return

@@ -12,7 +12,7 @@ from cvxpop.admm.run import ADMM_ALONE, BEFORE_POLISH, StoppingCriteria
 from cvxpop.bounds.ladder import Ladder, refute
 from cvxpop.bounds.standing import Standing, Subject
 from cvxpop.compiled import Compiled, compiled_for
-from cvxpop.deadline import Deadline
+from cvxpop.deadline import ENOUGH, Deadline
 from cvxpop.errors import InfeasibleError
 from cvxpop.instance import Instance, Solution
 from cvxpop.jit import Floats
@@ -20,8 +20,9 @@ from cvxpop.listeners import Listeners
 from cvxpop.nlp.optimality import Point
 from cvxpop.plain_solve import by_convex_solver
 from cvxpop.progress import Printer
+from cvxpop.report import BoundStep
 from cvxpop.search.job import Job
-from cvxpop.search.multistart import Multistart
+from cvxpop.search.multistart import Multistart, usable_cores
 from cvxpop.settings import Settings, parse
 
 
@@ -44,8 +45,8 @@ def solve(problem: cp.Problem, **options: Any) -> float:
         Seconds for the whole call.
     feas_tol : float, default 1e-6
         The largest violation of the constraints in an ``optimal`` answer.
-    bound : {True, "mccormick", "shor", "moment"}, optional
-        Also bound the global optimum. True goes from the cheapest relaxation to the strongest.
+    bound : {True, "mccormick", "shor", "moment", "branch"}, optional
+        Also bound the global optimum. "branch" is branch and bound, and True combines them all.
     order : int, optional
         The order of the moment relaxation.
     gap_tol : float, default 1e-4
@@ -143,7 +144,7 @@ def _admm4pop(
         if multistart.has_escaped:  # so far out, a contradiction passes for rounding
             refute(subject, deadline)
         stopped_by, searched = deadline.reason, time.perf_counter()
-        bound = global_bound(ladder, multistart, settings, printer) if ladder else None
+        bound = global_bound(ladder, multistart, settings, listeners) if ladder else None
         seconds["bound"] = time.perf_counter() - searched if ladder else 0.0
     except InfeasibleError as proof:
         return answer.infeasible(parametric, proof, settings, seconds, deadline)
@@ -159,22 +160,37 @@ def subject_of(instance: Instance) -> Subject:
 
 
 def global_bound(
-    ladder: Ladder, multistart: Multistart, settings: Settings, printer: Printer | None = None
-) -> float:
-    """A lower bound. Each relaxation's point is one more start for the search."""
-    if multistart.has_escaped:
-        return -np.inf
+    ladder: Ladder, multistart: Multistart, settings: Settings, listeners: Listeners | None = None
+) -> answer.GlobalBound:
+    """A lower bound. The relaxations' points are more starts for the search."""
+    sense, deadline, history = multistart.job.sense, multistart.deadline, []
 
     def incumbent() -> Point | None:
         return multistart.incumbent.point if multistart.is_feasible else None
 
     def local_solve(x: Floats) -> Point | None:
         multistart.add_start(x)
+        if multistart.has_escaped:
+            deadline.stop(ENOUGH)
         return incumbent()
 
-    standing = Standing(ladder.subject, settings.gap_tol, incumbent(), local_solve)
-    ladder.climb(standing, multistart.deadline, printer.bound if printer else None)
-    return -np.inf if multistart.has_escaped else standing.bound
+    def tell(method: str, standing: Standing) -> None:
+        value, bound = float(sense * standing.value), float(sense * standing.bound)
+        step = BoundStep(method, standing.nodes, value, bound, standing.gap, deadline.elapsed())
+        if settings.history:
+            history.append(step)
+        if listeners:
+            listeners.tell_bound(
+                len(multistart.starts) - 1, multistart.incumbent.point.violation, step
+            )
+
+    if multistart.has_escaped:
+        return answer.GlobalBound(-np.inf)
+    standing = Standing(ladder.subject, settings.gap_tol, incumbent(), local_solve, tell)
+    standing.tell("multistart")
+    ladder.climb(standing, deadline, settings.threads or usable_cores(), settings.executor)
+    bound = -np.inf if multistart.has_escaped else standing.bound
+    return answer.GlobalBound(bound, standing.nodes, tuple(history))
 
 
 def new_multistart(

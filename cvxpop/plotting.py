@@ -12,6 +12,8 @@ from cvxpop.settings import Settings
 def plot_convergence(problem: cp.Problem) -> Any:
     """Plot the best start's residuals, objective and rho, and where all the starts ended.
 
+    After a solve with ``bound=``, also plot how the gap closed.
+
     Parameters
     ----------
     problem : cvxpy.Problem
@@ -41,8 +43,9 @@ def plot_convergence(problem: cp.Problem) -> Any:
             "plot_convergence needs matplotlib. Install it, or cvxpop's extra named plot."
         ) from error
 
-    figure, grid = pyplot.subplots(2, 2, figsize=(9, 6), layout="constrained")
-    (residuals, objective), (penalty, spread) = grid
+    rows = 3 if report.bound_history else 2
+    figure, grid = pyplot.subplots(rows, 2, figsize=(9, 3 * rows), layout="constrained")
+    (residuals, objective), (penalty, spread) = grid[:2]
     stage, count, value, primal, dual, rho = map(np.array, zip(*report.history))
     residuals.semilogy(count, np.maximum(primal, 1e-16), label="primal")
     residuals.semilogy(count, np.maximum(dual, 1e-16), label="dual")
@@ -54,9 +57,21 @@ def plot_convergence(problem: cp.Problem) -> Any:
         axes.set(title=title, xlabel="iteration")
     residuals.legend()
     _plot_starts(spread, report, isinstance(problem.objective, cp.Maximize))
-    for axes in grid.flat:
+    if report.bound_history:
+        _plot_bounds(grid[2, 0], grid[2, 1], report)
+    for axes in grid[:2].flat:
         axes.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, min_n_ticks=1))
     return figure
+
+
+def _plot_bounds(values: Any, gaps: Any, report: Report) -> None:
+    _, _, objective, bound, gap, seconds = map(np.array, zip(*report.bound_history))
+    values.plot(seconds, objective, ".-", drawstyle="steps-post", label="incumbent")
+    values.plot(seconds, bound, ".-", drawstyle="steps-post", label="bound")
+    values.set(title="Incumbent and bound", xlabel="seconds")
+    values.legend()
+    gaps.plot(seconds, np.maximum(gap, 1e-16), ".-", drawstyle="steps-post")
+    gaps.set(title="Gap", xlabel="seconds", yscale="log" if np.isfinite(gap).any() else "linear")
 
 
 def _plot_starts(axes: Any, report: Report, maximize: bool) -> None:

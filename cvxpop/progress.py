@@ -3,22 +3,23 @@
 from cvxpop.admm.setup import KKT, AdmmSetup
 from cvxpop.answer import Answer
 from cvxpop.modeling.source import Source
-from cvxpop.report import Progress
+from cvxpop.report import BoundProgress, Progress
 
 _WIDTH = 79
 _BAR = 18
+_QUIET_SECONDS = 5.0
 
 
 class Printer:
     def __init__(self) -> None:
-        self._stage, self._best, self._sense = "", float("nan"), 1.0
+        self._stage, self._best = "", float("nan")
+        self._last_bound: BoundProgress | None = None
         self._count: int | None = None
         self._unprinted: Progress | None = None
         _say("=" * _WIDTH, "cvxpop: ADMM4POP".center(_WIDTH).rstrip(), "=" * _WIDTH)
 
     def open(self, source: Source, admm: AdmmSetup, polish: bool, count: int | None) -> None:
         s, variant, self._count = admm.layout.splitting, admm.variant, count
-        self._sense = source.sense
         back_end = "sparse KKT factorization" if admm.back_end == KKT else admm.back_end
         kind = "constrained" if variant.gamma is None else f"relaxed, gamma = {variant.gamma:g}"
         rho = "adaptive" if admm.rho is None else f"= {admm.rho:g}"
@@ -32,8 +33,13 @@ class Printer:
         )
 
     def __call__(self, progress: Progress) -> None:
+        if self._stage == "bound" and progress.stage != "bound":  # its table has the incumbent
+            return
         if progress.stage != self._stage:
             self._heading(progress.stage)
+        if isinstance(progress, BoundProgress):
+            self._bound(progress)
+            return
         count = progress.start + 1 if progress.stage == "start" else progress.iteration
         improved = progress.stage == "start" and f"{progress.objective:.6e}" != f"{self._best:.6e}"
         self._unprinted = progress
@@ -41,15 +47,22 @@ class Printer:
         if improved or count % 10 ** (len(str(count)) - 1) == 0:
             self._flush()
 
-    def bound(self, name: str, value: float, seconds: float) -> None:
-        if self._stage != "bound":
-            self._heading("bound")
-        _say(f"{name:<24}{self._sense * value:>15.6e}{seconds:>9.2f}s")
-
     def close(self, answer: Answer) -> None:
         self._flush()
         _say("-" * _WIDTH, f"status:   {answer.status}", f"value:    {answer.value:.8g}")
         _say(f"time:     {answer.seconds:.3g} s", str(answer.report))
+
+    def _bound(self, row: BoundProgress) -> None:
+        """A line for each method and each new incumbent, and ever fewer as the tree grows."""
+        last, self._unprinted = self._last_bound, row
+        if (
+            last is None
+            or (row.method, f"{row.objective:.6e}") != (last.method, f"{last.objective:.6e}")
+            or row.nodes >= 2 * last.nodes
+            or row.seconds >= last.seconds + _QUIET_SECONDS
+        ):
+            self._last_bound = row
+            self._flush()
 
     def _heading(self, stage: str) -> None:
         self._flush()
@@ -58,13 +71,17 @@ class Printer:
             "admm": f"{'iter':>8}{'objective':>15}{'primal res':>12}{'dual res':>12}{'rho':>10}",
             "polish": f"{'polish':>8}{'objective':>15}{'violation':>12}{'KKT error':>12}{'':>10}",
             "start": f"{'start':>8}{'best objective':>15}{'violation':>12}{'':>22}",
-            "bound": f"{'relaxation':<24}{'bound':>15}",
+            "bound": f"{'method':<21}{'nodes':>9}{'incumbent':>15}{'bound':>15}{'gap':>9}",
         }
         _say("-" * _WIDTH, f"{columns[stage]}{'time':>10}")
 
     def _flush(self) -> None:
         row, self._unprinted = self._unprinted, None
         if row is None:
+            return
+        if isinstance(row, BoundProgress):
+            values = f"{row.objective:>15.6e}{row.bound:>15.6e}{row.gap:>9.1e}"
+            _say(f"{row.method:<21}{row.nodes:>9,}{values}{row.seconds:>9.2f}s")
             return
         if row.stage == "start":
             filled = min(_BAR * (row.start + 1) // self._count, _BAR) if self._count else 0

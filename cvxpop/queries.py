@@ -89,9 +89,9 @@ def bound(
     Parameters
     ----------
     problem : cvxpy.Problem
-    relaxation : {True, "mccormick", "shor", "moment"}, default True
-        True goes from the cheapest to the strongest that fits, and stops when the bound meets a
-        point that it has searched for.
+    relaxation : {True, "mccormick", "shor", "moment", "branch"}, default True
+        True combines them all, and "branch" is branch and bound. Both stop when the bound meets a
+        point that they have searched for, or without a time limit after about 30 seconds.
     order : int, optional
         The order of the moment relaxation.
     time_limit : float, optional
@@ -109,7 +109,7 @@ def bound(
         If the relaxation is too large, with its size and a smaller choice.
     """
     if not relaxation:
-        raise ValueError('relaxation must be True, "mccormick", "shor" or "moment".')
+        raise ValueError('relaxation must be True, "mccormick", "shor", "moment" or "branch".')
     settings = parse({"bound": relaxation, "order": order, "time_limit": time_limit})
     deadline, compiled = Deadline(settings.time_limit), compiled_for(problem)
     with np.errstate(all="ignore"):
@@ -117,7 +117,7 @@ def bound(
         try:
             instance = compiled.instance(parametric, settings)
             ladder = Ladder(subject_of(instance), settings.bound, settings.order)
-            if settings.bound is not True:
+            if settings.bound not in (True, "branch"):
                 standing = Standing(ladder.subject, settings.gap_tol)
                 ladder.climb(standing, deadline)
                 return compiled.source.sense * standing.bound
@@ -128,6 +128,6 @@ def bound(
             if multistart.deadline.reason == INTERRUPT:
                 raise KeyboardInterrupt
             multistart.deadline = deadline
-            return compiled.source.sense * global_bound(ladder, multistart, settings)
+            return compiled.source.sense * global_bound(ladder, multistart, settings).value
         except InfeasibleError:
             return compiled.source.sense * np.inf

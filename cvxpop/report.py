@@ -41,6 +41,26 @@ class Progress(NamedTuple):
     seconds: float
 
 
+class BoundProgress(Progress):
+    """What the callback is given in the stage "bound". It has the fields of a `BoundStep` too."""
+
+    method: str
+    nodes: int
+    bound: float
+    gap: float
+
+
+class BoundStep(NamedTuple):
+    """The incumbent's objective and the best bound after a relaxation, or a part of the tree."""
+
+    method: str
+    nodes: int
+    objective: float
+    bound: float
+    gap: float
+    seconds: float
+
+
 @dataclass(frozen=True, repr=False)
 class Report:
     """The details of a solve, found in ``problem.solver_stats.extra_stats``.
@@ -71,6 +91,11 @@ class Report:
         cannot be told from 0 is replaced by a small share of the objective's variation.
     certified : bool
         Whether the point is feasible and the gap at most ``gap_tol``.
+    nodes : int
+        The nodes of branch and bound, or 0 without a tree.
+    bound_history : tuple
+        With ``bound=`` and ``history=True``, for each step its ``method``, ``nodes``,
+        ``objective``, ``bound``, ``gap`` and ``seconds``. Otherwise empty.
     time : dict
         Seconds spent in each stage: "lift", "presolve", "admm", "polish", "bound" and "check".
         Those of "admm" and "polish" are summed over the starts, on whichever thread they ran.
@@ -104,6 +129,9 @@ class Report:
     def get(self, key: str, default: Any = None) -> Any:
         return self[key] if key in self.keys() else default
 
+    nodes: int = 0
+    bound_history: tuple[BoundStep, ...] = ()
+
     def __repr__(self) -> str:
         lines = {
             "violation": f"{self.violation:.1e}",
@@ -114,5 +142,7 @@ class Report:
         if self.bound is not None:
             verdict = "certified" if self.certified else "not certified"
             lines["bound"] = f"{self.bound:.8g} (gap {self.gap:.1e}, {verdict})"
+        if self.nodes:
+            lines["nodes"] = f"{self.nodes:,}"
         lines["time"] = ", ".join(f"{name} {t:.3g} s" for name, t in self.time.items() if t)
         return "\n".join([self.message, *(f"  {name:<11}{text}" for name, text in lines.items())])

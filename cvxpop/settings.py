@@ -11,7 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-RELAXATIONS = ("mccormick", "shor", "moment")
+RELAXATIONS = ("mccormick", "shor", "moment", "branch")
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ _RULES: dict[str, _Rule] = {
     "bound": (
         lambda v: _is_flag(v) or _is_among(v, RELAXATIONS),
         lambda v: v if isinstance(v, str) else bool(v),
-        'True, "mccormick", "shor" or "moment"',
+        'True, "mccormick", "shor", "moment" or "branch"',
     ),
     "callback": (callable, _same, "a function of one argument"),
     **dict.fromkeys(["gamma", "feas_tol", "gap_tol"], _POSITIVE),

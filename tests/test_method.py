@@ -169,7 +169,7 @@ def test_verbose_is_plain_text_that_fits_a_terminal(capsys):
         "KKT",
         "primal res",
         "[####",
-        "McCormick",
+        "incumbent",
         "optimal",
     ):
         assert part in text

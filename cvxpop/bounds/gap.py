@@ -22,7 +22,7 @@ def relative_gap(value: float, bound: float, scale: float) -> float:
     """`scale` is the `gap_scale` of the point that has this value."""
     if bound >= value:
         return 0.0
-    return (value - bound) / scale if scale > 0 else np.inf
+    return (value - bound) / scale if 0 < scale < np.inf and value < np.inf else np.inf
 
 
 def gap_scale(model: Model, sizes: Floats, x: Floats, value: float) -> float:

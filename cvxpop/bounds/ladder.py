@@ -1,6 +1,10 @@
-"""Climb from the cheapest relaxation to the strongest, until the gap closes."""
+"""Which relaxations to solve, and when, until the gap closes.
 
-from collections.abc import Callable
+With `True` the tree and the semidefinite relaxations take turns. Before each of those, the tree
+gets as much time as that relaxation is expected to take, so neither can waste more than about half.
+"""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,30 +13,44 @@ from cvxpop.bounds.mccormick import McCormick
 from cvxpop.bounds.moment import Moment
 from cvxpop.bounds.polynomials import Polynomials, model_degree
 from cvxpop.bounds.standing import Standing, Subject
-from cvxpop.deadline import INTERRUPT, Deadline
+from cvxpop.deadline import INTERRUPT, Deadline, Interval
 from cvxpop.errors import InfeasibleError, TooLargeError
 from cvxpop.jit import Floats
 from cvxpop.model.intervals import propagate_below
 from cvxpop.model.model import Box
 
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+    from cvxpop.bounds.tree.tree import Tree
+
 MCCORMICK_TERMS = 1_000_000  # a linear program of several million rows
+TREE_TERMS = 200_000  # beyond it the root alone takes the simplex method minutes
 REFUTE_TERMS = 50_000  # a proof that nobody asked for should take a second or so
+REFUTE_TREE_TERMS, REFUTE_WORK = 2_000, 0.3  # the same for the tree, and its seconds
 HIGHEST_ORDER = 8  # beyond it monomials are too ill-conditioned
-LADDER_SECONDS = 30.0  # the longest relaxation that bound=True begins without a time limit
+DEFAULT_SECONDS = 30.0  # for True and "branch" without a time limit
+FIRST_WORK = 0.05  # seconds for the tree, before any other relaxation is even planned
+LONGEST_SHARE = 0.4  # of the time that is left, for one relaxation beside a tree that can grow
+NAMED_SHARE = 10.0  # the same for one that was asked for; a solver cannot stop within a step
 TIGHTENING_ROUNDS = 8  # later rounds gain little
 TIGHTENING_WORK = 3e6  # matrix entries, summed over the linear programs: a few seconds
 
-Tell = Callable[[str, float, float], None]  # a relaxation's name, the bound so far, the seconds
-
 
 def refute(subject: Subject, deadline: Deadline) -> None:
-    """Raise if the convex part, with the envelopes of the products, is infeasible."""
-    if subject.model.tape.coef.size <= REFUTE_TERMS and not deadline.stopped():
+    """Raise if the envelopes leave no point, or a short search of the integers does not."""
+    terms = subject.model.tape.coef.size
+    if terms <= REFUTE_TERMS and not deadline.stopped():
         model = subject.model.with_cost(np.zeros(subject.model.size))
         if McCormick(model, subject.sizes).solve(deadline).bound == np.inf:
             raise InfeasibleError(
                 "its convex part, with the envelopes of its products, has no point"
             )
+    if subject.model.integer.size and terms <= REFUTE_TREE_TERMS and not deadline.stopped():
+        from cvxpop.bounds.tree.tree import PROOF, has_no_point  # HiGHS is slow to import
+
+        if has_no_point(subject, REFUTE_WORK, deadline):
+            raise InfeasibleError(PROOF)
 
 
 class Ladder:
@@ -40,13 +58,17 @@ class Ladder:
 
     def __init__(self, subject: Subject, choice: bool | str | None, order: int | None) -> None:
         self.subject, self._choice, self._box = subject, choice, subject.box
-        terms = subject.model.tape.coef.size
+        self._terms = terms = subject.model.tape.coef.size
+        for name, called, most in (
+            ("mccormick", "The McCormick relaxation", MCCORMICK_TERMS),
+            ("branch", "The relaxation for branch and bound", TREE_TERMS),
+        ):
+            if choice == name and terms > most:
+                raise TooLargeError(
+                    f"{called} is too large: the model has {terms:,} terms, and the "
+                    f"limit is {most:,}. Bound a smaller part of the model."
+                )
         self._fits = terms <= MCCORMICK_TERMS
-        if choice == "mccormick" and not self._fits:
-            raise TooLargeError(
-                f"The McCormick relaxation is too large: the model has {terms:,} terms, and the "
-                f"limit is {MCCORMICK_TERMS:,}. Bound a smaller part of the model."
-            )
         natural = (model_degree(subject.flat) + 1) // 2 if self._fits else 1
         self._orders = {
             True: range(1, (order or HIGHEST_ORDER) + 1),
@@ -56,24 +78,51 @@ class Ladder:
         if choice in ("shor", "moment"):
             self._refuse_if_too_large(*self._orders)
 
-    def climb(self, standing: Standing, deadline: Deadline, tell: Tell | None = None) -> None:
-        """Raise the bound of `standing`, and offer it each relaxation's point as a start."""
-        self._standing, self._deadline, self._tell = standing, deadline, tell
+    def climb(
+        self,
+        standing: Standing,
+        deadline: Deadline,
+        threads: int = 1,
+        executor: "Executor | None" = None,
+    ) -> None:
+        """Raise the bound of `standing`, and offer it the relaxations' points as starts."""
+        self._standing, self._deadline, self._ceiling = standing, deadline, np.inf
+        if self._choice in (True, "branch") and deadline.remaining() == np.inf:
+            self._deadline = Interval(deadline, DEFAULT_SECONDS)
         try:
+            if self._choice in (True, "branch") and self._terms <= TREE_TERMS and self._is_open():
+                from cvxpop.bounds.tree.tree import Tree, Workers  # HiGHS is slow to import
+
+                tree = Tree(self.subject, standing, self._deadline, Workers(threads, executor))
+                if self._choice is True:
+                    self._in_turns(tree)
+                tree.grow(np.inf)
+                return
             if self._choice in (True, "mccormick") and self._fits:
-                self._mccormick()
+                self._mccormick(TIGHTENING_ROUNDS)
             for order in self._orders:
-                before = standing.value
-                if not self._is_open() or not self._moment(order):
+                if not self._moment(order, 1.0 if self._choice is True else NAMED_SHARE):
                     break
-                if self._is_open() and standing.value < before - standing.tolerance:
-                    self._moment(order)  # it is more accurate around the better point
         except KeyboardInterrupt:
             deadline.stop(INTERRUPT)
 
-    def _mccormick(self) -> None:
+    def _in_turns(self, tree: "Tree") -> None:
+        tree.grow(FIRST_WORK)
+        if self._is_open():  # it holds cones and a convex objective exactly, and the tree does not
+            self._mccormick(0)
+        for order in self._orders:
+            seconds = self._seconds(order) if self._is_open() else np.inf
+            if seconds > self._deadline.remaining():
+                break
+            tree.grow(tree.work + seconds)
+            self._box = tree.box
+            self._ceiling = self._standing.target  # the tree's box leaves out the points above it
+            if not self._moment(order, LONGEST_SHARE if tree.can_grow else 1.0):
+                break
+
+    def _mccormick(self, most_rounds: int) -> None:
         relaxation = McCormick(self.subject.model, self.subject.sizes)
-        rounds = int(min(TIGHTENING_ROUNDS, TIGHTENING_WORK / (1 + relaxation.tightening_work())))
+        rounds = int(min(most_rounds, TIGHTENING_WORK / (1 + relaxation.tightening_work())))
         for done in range(rounds + 1):
             relaxation.cutoff = self._standing.cutoff
             if done and not (self._is_open() and relaxation.tighten(self._deadline)):
@@ -83,24 +132,30 @@ class Ladder:
             )
             self._box = relaxation.variable_box() or self._box
 
-    def _moment(self, order: int) -> bool:
-        """False if this order does not fit."""
+    def _seconds(self, order: int) -> float:
         try:
             moment = self._plan(order, self._standing.cutoff, self._standing.x)
         except TooLargeError:
-            return False
-        if moment is not None and moment.seconds() > self._patience():
-            return False
-        result = Result(np.inf) if moment is None else moment.solve(self._deadline)
-        self._take("Shor" if order == 1 else f"moment, order {order}", result)
-        return True
+            return np.inf
+        return moment.seconds() if moment else 0.0
 
-    def _patience(self) -> float:
-        """The longest relaxation to begin. A solver cannot be stopped within one of its steps."""
-        remaining = self._deadline.remaining()
-        if self._choice is not True:
-            return 10 * remaining
-        return remaining if remaining < np.inf else LADDER_SECONDS
+    def _moment(self, order: int, share: float) -> bool:
+        """False if the gap is closed, or this order would take over `share` of the time left."""
+        standing = self._standing
+        for _ in range(2):  # it is more accurate around a better point, if it leads to one
+            if not self._is_open():
+                return False
+            try:
+                moment, before = self._plan(order, standing.cutoff, standing.x), standing.value
+            except TooLargeError:
+                return False
+            if moment is not None and moment.seconds() > share * self._deadline.remaining():
+                return False
+            result = Result(np.inf) if moment is None else moment.solve(self._deadline)
+            self._take("Shor" if order == 1 else f"moment, order {order}", result)
+            if standing.value >= before - standing.tolerance:
+                break
+        return True
 
     def _plan(self, order: int, cutoff: float, guess: Floats | None) -> Moment | None:
         """None if the bounds alone leave no point."""
@@ -134,9 +189,8 @@ class Ladder:
         return self._standing.is_open and not self._deadline.stopped()
 
     def _take(self, name: str, result: Result) -> None:
-        standing = self._standing
-        standing.raise_bound(result.bound, f"a relaxation of it ({name}) has no point")
+        standing, proof = self._standing, f"a relaxation of it ({name}) has no point"
+        standing.raise_bound(min(result.bound, self._ceiling), proof)
         if result.w is not None and self._is_open():
             standing.start_from(result.w)
-        if self._tell is not None:
-            self._tell(name, standing.bound, self._deadline.elapsed())
+        standing.tell(name)

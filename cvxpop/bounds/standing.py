@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.bounds.gap import gap_scale
+from cvxpop.bounds.gap import gap_scale, relative_gap
 from cvxpop.errors import InfeasibleError
 from cvxpop.jit import Floats
 from cvxpop.model.model import Box, Model
@@ -37,11 +37,14 @@ class Standing:
         gap_tol: float,
         incumbent: Point | None = None,
         local_solve: LocalSolve | None = None,
+        listener: Callable[[str, "Standing"], None] | None = None,
     ) -> None:
         self._subject, self._gap_tol, self._local_solve = subject, gap_tol, local_solve
+        self._listener, self._scale = listener, 0.0
         self.x: Floats | None = None
         self.value = self.cutoff = np.inf  # points above the cutoff need no bound
-        self.tolerance, self._bound = 0.0, -np.inf  # the absolute gap at which to stop
+        self.target = np.inf  # a bound that reaches it closes the gap
+        self.tolerance, self._bound, self.nodes = 0.0, -np.inf, 0
         self._take(incumbent)
 
     @property
@@ -50,7 +53,16 @@ class Standing:
 
     @property
     def is_open(self) -> bool:
-        return self._bound < self.value - self.tolerance
+        return self._bound < self.target
+
+    @property
+    def gap(self) -> float:
+        return relative_gap(self.value, self.bound, self._scale)
+
+    def tell(self, method: str) -> None:
+        """Say that `method` has had its turn."""
+        if self._listener is not None:
+            self._listener(method, self)
 
     def raise_bound(self, bound: float, proof: str) -> None:
         """`bound` holds for the points below the cutoff. `proof` says why there may be none."""
@@ -66,5 +78,6 @@ class Standing:
         if incumbent is not None and incumbent.objective != self.value:
             self.x, self.value = incumbent.x, incumbent.objective
             scale = gap_scale(self._subject.flat.model, self._subject.sizes, self.x, self.value)
-            self.tolerance = AIM * self._gap_tol * scale
+            self._scale, self.tolerance = scale, AIM * self._gap_tol * scale
+            self.target = min(self.target, self.value - self.tolerance)
             self.cutoff = min(self.cutoff, self.value + CUTOFF_MARGIN * scale)

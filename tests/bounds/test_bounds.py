@@ -8,7 +8,7 @@ from cvxpop.bounds.duality import Relaxation
 from examples.paper.models import first_experiment, second_experiment, simulate
 from tests.helpers import close, report, rugged, solve
 
-RELAXATIONS = ["mccormick", "shor", "moment", True]
+RELAXATIONS = ["mccormick", "shor", "moment", "branch", True]
 
 
 @pytest.mark.parametrize("relaxation", RELAXATIONS)

@@ -1,0 +1,71 @@
+"""The root of the tree: rounds of cuts, and optimization-based tightening while it pays."""
+
+import numpy as np
+
+from cvxpop.bounds.standing import Standing
+from cvxpop.bounds.tree.formulation import Formulation
+from cvxpop.bounds.tree.nodes import ROOT_ROUNDS, Node, NodeSolver, first_node
+from cvxpop.deadline import Deadline
+from cvxpop.model.tape import forward, mask
+
+MOST_ROUNDS = 30  # of tightening
+ROUND_WORK = 1.0  # seconds
+LEAST_GAIN = 0.1  # of the gap, or of the average range: a round that gains less is the last
+PROOF = "its linear relaxation has no point"
+
+
+class Root:
+    """`form` has the box of `node`, which is None once no point below the target is left."""
+
+    def __init__(self, form: Formulation, standing: Standing, deadline: Deadline) -> None:
+        self.form, self._standing, self._deadline = form, standing, deadline
+        guess = form.box.clip(np.zeros(form.tape.size))
+        if standing.x is not None:
+            guess[: form.first_inner] = standing.x[: form.first_inner]
+        forward(form.tape, guess, form.first_inner)
+        self.node: Node | None = first_node(form, guess)
+        self.work, self.is_done, self._rounds = 0.0, False, 0
+
+    def advance(self) -> None:
+        """The first round keeps the incumbent inside, so that an exact relaxation shows as one."""
+        standing, before = self._standing, self.node
+        assert before is not None
+        cutoff = standing.target if self._rounds else standing.cutoff
+        solver = NodeSolver(self.form, cutoff, self._deadline)
+        node = solver.tighten(before, self._columns(), ROUND_WORK) if self._rounds else before
+        self.node = node = node and solver.solve(node, ROOT_ROUNDS)
+        self.work, standing.nodes = self.work + solver.work, 1
+        standing.raise_bound(node.bound if node else cutoff, PROOF)
+        if node is not None and node.x is not None and standing.is_open and self._rounds < 2:
+            standing.start_from(node.x)
+        standing.tell("root")
+        self._rounds += 1
+        self.is_done = node is None or self._rounds > MOST_ROUNDS or not self._paid(before, node)
+        if node is not None:
+            self.form = self.form._replace(box=node.box)
+
+    def _columns(self) -> np.ndarray:
+        """The factors, the unbounded ones first, and then the other variables without bounds."""
+        form = self.form
+        factor = mask(form.tape.size, np.concatenate(form.nonlinear()[1:]))
+        factor[form.products.node] = False
+        endless = form.box.upper - form.box.lower == np.inf
+        ends = form.lattice.node[
+            form.lattice.steps(form.box.upper) - form.lattice.steps(form.box.lower) < 1.5
+        ]
+        factor[ends] = False
+        return np.append(np.flatnonzero(factor & endless), np.flatnonzero(factor & ~endless))
+
+    def _paid(self, before: Node, after: Node) -> bool:
+        if self._rounds == 1:
+            return True
+        columns = self._columns()
+        old, new = ((box.upper - box.lower)[columns] for box in (before.box, after.box))
+        opened = [np.isinf(np.array(box)[:, columns]).sum() for box in (before.box, after.box)]
+        gap = self._standing.target - before.bound
+        shrinkage = np.nan_to_num(1 - new / old).sum() / max(columns.size, 1)
+        return (
+            opened[1] < opened[0]
+            or after.bound - before.bound > LEAST_GAIN * gap
+            or shrinkage > LEAST_GAIN
+        )

@@ -1,0 +1,86 @@
+"""Explore below some nodes for a while. This is the unit of work of a thread or a worker."""
+
+import heapq
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpop.bounds.tree.branching import Pseudocosts, children
+from cvxpop.bounds.tree.formulation import Formulation
+from cvxpop.bounds.tree.nodes import Node, NodeSolver
+from cvxpop.deadline import Deadline
+from cvxpop.jit import Floats
+
+RELIABLE = 2  # splits of a node after which its pseudocost is trusted
+MOST_TRIALS = 4  # of strong branching in one node
+LEAST_GAIN = 1e-3  # of the gap; it keeps a child without gain from hiding that of the other
+
+
+class Subtree(NamedTuple):
+    form: Formulation
+    nodes: list[Node]
+    cutoff: float
+    pseudocosts: Floats
+    work: float  # about how many seconds to spend
+    depth_first: bool
+
+
+class Explored(NamedTuple):
+    """All that is left of a subtree below the cutoff is in `nodes`."""
+
+    nodes: list[Node]
+    pseudocosts: Floats  # what was added to them
+    solved: int  # nodes
+    work: float
+
+
+def priority(node: Node, depth_first: bool) -> tuple[float, float]:
+    return (-node.depth, node.bound) if depth_first else (node.bound, -node.depth)
+
+
+def explore(subtree: Subtree, deadline: Deadline) -> Explored:
+    solver = NodeSolver(subtree.form, subtree.cutoff, deadline)
+    pseudocosts, order = Pseudocosts(subtree.pseudocosts.copy()), itertools.count()
+    heap = [(priority(node, subtree.depth_first), next(order), node) for node in subtree.nodes]
+    heapq.heapify(heap)
+    leaves: list[Node] = []
+    count = 0
+    while heap and solver.work < subtree.work and not deadline.stopped() and not leaves:
+        for child in _branch(subtree.form, heapq.heappop(heap)[2], solver, pseudocosts):
+            if child.splits:
+                heapq.heappush(heap, (priority(child, subtree.depth_first), next(order), child))
+            else:
+                leaves.append(child)
+        count += 2
+    left = leaves + [node for *_, node in heap]
+    return Explored(left, pseudocosts.table - subtree.pseudocosts, count, solver.work)
+
+
+def _branch(
+    form: Formulation, node: Node, solver: NodeSolver, pseudocosts: Pseudocosts
+) -> list[Node]:
+    """The children of the best split that are not pruned."""
+    ranked = sorted(node.splits, key=pseudocosts.estimate, reverse=True)
+    trials = [split for split in ranked[1:MOST_TRIALS] if pseudocosts.count(split) < RELIABLE]
+    best: list[Node] = []
+    most = -1.0
+    for split in [ranked[0], *trials]:
+        boxes = children(form, node.box, split)
+        found = [solver.solve(node._replace(box=box, depth=node.depth + 1)) for box in boxes]
+        gain = float(np.sqrt(np.prod([_gain(node, child, solver.cutoff) for child in found])))
+        pseudocosts.record(split, gain)
+        left = [child for child in found if child is not None]
+        if gain > most or len(left) < len(best):
+            best, most = left, gain
+        if len(best) < 2:
+            break
+    return best
+
+
+def _gain(parent: Node, child: Node | None, cutoff: float) -> float:
+    """The share of its parent's gap that a child closes."""
+    if child is None or child.bound > parent.bound == -np.inf:
+        return 1.0
+    gap = cutoff - parent.bound if cutoff < np.inf else abs(parent.bound) + abs(child.bound)
+    return max((child.bound - parent.bound) / gap, LEAST_GAIN) if 0 < gap < np.inf else LEAST_GAIN

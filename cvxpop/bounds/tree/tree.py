@@ -1,0 +1,130 @@
+"""Spatial and integer branch and bound.
+
+The search space is split into boxes, each with a proven bound from a linear relaxation. A box is
+dropped once no point in it can beat the incumbent by more than the tolerance, so the least bound of
+the open boxes holds for the whole problem. The tree grows in rounds: the best open nodes are dealt
+out to subtrees, whose results are taken in order, so it does not matter who explores them.
+
+See Tawarmalani and Sahinidis, "A polyhedral branch-and-cut approach to global optimization", 2005.
+"""
+
+from contextlib import closing
+
+import numpy as np
+
+from cvxpop.bounds.standing import Standing, Subject
+from cvxpop.bounds.tree.formulation import formulate
+from cvxpop.bounds.tree.nodes import Node, NodeSolver, first_node
+from cvxpop.bounds.tree.root import Root
+from cvxpop.bounds.tree.subtree import Explored, Subtree, explore, priority
+from cvxpop.bounds.tree.workers import Workers
+from cvxpop.deadline import Deadline
+from cvxpop.model.model import Box
+
+SUBTREE_WORK = 0.06  # seconds: enough to repay sending it to a worker
+MOST_SUBTREES = 16  # in a round
+NODES_PER_SUBTREE = 8, 64  # with fewer it may run dry, and more it would not reach
+MOST_BYTES = 2**28  # in the open nodes; beyond it the search goes depth first, and adds no more
+START_PATIENCE = 1.5  # by this the work between local solves grows after each that fails
+PROOF = "branch and bound left no part of it that could hold a point"
+
+
+class Tree:
+    def __init__(
+        self, subject: Subject, standing: Standing, deadline: Deadline, workers: Workers
+    ) -> None:
+        self._standing, self._deadline, self._workers = standing, deadline, workers
+        self._root = Root(formulate(subject), standing, deadline)
+        self._open: list[Node] = []
+        self._leaves = np.inf  # the least bound of the nodes that cannot be split
+        self._pseudocosts = np.zeros((3, self._root.form.tape.size))
+        self._next_start, self._between_starts = 0.0, SUBTREE_WORK / 2
+        self._subtree_work, self._begun = 0.0, False
+
+    @property
+    def work(self) -> float:
+        return self._root.work + self._subtree_work
+
+    @property
+    def box(self) -> Box:
+        """The bounds of ONE and the variables at the points below the standing's target."""
+        form = self._root.form
+        return Box(form.box.lower[: form.first_inner], form.box.upper[: form.first_inner])
+
+    @property
+    def can_grow(self) -> bool:
+        least = min(self._leaves, self._standing.target)
+        return not self._begun or any(node.bound < least for node in self._open)
+
+    def grow(self, work: float) -> None:
+        """Go on until about `work` seconds are spent in all, or nothing is left to gain."""
+        standing = self._standing
+        while self.work < work and standing.is_open and not self._deadline.stopped():
+            if not self._root.is_done:
+                self._root.advance()
+            elif not self._begun:
+                self._begun = True
+                self._take([self._root.node] if self._root.node else [])
+                self._report()
+            elif self.can_grow:
+                self._round(work - self.work)
+            else:
+                break
+
+    def _round(self, work: float) -> None:
+        standing, (fewest, most) = self._standing, NODES_PER_SUBTREE
+        self._open = [node for node in self._open if node.bound < standing.target]
+        is_full = sum(node.bytes for node in self._open) > MOST_BYTES
+        depth_first = is_full or standing.x is None and standing.nodes % 4 == 1
+        self._open.sort(key=lambda node: priority(node, depth_first))
+        count = int(np.clip(min(len(self._open) / fewest, work / SUBTREE_WORK), 1, MOST_SUBTREES))
+        dealt, self._open = self._open[: count * most], self._open[count * most :]
+        shared = Subtree(
+            self._root.form, [], standing.target, self._pseudocosts, SUBTREE_WORK, depth_first
+        )
+        subtrees = [shared._replace(nodes=dealt[k::count]) for k in range(count)]
+        with closing(self._workers.explore(subtrees, self._deadline)) as results:
+            for done, explored in enumerate(results, 1):
+                self._merge(explored)
+                self._report(*(subtree.nodes for subtree in subtrees[done:]))
+                if not standing.is_open:
+                    break
+
+    def _merge(self, explored: Explored) -> None:
+        self._pseudocosts = self._pseudocosts + explored.pseudocosts
+        self._subtree_work += explored.work
+        self._standing.nodes += explored.solved
+        self._take(explored.nodes)
+
+    def _take(self, nodes: list[Node]) -> None:
+        """A node that cannot be split mostly holds a feasible point, so it is always tried."""
+        standing = self._standing
+        self._open += [node for node in nodes if node.splits]
+        leaves = [node for node in nodes if not node.splits]
+        self._leaves = min([self._leaves, *(node.bound for node in leaves)])
+        promising = sorted(nodes, key=lambda node: node.error)[:1]
+        for node in leaves or (promising if self._subtree_work >= self._next_start else []):
+            if node.x is not None and node.bound < standing.target and not self._deadline.stopped():
+                before = standing.target
+                standing.start_from(node.x)
+                failed = standing.target >= before - standing.tolerance
+                self._between_starts = (
+                    START_PATIENCE * self._between_starts if failed else SUBTREE_WORK
+                )
+                self._next_start = self._subtree_work + self._between_starts
+
+    def _report(self, *elsewhere: list[Node]) -> None:
+        bounds = [node.bound for nodes in (self._open, *elsewhere) for node in nodes]
+        self._standing.raise_bound(min([self._leaves, self._standing.target, *bounds]), PROOF)
+        self._standing.tell("branch and bound")
+
+
+def has_no_point(subject: Subject, work: float, deadline: Deadline) -> bool:
+    """Whether a search of about `work` seconds exhausts the tree of the constraints alone."""
+    form = formulate(subject, with_objective=False)
+    solver = NodeSolver(form, np.inf, deadline)
+    root = solver.solve(first_node(form, form.box.clip(np.zeros(form.tape.size))))
+    if root is None or not root.splits:
+        return root is None
+    pseudocosts = np.zeros((3, form.tape.size))
+    return not explore(Subtree(form, [root], np.inf, pseudocosts, work, True), deadline).nodes
