@@ -64,7 +64,7 @@ def from_multistart(
     facts: dict[str, Any] = {
         "primal_residual": incumbent.primal_residual,
         "dual_residual": incumbent.dual_residual,
-        "iterations": sum(start.iterations for start in multistart.starts),
+        "iterations": multistart.iterations,
         "starts": tuple(multistart.starts),
         "objectives": tuple(
             start.objective if start.violation <= settings.feas_tol else source.sense * np.inf

@@ -35,8 +35,9 @@ def solve(problem: cp.Problem, **options: Any) -> float:
     Parameters
     ----------
     problem : cvxpy.Problem
-    best_of : int, optional
-        The number of starts. By default, go on while more are likely to pay.
+    best_of : int or math.inf, optional
+        The number of starts. By default, go on while more are likely to pay. With `math.inf`,
+        search until `time_limit`, or with `bound` for half of it.
     seed : int, default 0
         The same call gives the same answer, unless a time limit cuts it short.
     warm_start : bool, default True
@@ -140,10 +141,13 @@ def _admm4pop(
         seconds["presolve"] = deadline.elapsed() - seconds["lift"]
         if printer:
             printer.open(compiled.source, instance.stages.admm, settings.polish, settings.best_of)
-        multistart.run(settings.best_of, settings.executor, lambda: refute(subject, deadline))
+        for_bound = deadline.remaining() / 2 if ladder else 0.0
+        multistart.run(
+            settings.best_of, settings.executor, lambda: refute(subject, deadline), for_bound
+        )
         if multistart.has_escaped:  # so far out, a contradiction passes for rounding
             refute(subject, deadline)
-        stopped_by, searched = deadline.reason, time.perf_counter()
+        stopped_by, searched = multistart.stopped_by, time.perf_counter()
         bound = global_bound(ladder, multistart, settings, listeners) if ladder else None
         seconds["bound"] = time.perf_counter() - searched if ladder else 0.0
     except InfeasibleError as proof:

@@ -18,8 +18,9 @@ class Printer:
         self._unprinted: Progress | None = None
         _say("=" * _WIDTH, "cvxpop: ADMM4POP".center(_WIDTH).rstrip(), "=" * _WIDTH)
 
-    def open(self, source: Source, admm: AdmmSetup, polish: bool, count: int | None) -> None:
-        s, variant, self._count = admm.layout.splitting, admm.variant, count
+    def open(self, source: Source, admm: AdmmSetup, polish: bool, count: float | None) -> None:
+        s, variant = admm.layout.splitting, admm.variant
+        self._count = count if isinstance(count, int) else None
         back_end = "sparse KKT factorization" if admm.back_end == KKT else admm.back_end
         kind = "constrained" if variant.gamma is None else f"relaxed, gamma = {variant.gamma:g}"
         rho = "adaptive" if admm.rho is None else f"= {admm.rho:g}"

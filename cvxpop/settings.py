@@ -29,7 +29,7 @@ class Settings:
     feas_tol: float = 1e-6
     scaling: bool = True
     polish: bool = True
-    best_of: int | None = None
+    best_of: float | None = None
     seed: int = 0
     warm_start: bool = True
     threads: int | None = None
@@ -95,10 +95,15 @@ _RULES: dict[str, _Rule] = {
         lambda v: v if isinstance(v, str) else bool(v),
         'True, "mccormick", "shor", "moment" or "branch"',
     ),
+    "best_of": (
+        lambda v: _is_number(v) and v > 0 and (v == math.inf or _is_integer(v)),
+        lambda v: math.inf if v == math.inf else int(v),
+        "an integer, 1 or more, or math.inf",
+    ),
     "callback": (callable, _same, "a function of one argument"),
     **dict.fromkeys(["gamma", "feas_tol", "gap_tol"], _POSITIVE),
     **dict.fromkeys(["eps_abs", "eps_rel"], _TOLERANCE),
-    **dict.fromkeys(["max_iter", "best_of", "threads", "order"], _COUNT),
+    **dict.fromkeys(["max_iter", "threads", "order"], _COUNT),
     **dict.fromkeys(["scaling", "polish", "warm_start", "verbose", "history"], _FLAG),
     "ignore_dpp": _FLAG,
 }
@@ -147,6 +152,8 @@ def chosen(settings: Settings, names: tuple[str, ...]) -> list[str]:
 
 
 def _check_together(settings: Settings) -> None:
+    if settings.best_of == math.inf and settings.time_limit in (None, math.inf):
+        raise ValueError("best_of=math.inf searches until time_limit. Set a finite one as well.")
     if settings.rho == "guaranteed" and settings.gamma is None:
         raise ValueError('rho="guaranteed" holds for the relaxed variant only. Set gamma as well.')
     if settings.order is not None and settings.bound not in (True, "moment"):

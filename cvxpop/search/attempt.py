@@ -8,13 +8,15 @@ import numpy as np
 from cvxpop.admm.iteration import CONVERGED, FAILED
 from cvxpop.admm.run import Helpers, Run, XStep
 from cvxpop.jit import Floats
-from cvxpop.local_search.tabu import local_search
+from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point
-from cvxpop.polish.paths import CLOSE_PATH, LOW_PATH
+from cvxpop.polish.paths import CLOSE_PATH, WARM_PATH
 from cvxpop.polish.polisher import Polisher
 from cvxpop.recorder import Recorder
 from cvxpop.report import Iteration
+from cvxpop.search.discrete import DiscreteSearch
 from cvxpop.search.job import Job, Stages, Workspace
+from cvxpop.search.plan import THROUGH_ADMM, Plan
 from cvxpop.search.starts import InitialPoint, beside
 
 
@@ -28,6 +30,38 @@ class Outcome(NamedTuple):
     admm_seconds: float
     polish_seconds: float
     history: tuple[Iteration, ...]
+    complete: bool | None = None  # whether its mixed-integer program was solved to the end
+
+    @property
+    def seconds(self) -> float:
+        return self.admm_seconds + self.polish_seconds
+
+
+def carry_out(job: Job, workspace: Workspace, recorder: Recorder, plan: Plan) -> Outcome:
+    if plan.move in THROUGH_ADMM:
+        return attempt(job, workspace, recorder, plan.initial)
+    began, stages, nlp, initial = time.perf_counter(), job.stages, job.stages.nlp, plan.initial
+    polisher, point, complete = stages.polisher(workspace, recorder), nlp.measure(initial.x), None
+    if plan.sides is None:
+        search = DiscreteSearch(stages, workspace, recorder, initial.seed)
+        point, complete = search.move(plan, point)
+    else:
+        # The weights of the other sides stay at zero until the rest has come over to these.
+        held = plan.sides[point.x[plan.sides] == nlp.tolerances.lower[plan.sides]]
+        tolerances = nlp.tolerances.holding(np.append(held, nlp.flat.model.integer), point.x)
+        point = polisher.polish(polisher.polish_within(point, initial.path, tolerances), WARM_PATH)
+    return Outcome(
+        point=_settled(nlp, polisher, point),
+        converged=False,
+        iterations=0,
+        primal_residual=0.0,
+        dual_residual=0.0,
+        work=recorder.work,
+        admm_seconds=0.0,
+        polish_seconds=time.perf_counter() - began,
+        history=tuple(recorder.history),
+        complete=complete,
+    )
 
 
 def attempt(
@@ -100,22 +134,21 @@ def _admm(
 def _improve(
     stages: Stages, workspace: Workspace, recorder: Recorder, point: Point, initial: InitialPoint
 ) -> Point:
-    nlp, moves = stages.nlp, stages.moves
     if stages.polish is None:
         return point
-    polisher = Polisher(nlp, stages.polish, workspace.buffers, recorder)
-    if initial.relax_integers:
-        point = polisher.polish_within(point, initial.path, nlp.tolerances)
-    best = polisher.polish(point, initial.path)
-    for parts in (1,) if nlp.flat.model.integer.size else initial.grids:
-        if moves is not None and not recorder.deadline.stopped():
-            x, work = local_search(nlp, moves.divided(parts), best.x, initial.seed)
-            recorder.work += work
-            if x is not None:
-                best = nlp.better(polisher.polish(nlp.measure(x, best.duals), LOW_PATH), best)
+    nlp, polisher = stages.nlp, stages.polisher(workspace, recorder)
+    if nlp.flat.model.integer.size or initial.corners and stages.incidence is not None:
+        search = DiscreteSearch(stages, workspace, recorder, initial.seed)
+        best = search.first(point, initial.path, initial.relax_integers)
+    else:
+        best = polisher.polish(point, initial.path)
     if initial.is_candidate and initial.duals is None:  # with multipliers ADMM has stayed there
         best = nlp.better(best, nlp.measure(initial.x, best.duals))
-    if nlp.is_feasible(best) and best.error > STATIONARY:
-        # The barrier led away from a better point, or gave up on it. Stay close this time.
-        best = polisher.polish(best, CLOSE_PATH)
-    return best
+    return _settled(nlp, polisher, best)
+
+
+def _settled(nlp: Nlp, polisher: Polisher, point: Point) -> Point:
+    """The barrier may have led away from a better point, or given up on it. Now stay close."""
+    if nlp.is_feasible(point) and point.error > STATIONARY:
+        return polisher.polish(point, CLOSE_PATH)
+    return point

@@ -6,10 +6,10 @@ from cvxpop.admm.run import StoppingCriteria
 from cvxpop.admm.setup import AdmmSetup, Variant, set_up_admm
 from cvxpop.deadline import Deadline
 from cvxpop.listeners import Listeners
-from cvxpop.local_search.tabu import Moves, find_moves
+from cvxpop.local_search.incidence import Incidence, incidence_of
 from cvxpop.model.model import Box, Model
 from cvxpop.nlp.nlp import Nlp, nlp_of
-from cvxpop.polish.polisher import PolishSetup, set_up_polish
+from cvxpop.polish.polisher import Polisher, PolishSetup, set_up_polish
 from cvxpop.recorder import Recorder
 from cvxpop.search.starts import Hints
 
@@ -20,11 +20,15 @@ class Stages(NamedTuple):
     nlp: Nlp
     admm: AdmmSetup
     polish: PolishSetup | None  # None with `polish=False`
-    moves: Moves | None  # of the local search, if there is one
+    incidence: Incidence | None  # for annealing, if the model gets any
 
     def with_cost(self, model: Model) -> "Stages":
         """Take on the cost that `model` puts on its variables."""
         return self._replace(nlp=self.nlp.with_cost(model), admm=self.admm.with_cost(model))
+
+    def polisher(self, workspace: "Workspace", recorder: Recorder) -> Polisher:
+        assert self.polish is not None
+        return Polisher(self.nlp, self.polish, workspace.buffers, recorder)
 
 
 def set_up(model: Model, reachable: Box, variant: Variant, polish: bool, feas_tol: float) -> Stages:
@@ -32,7 +36,7 @@ def set_up(model: Model, reachable: Box, variant: Variant, polish: bool, feas_to
     admm = set_up_admm(model, reachable, nlp.tolerances.size, variant)
     if not polish:
         return Stages(nlp, admm, None, None)
-    return Stages(nlp, admm, set_up_polish(nlp.flat), find_moves(nlp.flat))
+    return Stages(nlp, admm, set_up_polish(nlp.flat), incidence_of(nlp.flat))
 
 
 class Workspace:

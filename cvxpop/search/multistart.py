@@ -1,34 +1,38 @@
-"""Many starts, in rounds. The best point so far is the incumbent.
+"""Many starts. The best point so far is the incumbent.
 
-A round builds on the incumbent of the rounds before it, and its outcomes are taken in order, so
-the answer does not depend on who runs them.
+Starts are planned a fixed number ahead of the last that has ended, and their outcomes are taken in
+order, so the answer does not depend on who runs them. Only a search that goes on until the time
+limit takes them as they come.
 """
 
-import os
-import queue
+import math
+import time
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import ExitStack, closing
-from functools import cached_property
+from contextlib import closing
 from itertools import chain
 
 from cvxpop.admm.run import Helpers
-from cvxpop.deadline import ENOUGH, INTERRUPT, Deadline
+from cvxpop.deadline import INTERRUPT, TIME_LIMIT, Deadline
 from cvxpop.jit import Floats
 from cvxpop.listeners import Listeners
-from cvxpop.nlp.optimality import SAME_MINIMUM
+from cvxpop.nlp.optimality import SAME_MINIMUM, STATIONARY
 from cvxpop.report import Iteration, Start
-from cvxpop.search import workers
 from cvxpop.search.attempt import Outcome, attempt, resume
 from cvxpop.search.flats import descents
 from cvxpop.search.job import Job, Workspace
 from cvxpop.search.kinks import Restate, other_sides
-from cvxpop.search.starts import FIRST_ROUND, initial_point, near
+from cvxpop.search.planner import Planner
+from cvxpop.search.pool import are_same
+from cvxpop.search.starts import FIRST_ROUND, near
 from cvxpop.search.stopping import MOST_STARTS, StoppingRule
+from cvxpop.search.workers import THREADED_WORK, Workers, usable_cores
 
-LONGEST_ROUND = 128  # starts that build on the same best point
-THREADED_WORK = 2e6  # a shorter start spends too much of its time holding the GIL
 THREADED_SLOTS = 300_000  # fewer are projected faster than threads can be woken
+# Planning ahead keeps the workers busy, but on what was known that many starts ago.
+LEAD_SHARE = 1 / 8  # of the starts so far
+LEAST_LEAD, MOST_LEAD = 4, 128
+DESCENT_SHARE = 0.2  # of the time, for descending from incumbents that may yet be beaten
 
 
 class Multistart:
@@ -44,15 +48,14 @@ class Multistart:
         restate: Restate | None,
     ) -> None:
         self.job, self._workspace, self.deadline = job, workspace, deadline
-        self._wanted_threads, self._restate, self._incumbent_start = threads, restate, 0
+        self._threads, self._restate = threads or usable_cores(), restate
         self._nlp, self._listeners = job.stages.nlp, listeners
         self._rule = StoppingRule(self._nlp.feas_tol)
+        self._wanted: float | None = None
+        self._incumbent_start, self._incumbent_was_cut = 0, False
         self.starts: list[Start] = []
+        self.count = self.iterations = 0
         self.admm_seconds = self.polish_seconds = self._work = 0.0
-
-    @cached_property
-    def _threads(self) -> int:
-        return self._wanted_threads or usable_cores()
 
     @property
     def is_feasible(self) -> bool:
@@ -62,14 +65,36 @@ class Multistart:
     def has_escaped(self) -> bool:
         return self._nlp.has_escaped(self.incumbent.point)
 
-    def run(self, count: int | None, executor: Executor | None, refute: Callable[[], None]) -> None:
-        """Run `count` starts, or as many as pay. Call `refute` if the first are all infeasible."""
-        self._first()
+    @property
+    def stopped_by(self) -> str | None:
+        """What cut the search short. A time limit that is its planned end does not."""
+        planned = self._wanted == math.inf and self.deadline.reason == TIME_LIMIT
+        if planned and (self._is_settled(self.incumbent) or not self._incumbent_was_cut):
+            return None
+        return self.deadline.reason
+
+    def run(
+        self,
+        count: float | None,
+        executor: Executor | None,
+        refute: Callable[[], None],
+        seconds_to_leave: float = 0.0,
+    ) -> None:
+        """Run `count` starts, or as many as pay. Call `refute` if the first are all infeasible.
+
+        With a count of infinity, run until the deadline is `seconds_to_leave` away.
+        """
+        self._wanted, timed = count, count == math.inf
+        planner = Planner(self.job, self._restate, timed)
+        self._first(planner)
         try:
-            if not self._is_over(count):
-                with ExitStack() as stack:
-                    self._rounds(count, executor, refute, stack)
-            elif not self.is_feasible:
+            workers = Workers(self.job, self._workspace, self.deadline, self._threads, executor)
+            with closing(workers):
+                if timed:
+                    self._until_deadline(planner, workers, refute, seconds_to_leave)
+                while not timed and not self._is_over():
+                    self._next(planner, workers, self._lead(), refute)
+            if self.count < FIRST_ROUND and not self.is_feasible:
                 refute()
             self._descend_further()
         except KeyboardInterrupt:
@@ -82,10 +107,64 @@ class Multistart:
         if self.incumbent is outcome:
             self._descend_further()
 
+    def _first(self, planner: Planner) -> None:
+        job, recorder = self.job, self.job.recorder(self.deadline, self._listeners)
+        ticket = planner.plan()
+        arguments = job, self._workspace, recorder, ticket.plan.initial
+        if job.stages.admm.layout.slots.source.size >= THREADED_SLOTS and self._threads > 1:
+            with ThreadPoolExecutor(self._threads) as pool:
+                self._take(attempt(*arguments, Helpers(pool, self._threads)))
+        else:
+            self._take(attempt(*arguments))
+        planner.learn(ticket, self.incumbent, is_incumbent=True)
+
+    def _next(
+        self, planner: Planner, workers: Workers, lead: int, refute: Callable[[], None]
+    ) -> None:
+        """Plan starts until `lead` are under way, and take the outcome of one."""
+        while workers.under_way < min(lead, (self._wanted or math.inf) - self.count):
+            workers.submit(planner.plan(), self._work / self.count, lead)
+        if done := workers.take(in_order=self._wanted != math.inf):
+            ticket, outcome = done
+            self._take(outcome)
+            planner.learn(ticket, outcome, is_incumbent=self.incumbent is outcome)
+            if self.count == FIRST_ROUND and not self.is_feasible:
+                refute()
+
+    def _lead(self) -> int:
+        """How many starts are under way at a time. It must not depend on who runs them."""
+        if self._wanted is not None:
+            least = FIRST_ROUND
+        else:
+            least = LEAST_LEAD if self._work >= THREADED_WORK * self.count else 1
+        return min(max(least, int(LEAD_SHARE * self.count)), MOST_LEAD)
+
+    def _until_deadline(
+        self, planner: Planner, workers: Workers, refute: Callable[[], None], seconds: float
+    ) -> None:
+        """Descend from the incumbents on the way, and leave time to descend from the last."""
+        descended, spent, longest = None, 0.0, 0.0
+        while not self._is_over():
+            point = self.incumbent.point
+            is_due = descended is None or not are_same(point, descended, self._nlp.feas_tol)
+            is_urgent = self.deadline.remaining() <= seconds + 2 * longest
+            if is_due and (is_urgent or spent <= DESCENT_SHARE * self.deadline.elapsed()):
+                began = time.perf_counter()
+                self._descend_further()
+                descended, took = self.incumbent.point, time.perf_counter() - began
+                spent, longest = spent + took, max(longest, took)
+            if self.deadline.remaining() <= seconds:
+                return
+            self._next(planner, workers, workers.appetite(self._work / self.count), refute)
+
+    def _is_over(self) -> bool:
+        enough = self._rule.is_met() if self._wanted is None else self.count >= self._wanted
+        return enough or self.has_escaped or self.deadline.stopped()
+
     def _descend_further(self) -> None:
         """Take the incumbent on for as long as a kink or a flat stretch leads further down."""
         nlp, seed = self._nlp, self.job.hints.seed
-        while not self.has_escaped:
+        while not (self.has_escaped or self.deadline.reason):
             point, restate = self.incumbent.point, self._restate
             x = nlp.variables(point)
             sides = other_sides(nlp, x, restate, seed) if restate else ()
@@ -104,85 +183,33 @@ class Multistart:
         self._count_time(outcome)
         if not self._improves(outcome):
             return False
-        self.incumbent, self.starts[self._incumbent_start] = outcome, self._summary(outcome)
+        self._make_incumbent(outcome, self._incumbent_start)
         lower = outcome.point.objective < before.objective - SAME_MINIMUM * before.scale
         return self.is_feasible and (lower or not was_feasible)
 
-    def _first(self) -> None:
-        job, recorder = self.job, self.job.recorder(self.deadline, self._listeners)
-        start = initial_point(self._nlp, self.job.hints, 0, None)
-        if job.stages.admm.layout.slots.source.size >= THREADED_SLOTS and self._threads > 1:
-            with ThreadPoolExecutor(self._threads) as pool:
-                self._take(
-                    attempt(job, self._workspace, recorder, start, Helpers(pool, self._threads))
-                )
-        else:
-            self._take(attempt(job, self._workspace, recorder, start))
-
-    def _rounds(
-        self,
-        count: int | None,
-        executor: Executor | None,
-        refute: Callable[[], None],
-        stack: ExitStack,
-    ) -> None:
-        job, pool, idle = self.job, None, queue.SimpleQueue[Workspace]()
-        # The workers get a deadline of their own, which also ends the starts that are not needed.
-        theirs = Deadline(self.deadline.remaining())
-        while not self._is_over(count):
-            done = len(self.starts)
-            end = min(
-                max(2 * done, FIRST_ROUND),
-                done + LONGEST_ROUND,
-                count or MOST_STARTS,
-            )
-            starts, incumbent = range(done, end), self._nlp.variables(self.incumbent.point)
-            work = self._work / done
-            if executor is not None:
-                outcomes = workers.on_executor(
-                    job, executor, self.deadline, starts, incumbent, work
-                )
-            elif self._threads > 1 and work >= THREADED_WORK and job.stages.admm.kkt is not None:
-                if pool is None:
-                    pool = stack.enter_context(ThreadPoolExecutor(self._threads))
-                    stack.callback(theirs.stop, ENOUGH)
-                    idle.put(self._workspace)
-                outcomes = workers.on_threads(job, pool, idle, theirs, starts, incumbent)
-            else:
-                outcomes = workers.here(job, self._workspace, self.deadline, starts, incumbent)
-            with closing(outcomes):
-                for outcome in outcomes:
-                    self._take(outcome)
-                    if self._is_over(count):
-                        break
-            if done < FIRST_ROUND and not self.is_feasible:
-                refute()
-
-    def _is_over(self, count: int | None) -> bool:
-        enough = self._rule.is_met() if count is None else len(self.starts) >= count
-        return enough or self.has_escaped or self.deadline.stopped()
-
     def _take(self, outcome: Outcome) -> None:
-        job, point = self.job, outcome.point
-        if not self.starts or self._improves(outcome):
-            self.incumbent, self._incumbent_start = outcome, len(self.starts)
-        self.starts.append(self._summary(outcome))
-        self._rule.add(
-            point._replace(violation=0.0) if self._is_relaxed(outcome) else point, outcome.work
-        )
+        if self._wanted != math.inf or len(self.starts) < MOST_STARTS:
+            self.starts.append(self._summary(outcome))
+        if not self.count or self._improves(outcome):
+            self._make_incumbent(outcome, len(self.starts) - 1)
+        if self._wanted is None:
+            point = outcome.point
+            point = point._replace(violation=0.0) if self._is_relaxed(outcome) else point
+            self._rule.add(point, outcome.work)
+        self.count, self.iterations = self.count + 1, self.iterations + outcome.iterations
         self._work += outcome.work
         self._count_time(outcome)
         if self._listeners:
-            incumbent = self.incumbent.point
+            best = self.incumbent.point
+            residuals = best.violation, best.error, math.nan
             record = Iteration(
-                "start",
-                outcome.iterations,
-                job.sense * incumbent.objective,
-                incumbent.violation,
-                incumbent.error,
-                float("nan"),
+                "start", outcome.iterations, self.job.sense * best.objective, *residuals
             )
-            self._listeners.tell(len(self.starts) - 1, record)
+            self._listeners.tell(self.count - 1, record)
+
+    def _make_incumbent(self, outcome: Outcome, start: int) -> None:
+        self.incumbent, self._incumbent_was_cut = outcome, self.deadline.stopped()
+        self.starts[start], self._incumbent_start = self._summary(outcome), start
 
     def _summary(self, outcome: Outcome) -> Start:
         point = outcome.point
@@ -193,17 +220,20 @@ class Multistart:
         self.polish_seconds += outcome.polish_seconds
 
     def _improves(self, outcome: Outcome) -> bool:
-        if self._is_relaxed(outcome) != self._is_relaxed(self.incumbent) and not self.is_feasible:
+        incumbent = self.incumbent
+        at_planned_end = self._wanted == math.inf and self.deadline.stopped()
+        if at_planned_end and self._is_settled(incumbent) and not self._is_settled(outcome):
+            return False  # a start that was cut short would spoil the status
+        if self._is_relaxed(outcome) != self._is_relaxed(incumbent) and not self.is_feasible:
             return self._is_relaxed(outcome)
         if self._is_relaxed(outcome):
-            return outcome.point.objective < self.incumbent.point.objective
-        return outcome.point.beats(self.incumbent.point, self._nlp.feas_tol)
+            return outcome.point.objective < incumbent.point.objective
+        return outcome.point.beats(incumbent.point, self._nlp.feas_tol)
+
+    def _is_settled(self, outcome: Outcome) -> bool:
+        return self._nlp.is_feasible(outcome.point) and outcome.point.error <= STATIONARY
 
     def _is_relaxed(self, outcome: Outcome) -> bool:
         """Whether it is a solution of the relaxed variant, which is not meant to be feasible."""
         stages = self.job.stages
         return stages.admm.variant.gamma is not None and stages.polish is None and outcome.converged
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

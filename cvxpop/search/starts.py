@@ -10,18 +10,13 @@ from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.scaling import node_sizes
 from cvxpop.polish.paths import LOW_PATH, NEAR_PATH, SOFT_PATH, STIFF_PATH, WARM_PATH, Path
 
-# A coarse grid finds the region and a fine one the point. Each always ends at the same few points,
-# so the starts take turns.
-GRIDS = (1, 4), (2,), (1, 3), (), (2, 7), (1, 5), (1, 2)
-RELAXED_EVERY = 4  # rounding a continuous minimum finds the structure that ADMM's rounding misses
+RELAXED_EVERY = 2  # rounding a continuous minimum finds the structure that ADMM's rounding misses
 FIRST_RHO = 1 / 64  # the ramp from so low a rho follows the cost as a whole, not the start
 LOCAL_RHO = 8.0  # stays in the region of the start
 ROUGH_RHO = 1.0  # keeps only its signs and sizes
 ROUGH_VIOLATION = 1.0  # of a row's largest term; no estimate of a solution is that far off
 RHO_EXPONENTS = -6, 5  # from forgetting the start to keeping it
-NEAR_RHO_EXPONENTS = 0, 5  # a perturbed point must not be forgotten
 SPREAD_DECADES = -0.5, 1.0  # a size is a guess, and more often too small
-REDRAWN_SHARE = 0.05, 0.5  # of the variables, in a perturbation of the best point
 # Fresh starts take turns. The stiff path wins seldom, but where it does nothing else works.
 PATHS = (SOFT_PATH, LOW_PATH, STIFF_PATH, SOFT_PATH, LOW_PATH, SOFT_PATH, LOW_PATH)
 NUDGE = 1e-3  # off zero: far above the tolerances, and still the user's point
@@ -49,43 +44,36 @@ class InitialPoint(NamedTuple):
     duals: Duals | None = None
     is_candidate: bool = False  # whether x itself may be the answer
     relax_integers: bool = False  # whether the polish first runs with the integers let go
-    grids: tuple[int, ...] = ()  # into how many parts each search of a box divides its sides
+    corners: bool = False  # whether the corners of a box are searched
     seed: int = 0
 
 
-def initial_point(nlp: Nlp, hints: Hints, index: int, incumbent: Floats | None) -> InitialPoint:
+def initial_point(nlp: Nlp, hints: Hints, index: int) -> InitialPoint:
+    """That of the fresh start of this number."""
     if index == 0 and hints.values is not None and hints.duals is not None:
         return InitialPoint(hints.values, LOCAL_RHO, WARM_PATH, hints.duals, is_candidate=True)
     rng, seed = np.random.default_rng([hints.seed, index]), hints.seed + index
-    size, turn = nlp.tolerances.size, index if index < FIRST_ROUND else index // 2
-    fresh = incumbent is None or index < FIRST_ROUND or index % 2 == 0
-    if fresh and turn % SCALE_PERIOD == FAR_TURN and hints.sample_box is None:
+    size = nlp.tolerances.size
+    if index % SCALE_PERIOD == FAR_TURN and hints.sample_box is None:
         growth = _farthest(nlp) / size
         if growth.max() > WIDE:
-            size = size * growth ** (1.0 if turn == FAR_TURN else rng.random())
-            x = _draw(nlp, hints, rng, size, varied=False)
+            size = size * growth ** (1.0 if index == FAR_TURN else rng.random())
+            x = draw(nlp, hints, rng, size, varied=False)
             return InitialPoint(x, LOCAL_RHO, NEAR_PATH, is_candidate=True, seed=seed)
-    if fresh and turn % SCALE_PERIOD == BALANCED_TURN:
+    if index % SCALE_PERIOD == BALANCED_TURN:
         size = np.where(size > WIDE * nlp.tolerances.balanced, nlp.tolerances.balanced, size)
-    x = _draw(nlp, hints, rng, size, varied=index > 0)
+    x = draw(nlp, hints, rng, size, varied=index > 0)
     if index == 0 and hints.values is not None:
         x = _fill(hints.values, x)
         if _is_rough(nlp, x):
             return InitialPoint(x, ROUGH_RHO, NEAR_PATH, is_candidate=True, seed=seed)
         return InitialPoint(x, LOCAL_RHO, LOW_PATH, is_candidate=True, seed=seed)
-    if incumbent is not None and not fresh:
-        redrawn = rng.random(x.size) < rng.uniform(*REDRAWN_SHARE)
-        redrawn[rng.integers(1, x.size)] = True
-        rho = 2.0 ** int(rng.integers(*NEAR_RHO_EXPONENTS))
-        path = NEAR_PATH if index % 4 == 1 else LOW_PATH
-        return InitialPoint(np.where(redrawn, x, incumbent), rho, path, seed=seed)
-    path = PATHS[turn % len(PATHS)]
+    path = PATHS[index % len(PATHS)]
     rho = 2.0 ** int(rng.integers(*RHO_EXPONENTS)) if index else FIRST_RHO
     if hints.sample_box is not None:  # a small rho would forget where the user said to start
         rho = LOCAL_RHO
-    relaxed = nlp.flat.model.integer.size > 0 and turn % RELAXED_EVERY == 0
-    grids = GRIDS[turn % len(GRIDS)]
-    return InitialPoint(x, rho, path, relax_integers=relaxed, grids=grids, seed=seed)
+    relaxed = nlp.flat.model.integer.size > 0 and index % RELAXED_EVERY == 0
+    return InitialPoint(x, rho, path, relax_integers=relaxed, corners=True, seed=seed)
 
 
 def near(x: Floats) -> InitialPoint:
@@ -122,7 +110,7 @@ def _fill(values: Floats, drawn: Floats) -> Floats:
     return np.where(np.isnan(values), drawn, nudged)
 
 
-def _draw(nlp: Nlp, hints: Hints, rng: np.random.Generator, size: Floats, varied: bool) -> Floats:
+def draw(nlp: Nlp, hints: Hints, rng: np.random.Generator, size: Floats, varied: bool) -> Floats:
     """Uniform where the bounds are near, and otherwise normal, folded back into the bounds."""
     lower, upper = nlp.reachable
     uniform = upper - lower <= 2 * size

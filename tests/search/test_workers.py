@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from cvxpop.admm.osqp_step import OsqpStep
-from cvxpop.search import multistart
+from cvxpop.search import multistart, workers
 from examples.paper.models import second_experiment, simulate
 from tests.helpers import close, report, rugged
 
@@ -27,7 +27,7 @@ def outcome(**options):
 
 @pytest.mark.parametrize("best_of", [None, 40])
 def test_threads_over_starts(best_of, monkeypatch):
-    monkeypatch.setattr(multistart, "THREADED_WORK", 0)
+    monkeypatch.setattr(workers, "THREADED_WORK", 0)
     assert outcome(threads=3, best_of=best_of) == outcome(threads=1, best_of=best_of)
 
 

@@ -1,0 +1,102 @@
+"""Linear and mixed-integer linear programs on HiGHS."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpop.deadline import Deadline
+from cvxpop.jit import Floats, Ints
+from cvxpop.model.model import Box
+
+# Good points soon, rather than a proof. Strong branching and sub-MIPs would also escape the limit
+# on the work, since they do not call back.
+HEURISTIC_SETTINGS = {
+    "threads": 1,
+    "mip_pscost_minreliable": 0,
+    "mip_allow_restart": False,
+    "mip_detect_symmetry": False,
+    "mip_pool_soft_limit": 10,
+    "mip_lp_age_limit": 3,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+}
+
+
+class LinearProgram(NamedTuple):
+    """Minimize `cost @ x` with `A @ x` in `rows`, x in `columns`, and `x[integer]` integer."""
+
+    cost: Floats
+    A: sp.csc_array
+    rows: Box
+    columns: Box
+    integer: Ints = np.zeros(0, dtype=int)
+
+
+class Solution(NamedTuple):
+    x: Floats | None  # the best feasible point, if one was found
+    complete: bool  # whether it was proven optimal, or the program infeasible
+    work: float
+
+
+def load(program: LinearProgram, **options: Any) -> Any:
+    """A silent `highspy.Highs` that holds the program, for the caller to run and to modify."""
+    highs, A = highspy.Highs(), sp.csc_array(program.A)
+    for name, value in {"output_flag": False, **options}.items():
+        highs.setOptionValue(name, value)
+    integrality = np.zeros(program.cost.size, dtype=np.int32)
+    integrality[program.integer] = 1
+    shape = A.shape[1], A.shape[0], A.nnz
+    kind = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize), 0.0
+    matrix = A.indptr.astype(np.int32), A.indices.astype(np.int32), A.data
+    highs.passModel(
+        *shape, *kind, program.cost, *program.columns, *program.rows, *matrix, integrality
+    )
+    return highs
+
+
+def solve_within(
+    program: LinearProgram,
+    work: float,
+    deadline: Deadline,
+    start: Floats | None = None,
+    **options: Any,
+) -> Solution:
+    """Search for about `work` estimated nanoseconds, from the point `start` if there is one.
+
+    The work is counted in the times that HiGHS checks its limits, so that the result is the same
+    in every run unless the deadline comes first.
+    """
+    size, checks, abandoned = program.A.nnz + sum(program.A.shape), 0, threading.Event()
+    highs = load(program, time_limit=max(deadline.remaining(), 0.0), **HEURISTIC_SETTINGS | options)
+
+    def check(event: Any) -> None:
+        nonlocal checks
+        checks += 1
+        event.interrupt(
+            checks * (5e5 + 100 * size) > work or abandoned.is_set() or deadline.stopped()
+        )
+
+    highs.cbMipInterrupt.subscribe(check)
+    if start is not None:
+        highs.setSolution(start.size, np.arange(start.size, dtype=np.int32), start)
+    # HiGHS fixes its number of threads for good on each thread that runs it. On one of its own it
+    # leaves the user's later solves alone, and this one free for Ctrl-C.
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            thread.submit(highs.run).result()
+        finally:
+            abandoned.set()
+    info, status = highs.getInfo(), highspy.HighsModelStatus
+    found = info.primal_solution_status == highspy.kSolutionStatusFeasible
+    pivots = max(info.simplex_iteration_count, 0)
+    return Solution(
+        np.array(highs.getSolution().col_value) if found else None,
+        highs.getModelStatus() in (status.kOptimal, status.kInfeasible),
+        5e6 + 1000 * size + checks * (3e5 + 50 * size) + pivots * (4e4 + 3 * size),
+    )

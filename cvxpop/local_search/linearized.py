@@ -1,0 +1,114 @@
+"""A flat model within a box, as a mixed-integer linear program.
+
+A product with a fixed factor is linear. Any other gets a column of its own between McCormick's
+planes, which is exact if a factor is a boolean. Where that would take too many columns, a product
+is replaced by its tangent at the present point, as in a step of Frank and Wolfe. So is every
+function.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpop.convex.highs import LinearProgram
+from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.model.function_ranges import values
+from cvxpop.model.model import Box, Model
+from cvxpop.model.tape import ONE
+
+MOST_PRODUCTS = 6000  # with more, HiGHS spends all its work on the first linear program
+TANGENTS = np.array([0.5, 0.8, 1.25, 2.0])  # under a square, as multiples of its present argument
+ELASTIC_PRICE = 1e3  # times the largest cost, for violating a row by its largest term
+
+
+def linearize(
+    model: Model, sizes: Floats, x: Floats, box: Box, elastic: Mask
+) -> tuple[LinearProgram, Floats, Floats]:
+    """The program, the unit of each column, and its value at x. The first columns are the nodes.
+
+    `box` bounds every node, and finitely if it is a factor. The `elastic` outputs may miss it.
+    """
+    tape, size, owner = model.tape, model.size, model.tape.owners()
+    lifted = _lifted_terms(model, box.lower < box.upper)
+    pairs, column = np.unique(tape.left[lifted] * size + tape.right[lifted], return_inverse=True)
+    a, b = np.divmod(pairs, size)
+    slack = np.flatnonzero(elastic)
+    width = size + pairs.size + slack.size
+
+    at = box.clip(x)
+    i, j = tape.left[~lifted], tape.right[~lifted]
+    coef, function = tape.coef[~lifted], tape.function[~lifted]
+    row, by_left, by_right, curved = owner[~lifted], coef * at[j], coef * at[i], function != 0
+    by_left[curved] = 0.0
+    by_right[curved] = coef[curved] * values(function[curved], at[j[curved]], 1)
+    constant = tape.term_values(at)[~lifted] - by_left * at[i] - by_right * at[j]
+    defined, stretches = np.flatnonzero(tape.term_counts()), np.arange(width - slack.size, width)
+    definitions = _matrix(
+        (size, width),
+        (row, i, by_left),
+        (row, j, by_right),
+        (row, np.full(row.size, ONE), constant),
+        (owner[lifted], size + column, tape.coef[lifted]),
+        (slack, stretches, np.sign(at - x)[slack]),
+        (defined, defined, np.full(defined.size, -1.0)),
+    )[defined]
+    planes = _planes(a, b, at, box, width)
+
+    unit = np.concatenate([sizes, sizes[a] * sizes[b], sizes[slack]])
+    unit[model.integer] = 1.0
+    A = sp.vstack([definitions, planes], format="csr") @ sp.diags_array(unit)
+    A.eliminate_zeros()
+    largest = abs(A[:, 1:]).max(axis=1).toarray().ravel()
+    A = sp.diags_array(1 / np.where(largest > 0, largest, 1.0)) @ A
+    upper = np.append(np.zeros(defined.size), np.full(planes.shape[0], np.inf))
+    cost = np.append(model.cost, np.zeros(width - size)) * unit
+    cost[ONE] = 0.0
+    cost /= abs(cost).max() or 1.0
+    cost[stretches] = ELASTIC_PRICE
+    columns = Box(
+        np.concatenate([box.lower, np.full(pairs.size, -np.inf), np.zeros(slack.size)]) / unit,
+        np.append(box.upper, np.full(width - size, np.inf)) / unit,
+    )
+    rows = Box(np.zeros(upper.size), upper)
+    start = np.concatenate([at, at[a] * at[b], abs(at - x)[slack]]) / unit
+    return LinearProgram(cost, sp.csc_array(A), rows, columns, model.integer), unit, start
+
+
+def _lifted_terms(model: Model, varies: Mask) -> Mask:
+    """The products that get columns: all, or else those of the constraints, or else none."""
+    tape = model.tape
+    lifted = varies[tape.left] & varies[tape.right] & (tape.function == 0)
+    for terms in (lifted, lifted & (tape.owners() < model.size - 1)):
+        if np.unique(tape.left[terms] * model.size + tape.right[terms]).size <= MOST_PRODUCTS:
+            return terms
+    return np.zeros_like(lifted)
+
+
+def _planes(a: Ints, b: Ints, x: Floats, box: Box, width: int) -> sp.csr_array:
+    """Rows `sign * (a - p) * (b - q) >= 0`, with each product in its column."""
+    (lower, upper), column = box, x.size + np.arange(a.size)
+    every, square = np.full(a.size, True), a == b
+    corners = [
+        (every, 1.0, lower[a], lower[b]),
+        (every, 1.0, upper[a], upper[b]),
+        (every, -1.0, lower[a], upper[b]),
+        (~square, -1.0, upper[a], lower[b]),
+    ]
+    inside = square & (upper[a] - lower[a] != 1)
+    for p in (x[a], (lower[a] + upper[a]) / 2, *np.outer(TANGENTS, x[a])):
+        corners.append((inside & (lower[a] < p) & (p < upper[a]), 1.0, p, p))
+    entries, count = [], 0
+    for kept, sign, p, q in corners:
+        row = count + np.arange(np.count_nonzero(kept))
+        count += row.size
+        entries += [
+            (row, column[kept], np.full(row.size, sign)),
+            (row, a[kept], -sign * q[kept]),
+            (row, b[kept], -sign * p[kept]),
+            (row, np.full(row.size, ONE), sign * (p * q)[kept]),
+        ]
+    return _matrix((count, width), *entries)
+
+
+def _matrix(shape: tuple[int, int], *entries: tuple[Ints, Ints, Floats]) -> sp.csr_array:
+    row, column, value = map(np.concatenate, zip(*entries))
+    return sp.csr_array((value, (row, column)), shape)

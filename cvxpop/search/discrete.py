@@ -1,0 +1,111 @@
+"""How one start searches the integers, or the corners of a box, with a polish after each change."""
+
+import numpy as np
+
+from cvxpop.convex.highs import Solution
+from cvxpop.jit import Floats, Ints
+from cvxpop.local_search.annealing import Cooling, anneal
+from cvxpop.local_search.diving import dive
+from cvxpop.local_search.neighbourhoods import Subproblems, connected, released
+from cvxpop.model.model import changed
+from cvxpop.nlp.optimality import STATIONARY, Point
+from cvxpop.polish.paths import LOW_PATH, Path
+from cvxpop.recorder import Recorder
+from cvxpop.search.job import Stages, Workspace
+from cvxpop.search.plan import Move, Plan
+
+FIRST_HEAT = 0.4  # about where a spin glass freezes
+FIRST_SWEEPS = 2.0  # for each variable: a small model needs few, and has many starts
+FIRST_WORK = 5e7  # of a fresh start's annealing; longer ones must be earned
+MOST_SWEEPS = 200.0  # for each variable, beyond which several runs do better than one
+REHEAT_SHARE = 0.25  # of an annealing's work, since it spans fewer temperatures
+AT_BOUND = 1e-3  # of a variable's range
+LEAST_PROGRAM_WORK = 1e8  # less hardly gets past the root
+MOST_PROGRAM_WORK = 1e9  # more is better spent on another neighbourhood
+RELAXED_SHARE = 0.6  # of the neighbourhoods: they reach further, and the exact ones never mislead
+SHARE_OF_TIME = 0.4  # of what is left, for one search, whose work is only an estimate
+
+
+class DiscreteSearch:
+    def __init__(self, stages: Stages, workspace: Workspace, recorder: Recorder, seed: int) -> None:
+        self._stages, self._workspace, self._recorder = stages, workspace, recorder
+        self._nlp, self._model = stages.nlp, stages.nlp.flat.model
+        self._polisher = stages.polisher(workspace, recorder)
+        self._rng = np.random.default_rng(seed)
+
+    def first(self, point: Point, path: Path, relax_integers: bool) -> Point:
+        """What follows ADMM: a dive, the polish, a short annealing, and if need be a rounding."""
+        nlp, model = self._nlp, self._model
+        integer, (lower, upper) = model.integer, model.box
+        # Booleans alone are annealed in less time than their relaxation takes.
+        if relax_integers and np.count_nonzero((upper - lower)[integer] <= 1) < model.free.size:
+            point = nlp.better(self._dive(point, integer[:0], path), point)
+        point = self._polisher.polish(point, path)
+        if integer.size or self._at_corner(point):
+            cooling = Cooling(FIRST_HEAT, FIRST_SWEEPS * model.free.size, FIRST_WORK)
+            point = nlp.better(point, self._anneal(point, cooling))
+        if integer.size and nlp.feas_tol < point.violation < np.inf:
+            found = self._subproblems(LEAST_PROGRAM_WORK).round(point.x, self._rng.random() ** 2)
+            point = nlp.better(point, self._polished(found, point))
+        return point
+
+    def move(self, plan: Plan, point: Point) -> tuple[Point, bool | None]:
+        """Where a move leads, and for a mixed-integer program whether it was solved to the end."""
+        model, move, work = self._model, plan.move, plan.work
+        if plan.timed:
+            work = min(work, SHARE_OF_TIME * 1e9 * self._recorder.deadline.remaining())
+        if move is Move.SWITCH or point.violation == np.inf:
+            return self._polisher.polish(point, LOW_PATH), None
+        if move in (Move.ANNEAL, Move.REHEAT):
+            work *= 1.0 if move is Move.ANNEAL else REHEAT_SHARE
+            cooling = Cooling(plan.strength, MOST_SWEEPS * model.free.size, work)
+            return self._anneal(point, cooling), None
+        choose = connected if move is Move.NEIGHBOURHOOD else released
+        freed = choose(self._nlp, point.x, plan.strength, self._rng)
+        if move is Move.DIVE:
+            found = self._dive(point, np.setdiff1d(model.integer, freed), LOW_PATH)
+            return self._polisher.polish(found, LOW_PATH), None
+        subproblems = self._subproblems(min(max(work, LEAST_PROGRAM_WORK), MOST_PROGRAM_WORK))
+        solution = subproblems.improve(point.x, freed, relax=self._rng.random() < RELAXED_SHARE)
+        return self._polished(solution, point), solution.complete
+
+    def _dive(self, point: Point, held: Ints, path: Path) -> Point:
+        """Minimize with the integers let go, but for the held ones, and round."""
+        nlp, model = self._nlp, self._model
+        relaxed = nlp._replace(flat=nlp.flat._replace(model=changed(model, integer=held[:0])))
+        polisher = self._stages._replace(nlp=relaxed).polisher(self._workspace, self._recorder)
+
+        def minimize(start: Point, fixed: Ints, values: Floats, path: Path = LOW_PATH) -> Point:
+            x = start.x.copy()
+            x[fixed] = values
+            tolerances = nlp.tolerances.holding(np.append(held, fixed), x)
+            return polisher.polish_within(relaxed.measure(x, start.duals), path, tolerances)
+
+        found = minimize(point, held[:0], np.zeros(0), path)
+        if model.integer.size < model.free.size:
+            found = dive(found, model.integer, minimize, nlp.feas_tol, self._rng)
+        return nlp.measure(found.x, found.duals)
+
+    def _at_corner(self, point: Point) -> bool:
+        """Whether most variables are at a bound, as at a concave objective's many minima."""
+        free, (lower, upper) = self._model.free, self._model.box
+        share = (point.x - lower)[free] / (upper - lower)[free]
+        return bool(np.median(np.minimum(share, 1 - share)) <= AT_BOUND)
+
+    def _anneal(self, point: Point, cooling: Cooling) -> Point:
+        incidence, deadline = self._stages.incidence, self._recorder.deadline
+        if incidence is None or point.violation == np.inf or deadline.stopped():
+            return point
+        x, work = anneal(self._nlp, incidence, point.x, cooling, self._rng, deadline)
+        self._recorder.work += work
+        if np.array_equal(x, self._nlp.variables(point)) and point.error <= STATIONARY:
+            return point
+        return self._polisher.polish(self._nlp.measure(x, point.duals), LOW_PATH)
+
+    def _subproblems(self, work: float) -> Subproblems:
+        return Subproblems(self._nlp, self._rng, work, self._recorder.deadline)
+
+    def _polished(self, solution: Solution, point: Point) -> Point:
+        self._recorder.work += solution.work
+        found = point if solution.x is None else self._nlp.measure(solution.x, point.duals)
+        return self._polisher.polish(found, LOW_PATH)

@@ -1,0 +1,37 @@
+"""What one start is to do. A plan is plain data, so it can travel to a worker."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+from cvxpop.jit import Ints
+from cvxpop.search.starts import InitialPoint
+
+
+class Move(Enum):
+    """How a start gets from a known point to a new one. docs/search.md describes each."""
+
+    FRESH = auto()
+    REDRAW = auto()
+    SHAKE = auto()
+    SWAP = auto()
+    RELOCATE = auto()
+    SIDES = auto()
+    ANNEAL = auto()
+    REHEAT = auto()
+    NEIGHBOURHOOD = auto()
+    RELEASE = auto()
+    DIVE = auto()
+    SWITCH = auto()
+
+
+# These run ADMM from their initial point, and the others go straight to a search or the polish.
+THROUGH_ADMM = {Move.FRESH, Move.REDRAW, Move.SHAKE, Move.SWAP, Move.RELOCATE}
+
+
+class Plan(NamedTuple):
+    move: Move
+    initial: InitialPoint
+    strength: float = 1.0  # the share of the point that may change, or an annealing's heat
+    work: float = 0.0  # that a search may take
+    timed: bool = False  # whether it may go by the clock as well
+    sides: Ints | None = None  # the variables that hold the chosen sides of kinks

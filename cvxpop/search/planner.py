@@ -1,0 +1,155 @@
+"""What each start does: begin afresh, or make a move from a point of the pool.
+
+This is iterated local search (Lourenço, Martin and Stützle) on a small population, with the moves
+chosen adaptively as by Ropke and Pisinger.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpop.jit import Floats, Ints
+from cvxpop.polish.paths import LOW_PATH, NEAR_PATH
+from cvxpop.search import perturbations
+from cvxpop.search.attempt import Outcome
+from cvxpop.search.blocks import blocks
+from cvxpop.search.job import Job
+from cvxpop.search.kinks import Restate
+from cvxpop.search.plan import THROUGH_ADMM, Move, Plan
+from cvxpop.search.pool import Member, Pool, are_same
+from cvxpop.search.schedule import Account, Schedule, Strength
+from cvxpop.search.starts import FIRST_ROUND, LOCAL_RHO, InitialPoint, draw, initial_point
+
+# In the order in which they are first tried.
+STRENGTHS = {
+    Move.NEIGHBOURHOOD: Strength(first=0.5, least=0.02, most=1.0),
+    Move.ANNEAL: Strength(first=0.4, least=0.4, most=0.4),
+    Move.RELEASE: Strength(first=0.5, least=0.02, most=1.0),
+    Move.SIDES: Strength(first=0.5, least=0.01, most=1.0),
+    Move.REDRAW: Strength(first=0.25, least=0.01, most=0.7),
+    Move.FRESH: Strength(first=1.0, least=1.0, most=1.0),
+    Move.SWAP: Strength(first=0.1, least=0.01, most=1.0),
+    Move.SWITCH: Strength(first=0.1, least=0.01, most=0.5),
+    Move.DIVE: Strength(first=0.5, least=0.05, most=1.0),
+    Move.REHEAT: Strength(first=0.1, least=0.005, most=0.5),
+    Move.RELOCATE: Strength(first=0.1, least=0.01, most=1.0),
+    Move.SHAKE: Strength(first=0.4, least=0.05, most=0.8),
+}
+FRESH_WORK = 1e9  # a large problem cannot afford a whole first round of fresh starts
+FRESH_WITH_INTEGERS = 2  # starts; the moves do better there than more of them
+JITTER = 0.5  # the deviation of a strength's logarithm
+MEMBER_REWARD = 0.2  # for a better member of the pool, where a better incumbent earns 1
+WORK_OCTAVES = -4.0, -1.0  # a search's work, in all the work so far: long ones must be earned
+NEAR_RHO_EXPONENTS = 0, 5  # a perturbed point must not be forgotten
+
+
+class Ticket(NamedTuple):
+    """A planned start, and what the planner must remember of it."""
+
+    plan: Plan
+    account: Account
+    charge: float = 0.0
+    parent: Member | None = None
+
+
+class Planner:
+    """Its plans depend only on the seed and on the outcomes that it was told, unless `timed`."""
+
+    def __init__(self, job: Job, restate: Restate | None, timed: bool) -> None:
+        self._stages, self._nlp, self._hints = job.stages, job.stages.nlp, job.hints
+        self._restate, self._timed, self._pool = restate, timed, Pool(self._nlp.feas_tol)
+        self._fresh = Account(Move.FRESH, STRENGTHS[Move.FRESH])
+        self._schedule, self._fresh_starts = Schedule(self._fresh), 0
+
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng([self._hints.seed, 0, 1])
+
+    @cached_property
+    def _blocks(self) -> list[Ints]:
+        return blocks(self._nlp.flat)
+
+    def plan(self) -> Ticket:
+        schedule = self._schedule
+        first_round = FRESH_WITH_INTEGERS if self._nlp.flat.model.integer.size else FIRST_ROUND
+        if self._fresh_starts < first_round and schedule.work < FRESH_WORK:
+            return Ticket(self._fresh_plan(), self._fresh)
+        if len(schedule.accounts) == 1:
+            schedule.accounts = [
+                self._fresh if move is Move.FRESH else Account(move, strength)
+                for move, strength in STRENGTHS.items()
+                if self._applies(move)
+            ]
+        account, charge = schedule.choose()
+        if account is self._fresh:
+            return Ticket(self._fresh_plan(), account, charge)
+        parent = self._pool.choose(self._rng)
+        strength = min(account.strength * self._rng.lognormal(sigma=JITTER), 1.0)
+        plan = self._move_plan(account.move, self._nlp.variables(parent.point), strength)
+        return Ticket(plan, account, charge, parent)
+
+    def learn(self, ticket: Ticket, outcome: Outcome, is_incumbent: bool) -> None:
+        point, parent, complete = outcome.point, ticket.parent, outcome.complete
+        came_back = parent is not None and are_same(point, parent.point, self._nlp.feas_tol)
+        is_new = self._pool.add(point, parent)
+        if complete is not None:  # a neighbourhood should be as large as can be searched to the end
+            ticket.account.adapt(too_weak=complete)
+        elif not is_new:
+            ticket.account.adapt(too_weak=came_back)
+        reward = 1.0 if is_incumbent else MEMBER_REWARD * (parent is not None)
+        work = 1e9 * outcome.seconds if self._timed else outcome.work
+        self._schedule.settle(ticket.account, ticket.charge, work, reward * is_new)
+
+    def _applies(self, move: Move) -> bool:
+        flat, polish = self._nlp.flat, self._stages.polish is not None
+        integers = flat.model.integer.size > 0
+        continuous = flat.model.integer.size < flat.model.free.size
+        match move:
+            case Move.ANNEAL | Move.REHEAT:
+                return self._stages.incidence is not None
+            case Move.NEIGHBOURHOOD | Move.RELEASE:
+                return polish and integers and flat.first_output < flat.model.size - 1
+            case Move.DIVE | Move.SWITCH:
+                return polish and integers and continuous
+            case Move.SWAP | Move.RELOCATE:
+                return not integers and bool(self._blocks)
+            case Move.SIDES:
+                return polish and self._restate is not None
+            case Move.SHAKE:
+                return not integers
+            case Move.REDRAW:
+                return continuous or not polish
+        return True
+
+    def _fresh_plan(self) -> Plan:
+        self._fresh_starts += 1
+        return Plan(Move.FRESH, initial_point(self._nlp, self._hints, self._fresh_starts - 1))
+
+    def _move_plan(self, move: Move, x: Floats, strength: float) -> Plan:
+        rng, seed = self._rng, int(self._rng.integers(1 << 62))
+        if move is Move.SWITCH:
+            x = perturbations.switch(self._nlp.flat.model, x, strength, rng)
+        if move not in THROUGH_ADMM and move is not Move.SIDES:
+            work = self._schedule.work * 2 ** rng.uniform(*WORK_OCTAVES)
+            initial = InitialPoint(x, LOCAL_RHO, LOW_PATH, seed=seed)
+            return Plan(move, initial, strength, work, self._timed)
+        x = moved = self._perturbed(move, x, strength)
+        if self._restate:
+            x = self._restate(self._nlp.flat.model.complete(moved)[: x.size])
+        rho = 2.0 ** int(rng.integers(*NEAR_RHO_EXPONENTS))
+        initial = InitialPoint(x, rho, NEAR_PATH if seed % 2 else LOW_PATH, seed=seed)
+        return Plan(move, initial, sides=np.flatnonzero(x != moved) if move is Move.SIDES else None)
+
+    def _perturbed(self, move: Move, x: Floats, strength: float) -> Floats:
+        nlp, rng = self._nlp, self._rng
+        if move in (Move.SWAP, Move.RELOCATE):
+            weights = np.cumsum([each.size * each.shape[1] for each in self._blocks])
+            alike = self._blocks[np.searchsorted(weights, rng.random() * weights[-1])]
+            if move is Move.SWAP:
+                return perturbations.swap(x, alike, strength, rng)
+            return perturbations.relocate(nlp, x, alike, strength, rng)
+        drawn = draw(nlp, self._hints, rng, nlp.tolerances.size, varied=True)
+        if move is Move.REDRAW:
+            return perturbations.redraw(x, drawn, strength, rng)
+        return perturbations.shake(x, drawn, strength)

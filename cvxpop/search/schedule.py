@@ -1,0 +1,72 @@
+"""Which move gets the next start, and how strong it is. Both follow what has paid.
+
+It is stride scheduling (Waldspurger and Weihl): each move gets work in proportion to its weight,
+and the weight grows with the move's recent rewards for each unit of work.
+"""
+
+import math
+from typing import NamedTuple
+
+from cvxpop.search.plan import Move
+
+LEAST_WEIGHT = 0.15  # of the best move's, so that a move that pays only later is found then
+FRESH_WEIGHT = 2.0  # fresh starts are one move against many
+MEMORY = 1 / 3  # of all the work so far, over which a reward fades to 1 / e
+PRIOR_REWARD = 0.3  # for each move, so that one success does not starve the others
+GROWTH, DECLINE = 1.3, 1 / 1.12  # a strength settles where 3 in 10 starts are too weak
+
+
+class Strength(NamedTuple):
+    first: float
+    least: float
+    most: float
+
+
+class Account:
+    """What one move has cost and earned."""
+
+    def __init__(self, move: Move, strengths: Strength) -> None:
+        self.move, self.strength, self._strengths = move, strengths.first, strengths
+        self.progress = 0.0  # the work that it has had, each part over its weight at the time
+        self.starts, self.work = 0, 0.0
+        self.recent_work = self.recent_reward = 0.0
+
+    def adapt(self, too_weak: bool) -> None:
+        strength = self.strength * (GROWTH if too_weak else DECLINE)
+        self.strength = min(max(strength, self._strengths.least), self._strengths.most)
+
+
+class Schedule:
+    def __init__(self, *accounts: Account) -> None:
+        self.accounts, self.work, self._starts = list(accounts), 0.0, 0
+
+    def choose(self) -> tuple[Account, float]:
+        """The move that is furthest behind, and what it is charged until its start has ended."""
+        account = min(self.accounts, key=lambda each: each.progress)
+        usual = account.work / account.starts if account.starts else self.work / self._starts
+        charge = usual / self._weight(account)
+        account.progress += charge
+        return account, charge
+
+    def settle(self, account: Account, charge: float, work: float, reward: float) -> None:
+        """A start that was not chosen here has no charge, and only shows what a start costs."""
+        self.work, self._starts = self.work + work, self._starts + 1
+        account.work, account.starts = account.work + work, account.starts + 1
+        if not charge:
+            return
+        fading = math.exp(-work / (MEMORY * self.work))
+        for each in self.accounts:
+            each.recent_work *= fading
+            each.recent_reward *= fading
+        account.recent_work += work
+        account.recent_reward += reward
+        account.progress += work / self._weight(account) - charge
+
+    def _weight(self, account: Account) -> float:
+        prior_work = MEMORY * self.work / len(self.accounts)
+
+        def rate(each: Account) -> float:
+            return (each.recent_reward + PRIOR_REWARD) / (each.recent_work + prior_work)
+
+        weight = max((rate(account) / max(map(rate, self.accounts))) ** 2, LEAST_WEIGHT)
+        return FRESH_WEIGHT * weight if account.move is Move.FRESH else weight
