@@ -137,7 +137,8 @@ def _improve(
     if stages.polish is None:
         return point
     nlp, polisher = stages.nlp, stages.polisher(workspace, recorder)
-    if nlp.flat.model.integer.size or initial.corners and stages.incidence is not None:
+    corners = stages.incidence is not None and not initial.is_candidate  # the user's point stays
+    if initial.local_search and (nlp.flat.model.integer.size or corners):
         search = DiscreteSearch(stages, workspace, recorder, initial.seed)
         best = search.first(point, initial.path, initial.relax_integers)
     else:

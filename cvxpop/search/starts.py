@@ -44,7 +44,7 @@ class InitialPoint(NamedTuple):
     duals: Duals | None = None
     is_candidate: bool = False  # whether x itself may be the answer
     relax_integers: bool = False  # whether the polish first runs with the integers let go
-    corners: bool = False  # whether the corners of a box are searched
+    local_search: bool = True  # whether its integers, or the corners of a box, are searched
     seed: int = 0
 
 
@@ -73,15 +73,15 @@ def initial_point(nlp: Nlp, hints: Hints, index: int) -> InitialPoint:
     if hints.sample_box is not None:  # a small rho would forget where the user said to start
         rho = LOCAL_RHO
     relaxed = nlp.flat.model.integer.size > 0 and index % RELAXED_EVERY == 0
-    return InitialPoint(x, rho, path, relax_integers=relaxed, corners=True, seed=seed)
+    return InitialPoint(x, rho, path, relax_integers=relaxed, seed=seed)
 
 
 def near(x: Floats) -> InitialPoint:
-    return InitialPoint(x, LOCAL_RHO, NEAR_PATH, is_candidate=True)
+    return InitialPoint(x, LOCAL_RHO, NEAR_PATH, is_candidate=True, local_search=False)
 
 
 def beside(x: Floats) -> InitialPoint:
-    return InitialPoint(x, LOCAL_RHO, WARM_PATH)
+    return InitialPoint(x, LOCAL_RHO, WARM_PATH, local_search=False)
 
 
 def _farthest(nlp: Nlp) -> Floats:
