@@ -60,6 +60,23 @@ def inlined(function: F) -> F:
     return inner(function, forceinline=True)
 
 
+def by_type(versions: dict[type, Any]) -> Any:
+    """An inner function with a version for each class of named tuple as its first argument.
+
+    Only the versions that are called get compiled.
+    """
+
+    def either(first: Any, *rest: Any) -> Any:
+        return versions[type(first)](first, *rest)
+
+    def choose(first: Any, *rest: Any) -> Any:
+        version = versions[first.instance_class]
+        return lambda first, *rest: version(first, *rest)
+
+    numba.extending.overload(either, _OPTIONS | inner_options(), strict=False)(choose)
+    return either
+
+
 def record(floats: str, integers: str = "") -> np.dtype:
     """A type whose named fields a kernel can change in place."""
     fields = [(name, "f8") for name in floats.split()] + [(name, "i8") for name in integers.split()]

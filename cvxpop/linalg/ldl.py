@@ -1,155 +1,155 @@
 """Sparse LDL' factors of symmetric matrices that keep one pattern.
 
-qdldl orders the matrix and finds the pattern of L. The numbers are computed here, because a
-compiled loop cannot call qdldl, and because the polish needs the signs of the pivots.
+There is no pivoting: the matrices are quasi-definite, or are made so. The numbers are computed
+here, because a compiled loop cannot call qdldl, and the polish needs the signs of the pivots.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import qdldl
+import scipy.linalg
 import scipy.sparse as sp
 
-from cvxpop.jit import Floats, Ints, inner, int64, unsigned
-from cvxpop.model.tape import pointers
+from cvxpop.jit import Floats, Ints, Mask, by_type, inner, unsigned
+from cvxpop.linalg import simplicial, supernodal
+from cvxpop.linalg.simplicial import Columns
+from cvxpop.linalg.supernodal import Panels
+from cvxpop.linalg.symbolic import eliminate, inverse
 
-VECTOR_RUN = 16  # shorter runs of a column do not repay a vector loop's set-up
-PANEL = 8  # dense columns updated together: as many as stay in the first-level cache
+# Up to here qdldl finds the order, so nothing is compiled for it. It takes 0.1 s if all fills in.
+LARGEST_SMALL = 1000
+LEAST_SUPERNODAL_FLOPS = 3e7  # a cheaper factor does not repay compiling the loops a second time
+LEAST_SUPERNODAL_HEIGHT = 30  # flops for each entry; shorter columns make too small products
+MOST_ENTRIES = 3e8  # 2.4 GB for each thread; a larger factor takes minutes in any case
+MOST_TEST_FLOPS = 2e8  # a fifth of a second of qdldl, for a test of definiteness
+LARGEST_DENSE_TEST = 6000  # about a second of LAPACK
 
-_1 = np.uint32(1)  # keeps index arithmetic unsigned
+
+class Cost(NamedTuple):
+    """What one factorization takes."""
+
+    entries: int
+    flops: float  # multiplications
+
+    @staticmethod
+    def of(heights: Ints) -> "Cost":
+        return Cost(int(heights.sum()), float(np.square(heights, dtype=float).sum()) / 2)
+
+    @property
+    def is_supernodal(self) -> bool:
+        return self.flops > max(LEAST_SUPERNODAL_FLOPS, LEAST_SUPERNODAL_HEIGHT * self.entries)
+
+    def work(self) -> float:
+        """In nanoseconds, fitted to timings. It is infinite if the factor is too large to store."""
+        if self.entries > MOST_ENTRIES:
+            return np.inf
+        return 4 * self.entries + (0.05 if self.is_supernodal else 0.3) * self.flops
 
 
 class Pattern(NamedTuple):
-    """Entry e of the matrix is at (`row[e]`, `column[e]`), and the diagonal comes first.
-
-    Each column of the factor starts with the inverse of its pivot.
-    """
+    """Entry e of the matrix is at (`row[e]`, `column[e]`), and the diagonal comes first."""
 
     row: Ints
     column: Ints
     place: Ints  # of each entry in the factor
     order: Ints
-    ptr: Ints
-    indices: Ints
-    run: Ints  # the place from which a column's rows are consecutive
-    across_ptr: Ints  # the factor's entries below the diagonal, row by row
-    across: Ints
-    across_column: Ints
-    dense: int  # the column from which the factor is full
+    entries: int  # that the factor stores
+    flops: float
+    storage: Columns | Panels
 
-    def flops(self) -> float:
-        heights = np.diff(self.ptr).astype(float)
-        return float(heights @ heights) / 2
+    def describe(self) -> str:
+        kind = (
+            "supernodal factors on BLAS" if isinstance(self.storage, Panels) else "sparse factors"
+        )
+        return f"{kind}, {self.entries:,} entries"
 
 
-def analyze(size: int, rows: Ints, columns: Ints) -> tuple[Pattern, Ints]:
-    """The pattern of a matrix with the given entries, and the number that each entry has in it."""
-    low, high = np.minimum(rows, columns), np.maximum(rows, columns)
-    apart = low < high
-    keys, number = np.unique(high[apart] * size + low[apart], return_inverse=True)
-    entry = low.copy()
-    entry[apart] = size + number
-    diagonal = np.arange(size)
-    row, column = np.append(diagonal, keys % size), np.append(diagonal, keys // size)
+class Work(NamedTuple):
+    """What one thread needs to factor and to solve."""
+
+    vector: Floats
+    halt: Mask  # another thread sets it to make a factorization fail at once
+    scratch: Any
+
+
+def work(pattern: Pattern) -> Work:
+    vector, storage = np.empty(pattern.order.size), pattern.storage
+    scratch = supernodal.scratch(storage) if isinstance(storage, Panels) else vector
+    return Work(vector, np.zeros(1, dtype=bool), scratch)
+
+
+class Analysis:
+    """A matrix with the given entries. Its `cost` is known before its `pattern` is paid for."""
+
+    def __init__(self, size: int, rows: Ints, columns: Ints) -> None:
+        self._size, self._rows, self._columns = size, rows, columns
+        self._elimination, self.cost = None, Cost(0, 0.0)  # a small one always fits
+        if size > LARGEST_SMALL:
+            self._elimination = eliminate(size, rows, columns)
+            self.cost = Cost.of(self._elimination.heights)
+
+    def pattern(self) -> tuple[Pattern, Ints]:
+        """The pattern, and the number that each of the given entries has in it."""
+        size, diagonal = self._size, np.arange(self._size)
+        low, high = np.minimum(self._rows, self._columns), np.maximum(self._rows, self._columns)
+        apart = low < high
+        keys, number = np.unique(high[apart] * size + low[apart], return_inverse=True)
+        entry = low
+        entry[apart] = size + number
+        row, column = np.append(diagonal, keys % size), np.append(diagonal, keys // size)
+
+        order, storage, cost = self._storage(row, column)
+        position = inverse(order)
+        i, j = position[row], position[column]
+        arrays = row, column, storage.places(np.maximum(i, j), np.minimum(i, j)), order
+        return Pattern._make([*map(unsigned, arrays), *cost, storage]), entry
+
+    def _storage(self, row: Ints, column: Ints) -> tuple[Ints, Columns | Panels, Cost]:
+        elimination = self._elimination
+        if elimination is None:
+            order, columns = _by_qdldl(self._size, row, column)
+            return order, columns, Cost.of(np.diff(columns.ptr))
+        if self.cost.is_supernodal:
+            panels = supernodal.panels(elimination)
+            return elimination.order, panels, self.cost._replace(entries=int(panels.offset[-1]))
+        columns = simplicial.columns(*elimination.rows(np.arange(self._size + 1)))
+        return elimination.order, columns, self.cost
+
+
+def _by_qdldl(size: int, row: Ints, column: Ints) -> tuple[Ints, Columns]:
     dominant = np.where(row == column, float(size), 0.5)
     upper = sp.csc_matrix((dominant, (row, column)), shape=(size, size))
     L, _, order = qdldl.Solver(upper, upper=True).factors()
+    index = np.insert(L.indices.astype(np.int64), L.indptr[:-1], np.arange(size))
+    return order, simplicial.columns(L.indptr + np.arange(size + 1), index)
 
-    ptr = L.indptr + np.arange(size + 1)
-    owner = diagonal.repeat(np.diff(ptr))
-    below = np.flatnonzero(np.arange(ptr[-1]) != ptr[owner])
-    index = owner.copy()
-    index[below] = L.indices
-    position = np.empty(size, dtype=np.int64)
-    position[order] = diagonal
-    i, j = position[row], position[column]
-    place = np.searchsorted(owner * size + index, np.minimum(i, j) * size + np.maximum(i, j))
-    gaps = below[index[below] != index[below - 1] + 1]
-    run = ptr[:-1].copy()
-    run[owner[gaps]] = gaps
-    across = below[L.indices.argsort(kind="stable")]
-    across_ptr = pointers(np.bincount(L.indices, minlength=size))
-    dense = int(np.max(diagonal[np.diff(ptr) < size - diagonal] + 1, initial=0))
-    dense = dense if size - dense >= 2 * VECTOR_RUN else size
-    arrays = row, column, place, order, ptr, index, run, across_ptr, across, owner[across]
-    return Pattern._make([*map(unsigned, arrays), dense]), entry
+
+_factorize: Any = by_type({Columns: simplicial.factorize, Panels: supernodal.factorize})
+_substitute: Any = by_type({Columns: simplicial.substitute, Panels: supernodal.substitute})
 
 
 @inner
-def factorize(pattern: Pattern, values: Floats, L: Floats, work: Floats, negatives: int) -> bool:
+def factorize(pattern: Pattern, values: Floats, L: Floats, work: Work, negatives: int) -> bool:
     """Fill L. Tell whether every pivot is sound and exactly `negatives` of them are negative."""
-    ptr, index = pattern.ptr, pattern.indices
+    if work.halt[0]:
+        return False
     for p in range(L.size):
         L[p] = 0.0
     for e in range(pattern.place.size):
         L[pattern.place[e]] = values[e]
-    size = pattern.order.size
-    for j in range(size):
-        lag = (j - pattern.dense) % PANEL
-        if j >= pattern.dense and lag == 0:
-            _update_panel(pattern, L, j)
-        for p in range(ptr[j], ptr[j + 1]):
-            work[index[p]] = L[p]
-        for a in range(pattern.across_ptr[j], pattern.across_ptr[j + 1]):
-            start, k = pattern.across[a], pattern.across_column[a]
-            middle, end = max(start, pattern.run[k]), ptr[k + _1]
-            full = end - start == size - j and start - lag >= pattern.run[k]
-            if j >= pattern.dense and k < j - lag and full:
-                continue  # the panel's update has taken it
-            if end < middle + VECTOR_RUN:
-                middle = end
-            factor = L[start] / L[ptr[k]]
-            for p in range(start, middle):
-                work[index[p]] -= factor * L[p]
-            if middle < end:
-                target, source = work[index[middle] :], L[middle:end]
-                for i in range(source.size):
-                    target[i] -= factor * source[i]
-        negatives -= work[j] < 0
-        if negatives < 0 or not 1e-300 < abs(work[j]) < 1e300:
-            return False
-        inverse = L[ptr[j]] = 1 / work[j]
-        for p in range(ptr[j] + _1, ptr[j + 1]):
-            L[p] = work[index[p]] * inverse
-    return negatives == 0
+    return _factorize(pattern.storage, L, work.scratch, work.halt, negatives)
 
 
 @inner
-def _update_panel(pattern: Pattern, L: Floats, j: int) -> None:
-    """Take from some dense columns, j being the first, all earlier columns that are full from row
-    j on. Four at a time save stores, and a whole panel at a time keeps those four in the cache."""
-    ptr, height, last = pattern.ptr, pattern.order.size - j, pattern.across_ptr[j + 1]
-    waiting, p0, p1, p2, p3, d0, d1, d2, d3 = 0, 0, 0, 0, 0, 0.0, 0.0, 0.0, 0.0
-    for a in range(pattern.across_ptr[j], last):
-        start, k = int64(pattern.across[a]), pattern.across_column[a]
-        if ptr[k + _1] - start == height:
-            waiting, p0, p1, p2, p3 = waiting + 1, start, p0, p1, p2
-            d0, d1, d2, d3 = 1 / L[ptr[k]], d0, d1, d2
-        if waiting == 4 or (waiting > 0 and a + 1 == last):
-            for c in range(min(PANEL, height)):
-                target = L[ptr[j + c] : ptr[j + c + 1]]
-                s0, s1, s2, s3 = L[p0 + c :], L[p1 + c :], L[p2 + c :], L[p3 + c :]
-                f0, f1, f2, f3 = d0 * s0[0], d1 * s1[0], d2 * s2[0], d3 * s3[0]
-                for i in range(target.size):
-                    target[i] -= (f0 * s0[i] + f1 * s1[i]) + (f2 * s2[i] + f3 * s3[i])
-            waiting, d0, d1, d2 = 0, 0.0, 0.0, 0.0
-
-
-@inner
-def substitute(pattern: Pattern, L: Floats, b: Floats, work: Floats) -> None:
-    """Overwrite b with the solution, by the two triangular solves."""
-    ptr, index, order = pattern.ptr, pattern.indices, pattern.order
-    for j in range(order.size):
-        work[j] = b[order[j]]
-    for j in range(order.size):
-        known = work[j]
-        for p in range(ptr[j] + _1, ptr[j + 1]):
-            work[index[p]] -= L[p] * known
-    for j in range(order.size - 1, -1, -1):
-        total = work[j] * L[ptr[j]]
-        for p in range(ptr[j] + _1, ptr[j + 1]):
-            total -= L[p] * work[index[p]]
-        work[j] = b[order[j]] = total
+def substitute(pattern: Pattern, L: Floats, b: Floats, work: Work) -> None:
+    """Overwrite b with the solution."""
+    x, order = work.vector, pattern.order
+    for j in range(x.size):
+        x[j] = b[order[j]]
+    _substitute(pattern.storage, L, x, work.scratch)
+    for j in range(x.size):
+        b[order[j]] = x[j]
 
 
 @inner
@@ -163,16 +163,24 @@ def subtract_product(pattern: Pattern, values: Floats, x: Floats, b: Floats) -> 
 
 
 def is_semidefinite(Q: sp.coo_array, tolerance: float = 1e-9) -> bool:
-    """Whether a symmetric matrix is positive definite once its diagonal grows by this share."""
+    """Whether a symmetric matrix is positive definite once its diagonal grows by this share.
+
+    The answer is also False for a huge one, if it would take long to find out.
+    """
     diagonal, present = Q.diagonal(), Q.data != 0
     row, column, data = Q.row[present], Q.col[present], Q.data[present]
     if np.any(diagonal[row] <= 0):
         return False
     data = data / np.sqrt(diagonal[row] * diagonal[column])
     unit = sp.csc_matrix((data, (row, column)), shape=Q.shape)
-    identity = sp.identity(Q.shape[0], format="csc")
+    size = Q.shape[0]
+    unit += tolerance * sp.identity(size, format="csc")
     try:
-        pivots = qdldl.Solver(unit + tolerance * identity).factors()[1]
-    except RuntimeError:  # a zero pivot
+        if size > LARGEST_SMALL and Analysis(size, row, column).cost.flops > MOST_TEST_FLOPS:
+            if size > LARGEST_DENSE_TEST:  # Gershgorin's circles settle it for a Laplacian
+                return bool(np.all(2 * diagonal * (1 + tolerance) >= abs(Q).sum(axis=1)))
+            scipy.linalg.cholesky(unit.toarray(), overwrite_a=True, check_finite=False)
+            return True
+        return bool(np.all(qdldl.Solver(unit).factors()[1] > 0))
+    except (RuntimeError, np.linalg.LinAlgError):  # a pivot that is zero, or not positive
         return False
-    return bool(np.all(pivots > 0))

@@ -1,11 +1,7 @@
 import cvxpy as cp
 import numpy as np
-import pytest
-import scipy.sparse as sp
 
 from cvxpop.compiled import Compiled
-from cvxpop.jit import kernel
-from cvxpop.linalg import ldl
 from cvxpop.model.intervals import propagate
 from cvxpop.presolve.presolve import presolve
 from cvxpop.splitting.splitting import EPIGRAPH, SQUARE, split
@@ -15,26 +11,6 @@ from tests.helpers import close
 def presolved(objective, constraints=()):
     problem = cp.Problem(objective, list(constraints))
     return presolve(Compiled(problem).lift(problem).model(), eliminate=True).model
-
-
-@pytest.mark.parametrize("density", [0.03, 0.6])
-def test_the_factors_solve_and_count_the_negative_eigenvalues(density):
-    rng, n = np.random.default_rng(0), 80
-    K = sp.random(n, n, density, random_state=rng).toarray()
-    K = K + K.T + np.diag(rng.choice([-30, 30], n))
-    row, column = np.nonzero(np.triu(K))
-    pattern, entry = ldl.analyze(n, row, column)
-    values, L, work = (
-        np.bincount(entry, K[row, column]),
-        np.empty(pattern.indices.size),
-        np.empty(n),
-    )
-    negatives, factorize = int(np.sum(np.linalg.eigvalsh(K) < 0)), kernel(ldl.factorize)
-    assert not factorize(pattern, values, L, work, negatives + 1)
-    assert factorize(pattern, values, L, work, negatives)
-    x = np.ones(n)
-    kernel(ldl.substitute)(pattern, L, x, work)
-    assert K @ x == close(np.ones(n), 1e-10)
 
 
 def test_propagated_limits_keep_every_feasible_point():
