@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cvxpop.admm.anderson import accelerate
 from cvxpop.admm.iteration import (
     FAILED,
     RUNNING,
@@ -17,8 +18,10 @@ from cvxpop.admm.iteration import (
 from cvxpop.admm.layout import Layout, Slots
 from cvxpop.admm.penalty import adapt
 from cvxpop.jit import Floats, inner, int64, kernel
-from cvxpop.linalg.ldl import Pattern, analyze, factorize, substitute
+from cvxpop.linalg import ldl
+from cvxpop.linalg.ldl import Analysis, Pattern, factorize, substitute
 from cvxpop.model.tape import scatter
+from cvxpop.splitting.splitting import Splitting
 
 CACHED_FACTOR_ENTRIES = 8_000_000  # 64 MB for each thread
 MOST_CACHED_FACTORS = 24  # about as many values of rho as a search visits
@@ -38,21 +41,27 @@ class Factors(NamedTuple):
     rho: Floats
     L: Floats
     values: Floats
-    work: Floats
+    work: ldl.Work
 
 
-def kkt_system(layout: Layout) -> Kkt:
-    entries = layout.kkt_entries()
-    pattern, entry = analyze(layout.n + layout.m, entries.row, entries.column)
-    return Kkt(pattern, scatter(pattern.row.size, entry, entries.value), layout.diagonal)
+def analyze_kkt(splitting: Splitting) -> Analysis:
+    """The entries of P and A, as the upper triangle of the matrix."""
+    P, A, n = splitting.P, splitting.A, splitting.n
+    return Analysis(n + splitting.m, np.append(P.row, A.column), np.append(P.column, n + A.row))
+
+
+def kkt_system(layout: Layout, analysis: Analysis) -> Kkt:
+    pattern, entry = analysis.pattern()
+    values = scatter(pattern.row.size, entry, np.append(layout.P.value, layout.A.value))
+    return Kkt(pattern, values, layout.diagonal)
 
 
 class KktStep:
     def __init__(self, layout: Layout, kkt: Kkt) -> None:
         self.slots, self.kkt = layout.slots, kkt
-        entries = kkt.pattern.indices.size
+        entries = kkt.pattern.entries
         count = min(max(CACHED_FACTOR_ENTRIES // entries, 1), MOST_CACHED_FACTORS)
-        work = np.empty(kkt.pattern.order.size)
+        work = ldl.work(kkt.pattern)
         self.factors = Factors(np.zeros(count), np.empty((count, entries)), kkt.values.copy(), work)
 
     def begin(self, x: Floats) -> None:
@@ -90,15 +99,23 @@ _exposed_x_step = kernel(_x_step)
 
 @kernel
 def iterate(
-    slots: Slots, kkt: Kkt, factors: Factors, q: Floats, it: Iterate, state: Any, count: int
+    slots: Slots,
+    kkt: Kkt,
+    factors: Factors,
+    q: Floats,
+    it: Iterate,
+    past: Any,
+    state: Any,
+    count: int,
 ) -> None:
-    """Algorithm 1, for at most `count` iterations."""
+    """Algorithm 1, for at most `count` iterations. `past` is what an acceleration remembers."""
     for _ in range(count):
         right_side(slots, q, state.rho, it)
         if not _x_step(slots, kkt, factors, it, state):
             state.status = FAILED
             return
         project_bounds(slots, it)
+        accelerate(past, slots, it, state.rho)
         project_products(slots, it, int64(0), int64(1))
         update_duals(it, state)
         adapt(slots, it, state)

@@ -12,7 +12,7 @@ import numpy as np
 from cvxpop.jit import Floats, Ints, unsigned
 from cvxpop.model.model import Box, Duals
 from cvxpop.model.tape import ONE, mask, scatter
-from cvxpop.splitting.splitting import Entries, Splitting
+from cvxpop.splitting.splitting import Splitting
 
 EQUALITY_WEIGHT = 1e6  # exact to 1e-6 at once and fully with the multiplier; more loses digits
 ROW_WEIGHT = 4.0  # an inequality row stands against all the slots of its variables
@@ -40,7 +40,13 @@ class Slots(NamedTuple):
 class Layout:
     """With `exact`, the x-step keeps the bounds and the rows itself, and z does not."""
 
-    def __init__(self, s: Splitting, sizes: Floats | None, exact: bool) -> None:
+    def __init__(
+        self,
+        s: Splitting,
+        sizes: Floats | None,
+        exact: bool,
+        equality_weight: float = EQUALITY_WEIGHT,
+    ) -> None:
         self.splitting, self.exact, self.n, self.m = s, exact, s.n, s.m
         self.scaled = sizes is not None
         size = np.ones(s.model.size) if sizes is None else power_of_two(sizes)
@@ -61,7 +67,7 @@ class Layout:
         index = np.concatenate([blocks.left, blocks.right, blocks.out])
         gain = np.concatenate([root, share / root, blocks.gain * d[blocks.out] / self._block_size])
         integer = s.model.integer - 1
-        bounds, weight = self._bounds_and_weights(mask(s.n, index), integer)
+        bounds, weight = self._bounds_and_weights(mask(s.n, index), integer, equality_weight)
         self.slots = Slots(
             lower=bounds.lower,
             upper=bounds.upper,
@@ -77,9 +83,11 @@ class Layout:
         self.diagonal = weight[: s.n] + scatter(s.n, index, gain**2)
         self._curvature = float(np.max(abs(self.P.value), initial=0.0))
 
-    def _bounds_and_weights(self, in_block: np.ndarray, integer: Ints) -> tuple[Box, Floats]:
+    def _bounds_and_weights(
+        self, in_block: np.ndarray, integer: Ints, equality_weight: float
+    ) -> tuple[Box, Floats]:
         n, (lower, upper) = self.n, self.box
-        weight = np.where(lower == upper, EQUALITY_WEIGHT, 1.0 * self.box.bounded())
+        weight = np.where(lower == upper, equality_weight, 1.0 * self.box.bounded())
         weight[n:] *= np.where(lower == upper, 1.0, ROW_WEIGHT)[n:]
         if self.exact:
             weight, held = np.zeros(n), mask(n, integer)
@@ -119,10 +127,6 @@ class Layout:
         normal = results.repeat(self._counts)
         bounds = np.zeros(boxed) if self.exact else bounds / np.maximum(self.slots.weight, 1.0)
         return np.concatenate([bounds, normal * right, normal * left, -results])
-
-    def kkt_entries(self) -> Entries:
-        """P and A as the upper triangle of the matrix of equation (12), without rho."""
-        return self.P.joined(self.A.column, self.n + self.A.row, self.A.value)
 
 
 def power_of_two(size: Floats) -> Floats:

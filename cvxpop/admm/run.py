@@ -1,11 +1,11 @@
-"""One run of ADMM4POP, advanced in stretches so that the caller can deadline and stop it."""
+"""One run of ADMM4POP, advanced in stretches so that the caller can watch and stop it."""
 
 from concurrent.futures import Executor
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from cvxpop.admm import iteration, kkt_step, penalty
+from cvxpop.admm import anderson, iteration, kkt_step, penalty
 from cvxpop.admm.iteration import CONVERGED, FAILED, RUNNING, STATE, Iterate
 from cvxpop.admm.kkt_step import KktStep
 from cvxpop.admm.layout import Layout
@@ -24,6 +24,7 @@ _FIRST_STATE["decreases_left"], _FIRST_STATE["status"] = MOST_DECREASES, RUNNING
 
 _right_side = kernel(iteration.right_side)
 _project_bounds = kernel(iteration.project_bounds)
+_extrapolate = kernel(anderson.extrapolate)
 _project_products = kernel(iteration.project_products)
 _update_duals = kernel(iteration.update_duals)
 _adapt = kernel(penalty.adapt)
@@ -89,6 +90,9 @@ class Run:
         state["rho"], state["unit"], state["adaptive"] = rho, unit, adaptive
         state["max_iter"], state["eps_abs"], state["eps_rel"] = criteria
         state["ceiling"] = growth * max(1.0, abs(z).max())
+        self._past: Any = anderson.Plain()
+        if adaptive and criteria.max_iter >= anderson.LEAST_ITERATIONS and not slots.integer.size:
+            self._past = anderson.anderson(z.size) if z.size <= anderson.MOST_SLOTS else self._past
         step.begin(v)
 
     @property
@@ -103,7 +107,7 @@ class Run:
         helpers = self._helpers
         slots, step, it, state = self._layout.slots, self._step, self._it, self.state
         if isinstance(step, KktStep) and helpers is None:
-            kkt_step.iterate(slots, step.kkt, step.factors, self._q, it, state, count)
+            kkt_step.iterate(slots, step.kkt, step.factors, self._q, it, self._past, state, count)
             return
         parts = helpers.threads if helpers else 1
         spread: Any = helpers.pool.map if helpers else map
@@ -113,6 +117,8 @@ class Run:
                 state["status"] = FAILED
                 return
             _project_bounds(slots, it)
+            if isinstance(self._past, anderson.Anderson):
+                _extrapolate(self._past, slots, it, state["rho"])
             list(spread(lambda part: _project_products(slots, it, part, parts), range(parts)))
             _update_duals(it, state)
             _adapt(slots, it, state)

@@ -4,20 +4,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cvxpop.admm import cg_step
 from cvxpop.admm.conic_step import ClarabelStep, ScsStep
 from cvxpop.admm.cvxpy_step import CvxpyStep
-from cvxpop.admm.kkt_step import Kkt, KktStep, kkt_system
-from cvxpop.admm.layout import Layout
+from cvxpop.admm.kkt_step import Kkt, KktStep, analyze_kkt, kkt_system
+from cvxpop.admm.layout import EQUALITY_WEIGHT, Layout
 from cvxpop.admm.osqp_step import OsqpStep
 from cvxpop.admm.run import XStep
 from cvxpop.jit import Floats
+from cvxpop.linalg.ldl import Cost
 from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box, Model
 from cvxpop.nlp.scaling import node_sizes
 from cvxpop.splitting.splitting import Splitting, split
 from cvxpop.splitting.standard_form import guaranteed_rho, relax, with_copies
 
-KKT = "KKT"  # the back end that is no cvxpy solver
+FACTORS_PER_ITERATION = 0.2  # rho changes at most every fifth iteration
+CHEAP_ITERATION = 1e6  # nanoseconds; an exact x-step that costs less is always worth it
+
+KKT, CG = "KKT", "CG"  # the back ends that are no cvxpy solver
 DIRECT_STEPS: dict[str, Any] = {"OSQP": OsqpStep, "CLARABEL": ClarabelStep, "SCS": ScsStep}
 
 
@@ -54,8 +59,15 @@ class AdmmSetup(NamedTuple):
         layout, options = self.layout, self.variant.solver_opts
         if self.kkt is not None:
             return KktStep(layout, self.kkt)
+        if self.back_end == CG:
+            return cg_step.CgStep(layout)
         direct = DIRECT_STEPS.get(self.back_end)
         return direct(layout, options) if direct else CvxpyStep(layout, options, self.back_end)
+
+    def describe(self) -> str:
+        if self.kkt is not None:
+            return f"KKT system by {self.kkt.pattern.describe()}"
+        return "conjugate gradients, matrix-free" if self.back_end == CG else self.back_end
 
 
 def set_up_admm(model: Model, reachable: Box, sizes: Floats, variant: Variant) -> AdmmSetup:
@@ -65,9 +77,15 @@ def set_up_admm(model: Model, reachable: Box, sizes: Floats, variant: Variant) -
     if variant.rewrites:
         box = reachable if own is model else propagate(own.tape, own.box)
         splitting, own_sizes = splitting.with_product_bounds(box or own.box), node_sizes(own, sizes)
-    layout = Layout(splitting, own_sizes, exact=back_end != KKT)
-    kkt = kkt_system(layout) if back_end == KKT else None
-    q, work = _scaled_cost(layout, model), _iteration_work(layout, kkt)
+    analysis = analyze_kkt(splitting) if back_end in (KKT, "OSQP") and not variant.solver else None
+    if analysis and _factored_work(analysis.cost) > max(
+        CHEAP_ITERATION, 2 * cg_step.work(splitting)
+    ):
+        back_end = CG
+    weight = cg_step.EQUALITY_WEIGHT if back_end == CG else EQUALITY_WEIGHT
+    layout = Layout(splitting, own_sizes, back_end not in (KKT, CG), weight)
+    kkt = kkt_system(layout, analysis) if analysis and back_end == KKT else None
+    q, work = _scaled_cost(layout, model), _iteration_work(layout, back_end, kkt)
     return AdmmSetup(variant, layout, q, rho, back_end, kkt, work)
 
 
@@ -97,10 +115,16 @@ def _back_end(splitting: Splitting, variant: Variant) -> str:
     return "OSQP" if as_published and np.any(box.bounded() & (box.lower < box.upper)) else KKT
 
 
-def _iteration_work(layout: Layout, kkt: Kkt | None) -> float:
+def _factored_work(cost: Cost) -> float:
+    return 2 * cost.entries + FACTORS_PER_ITERATION * cost.work()
+
+
+def _iteration_work(layout: Layout, back_end: str, kkt: Kkt | None) -> float:
     """In nanoseconds, fitted to timings: a pass over the slots, and the x-step."""
     slots = layout.slots
     work = 100 + 5 * (slots.weight.size + slots.source.size) + 40 * slots.kind.size
+    if back_end == CG:
+        return work + cg_step.work(layout.splitting)
     if kkt is None:
         return 4e4 + 200 * work + layout.splitting.cones.work()
-    return work + 2 * kkt.pattern.indices.size + 4 * kkt.pattern.order.size
+    return work + 2 * kkt.pattern.entries + 4 * kkt.pattern.order.size
