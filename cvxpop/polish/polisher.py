@@ -11,31 +11,28 @@ from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import Point, Tolerances
 from cvxpop.polish import newton
 from cvxpop.polish.barrier import Barrier
+from cvxpop.polish.choice import Choice
 from cvxpop.polish.convex_steps import ConvexSteps
+from cvxpop.polish.matrix_free import MatrixFree
 from cvxpop.polish.paths import STIFF_PATH, Path
 from cvxpop.recorder import Recorder
 
 
 class PolishSetup(NamedTuple):
-    """What all starts share. A model with cones has no Newton system, and takes convex steps."""
+    """What all starts share. A model with cones has no choice of method, and takes convex steps."""
 
-    system: newton.System | None
-    step_work: float
+    choice: Choice | None
 
     def new_buffers(self) -> newton.Buffers | None:
-        return None if self.system is None else newton.buffers(self.system)
+        is_factored = self.choice is not None and self.choice.sweeps is None
+        return newton.buffers(self.choice.system) if self.choice and is_factored else None
+
+    def describe(self) -> str:
+        return self.choice.describe() if self.choice else "convex steps"
 
 
 def set_up_polish(flat: Flat) -> PolishSetup:
-    """The work of a step is in nanoseconds, fitted to timings."""
-    model = flat.model
-    work = 500 + 100 * model.size + 20 * model.tape.coef.size
-    if model.cones.cones:
-        return PolishSetup(None, 8e5 + 100 * work + model.cones.work())
-    system = newton.newton_system(flat)
-    return PolishSetup(
-        system, work + 10 * system.pattern.indices.size + 0.3 * system.pattern.flops()
-    )
+    return PolishSetup(None if flat.model.cones.cones else Choice(flat))
 
 
 class Polisher:
@@ -61,24 +58,36 @@ class Polisher:
 
     def _run(self, point: Point, path: Path, tolerances: Tolerances) -> tuple[Point, Ints | None]:
         """Where the method ends, and the variable that grew beyond all bounds, if one did."""
-        nlp, (system, work), buffers = self._nlp, self._setup, self._buffers
+        nlp, choice, model = self._nlp, self._setup.choice, self._nlp.flat.model
         if point.violation == np.inf or self._recorder.deadline.stopped():
             return point, None
-        if system is None or buffers is None:
+        if choice is None:
+            work = 8e5 + 1e4 * model.size + 2e3 * model.tape.coef.size + model.cones.work()
             steps = ConvexSteps(nlp.flat, tolerances, point, nlp.feas_tol)
             self._recorder.run(steps, work, "polish", lambda: _record(steps.point()))
             return nlp.measure(steps.point().x, steps.point().duals), None
 
-        model = nlp.flat.model
         y = model.node_duals(point.duals) if path.warm else 0.0
-        barrier = Barrier(nlp.flat, tolerances, system, buffers, point.x, y, path, nlp.feas_tol)
+        if choice.sweeps is not None:
+            deadline = self._recorder.deadline
+            method = MatrixFree(nlp, tolerances, choice, point.x, y, deadline)
+            found = self._follow(method, choice.sweeps.work(), point)
+            if deadline.stopped() or not method.gives_way:
+                return found, method.runaway()
+            point = nlp.better(found, point)
+        buffers = self._buffers or newton.buffers(choice.system)
+        barrier = Barrier(
+            nlp.flat, tolerances, choice.system, buffers, point.x, y, path, nlp.feas_tol
+        )
+        return self._follow(barrier, choice.step_work, point), barrier.runaway()
 
+    def _follow(self, method: Barrier | MatrixFree, step_work: float, start: Point) -> Point:
         def reached() -> Point:
-            x, y = barrier.point()
-            return nlp.measure(x, Duals(model.row_duals(y), point.duals.cones))
+            x, y = method.point()
+            return self._nlp.measure(x, Duals(self._nlp.flat.model.row_duals(y), start.duals.cones))
 
-        self._recorder.run(barrier, work, "polish", lambda: _record(reached()))
-        return reached(), barrier.runaway()
+        self._recorder.run(method, step_work, "polish", lambda: _record(reached()))
+        return reached()
 
 
 def _record(point: Point) -> tuple[float, ...]:

@@ -1,0 +1,239 @@
+"""Find the dense matrix products on a tape, so that BLAS can compute them.
+
+They are found in the terms, not in what the user typed, so they outlive presolve. A run of nodes is
+a product of two matrices if they pair a few rows of left factors with a few rows of right ones.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.model.tape import ONE, Tape, pointers, scatter
+
+LEAST_TERMS = 20_000  # fewer do not repay the calls from Python
+MOST_WASTE = 4  # multiplications for each one that is wanted; BLAS is many times faster than that
+LEAST_ROW = 8  # terms in a node's product with a constant matrix
+
+
+class Entries(NamedTuple):
+    """Which entries of a matrix the nodes take, and times what."""
+
+    shape: tuple[int, int]
+    pick: Ints | None  # None for all, in their order
+    gain: Floats | None
+
+    def of(self, matrix: Floats) -> Floats:
+        values = matrix.ravel() if self.pick is None else matrix.ravel()[self.pick]
+        return values if self.gain is None else values * self.gain
+
+    def spread(self, weight: Floats) -> Floats:
+        """The adjoint of `of`."""
+        weight = weight if self.gain is None else weight * self.gain
+        if self.pick is not None:
+            weight = scatter(self.shape[0] * self.shape[1], self.pick, weight)
+        return weight.reshape(self.shape)
+
+
+class Linear(NamedTuple):
+    """The nodes gain entries of `x[right] @ matrix.T`."""
+
+    nodes: slice
+    matrix: Floats
+    right: Ints
+    entries: Entries
+
+    def value(self, x: Floats) -> Floats:
+        return self.entries.of(x[self.right] @ self.matrix.T)
+
+    def tangent(self, x: Floats, dx: Floats) -> Floats:
+        return self.value(dx)
+
+    def pull(self, x: Floats, weight: Floats, into: Floats) -> None:
+        """Add the derivative of `weight @ value` to `into`."""
+        _add(into, self.right, self.entries.spread(weight) @ self.matrix)
+
+    def work(self) -> float:
+        return 0.3 * self.matrix.size + 0.05 * self.matrix.size * len(self.right)
+
+
+class Product(NamedTuple):
+    """The nodes gain entries of `x[right] @ (coef * x[left]).T`."""
+
+    nodes: slice
+    coef: Floats
+    left: Ints
+    right: Ints
+    entries: Entries
+
+    def value(self, x: Floats) -> Floats:
+        return self.entries.of(x[self.right] @ (self.coef * x[self.left]).T)
+
+    def tangent(self, x: Floats, dx: Floats) -> Floats:
+        left = np.hstack([self.coef * x[self.left], self.coef * dx[self.left]])
+        return self.entries.of(np.hstack([dx[self.right], x[self.right]]) @ left.T)
+
+    def pull(self, x: Floats, weight: Floats, into: Floats) -> None:
+        W = self.entries.spread(weight)
+        _add(into, self.right, self.coef * (W @ x[self.left]))
+        _add(into, self.left, self.coef * (W.T @ x[self.right]))
+
+    def work(self) -> float:
+        return 0.15 * self.left.size * len(self.right)
+
+
+class Form(NamedTuple):
+    """One node gains `x[left] @ matrix @ x[right]`."""
+
+    nodes: slice
+    matrix: Floats
+    left: Ints
+    right: Ints
+
+    def value(self, x: Floats) -> Floats:
+        return x[self.left] @ self.matrix @ x[self.right]
+
+    def tangent(self, x: Floats, dx: Floats) -> Floats:
+        return (
+            dx[self.left] @ self.matrix @ x[self.right]
+            + x[self.left] @ self.matrix @ dx[self.right]
+        )
+
+    def pull(self, x: Floats, weight: Floats, into: Floats) -> None:
+        into[self.left] += weight * (self.matrix @ x[self.right])
+        into[self.right] += weight * (x[self.left] @ self.matrix)
+
+    def work(self) -> float:
+        return 0.9 * self.matrix.size
+
+
+Block = Linear | Product | Form
+_Finder = Callable[[Tape, slice, Ints], Block | None]
+
+
+def dense_blocks(tape: Tape) -> tuple[list[Block], Mask]:
+    """The blocks, in the order of their first nodes, and the terms that they take over."""
+    blocks: list[Block] = []
+    taken = np.zeros(tape.coef.size, dtype=bool)
+    product, linear = tape.left != tape.right, (tape.left == ONE) & (tape.right != ONE)
+    product &= ~linear
+    for finder, kind, least in ((_product, product, 2), (_linear, linear, LEAST_ROW)):
+        ptr = pointers(kind)[tape.ptr]
+        counts = np.diff(ptr)
+        # The rows of a constant matrix lack its zeros, so they need not be equally long.
+        alike = counts * (counts >= least) if kind is product else counts >= least
+        edges = np.flatnonzero(np.diff(alike, prepend=0, append=0))
+        large = alike[edges[:-1]].astype(bool) & (np.diff(ptr[edges]) >= LEAST_TERMS)
+        for start, end in zip(edges[:-1][large], edges[1:][large]):
+            blocks += _within(tape, start, end, kind, finder, taken)
+    untaken = (product | tape.squares()) & ~taken
+    for node in np.flatnonzero(tape.term_counts() >= LEAST_TERMS).tolist():
+        blocks += _within(tape, node, node + 1, untaken, _form, taken)
+    return sorted(blocks, key=lambda block: block.nodes.start), taken
+
+
+def _within(
+    tape: Tape, start: int, end: int, kind: Mask, finder: _Finder, taken: Mask
+) -> Iterator[Block]:
+    """The block that a run of nodes is, or else those of its parts."""
+    terms = tape.ptr[start] + np.flatnonzero(kind[tape.ptr[start] : tape.ptr[end]])
+    if terms.size < LEAST_TERMS:
+        return
+    inside = tape.right[terms] >= start  # a block's factors must all come before it
+    middle = (start + end) // 2
+    if inside.any():
+        middle = max(int(tape.ptr.searchsorted(terms[inside.argmax()], "right")) - 1, start + 1)
+        if tape.ptr[middle] - tape.ptr[start] < LEAST_TERMS:  # a recurrence
+            return
+    elif block := finder(tape, slice(start, end), terms):
+        taken[terms] = True
+        yield block
+        return
+    if start < middle < end:
+        yield from _within(tape, start, middle, kind, finder, taken)
+        yield from _within(tape, middle, end, kind, finder, taken)
+
+
+def _product(tape: Tape, nodes: slice, terms: Ints) -> Product | None:
+    terms = terms.reshape(nodes.stop - nodes.start, -1)
+    i, j = _labels(tape.left[terms[:, 0]]), _labels(tape.right[terms[:, 0]])
+    if not _is_dense(i, j, min(MOST_WASTE, terms.shape[1])):
+        return None
+    left, right = _rows(tape.left[terms], i), _rows(tape.right[terms], j)
+    gain = tape.coef[terms[:, 0]] / tape.coef[terms[0, 0]]
+    coef = tape.coef[terms[0]]
+    if left is None or right is None or np.any(tape.coef[terms] != np.outer(gain, coef)):
+        return None
+    return Product(nodes, coef, left, right, _entries(j, i, None if np.all(gain == 1) else gain))
+
+
+def _linear(tape: Tape, nodes: slice, terms: Ints) -> Linear | None:
+    counts = np.diff(terms.searchsorted(tape.ptr[nodes.start : nodes.stop + 1]))
+    column = _labels(tape.right[terms])
+    row = np.arange(counts.size).repeat(counts)
+    if _is_dense(row, column, MOST_WASTE):  # a matrix times a vector
+        matrix = _matrix(row, column, tape.coef[terms])
+        whole = Entries((1, counts.size), None, None)
+        return Linear(nodes, matrix, _members(tape.right[terms], column)[None], whole)
+    if np.any(counts != counts[0]):
+        return None
+    terms = terms.reshape(counts.size, -1)
+    coef = tape.coef[terms]
+    checksum = (coef * np.sqrt(np.arange(2, counts[0] + 2))).sum(axis=1)
+    i, j = np.unique(checksum, return_inverse=True)[1], _labels(tape.right[terms[:, 0]])
+    if not _is_dense(i, j, MOST_WASTE):
+        return None
+    rows, right = _rows(coef, i), _rows(tape.right[terms], j)
+    return (
+        None if rows is None or right is None else Linear(nodes, rows, right, _entries(j, i, None))
+    )
+
+
+def _form(tape: Tape, nodes: slice, terms: Ints) -> Form | None:
+    left, right = tape.left[terms], tape.right[terms]
+    i, j = _labels(left), _labels(right)
+    if not _is_dense(i, j, MOST_WASTE):
+        return None
+    return Form(nodes, _matrix(i, j, tape.coef[terms]), _members(left, i), _members(right, j))
+
+
+def _add(into: Floats, nodes: Ints, values: Floats) -> None:
+    np.add.at(into, nodes.ravel(), values.ravel())  # numpy is fast only in one dimension
+
+
+def _labels(nodes: Ints) -> Ints:
+    """Number the distinct nodes from 0, without sorting."""
+    nodes = nodes - nodes.min()
+    return (np.bincount(nodes) > 0).cumsum()[nodes] - 1
+
+
+def _members(values: np.ndarray, labels: Ints) -> np.ndarray:
+    """One of the values with each label."""
+    example = np.empty(labels.max() + 1, dtype=np.int64)
+    example[labels] = np.arange(labels.size)
+    return values[example]
+
+
+def _rows(values: np.ndarray, labels: Ints) -> np.ndarray | None:
+    """The row with each label, if all rows with one label are equal."""
+    rows = _members(values, labels)
+    return rows if np.array_equal(rows[labels], values) else None
+
+
+def _is_dense(i: Ints, j: Ints, waste: int) -> bool:
+    """Whether the entries (i, j) fill enough of a matrix that is more than a row or a column."""
+    rows, columns = i.max() + 1, j.max() + 1
+    return min(rows, columns) > 1 and rows * columns <= waste * i.size
+
+
+def _matrix(i: Ints, j: Ints, values: Floats) -> Floats:
+    rows, columns = i.max() + 1, j.max() + 1
+    return scatter(rows * columns, i * columns + j, values).reshape(rows, columns)
+
+
+def _entries(i: Ints, j: Ints, gain: Floats | None) -> Entries:
+    rows, columns = int(i.max()) + 1, int(j.max()) + 1
+    pick = i * columns + j
+    is_whole = np.array_equal(pick, np.arange(rows * columns))
+    return Entries((rows, columns), None if is_whole else pick, gain)

@@ -1,0 +1,81 @@
+"""The augmented Lagrangian of a flat model, as a function of its variables alone.
+
+With c the outputs, y their multipliers and sigma their penalties, it is
+
+    cost @ x + sum((p**2 - y**2) / (2 sigma)),    p = sigma (s - clip(s)),    s = c + y / sigma,
+
+where `clip` puts s within the outputs' bounds (Rockafellar, 1973). Its gradient is that of the
+Lagrangian at the multipliers p.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpop.jit import Floats
+from cvxpop.model.tape import ONE
+from cvxpop.nlp.optimality import Tolerances
+from cvxpop.polish.sweeps import Sweeps
+
+
+class Trial(NamedTuple):
+    x: Floats  # all the nodes
+    value: float
+    multipliers: Floats
+
+
+class Lagrangian:
+    """`move_to` sets the point at which `gradient` and `hessian_times` hold."""
+
+    at: Trial
+    gradient: Floats
+
+    def __init__(self, sweeps: Sweeps, tolerances: Tolerances, first_output: int) -> None:
+        self._sweeps, self._cost, self._first = sweeps, tolerances.cost, tolerances.size.size
+        self.outputs = slice(first_output, tolerances.cost.size - 1)
+        self._lower, self._upper = tolerances.lower[self.outputs], tolerances.upper[self.outputs]
+        self.y, self.sigma = np.zeros(self._lower.size), np.ones(self._lower.size)
+        self._adjoints, self._dx, self._dw = np.zeros((3, tolerances.cost.size))
+        self.sweeps = 0
+
+    def evaluate(self, variables: Floats) -> Trial:
+        x = np.empty(self._cost.size)
+        x[: self._first] = variables
+        self._sweeps.values(x)
+        self.sweeps += 1
+        return self.priced(x)
+
+    def priced(self, x: Floats) -> Trial:
+        """The same nodes, under the present multipliers and penalties."""
+        p = self.sigma * self.excess(x[self.outputs] + self.y / self.sigma)
+        cost = self._cost[1 : self._first] @ x[1 : self._first] + self._cost[-1] * x[-1]
+        return Trial(x, float(cost + (p - self.y) @ ((p + self.y) / self.sigma) / 2), p)
+
+    def excess(self, outputs: Floats) -> Floats:
+        return outputs - np.clip(outputs, self._lower, self._upper)
+
+    def move_to(self, trial: Trial) -> None:
+        self._adjoints[:] = self._cost
+        self._adjoints[self.outputs] += trial.multipliers
+        self._sweeps.adjoints(trial.x, self._adjoints)
+        self._adjoints[ONE] = 0.0
+        self.at, self.gradient = trial, self._adjoints[: self._first].copy()
+        active = (trial.multipliers != 0) | (self._lower == self._upper)
+        self._stiffness = self.sigma * active
+        self.sweeps += 1
+
+    def tangents(self, x: Floats, direction: Floats) -> Floats:
+        """How fast every node changes. The array is used again by the next call."""
+        self._dx[: self._first], self._dx[ONE] = direction, 0.0
+        self._sweeps.tangents(x, self._dx)
+        self.sweeps += 1
+        return self._dx
+
+    def hessian_times(self, direction: Floats) -> Floats:
+        dx, dw = self.tangents(self.at.x, direction), self._dw
+        dw[:] = 0.0
+        dw[self.outputs] = self._stiffness * dx[self.outputs]
+        self._sweeps.adjoint_tangents(self.at.x, dx, self._adjoints, dw)
+        dw[ONE] = 0.0
+        self.sweeps += 1
+        return dw[: self._first].copy()

@@ -1,0 +1,155 @@
+"""The polish for models whose Newton matrix has too large a factor: the method of multipliers.
+
+Newton-CG minimizes the augmented Lagrangian within the variables' bounds. When what that can still
+gain is small beside what new multipliers would change, they are taken, and the penalties rise
+where the violation has not fallen enough (Nocedal and Wright, section 17.4).
+"""
+
+import numpy as np
+
+from cvxpop.deadline import Deadline
+from cvxpop.jit import Floats, Ints
+from cvxpop.model.model import Box
+from cvxpop.nlp.nlp import Nlp
+from cvxpop.nlp.optimality import ENDLESS, STATIONARY, Tolerances, assess
+from cvxpop.polish.choice import Choice
+from cvxpop.polish.lagrangian import Lagrangian
+from cvxpop.polish.newton_cg import NewtonCg
+
+KKT_TARGET = 1e-7  # well inside what `optimal` needs; each further digit takes a solve
+MOST_STEPS = 1000  # after which another start is a better bet
+MOST_IDLE_STEPS = 8  # failed steps, and rises of the penalty that end no nearer to a KKT point
+FIRST_PENALTY = 0.0  # times the least that keeps a row within its own size
+PENALTY_RISE = 5.0  # the conditioning suffers by as much
+PROGRESS = 0.4  # new multipliers that leave more of the violation ask for a higher penalty
+SOLVED = 0.03  # what is left to gain, over what new multipliers would change
+ASSESS_FALL = 1e-2  # of the decrement between two measures of the error: a digit of the gradient
+SECOND_TRY = 10  # times the work of a failure, that the barrier method may then cost
+ROW_PROBES = 4  # only the order of magnitude matters
+
+
+class MatrixFree:
+    """Starts from the point x of a flat model, with multipliers y."""
+
+    def __init__(
+        self,
+        nlp: Nlp,
+        tolerances: Tolerances,
+        choice: Choice,
+        x: Floats,
+        y: Floats | float,
+        deadline: Deadline,
+    ) -> None:
+        assert choice.sweeps is not None
+        first, self._choice, self._product_work = nlp.flat.first_inner, choice, choice.sweeps.work()
+        self._nlp, self._tolerances, self._deadline = nlp, tolerances, deadline
+        self.running, self._newton_steps, self._idle = True, 0, 0.0
+        box = Box(tolerances.lower[:first], tolerances.upper[:first])
+        self._function = function = Lagrangian(choice.sweeps, tolerances, nlp.flat.first_output)
+        function.y = np.broadcast_to(y, x.shape)[function.outputs].copy()
+        nodes = function.evaluate(box.clip(x[:first])).x
+        self._row_size = self._first_penalties(nodes)
+        function.move_to(function.priced(nodes))
+        self._newton = NewtonCg(function, box, tolerances.balanced, deadline.stopped)
+        self._kept: tuple[Floats, Floats] | None = None
+        self._kept_error = self._assess_below = self._last_change = np.inf
+        self._widest = 2 * max(self._infeasibility(), 1.0)
+
+    @property
+    def steps(self) -> int:
+        """The work so far, in Hessian-vector products."""
+        return self._function.sweeps // 2
+
+    @property
+    def gives_way(self) -> bool:
+        """Whether it has failed, at a cost beside which that of the barrier method is moderate."""
+        failed = self._kept_error > STATIONARY and self.runaway() is None
+        return failed and self._choice.barrier_is_within(SECOND_TRY * self._work)
+
+    @property
+    def _work(self) -> float:
+        return self.steps * self._product_work
+
+    def advance(self, count: int) -> None:
+        """Take Newton steps until they have cost `count` products."""
+        end = self.steps + count
+        while self.running and self.steps < end and not self._deadline.stopped():
+            self._step()
+
+    def point(self) -> tuple[Floats, Floats]:
+        """The present point with its multipliers, or at the end the nearest to a KKT point."""
+        if self._kept and not self.running:
+            return self._kept
+        at = self._function.at
+        y = np.zeros(at.x.size)
+        y[self._function.outputs] = at.multipliers
+        return at.x, y
+
+    def runaway(self) -> Ints | None:
+        """The variable that grew beyond all bounds, if one did."""
+        size = self._tolerances.size
+        growth = abs(self._function.at.x[: size.size]) / size
+        return np.argmax(growth, keepdims=True) if growth.max() > 2 * ENDLESS else None
+
+    def _step(self) -> None:
+        function, moved = self._function, self._newton.step()
+        self._newton_steps, self._idle = self._newton_steps + 1, self._idle + (not moved)
+        if self._infeasibility() > self._widest:  # the cost outgrows the penalty
+            function.sigma *= PENALTY_RISE
+            function.move_to(function.priced(function.at.x))
+        if self.runaway() is not None:
+            self.running, self._kept = False, None
+            return
+        shift = function.at.multipliers - function.y
+        decrement, change = self._newton.decrement(), float(shift @ (shift / function.sigma))
+        last = self._newton_steps >= MOST_STEPS or self._idle >= MOST_IDLE_STEPS
+        last = last or self._choice.barrier_is_within(self._work)
+        if decrement + change <= self._assess_below or last:
+            error = self._assess()
+            self.running = not (error <= KKT_TARGET or last)
+            self._assess_below = (decrement + change) * ASSESS_FALL
+        if shift.any() and (decrement <= SOLVED * change or not moved):
+            self._update_multipliers(abs(shift) / (function.sigma * self._row_size))
+
+    def _update_multipliers(self, change: Floats) -> None:
+        """`change` is each row's violation, or for a slack inequality its complementarity."""
+        function = self._function
+        slow = change > PROGRESS * self._last_change
+        function.y, self._last_change = function.at.multipliers, change.max()
+        self._idle = self._idle + 0.5 if slow.any() else 0
+        function.sigma = np.where(slow, PENALTY_RISE * function.sigma, function.sigma)
+        function.move_to(function.priced(function.at.x))
+
+    def _first_penalties(self, x: Floats) -> Floats:
+        """Weigh each row against the cost by how far both move when the variables move by their
+        sizes. Return those sizes of the rows."""
+        function, tolerances = self._function, self._tolerances
+        size = np.maximum(tolerances.balanced, abs(x[: tolerances.size.size]))
+        rows, rng = np.zeros(function.y.size), np.random.default_rng(0)
+        if not rows.size:
+            return rows
+        cost = np.sum((tolerances.cost[1 : size.size] * size[1:]) ** 2)
+        for probe in rng.standard_normal((ROW_PROBES, size.size)):
+            change = function.tangents(x, size * probe)
+            rows += change[function.outputs] ** 2 / ROW_PROBES
+            cost += (tolerances.cost[-1] * change[-1]) ** 2 / ROW_PROBES
+        rows = np.maximum(np.sqrt(rows), tolerances.floor[function.outputs])
+        function.sigma = FIRST_PENALTY * (np.sqrt(cost) or tolerances.usual_objective) / rows**2
+        return rows
+
+    def _infeasibility(self) -> float:
+        function = self._function
+        excess = function.excess(function.at.x[function.outputs])
+        return float(np.max(abs(excess) / self._row_size, initial=0.0))
+
+    def _assess(self) -> float:
+        """Keep the point if it is the best so far, and return how far it is from a KKT point."""
+        x, y = self.point()
+        work = np.empty((5, x.size))
+        work[0] = self._tolerances.cost
+        violation, error = assess(self._nlp.flat.model.tape, self._tolerances, x, y, work)[1:3]
+        distance = min(max(error, violation * KKT_TARGET / (self._nlp.feas_tol / 10)), 1.0)
+        distance = 1 + violation if violation > self._nlp.feas_tol else distance
+        if distance <= self._kept_error:
+            self._kept, self._kept_error = (x, y), distance
+        return distance

@@ -1,0 +1,119 @@
+"""Values, gradients and Hessian-vector products of a tape, each for a few times its terms.
+
+A forward sweep gives the nodes' values or their tangents along a direction. A backward sweep gives
+the adjoints, which are the gradient, or their tangents, which are the Hessian times that direction
+(Griewank and Walther, Evaluating Derivatives, chapter 5).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxpop.jit import Floats, kernel, unsigned
+from cvxpop.model.tape import ONE, Tape, pointers, scatter, term_curvature, term_slopes, term_value
+from cvxpop.polish.dense_blocks import Block, Linear, dense_blocks
+
+
+class Sweeps:
+    """The dense blocks go to BLAS, and the other terms to the kernels below.
+
+    Each method works in place, on arrays with an entry for each node.
+    """
+
+    def __init__(self, tape: Tape, first: int) -> None:
+        self.blocks, taken = dense_blocks(tape)
+        constant = tape.right == ONE
+        places = np.flatnonzero(constant)
+        owner = tape.ptr.searchsorted(places, "right") - 1
+        self._first, self._constant = first, scatter(tape.size, owner, tape.coef[places])[first:]
+        kept = ~(taken | constant)
+        left, right = unsigned(tape.left[kept]), unsigned(tape.right[kept])
+        ptr = unsigned(pointers(kept)[tape.ptr])
+        self._rest = Tape(ptr, left, right, tape.coef[kept], tape.function[kept])
+
+    def work(self) -> float:
+        """Of a Hessian-vector product, in nanoseconds."""
+        sparse = 4 * self._rest.coef.size + 4 * self._rest.size
+        return 2e4 + sparse + sum(2e4 + 2 * block.work() for block in self.blocks)
+
+    def values(self, x: Floats) -> None:
+        x[self._first :] = self._constant
+        for start, end, block in self._stages():
+            _values(self._rest, start, end, x)
+            if block:
+                x[block.nodes] += block.value(x)
+
+    def tangents(self, x: Floats, dx: Floats) -> None:
+        dx[self._first :] = 0.0
+        for start, end, block in self._stages():
+            _tangents(self._rest, start, end, x, dx)
+            if block:
+                dx[block.nodes] += block.tangent(x, dx)
+
+    def adjoints(self, x: Floats, w: Floats) -> None:
+        """Turn w into the derivative of `w @ x` with respect to each node."""
+        for start, end, block in reversed(list(self._stages())):
+            if block:
+                block.pull(x, w[block.nodes], w)
+            _adjoints(self._rest, start, end, x, w)
+
+    def adjoint_tangents(self, x: Floats, dx: Floats, w: Floats, dw: Floats) -> None:
+        """Turn the tangent dw of the weights into that of the adjoints w."""
+        for start, end, block in reversed(list(self._stages())):
+            if block:
+                block.pull(x, dw[block.nodes], dw)
+            if block and not isinstance(block, Linear):
+                block.pull(dx, w[block.nodes], dw)
+            _adjoint_tangents(self._rest, start, end, x, dx, w, dw)
+
+    def _stages(self) -> Iterator[tuple[int, int, Block | None]]:
+        """Each block follows the other terms of all the nodes before it."""
+        start = self._first
+        for block in self.blocks:
+            yield start, int(block.nodes.start), block
+            start = int(block.nodes.start)
+        yield start, self._rest.size, None
+
+
+@kernel
+def _values(tape: Tape, start: int, end: int, x: Floats) -> None:
+    for j in range(start, end):
+        total = x[j]
+        for t in range(tape.ptr[j], tape.ptr[j + 1]):
+            total += term_value(tape, t, x)
+        x[j] = total
+
+
+@kernel
+def _tangents(tape: Tape, start: int, end: int, x: Floats, dx: Floats) -> None:
+    for j in range(start, end):
+        total = dx[j]
+        for t in range(tape.ptr[j], tape.ptr[j + 1]):
+            by_left, by_right = term_slopes(tape, t, x)
+            total += by_left * dx[tape.left[t]] + by_right * dx[tape.right[t]]
+        dx[j] = total
+
+
+@kernel
+def _adjoints(tape: Tape, start: int, end: int, x: Floats, w: Floats) -> None:
+    for j in range(end - 1, start - 1, -1):
+        weight = w[j]
+        for t in range(tape.ptr[j], tape.ptr[j + 1]):
+            by_left, by_right = term_slopes(tape, t, x)
+            if tape.left[t] != ONE:
+                w[tape.left[t]] += weight * by_left
+            w[tape.right[t]] += weight * by_right
+
+
+@kernel
+def _adjoint_tangents(
+    tape: Tape, start: int, end: int, x: Floats, dx: Floats, w: Floats, dw: Floats
+) -> None:
+    for j in range(end - 1, start - 1, -1):
+        weight, change = w[j], dw[j]
+        for t in range(tape.ptr[j], tape.ptr[j + 1]):
+            a, b, (by_a, by_b) = tape.left[t], tape.right[t], term_slopes(tape, t, x)
+            curvature = weight * term_curvature(tape, t, x)
+            if a != ONE:
+                dw[a] += change * by_a + curvature * dx[b]
+            dw[b] += change * by_b + curvature * dx[a]
