@@ -14,7 +14,7 @@ slacks and the bounds' multipliers z eliminated, a Newton step solves
 H is the Hessian of the Lagrangian, J the Jacobian of c, Sigma the diagonal z / distance, and b the
 barrier's gradient. The inertia correction w grows until the matrix has one negative eigenvalue for
 each constraint, which makes the step one of descent. Once a subproblem is solved well enough, y_ref
-becomes y, and mu falls if the point is nearly feasible; otherwise delta does.
+becomes y, and mu falls if the point is nearly feasible; otherwise delta does (`subproblem.py`).
 
 The penalty makes every Newton system solvable, however degenerate, redundant or many the
 constraints are, and lets the method pass through infeasible points with no restoration phase.
@@ -38,6 +38,7 @@ from cvxpop.polish.subproblem import LEAST_CORRECTION, begin, rescale, tighten
 MOST_NEWTON_STEPS = 300  # another start does better than more steps
 MOST_IDLE_STEPS = 8  # failed steps, and updates with mu or delta at its floor
 ASSESS_BELOW = 1e-6  # no point is final while mu is larger
+ACCEPTABLE = 1e-6  # an error at which the method ends if rounding keeps it from halving
 BELOW_CENTRAL = 2e4  # a multiplier further below would let the step ignore its bound
 ABOVE_CENTRAL = 1e10  # only guards against overflow
 SHORT_STEP = 0.1  # below it the quadratic model was trusted too far
@@ -45,10 +46,11 @@ MOST_CAUTIOUS_CORRECTION = 1e3  # the most correction that short steps alone may
 
 RUNNING, DONE, ESCAPED = range(3)
 # mu, delta and the inertia correction are relative to `unit`, the size of the cost nearby.
+# `contraction` is the share of the infeasibility that the last Newton step meant to leave.
 STATE = record(
-    "mu delta feas_tol unit last_infeasibility kept_error "
+    "mu delta feas_tol unit last_infeasibility contraction kept_error "
     "correction least_correction last_correction",
-    "first_inner first_output iteration since_update idle status",
+    "first_inner first_output iteration since_update filter_size idle status",
 )
 _SLOPE, _TRIAL, _X, _Y = 0, 5, 6, 7  # rows of the work array, whose first five `assess` may use
 
@@ -195,6 +197,8 @@ def _keep_if_best(
     distance = min(max(error, violation * KKT_TARGET / wanted), 1.0)
     if violation > state.feas_tol:
         distance = 1.0 + violation
+    if state.kept_error <= ACCEPTABLE and distance > state.kept_error / 2:
+        state.idle += 2
     if distance <= state.kept_error:
         state.kept_error = distance
         for j in range(x.size):

@@ -1,8 +1,9 @@
 """The Newton direction, and how far to follow it.
 
-A step must meet Armijo's condition on the merit function, or lower the exact penalty function
-f + barrier + price |c - s|. After the first step that fails, a second-order correction bends the
-search into an arc along the constraints (Nocedal and Wright, section 15.6).
+A step must meet Armijo's condition on the merit function, or pass a filter: lower either the cost
+or the residual of `merit.py`, against this point and the subproblem's earlier ones (Wächter and
+Biegler, Math. Program. 106, 2006). After the first step that fails, a second-order correction bends
+the search into an arc along the constraints (Nocedal and Wright, section 15.6).
 """
 
 import math
@@ -12,11 +13,13 @@ import numpy as np
 
 from cvxpop.jit import Floats, inner
 from cvxpop.model.tape import Tape
-from cvxpop.polish.merit import FRACTION_TO_BOUNDARY, try_step
+from cvxpop.polish.merit import FRACTION_TO_BOUNDARY, Trial, try_step
 from cvxpop.polish.newton import Buffers, System, solve
 
 ARMIJO = 1e-4  # the usual value
-EXACT_PENALTY = 1.5  # times the multipliers' norm, which it must exceed
+FILTER_MARGIN = 1e-5  # of the residual, as in Ipopt
+NEARLY_MET = 1e-4  # a residual so small that a step which lowers the cost need not be remembered
+WIDEST_RESIDUAL = 1.0  # up to which the filter lets the residual grow at once; then it may double
 HELD_BACKTRACK = 0.16  # steps past a bound work at once or hardly, so give up on them quickly
 MOST_BACKTRACKS = 30  # a step of 1e-9 is none
 WIDEST_INFEASIBILITY = 10.0  # in the outputs' sizes; a polynomial can outgrow any penalty beyond
@@ -40,20 +43,22 @@ def line_search(
     """
     _right_side(nodes, x, slope, buffer.rhs, state)
     solve(system, nodes, buffer, state)
-    descent, longest, price = _direction(nodes, x, slope, buffer.step, state)
-    plain, penalty, norm, largest = try_step(tape, cost, nodes, trial, state, 0.0, 0.0)
-    merit = plain + penalty + 1e-14 * (abs(plain) + state.unit)
-    widest = max(WIDEST_INFEASIBILITY, 2 * largest)
+    descent, longest = _direction(nodes, x, slope, buffer.step, state)
+    here = try_step(tape, cost, nodes, trial, state, 0.0, 0.0)
+    merit = here.merit + 1e-14 * (abs(here.merit) + state.unit)
+    widest = max(WIDEST_INFEASIBILITY, 2 * here.infeasibility)
     alpha, bent_at = 1.0, 0.0
     for _ in range(MOST_BACKTRACKS):
         bend = (alpha / bent_at) * (alpha / bent_at) if bent_at > 0 else 0.0
-        new_plain, penalty, new_norm, largest = try_step(
-            tape, cost, nodes, trial, state, alpha, bend
-        )
-        lowered = new_plain + penalty <= merit + ARMIJO * min(alpha, longest) * descent
-        # A stiff quadratic penalty creeps along curved constraints, where an exact one strides.
-        lowered |= alpha <= longest and new_plain - plain + price * (new_norm - norm) < 0
-        if lowered and new_plain > -np.inf and largest <= widest:
+        new = try_step(tape, cost, nodes, trial, state, alpha, bend)
+        lowered = new.merit <= merit + ARMIJO * min(alpha, longest) * descent
+        # A stiff quadratic penalty creeps along curved constraints, where a filter strides.
+        lowered |= alpha <= longest and _passes_filter(buffer.filter, here, new, state)
+        if lowered and abs(new.merit) < np.inf and new.infeasibility <= widest:
+            if new.cost >= here.cost or here.residual > NEARLY_MET:
+                last = min(state.filter_size, len(buffer.filter) - 1)
+                buffer.filter[last, 0], buffer.filter[last, 1] = here.residual, here.cost
+                state.filter_size = last + 1
             return alpha
         if alpha > longest:
             alpha = max(longest, alpha * HELD_BACKTRACK) if alpha > 0.01 else longest
@@ -65,6 +70,15 @@ def line_search(
         else:
             alpha *= 0.5
     return 0.0
+
+
+@inner
+def _passes_filter(earlier: Floats, here: Trial, new: Trial, state: Any) -> bool:
+    margin = FILTER_MARGIN * here.residual
+    passes = new.residual < here.residual - margin or new.cost < here.cost - margin * state.unit
+    for k in range(state.filter_size):
+        passes &= new.residual < earlier[k, 0] or new.cost < earlier[k, 1]
+    return passes and new.residual <= max(WIDEST_RESIDUAL, 2 * here.residual)
 
 
 @inner
@@ -85,11 +99,10 @@ def _right_side(nodes: Any, x: Floats, slope: Floats, rhs: Floats, state: Any) -
 @inner
 def _direction(
     nodes: Any, x: Floats, slope: Floats, step: Floats, state: Any
-) -> tuple[float, float, float]:
-    """Fill in `dv` and `dy`. Return the merit's slope, the longest step within the bounds, and a
-    price on infeasibility that is above the new multipliers."""
+) -> tuple[float, float]:
+    """Fill in `dv` and `dy`. Return the merit's slope, and the longest step within the bounds."""
     shift = state.first_output - state.first_inner
-    descent, longest, squares = 0.0, np.inf, 0.0
+    descent, longest, before, after = 0.0, np.inf, 1e-300, 0.0
     for j in range(x.size - 1):
         node = nodes[j]
         node.dv = node.bend = 0.0
@@ -97,8 +110,8 @@ def _direction(
             node.dy = step[j + shift]
             gap = x[j] - node.v - node.delta * (node.y - node.y_ref)
             descent += gap * (node.dy - gap / node.delta)
-            multiplier = (node.y + node.dy) * node.size
-            squares += multiplier * multiplier
+            c, r = x[j] - node.v, node.delta * (node.y + node.dy - node.y_ref)
+            before, after = before + (c / node.size) ** 2, after + (r / node.size) ** 2
             if node.is_free:
                 node.dv = (node.dy + node.y - node.barrier_slope) / node.curvature
                 descent += (node.barrier_slope - node.y) * node.dv
@@ -108,7 +121,8 @@ def _direction(
         if node.dv != 0:
             longest = min(longest, ((node.lower if node.dv < 0 else node.upper) - node.v) / node.dv)
     longest = min(1.0, longest * (1 - min(FRACTION_TO_BOUNDARY, state.mu)))
-    return min(descent, 0.0), longest, EXACT_PENALTY * max(math.sqrt(squares), state.unit)
+    state.contraction = math.sqrt(after / before)
+    return min(descent, 0.0), longest
 
 
 @inner

@@ -1,7 +1,12 @@
-"""The function that each Newton step must lower: a barrier plus an augmented Lagrangian."""
+"""What a trial point of the barrier method is judged by.
+
+With r = delta (y - y_ref) as an unknown, the subproblem is also: minimize the cost
+f + barrier + y_ref'r + |r|^2 / (2 delta), subject to c - s = r. The merit function is that cost
+with c - s for r.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +15,13 @@ from cvxpop.model.tape import Tape, forward
 from cvxpop.polish.newton import DRIFT_SLOPE
 
 FRACTION_TO_BOUNDARY = 1e-2  # of its distance from a bound that a step must leave
+
+
+class Trial(NamedTuple):
+    merit: float
+    cost: float
+    residual: float  # the sum of |c - s - r|, in the outputs' sizes
+    infeasibility: float  # the largest |c - s|, in the outputs' sizes
 
 
 @inner
@@ -27,12 +39,8 @@ def _barrier(node: Any, v: float) -> float:
 @inner
 def try_step(
     tape: Tape, cost: Floats, nodes: Any, x: Floats, state: Any, alpha: float, bend: float
-) -> tuple[float, float, float, float]:
-    """Move along the arc, holding each entry inside its own bounds.
-
-    Returns the cost with the barrier, the augmented Lagrangian's terms, and the 2-norm and the
-    largest of the outputs' scaled distances from their slacks.
-    """
+) -> Trial:
+    """Move along the arc, holding each entry inside its own bounds."""
     mu, keep = state.mu * state.unit, min(FRACTION_TO_BOUNDARY, state.mu)
     for j in range(x.size):
         node = nodes[j]
@@ -46,20 +54,19 @@ def try_step(
         x[j] = node.trial = v
     forward(tape, x, state.first_inner)
 
-    plain, penalty, squares, largest = 0.0, 0.0, 0.0, 0.0
+    plain, penalty, penalty_of_r, residual, largest = 0.0, 0.0, 0.0, 0.0, 0.0
     for j in range(1, x.size):
         node = nodes[j]
         barrier = mu * _barrier(node, node.trial) if node.is_free else 0.0
         if state.first_output <= j < x.size - 1:
-            c = x[j] - node.trial
+            c, r = x[j] - node.trial, node.delta * (node.y + alpha * node.dy - node.y_ref)
             price = c * (node.y_ref + c / (2 * node.delta))
+            price_of_r = r * (node.y_ref + r / (2 * node.delta))
             if node.is_free and alpha > 0:  # the slack may do better by following its output
-                near = node.delta * (node.y + alpha * node.dy - node.y_ref)
-                other_barrier = mu * _barrier(node, x[j] - near)
-                other_price = near * (node.y_ref + near / (2 * node.delta))
-                if other_barrier + other_price < barrier + price:
-                    node.trial, c, barrier, price = x[j] - near, near, other_barrier, other_price
-            gap = abs(c) / node.size
-            penalty, squares, largest = penalty + price, squares + gap * gap, max(largest, gap)
+                other_barrier = mu * _barrier(node, x[j] - r)
+                if other_barrier + price_of_r < barrier + price:
+                    node.trial, c, barrier, price = x[j] - r, r, other_barrier, price_of_r
+            penalty, penalty_of_r = penalty + price, penalty_of_r + price_of_r
+            residual, largest = residual + abs(c - r) / node.size, max(largest, abs(c) / node.size)
         plain += cost[j] * x[j] + barrier
-    return plain, penalty, math.sqrt(squares), largest
+    return Trial(plain + penalty, plain + penalty_of_r, residual, largest)

@@ -9,20 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, inner, record, unsigned
-from cvxpop.linalg.ldl import Pattern, analyze, factorize, substitute, subtract_product
+from cvxpop.linalg import ldl
+from cvxpop.linalg.ldl import Analysis, Pattern, factorize, substitute, subtract_product
 from cvxpop.model.tape import ONE, Tape, term_curvature, term_slopes
 from cvxpop.nlp.flatten import Flat
 
 DRIFT_SLOPE = 5e-5  # holds a variable that nothing else does near 20,000 times its size
-INNER_DELTA = 1e-8  # the least at which the inner nodes' pivots stay sound
+INNER_DELTA = 1e-8  # keeps the inner nodes' pivots sound, but may not exceed the outputs' delta
 CORRECTION_GROWTH = 7.0  # few factorizations to find enough
-UNCORRECTED_EVERY = (
-    4  # curvature that was negative mostly still is, and a try costs a factorization
-)
+UNCORRECTED_EVERY = 4  # negative curvature mostly stays so, and a try costs a factorization
 CORRECTION_DECAY = 0.3  # the next step tries somewhat less
 INNER_CORRECTION = 0.06  # inner nodes need some for their pivots, but their variables have the rest
 MOST_CORRECTION = 1e20  # if this is not enough, the matrix is not finite
 REFINEMENTS = 4  # they help at once or not at all
+FILTER_SIZE = 40  # one point for each step of a subproblem
 SOLVE_ACCURACY = 1e-6  # enough for Newton's method
 
 # What the method knows of a node. `v` is a variable's value or an output's slack.
@@ -48,28 +48,35 @@ class Buffers(NamedTuple):
     rhs: Floats
     step: Floats
     residual: Floats
-    work: Floats
+    work: ldl.Work
+    filter: Floats  # pairs of a residual and a cost, which the line search has left behind
 
 
-def newton_system(flat: Flat) -> System:
-    tape, first, inner_end = flat.model.tape, flat.first_inner, flat.first_output
-    owner, shift, objective = tape.owners(), inner_end - first, tape.size - 1
-    rows = np.column_stack([owner + shift, owner + shift, tape.left])
-    columns = np.column_stack([tape.right, tape.left, tape.right])
-    exists = (rows != ONE) & (columns != ONE) & (rows != objective + shift)
-    inner = np.arange(first, inner_end)
-    pattern, found = analyze(
-        objective + shift, np.append(rows[exists], inner + shift), np.append(columns[exists], inner)
-    )
-    entry = np.full(rows.shape, pattern.row.size)
-    entry[exists] = found[: found.size - shift]
-    return System(pattern, unsigned(entry.ravel()), found[found.size - shift :])
+class Structure:
+    """Where the matrix has entries. Its `analysis` tells what its `system` would cost."""
+
+    def __init__(self, flat: Flat) -> None:
+        tape, first, inner_end = flat.model.tape, flat.first_inner, flat.first_output
+        owner, shift, objective = tape.owners(), inner_end - first, tape.size - 1
+        rows = np.column_stack([owner + shift, owner + shift, tape.left])
+        columns = np.column_stack([tape.right, tape.left, tape.right])
+        self._exists = exists = (rows != ONE) & (columns != ONE) & (rows != objective + shift)
+        inner, self._links = np.arange(first, inner_end), shift
+        rows, columns = np.append(rows[exists], inner + shift), np.append(columns[exists], inner)
+        self.analysis = Analysis(objective + shift, rows, columns)
+
+    def system(self) -> System:
+        pattern, found = self.analysis.pattern()
+        entry, of_terms = np.full(self._exists.shape, pattern.row.size), found.size - self._links
+        entry[self._exists] = found[:of_terms]
+        return System(pattern, unsigned(entry.ravel()), found[of_terms:].copy())
 
 
 def buffers(system: System) -> Buffers:
     pattern = system.pattern
-    vectors = np.empty((4, pattern.order.size))
-    return Buffers(np.empty(pattern.row.size + 1), np.empty(pattern.indices.size), *vectors)
+    values, L = np.empty(pattern.row.size + 1), np.empty(pattern.entries)
+    rhs, step, residual = np.empty((3, pattern.order.size))
+    return Buffers(values, L, rhs, step, residual, ldl.work(pattern), np.empty((FILTER_SIZE, 2)))
 
 
 @inner
@@ -92,7 +99,8 @@ def assemble(
     for j in range(x.size - 1):
         node = nodes[j]
         stiffness = state.unit / (node.size * node.size)
-        node.delta = (state.delta if j >= state.first_output else INNER_DELTA) / stiffness
+        delta = state.delta if j >= state.first_output else min(state.delta, INNER_DELTA)
+        node.delta = delta / stiffness
         if node.is_free:
             below, above = 1 / (node.v - node.lower), 1 / (node.upper - node.v)
             lone = 1.0 * (above == 0) - 1.0 * (below == 0)

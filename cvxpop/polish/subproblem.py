@@ -1,4 +1,16 @@
-"""The sequence of subproblems that the barrier method solves, and the units that it works in."""
+"""The sequence of subproblems that the barrier method solves, and the units that it works in.
+
+A penalty 1 / delta only acts on the directions in which the Jacobian's singular value is above the
+root of delta. In a network or a chain the least of them is tiny, and the multipliers are huge. Then
+a violation that looks small buys much of the cost, and if mu falls meanwhile, the point is stuck at
+its bounds far from the solution. So:
+
+- The more equalities there are, the smaller is the first delta.
+- A violation counts by its worth at its multiplier, if that is more than its share of its row.
+- Once the penalty is meant to be stiff, each Newton step must aim at halving the infeasibility.
+  If it does not, even with a new y_ref, delta falls at once, and mu rises toward that worth.
+  This is the steering of Byrd, Nocedal and Waltz (Optim. Methods Softw. 23, 2008).
+"""
 
 from typing import Any
 
@@ -21,7 +33,14 @@ LEAST_MU = 1e-16  # rounding
 DELTA_PER_MU = 0.06  # delta follows mu, so that the multipliers converge fast
 DELTA_POWER = 0.65  # but more slowly, since a stiff penalty shortens the steps
 SAFE_DELTA = 1e-7  # below it the pivots' signs suffer, so delta goes on only if it must
-LEAST_DELTA = 1e-11  # below it they mean nothing
+LEAST_DELTA = 1e-15  # second differences on a chain of a thousand links need 1e-13
+FEW_EQUALITIES = 100  # up to here a soft penalty finds better minima, and its error is soon undone
+CHAIN_POWER = 4  # of the length of a chain, as which its least singular value squared may fall
+LEAST_FIRST_DELTA = 1e-9  # enough for most networks; the others get less by steering
+STIFF_DELTA = 1e-5  # a larger one is meant to let the point be infeasible for a while
+CONTRACTION = 0.5  # of the infeasibility, the most that a steered step may aim to leave
+MU_PER_WORTH = 0.3  # so that the barrier can push back against what a violation has bought
+LARGEST_MU = 3e-2  # the highest start of any path
 DELTA_CUT = 0.1  # the usual factor for a penalty
 FEASIBILITY_PROGRESS = 0.6  # leaving more of the infeasibility than this asks for a stiffer penalty
 LEAST_CORRECTION = 1e-10  # keeps a pivot from being exactly zero
@@ -62,15 +81,18 @@ def _enter(nodes: Any, x: Floats, state: Any, start: int, end: int) -> None:
 def _first_multipliers(nodes: Any, y: Floats, state: Any) -> None:
     state.least_correction, state.last_correction = LEAST_CORRECTION, FIRST_CORRECTION
     state.last_infeasibility, state.kept_error = 1.0, np.inf
-    mu = state.mu * state.unit
+    mu, equalities = state.mu * state.unit, 0
     for j in range(y.size):
         node = nodes[j]
+        equalities += state.first_output <= j < y.size - 1 and not node.is_free
         if node.is_free and node.lower > -np.inf:
             node.z_lower = max(mu / (node.v - node.lower), -y[j])
         if node.is_free and node.upper < np.inf:
             node.z_upper = max(mu / (node.upper - node.v), y[j])
         if j >= state.first_output:
             node.y = node.y_ref = node.z_upper - node.z_lower if node.is_free else y[j]
+    for_length = state.delta * (FEW_EQUALITIES / max(equalities, FEW_EQUALITIES)) ** CHAIN_POWER
+    state.delta = min(state.delta, max(for_length, LEAST_FIRST_DELTA))
 
 
 @kernel
@@ -97,12 +119,13 @@ def rescale(tape: Tape, cost: Floats, least_unit: float, nodes: Any, x: Floats, 
 def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
     """If this subproblem is solved well enough, pose the next. Tell whether to rescale."""
     dual, primal, infeasibility, multiplier, resized = 0.0, 0.0, 0.0, 0.0, False
-    most_gap = 0.0
+    most_gap, worth, allowed = 0.0, 0.0, 0.0
     for j in range(x.size - 1):
         node = nodes[j]
         if j >= state.first_output:
-            c = x[j] - node.v
-            primal = max(primal, abs(c - node.delta * (node.y - node.y_ref)) / node.size)
+            c, r = x[j] - node.v, node.delta * (node.y - node.y_ref)
+            primal, allowed = max(primal, abs(c - r) / node.size), max(allowed, abs(r) / node.size)
+            worth = max(worth, abs(c * node.y) / state.unit)
             infeasibility = max(infeasibility, abs(c) / node.size)
             multiplier = max(multiplier, abs(node.y) * node.size)
         elif node.is_free:
@@ -117,25 +140,40 @@ def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
 
     stuck = state.since_update >= SUBPROBLEM_STEPS
     solved = error <= SUBPROBLEM_SLACK * state.mu or stuck
-    if solved and infeasibility <= FEASIBILITY_SLACK * state.mu:
+    violation, steered = max(infeasibility, worth), state.delta <= STIFF_DELTA
+    nearly_feasible = violation <= FEASIBILITY_SLACK * state.mu
+    # What is left of the infeasibility is mostly what the penalty allows.
+    settled = error <= infeasibility and primal <= infeasibility / 2
+    if solved and nearly_feasible:
         state.idle += state.mu <= LEAST_MU
         state.mu = _next_mu(state.mu)
-        while state.mu > LEAST_MU and max(error, infeasibility) <= SUBPROBLEM_SLACK * state.mu:
+        while state.mu > LEAST_MU and max(error, violation) <= SUBPROBLEM_SLACK * state.mu:
             state.mu = _next_mu(state.mu)
         tied = DELTA_PER_MU * state.mu**DELTA_POWER
         state.delta = min(state.delta, max(tied, SAFE_DELTA))
-    elif state.since_update > 0 and (solved or error <= infeasibility):
-        if infeasibility > FEASIBILITY_PROGRESS * state.last_infeasibility:
-            state.idle += state.delta <= LEAST_DELTA
-            state.delta = max(state.delta * DELTA_CUT, LEAST_DELTA)
+    elif steered and state.contraction > CONTRACTION and not nearly_feasible:
+        if state.since_update == 1:
+            _stiffen(state)
+            state.mu = max(state.mu, min(MU_PER_WORTH * worth, LARGEST_MU))
+    elif state.since_update > 0 and (solved or settled):
+        slow = min(allowed, infeasibility) > FEASIBILITY_PROGRESS * state.last_infeasibility
+        if slow and (stuck or not steered):
+            _stiffen(state)
     elif state.since_update >= 3 and infeasibility > max(1.0, state.last_infeasibility):
-        state.delta = max(state.delta * DELTA_CUT, LEAST_DELTA)  # it is running off
+        _stiffen(state)  # it is running off
     else:
+        state.filter_size = 0 if resized else state.filter_size
         return resized
-    state.last_infeasibility, state.since_update = infeasibility, 0
+    state.last_infeasibility, state.since_update, state.filter_size = infeasibility, 0, 0
     for j in range(state.first_output, x.size - 1):
         nodes[j].y_ref = nodes[j].y
     return True
+
+
+@inner
+def _stiffen(state: Any) -> None:
+    state.idle += state.delta <= LEAST_DELTA
+    state.delta = max(state.delta * DELTA_CUT, LEAST_DELTA)
 
 
 @inner
