@@ -145,7 +145,7 @@ def _admm4pop(
         multistart.run(
             settings.best_of, settings.executor, lambda: refute(subject, deadline), for_bound
         )
-        if multistart.has_escaped:  # so far out, a contradiction passes for rounding
+        if multistart.has_escaped or _is_only_roughly_feasible(instance, multistart):
             refute(subject, deadline)
         stopped_by, searched = multistart.stopped_by, time.perf_counter()
         bound = global_bound(ladder, multistart, settings, listeners) if ladder else None
@@ -156,6 +156,14 @@ def _admm4pop(
     return answer.from_multistart(
         compiled, instance, multistart, stopped_by, bound, settings, seconds
     )
+
+
+def _is_only_roughly_feasible(instance: Instance, multistart: Multistart) -> bool:
+    """Far enough out, a contradiction passes for rounding."""
+    nlp = instance.stages.nlp
+    model, x = nlp.flat.model, multistart.incumbent.point.x
+    violation = np.max(model.row_gain * abs(x - model.box.clip(x)))
+    return multistart.is_feasible and bool(violation > nlp.feas_tol)
 
 
 def subject_of(instance: Instance) -> Subject:
