@@ -10,7 +10,7 @@ where H is the Hessian of y'c. Keeping the defined nodes as unknowns keeps K as 
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,11 +20,12 @@ from cvxpop.derivatives.refusals import DEGENERATE, NoDerivativeError
 from cvxpop.derivatives.structure import Structure
 from cvxpop.jit import Floats, Ints
 from cvxpop.linalg.singular import SingularSolver
+from cvxpop.model.cones import Cones
 from cvxpop.model.function_ranges import domain, values
 from cvxpop.model.tape import Tape, scatter
 
 ROUNDING = 1e-13  # of a condition, relative to its terms: about a thousand times the unit roundoff
-FLOOR = 1e-8  # of the largest terms in the scaled system
+FLOOR = 1e-3  # of the largest terms in the scaled system
 INSET = 1e-10  # of its unit, how far inside its domain an argument on the edge is put
 NOISE_DRAWS = 3  # one random draw can come out small by chance
 
@@ -81,62 +82,69 @@ class System:
     def __init__(self, structure: Structure, point: Iterate, active: ActiveSet) -> None:
         self.structure, self.active = structure, active
         model, defined, unknown = structure.model, structure.defined, structure.unknown
-        tape, size, G = model.tape, model.size, structure.cone_vectors
         self.held = held = np.flatnonzero(active.side)
-        empty = [sp.coo_array((0, 0))]
-        self._normals = sp.csr_array(sp.block_diag([f.normals for f in active.faces] or empty))
-        self._curvature = sp.csr_array(sp.block_diag([f.curvature for f in active.faces] or empty))
-        on_faces = self._normals @ point.z
-        self.point = point = point._replace(
-            y=np.where(active.side, point.y, 0.0), z=self._normals.T @ on_faces
-        )
-        self.terms = terms = term_derivatives(tape, point.x, structure.unit)
-
-        identity = sp.eye_array(size, format="csr")
-        slopes = np.append(tape.coef * terms.by_left, tape.coef * terms.by_right)
-        places = np.tile(structure.owner, 2), np.append(tape.left, tape.right)
-        definitions = (sp.csr_array((slopes, places), (size, size)) - identity)[defined]
-        J = sp.vstack([definitions, identity[held], -self._normals @ G], format="csr")[:, unknown]
-        bends = point.weight[structure.owner] * tape.coef * terms.by_both
-        half = sp.csr_array((bends, (tape.left, tape.right)), (size, size))
-        H = (half + half.T + G.T @ self._curvature @ G)[unknown][:, unknown]
-        self.matrix = sp.coo_array(sp.block_array([[H, J.T], [J, None]]))
-        if not np.isfinite(self.matrix.data).all():
-            raise NoDerivativeError(DEGENERATE)
-
-        multipliers = np.concatenate([point.weight[defined], point.y[held], on_faces])
+        self._normals = _block_diagonal([each.normals for each in active.faces])
+        self._curvature = _block_diagonal([each.curvature for each in active.faces])
+        self._spans = self._normals.T
+        on_faces = self._normals.dot(point.z)
+        y, z = np.where(active.side, point.y, 0.0), self._spans.dot(on_faces)
+        self.point = point = point._replace(y=y, z=z)
+        self.terms = term_derivatives(model.tape, point.x, structure.unit)
+        multipliers = np.concatenate([point.weight[defined], y[held], on_faces])
         self.unknowns = np.append(point.x[unknown], multipliers)
-        summands = tape.coef * terms.value
+        self.matrix = K = self._jacobian()
+
+        summands = model.tape.coef * self.terms.value
         bound = np.where(active.side > 0, structure.upper, structure.lower)[held]
+        forces = K.dot(np.append(np.zeros(unknown.size), multipliers))[: unknown.size]
         self.residual = np.concatenate(
             [
-                model.cost[unknown] + J.T @ multipliers,
-                (scatter(size, structure.owner, summands) - point.x)[defined],
+                model.cost[unknown] + forces,
+                (scatter(model.size, structure.owner, summands) - point.x)[defined],
                 point.x[held] - bound,
                 *(-each.gap for each in active.faces),
             ]
         )
         # The entries of one cone share their rounding errors, through its eigenvectors.
-        s_size, z_size = (self._largest_by_cone(v) for v in (G @ point.x, point.z))
+        cones = model.cones
+        s_size, z_size = (_largest_by_cone(cones, v) for v in (cones.gain * point.x[cones.node], z))
         constants = [
-            (abs(model.cost) + abs(G.T) @ z_size)[unknown],
-            scatter(size, structure.owner, abs(summands))[defined],
+            (abs(model.cost) + scatter(model.size, cones.node, abs(cones.gain) * z_size))[unknown],
+            scatter(model.size, structure.owner, abs(summands))[defined],
             abs(bound),
-            abs(self._normals) @ s_size,
+            abs(self._normals).dot(s_size),
         ]
-        self.terms_size = abs(self.matrix) @ abs(self.unknowns) + np.concatenate(constants)
+        self.terms_size = abs(K).dot(abs(self.unknowns)) + np.concatenate(constants)
 
-    def _largest_by_cone(self, vector: Floats) -> Floats:
-        cones = self.structure.model.cones
-        if not cones.cones:
-            return vector
-        largest = np.maximum.reduceat(abs(vector), cones.starts())
-        return largest.repeat([cone.size for cone in cones.cones])
+    def _jacobian(self) -> sp.coo_array:
+        structure, terms, held = self.structure, self.terms, self.held
+        tape, owner, (node, gain, _) = structure.model.tape, structure.owner, structure.model.cones
+        counts = np.cumsum([0, structure.unknown.size, structure.defined.size, held.size])
+        column, row = np.full((2, tape.size), -1)  # -1 for a node that is no unknown
+        column[structure.unknown] = np.arange(counts[1])
+        row[structure.defined] = np.arange(counts[1], counts[2])
+        N, W = self._normals.tocoo(), self._curvature.tocoo()
+        # Half of H, and J.
+        blocks = [
+            (column[tape.left], tape.right, self.point.weight[owner] * tape.coef * terms.by_both),
+            (column[node[W.row]], node[W.col], gain[W.row] * gain[W.col] * W.data / 2),
+            (row[owner], tape.left, tape.coef * terms.by_left),
+            (row[owner], tape.right, tape.coef * terms.by_right),
+            (row[structure.defined], structure.defined, -np.ones(structure.defined.size)),
+            (np.arange(counts[2], counts[3]), held, np.ones(held.size)),
+            (counts[3] + N.row, node[N.col], -N.data * gain[N.col]),
+        ]
+        i, nodes, value = map(np.concatenate, zip(*blocks))
+        kept = (i >= 0) & (column[nodes] >= 0) & (value != 0)
+        i, j, value, size = i[kept], column[nodes[kept]], value[kept], counts[3] + N.shape[0]
+        if not np.isfinite(value).all():
+            raise NoDerivativeError(DEGENERATE)
+        return sp.coo_array((np.tile(value, 2), (np.append(i, j), np.append(j, i))), (size, size))
 
     @cached_property
     def solver(self) -> SingularSolver:
-        structure, unit = self.structure, self.structure.unit
-        of_faces = abs(self._normals) @ (abs(structure.cone_vectors) @ unit)
+        structure, unit, cones = self.structure, self.structure.unit, self.structure.model.cones
+        of_faces = abs(self._normals).dot(abs(cones.gain) * unit[cones.node])
         of_equalities = np.concatenate([unit[structure.defined], unit[self.held], of_faces])
         root = np.sqrt(structure.cost_unit)
         guess = np.append(unit[structure.unknown] / root, root / of_equalities)
@@ -156,13 +164,24 @@ class System:
 
     def by_node(self, vector: Floats) -> Iterate:
         """A vector of unknowns as an iterate, with 0 for all that is not among them."""
-        structure, size = self.structure, self.structure.model.size
-        groups = structure.unknown, structure.defined, self.held
-        *parts, on_faces = np.split(vector, np.cumsum([group.size for group in groups]))
-        x, weight, y = (scatter(size, group, part) for group, part in zip(groups, parts))
-        return Iterate(x, weight, y, self._normals.T @ on_faces)
+        structure, start = self.structure, 0
+        x, weight, y = parts = np.zeros((3, structure.model.size))
+        for part, nodes in zip(parts, (structure.unknown, structure.defined, self.held)):
+            part[nodes], start = vector[start : start + nodes.size], start + nodes.size
+        return Iterate(x, weight, y, self._spans.dot(vector[start:]))
 
     def as_step(self, vector: Floats) -> Iterate:
         """The same for a change of the unknowns, with which a cone's multiplier turns."""
-        step = self.by_node(vector)
-        return step._replace(z=step.z - self._curvature @ (self.structure.cone_vectors @ step.x))
+        step, cones = self.by_node(vector), self.structure.model.cones
+        return step._replace(z=step.z - self._curvature.dot(cones.gain * step.x[cones.node]))
+
+
+def _block_diagonal(blocks: list[Any]) -> sp.csr_array:
+    return sp.csr_array(sp.block_diag(blocks) if blocks else (0, 0))
+
+
+def _largest_by_cone(cones: Cones, vector: Floats) -> Floats:
+    if not cones.cones:
+        return vector
+    largest = np.maximum.reduceat(abs(vector), cones.starts())
+    return largest.repeat([cone.size for cone in cones.cones])

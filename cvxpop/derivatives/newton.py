@@ -27,8 +27,11 @@ class Newton:
 
     def _at(self, point: Iterate) -> System:
         structure = self._structure
-        pushed = point.x + structure.unit**2 / structure.cost_unit * point.y
-        side = (pushed > structure.upper).astype(int) - (pushed < structure.lower)
+        push, side = structure.unit**2 / structure.cost_unit * point.y, np.zeros(point.x.size, int)
+        for sign, bound in (1, structure.upper), (-1, structure.lower):
+            slack = bound - point.x
+            slack[abs(slack) <= UNIT_ERRORS * (abs(point.x) + structure.unit)] = 0.0
+            side[sign * (push - slack) > 0] = sign
         side[structure.equality] = 1
         return System(structure, point, ActiveSet(side, structure.faces(point.x, point.z)))
 

@@ -33,7 +33,8 @@ DEGENERATE = (
 )
 KINK = (
     "The solution has no derivative that can be trusted: an abs, a maximum or a minimum that must "
-    "hold exactly is at its kink. Move the Parameters off that point, or smooth the model."
+    "hold exactly is at its kink. Move the Parameters off that point, or state the atom on its "
+    "convex side, for which a Parameter that weighs it must be declared nonneg."
 )
 EDGE = (
     "The solution has no derivative that can be trusted: the argument of a logarithm or a root is "

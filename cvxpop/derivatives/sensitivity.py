@@ -56,7 +56,7 @@ class Sensitivity:
         self._converged = newton.converge()
         self._system = newton.system
         self._B = self._by_parameters(self._system)
-        null = self._system.solver.null_vector(np.random.default_rng(0))
+        null = self._system.solver.null_vector
         self.loose: Mask = abs(self._system.by_node(null).x) > UNDETERMINED
 
     def check_kinks(self, restate: Callable[[Floats], Floats]) -> None:

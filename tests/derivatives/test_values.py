@@ -85,3 +85,14 @@ def test_a_constraint_on_integers_alone_has_no_say():
     problem = solve(cp.Minimize(cost), [cp.sum(on) <= count])
     cvxpop.backward(problem)
     assert (count.gradient, p.gradient) == (0, close([0, 0.5], 1e-9))
+
+
+def test_a_large_projection_on_a_simplex_whose_sum_is_stated_twice():
+    """On the support, x = q - mean(q) + constant. The sums are dense rows of the KKT matrix."""
+    x, rng = cp.Variable(1500, nonneg=True), np.random.default_rng(0)
+    q = cp.Parameter(x.size, value=np.where(rng.random(x.size) < 0.5, -9, rng.random(x.size)))
+    rules = [cp.sum(x) == x.size, cp.sum(2 * x) == 2 * x.size]
+    problem = with_directions(solve(cp.Minimize(cp.sum_squares(x - q)), rules))
+    cvxpop.derivative(problem)
+    support = q.value > 0
+    assert x.delta == close(support * (q.delta - q.delta[support].mean()), 1e-9)
