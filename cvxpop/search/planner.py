@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints
-from cvxpop.polish.paths import LOW_PATH, NEAR_PATH
+from cvxpop.polish.paths import LOW_PATH, NEAR_PATH, SOFT_PATH
 from cvxpop.search import perturbations
 from cvxpop.search.attempt import Outcome
 from cvxpop.search.blocks import blocks
@@ -41,7 +41,8 @@ FRESH_WITH_INTEGERS = 2  # starts; the moves do better there than more of them
 JITTER = 0.5  # the deviation of a strength's logarithm
 MEMBER_REWARD = 0.2  # for a better member of the pool, where a better incumbent earns 1
 WORK_OCTAVES = -4.0, -1.0  # a search's work, in all the work so far: long ones must be earned
-NEAR_RHO_EXPONENTS = 0, 5  # a perturbed point must not be forgotten
+RHO_EXPONENTS = -2, 5  # a perturbed point must not be quite forgotten
+PATHS = LOW_PATH, NEAR_PATH, SOFT_PATH  # each is the best on some models
 
 
 class Ticket(NamedTuple):
@@ -95,7 +96,7 @@ class Planner:
         is_new = self._pool.add(point, parent)
         if complete is not None:  # a neighbourhood should be as large as can be searched to the end
             ticket.account.adapt(too_weak=complete)
-        elif not is_new:
+        elif parent is not None and not is_new:
             ticket.account.adapt(too_weak=came_back)
         reward = 1.0 if is_incumbent else MEMBER_REWARD * (parent is not None)
         work = 1e9 * outcome.seconds if self._timed else outcome.work
@@ -137,8 +138,8 @@ class Planner:
         x = moved = self._perturbed(move, x, strength)
         if self._restate:
             x = self._restate(self._nlp.flat.model.complete(moved)[: x.size])
-        rho = 2.0 ** int(rng.integers(*NEAR_RHO_EXPONENTS))
-        initial = InitialPoint(x, rho, NEAR_PATH if seed % 2 else LOW_PATH, seed=seed)
+        rho = 2.0 ** int(rng.integers(*RHO_EXPONENTS))
+        initial = InitialPoint(x, rho, PATHS[seed % len(PATHS)], seed=seed)
         return Plan(move, initial, sides=np.flatnonzero(x != moved) if move is Move.SIDES else None)
 
     def _perturbed(self, move: Move, x: Floats, strength: float) -> Floats:
