@@ -1,8 +1,9 @@
 """Linear and mixed-integer linear programs on HiGHS."""
 
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import highspy
 import numpy as np
@@ -11,6 +12,10 @@ import scipy.sparse as sp
 from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.model import Box
+
+T = TypeVar("T")
+Stopped = Callable[[], bool]
+Status = highspy.HighsModelStatus
 
 # Good points soon, rather than a proof. Strong branching and sub-MIPs would also escape the limit
 # on the work, since they do not call back.
@@ -37,10 +42,14 @@ class LinearProgram(NamedTuple):
     columns: Box
     integer: Ints = np.zeros(0, dtype=int)
 
+    @property
+    def size(self) -> int:
+        return self.A.nnz + sum(self.A.shape)
+
 
 class Solution(NamedTuple):
     x: Floats | None  # the best feasible point, if one was found
-    complete: bool  # whether it was proven optimal, or the program infeasible
+    complete: bool  # whether the search came to its end, and not to a limit
     work: float
 
 
@@ -72,31 +81,49 @@ def solve_within(
     The work is counted in the times that HiGHS checks its limits, so that the result is the same
     in every run unless the deadline comes first.
     """
-    size, checks, abandoned = program.A.nnz + sum(program.A.shape), 0, threading.Event()
+    checks, check_work = 0, 5e5 + 100 * program.size
     highs = load(program, time_limit=max(deadline.remaining(), 0.0), **HEURISTIC_SETTINGS | options)
-
-    def check(event: Any) -> None:
-        nonlocal checks
-        checks += 1
-        event.interrupt(
-            checks * (5e5 + 100 * size) > work or abandoned.is_set() or deadline.stopped()
-        )
-
-    highs.cbMipInterrupt.subscribe(check)
     if start is not None:
         highs.setSolution(start.size, np.arange(start.size, dtype=np.int32), start)
-    # HiGHS fixes its number of threads for good on each thread that runs it. On one of its own it
-    # leaves the user's later solves alone, and this one free for Ctrl-C.
-    with ThreadPoolExecutor(1) as thread:
-        try:
-            thread.submit(highs.run).result()
-        finally:
-            abandoned.set()
-    info, status = highs.getInfo(), highspy.HighsModelStatus
+
+    def search(stopped: Stopped) -> None:
+        def check(event: Any) -> None:
+            nonlocal checks
+            checks += 1
+            event.interrupt(checks * check_work > work or stopped())
+
+        highs.cbMipInterrupt.subscribe(check)
+        highs.run()
+
+    run_apart(search, deadline)
+    info = highs.getInfo()
     found = info.primal_solution_status == highspy.kSolutionStatusFeasible
     pivots = max(info.simplex_iteration_count, 0)
     return Solution(
         np.array(highs.getSolution().col_value) if found else None,
-        highs.getModelStatus() in (status.kOptimal, status.kInfeasible),
-        5e6 + 1000 * size + checks * (3e5 + 50 * size) + pivots * (4e4 + 3 * size),
+        highs.getModelStatus() in (Status.kOptimal, Status.kInfeasible),
+        set_up_work(program) + checks * check_work + pivots * pivot_work(program),
     )
+
+
+def run_apart(search: Callable[[Stopped], T], deadline: Deadline) -> T:
+    """Call a function that runs HiGHS on a thread of its own, and tell it when to stop.
+
+    HiGHS fixes its number of threads for good on each thread that runs it. This way the user's
+    later solves are left alone, and the calling thread is free to take a Ctrl-C.
+    """
+    abandoned = threading.Event()
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            return thread.submit(search, lambda: abandoned.is_set() or deadline.stopped()).result()
+        finally:
+            abandoned.set()
+
+
+def set_up_work(program: LinearProgram) -> float:
+    """Of building and loading a program. Like that of a pivot, it is fitted to timings."""
+    return 5e6 + 1000 * program.size
+
+
+def pivot_work(program: LinearProgram) -> float:
+    return 4e4 + 3 * program.size

@@ -12,6 +12,7 @@ from cvxpop.nlp.optimality import Point
 
 ROUNDS = 6  # each takes a polish, and more of them seldom change the end
 INTEGRAL = 1e-3  # the barrier leaves an integer this near to a bound at which it is meant to be
+NEARLY_FEASIBLE = 1e-3  # a relaxation only guides, so one that has not quite converged will do
 NOISE = 0.2  # in the order of the roundings, so that dives from one minimum differ
 
 # The minimum from a point, with some variables fixed at the given values.
@@ -19,7 +20,11 @@ Minimize = Callable[[Point, Ints, Floats], Point]
 
 
 def dive(
-    point: Point, integer: Ints, minimize: Minimize, feas_tol: float, rng: np.random.Generator
+    point: Point,
+    integer: Ints,
+    minimize: Minimize,
+    is_spent: Callable[[], bool],
+    rng: np.random.Generator,
 ) -> Point:
     """The last feasible point of the dive, whose integers may still be fractional.
 
@@ -30,19 +35,19 @@ def dive(
     for rounds_left in range(ROUNDS, 0, -1):
         now = point.x[integer]
         fractional = np.flatnonzero(abs(now - np.rint(now)) > INTEGRAL)
-        if not fractional.size or point.violation > feas_tol:
+        if not fractional.size or point.violation > NEARLY_FEASIBLE or is_spent():
             break
         now = now[fractional]
         target = np.ceil(now) if upward else np.rint(now)
         order = np.argsort(abs(target - now) * rng.uniform(1 - NOISE, 1 + NOISE, now.size))
         # Of a sum that is spread thin, only as many can go up as it holds.
-        total = (now - np.floor(now)).sum() if upward else now.size
+        total = (now - np.floor(now)).sum() if upward and rounds_left > 1 else now.size
         chosen = order[: int(np.ceil(total / min(rounds_left, ROUNDS / 2)))]
         opposite = np.floor(now) + np.ceil(now) - target
         for part, ends in ((chosen, target), (chosen[-1:], opposite)):
             trial = np.append(fixed, integer[fractional[part]]), np.append(values, ends[part])
             found = minimize(point, *trial)
-            if found.violation <= feas_tol:
+            if found.violation <= NEARLY_FEASIBLE:
                 point, (fixed, values) = found, trial
                 break
         else:

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import dijkstra
 from cvxpop.convex import highs
 from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.local_search.linear_dive import dive_linear
 from cvxpop.local_search.linearized import linearize
 from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box
@@ -63,11 +64,13 @@ def _count(share: float, size: int) -> int:
 
 
 class Subproblems:
-    """Programs that may each take about `work`."""
+    """Programs that may each take about `work`, in a dive or else in branch and bound."""
 
-    def __init__(self, nlp: Nlp, rng: np.random.Generator, work: float, deadline: Deadline) -> None:
+    def __init__(
+        self, nlp: Nlp, rng: np.random.Generator, work: float, deadline: Deadline, dive: bool
+    ) -> None:
         self.model, self.reachable, self.sizes = nlp.flat.model, nlp.reachable, nlp.sizes
-        self.rng, self.work, self.deadline = rng, work, deadline
+        self.rng, self.work, self.deadline, self.dive = rng, work, deadline, dive
 
     def round(self, x: Floats, pull: float) -> highs.Solution:
         """Integers that meet the relaxed rows. `pull` weighs nearness to x against the cost."""
@@ -152,11 +155,11 @@ class Subproblems:
     ) -> highs.Solution:
         if not np.isfinite(program.A.data.sum() + program.cost.sum()):
             return highs.Solution(None, False, 0.0)
-        options = {
-            "random_seed": int(self.rng.integers(1 << 30)),
-            "mip_rel_gap": GAP,
-            "mip_abs_gap": 0.0,
-        }
-        found = highs.solve_within(program, self.work, self.deadline, start, **options)
+        if self.dive:
+            found = dive_linear(program, self.work, self.deadline, self.rng, start)
+        else:
+            seed = int(self.rng.integers(1 << 30))
+            options = {"random_seed": seed, "mip_rel_gap": GAP, "mip_abs_gap": 0.0}
+            found = highs.solve_within(program, self.work, self.deadline, start, **options)
         count = self.reachable.lower.size
         return found if found.x is None else found._replace(x=(found.x * unit)[:count])

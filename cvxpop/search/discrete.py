@@ -7,6 +7,7 @@ from cvxpop.jit import Floats, Ints
 from cvxpop.local_search.annealing import Cooling, anneal
 from cvxpop.local_search.diving import dive
 from cvxpop.local_search.neighbourhoods import Subproblems, connected, released
+from cvxpop.local_search.switching import switch
 from cvxpop.model.model import changed
 from cvxpop.nlp.optimality import STATIONARY, Point
 from cvxpop.polish.paths import LOW_PATH, Path
@@ -18,8 +19,10 @@ FIRST_HEAT = 0.4  # about where a spin glass freezes
 FIRST_SWEEPS = 2.0  # for each variable: a small model needs few, and has many starts
 FIRST_WORK = 5e7  # of a fresh start's annealing; longer ones must be earned
 MOST_SWEEPS = 200.0  # for each variable, beyond which several runs do better than one
-REHEAT_SHARE = 0.25  # of an annealing's work, since it spans fewer temperatures
+SHORT_SHARE = 0.25  # of the work, to reheat or with continuous variables, where length pays less
 AT_BOUND = 1e-3  # of a variable's range
+DIVE_WORK = 2e9  # after which what is left is rounded at once
+ROUNDING_WORK = 4e9  # a first feasible point is worth much, and most dives end far sooner
 LEAST_PROGRAM_WORK = 1e8  # less hardly gets past the root
 MOST_PROGRAM_WORK = 1e9  # more is better spent on another neighbourhood
 RELAXED_SHARE = 0.6  # of the neighbourhoods: they reach further, and the exact ones never mislead
@@ -44,9 +47,13 @@ class DiscreteSearch:
         if integer.size or self._at_corner(point):
             cooling = Cooling(FIRST_HEAT, FIRST_SWEEPS * model.free.size, FIRST_WORK)
             point = nlp.better(point, self._anneal(point, cooling))
-        if integer.size and nlp.feas_tol < point.violation < np.inf:
-            found = self._subproblems(LEAST_PROGRAM_WORK).round(point.x, self._rng.random() ** 2)
+        for by_dive, work in ((True, ROUNDING_WORK), (False, LEAST_PROGRAM_WORK)):
+            if not integer.size or not nlp.feas_tol < point.violation < np.inf:
+                break
+            found = self._subproblems(work, by_dive).round(point.x, self._rng.random() ** 3)
             point = nlp.better(point, self._polished(found, point))
+            if found.complete:
+                break
         return point
 
     def move(self, plan: Plan, point: Point) -> tuple[Point, bool | None]:
@@ -54,10 +61,14 @@ class DiscreteSearch:
         model, move, work = self._model, plan.move, plan.work
         if plan.timed:
             work = min(work, SHARE_OF_TIME * 1e9 * self._recorder.deadline.remaining())
-        if move is Move.SWITCH or point.violation == np.inf:
-            return self._polisher.polish(point, LOW_PATH), None
+        if point.violation == np.inf:
+            return point, None
+        if move is Move.SWITCH:
+            x = switch(self._nlp, point.x, plan.strength, self._rng)
+            return self._polisher.polish(self._nlp.measure(x), LOW_PATH), None
         if move in (Move.ANNEAL, Move.REHEAT):
-            work *= 1.0 if move is Move.ANNEAL else REHEAT_SHARE
+            is_short = move is Move.REHEAT or model.integer.size not in (0, model.free.size)
+            work *= SHORT_SHARE if is_short else 1.0
             cooling = Cooling(plan.strength, MOST_SWEEPS * model.free.size, work)
             return self._anneal(point, cooling), None
         choose = connected if move is Move.NEIGHBOURHOOD else released
@@ -65,15 +76,21 @@ class DiscreteSearch:
         if move is Move.DIVE:
             found = self._dive(point, np.setdiff1d(model.integer, freed), LOW_PATH)
             return self._polisher.polish(found, LOW_PATH), None
-        subproblems = self._subproblems(min(max(work, LEAST_PROGRAM_WORK), MOST_PROGRAM_WORK))
-        solution = subproblems.improve(point.x, freed, relax=self._rng.random() < RELAXED_SHARE)
-        return self._polished(solution, point), solution.complete
+        work = min(max(work, LEAST_PROGRAM_WORK), MOST_PROGRAM_WORK)
+        subproblems = self._subproblems(work, by_dive=move is Move.LINEAR_DIVE)
+        relax = self._rng.random() < RELAXED_SHARE
+        solution = subproblems.improve(point.x, freed, relax)
+        found = self._polished(solution, point)
+        if relax and solution.x is not None and self._nlp.feas_tol < found.violation < np.inf:
+            repaired = subproblems.improve(found.x, freed, relax=False)
+            found = self._nlp.better(found, self._polished(repaired, found))
+        return found, solution.complete
 
     def _dive(self, point: Point, held: Ints, path: Path) -> Point:
         """Minimize with the integers let go, but for the held ones, and round."""
-        nlp, model = self._nlp, self._model
+        nlp, model, recorder = self._nlp, self._model, self._recorder
         relaxed = nlp._replace(flat=nlp.flat._replace(model=changed(model, integer=held[:0])))
-        polisher = self._stages._replace(nlp=relaxed).polisher(self._workspace, self._recorder)
+        polisher = self._stages._replace(nlp=relaxed).polisher(self._workspace, recorder)
 
         def minimize(start: Point, fixed: Ints, values: Floats, path: Path = LOW_PATH) -> Point:
             x = start.x.copy()
@@ -83,7 +100,9 @@ class DiscreteSearch:
 
         found = minimize(point, held[:0], np.zeros(0), path)
         if model.integer.size < model.free.size:
-            found = dive(found, model.integer, minimize, nlp.feas_tol, self._rng)
+            found = dive(
+                found, model.integer, minimize, lambda: recorder.work > DIVE_WORK, self._rng
+            )
         return nlp.measure(found.x, found.duals)
 
     def _at_corner(self, point: Point) -> bool:
@@ -102,8 +121,8 @@ class DiscreteSearch:
             return point
         return self._polisher.polish(self._nlp.measure(x, point.duals), LOW_PATH)
 
-    def _subproblems(self, work: float) -> Subproblems:
-        return Subproblems(self._nlp, self._rng, work, self._recorder.deadline)
+    def _subproblems(self, work: float, by_dive: bool) -> Subproblems:
+        return Subproblems(self._nlp, self._rng, work, self._recorder.deadline, by_dive)
 
     def _polished(self, solution: Solution, point: Point) -> Point:
         self._recorder.work += solution.work

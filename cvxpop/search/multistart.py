@@ -23,7 +23,6 @@ from cvxpop.search.flats import descents
 from cvxpop.search.job import Job, Workspace
 from cvxpop.search.kinks import Restate, other_sides
 from cvxpop.search.planner import Planner
-from cvxpop.search.pool import are_same
 from cvxpop.search.starts import FIRST_ROUND, near
 from cvxpop.search.stopping import MOST_STARTS, StoppingRule
 from cvxpop.search.workers import THREADED_WORK, Workers, usable_cores
@@ -116,7 +115,7 @@ class Multistart:
                 self._take(attempt(*arguments, Helpers(pool, self._threads)))
         else:
             self._take(attempt(*arguments))
-        planner.learn(ticket, self.incumbent, is_incumbent=True)
+        planner.learn(ticket, self.incumbent)
 
     def _next(
         self, planner: Planner, workers: Workers, lead: int, refute: Callable[[], None]
@@ -127,7 +126,7 @@ class Multistart:
         if done := workers.take(in_order=self._wanted != math.inf):
             ticket, outcome = done
             self._take(outcome)
-            planner.learn(ticket, outcome, is_incumbent=self.incumbent is outcome)
+            planner.learn(ticket, outcome)
             if self.count == FIRST_ROUND and not self.is_feasible:
                 refute()
 
@@ -143,15 +142,15 @@ class Multistart:
         self, planner: Planner, workers: Workers, refute: Callable[[], None], seconds: float
     ) -> None:
         """Descend from the incumbents on the way, and leave time to descend from the last."""
-        descended, spent, longest = None, 0.0, 0.0
+        descended, spent, longest = math.inf, 0.0, 0.0
         while not self._is_over():
             point = self.incumbent.point
-            is_due = descended is None or not are_same(point, descended, self._nlp.feas_tol)
+            is_due = self.is_feasible and point.objective < descended - SAME_MINIMUM * point.scale
             is_urgent = self.deadline.remaining() <= seconds + 2 * longest
             if is_due and (is_urgent or spent <= DESCENT_SHARE * self.deadline.elapsed()):
                 began = time.perf_counter()
                 self._descend_further()
-                descended, took = self.incumbent.point, time.perf_counter() - began
+                descended, took = self.incumbent.point.objective, time.perf_counter() - began
                 spent, longest = spent + took, max(longest, took)
             if self.deadline.remaining() <= seconds:
                 return

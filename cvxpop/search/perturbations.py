@@ -4,7 +4,6 @@ the share `strength` of all that it could change."""
 import numpy as np
 
 from cvxpop.jit import Floats, Ints
-from cvxpop.model.model import Model
 from cvxpop.nlp.nlp import Nlp
 
 PLACES = 12  # tried for a relocated block: a few find a gap, and each costs an evaluation
@@ -43,17 +42,4 @@ def relocate(
             nodes = model.at(x)
             crowding.append(np.sum(abs(nodes - model.box.clip(nodes)) / nlp.sizes))
         x[block] = places[np.argmin(crowding)]
-    return x
-
-
-def switch(model: Model, x: Floats, strength: float, rng: np.random.Generator) -> Floats:
-    """Lower one integer by 1, raise another, or both, as many times as `strength` asks."""
-    (lower, upper), integer, x = model.box, model.integer, x.copy()
-    for _ in range(max(1, int(strength * np.count_nonzero(x[integer])))):
-        falling, rising = integer[x[integer] > lower[integer]], integer[x[integer] < upper[integer]]
-        kind = rng.random()
-        if falling.size and kind < 0.8:
-            x[rng.choice(falling)] -= 1
-        if rising.size and kind > 0.2:
-            x[rng.choice(rising)] += 1
     return x

@@ -21,6 +21,7 @@ class Move(Enum):
     NEIGHBOURHOOD = auto()
     RELEASE = auto()
     DIVE = auto()
+    LINEAR_DIVE = auto()
     SWITCH = auto()
 
 

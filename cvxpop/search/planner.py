@@ -17,15 +17,16 @@ from cvxpop.search.blocks import blocks
 from cvxpop.search.job import Job
 from cvxpop.search.kinks import Restate
 from cvxpop.search.plan import THROUGH_ADMM, Move, Plan
-from cvxpop.search.pool import Member, Pool, are_same
+from cvxpop.search.pool import Member, Pool
 from cvxpop.search.schedule import Account, Schedule, Strength
 from cvxpop.search.starts import FIRST_ROUND, LOCAL_RHO, InitialPoint, draw, initial_point
 
 # In the order in which they are first tried.
 STRENGTHS = {
-    Move.NEIGHBOURHOOD: Strength(first=0.5, least=0.02, most=1.0),
+    Move.LINEAR_DIVE: Strength(first=0.7, least=0.02, most=1.0),
+    Move.NEIGHBOURHOOD: Strength(first=0.3, least=0.02, most=1.0),
     Move.ANNEAL: Strength(first=0.4, least=0.4, most=0.4),
-    Move.RELEASE: Strength(first=0.5, least=0.02, most=1.0),
+    Move.RELEASE: Strength(first=0.3, least=0.02, most=1.0),
     Move.SIDES: Strength(first=0.5, least=0.01, most=1.0),
     Move.REDRAW: Strength(first=0.25, least=0.01, most=0.7),
     Move.FRESH: Strength(first=1.0, least=1.0, most=1.0),
@@ -59,7 +60,7 @@ class Planner:
 
     def __init__(self, job: Job, restate: Restate | None, timed: bool) -> None:
         self._stages, self._nlp, self._hints = job.stages, job.stages.nlp, job.hints
-        self._restate, self._timed, self._pool = restate, timed, Pool(self._nlp.feas_tol)
+        self._restate, self._timed, self._pool = restate, timed, Pool(self._nlp)
         self._fresh = Account(Move.FRESH, STRENGTHS[Move.FRESH])
         self._schedule, self._fresh_starts = Schedule(self._fresh), 0
 
@@ -90,15 +91,16 @@ class Planner:
         plan = self._move_plan(account.move, self._nlp.variables(parent.point), strength)
         return Ticket(plan, account, charge, parent)
 
-    def learn(self, ticket: Ticket, outcome: Outcome, is_incumbent: bool) -> None:
-        point, parent, complete = outcome.point, ticket.parent, outcome.complete
-        came_back = parent is not None and are_same(point, parent.point, self._nlp.feas_tol)
-        is_new = self._pool.add(point, parent)
+    def learn(self, ticket: Ticket, outcome: Outcome) -> None:
+        new, parent, complete = self._pool.member(outcome.point), ticket.parent, outcome.complete
+        came_back = parent is not None and parent.is_like(new)
+        is_new = self._pool.add(new, parent)
         if complete is not None:  # a neighbourhood should be as large as can be searched to the end
-            ticket.account.adapt(too_weak=complete)
+            ticket.account.adapt(too_weak=complete, by_much=not complete)
         elif parent is not None and not is_new:
             ticket.account.adapt(too_weak=came_back)
-        reward = 1.0 if is_incumbent else MEMBER_REWARD * (parent is not None)
+        ticket.account.note(is_idle=came_back)
+        reward = 1.0 if self._pool.members[0] is new else MEMBER_REWARD * (parent is not None)
         work = 1e9 * outcome.seconds if self._timed else outcome.work
         self._schedule.settle(ticket.account, ticket.charge, work, reward * is_new)
 
@@ -109,7 +111,7 @@ class Planner:
         match move:
             case Move.ANNEAL | Move.REHEAT:
                 return self._stages.incidence is not None
-            case Move.NEIGHBOURHOOD | Move.RELEASE:
+            case Move.NEIGHBOURHOOD | Move.LINEAR_DIVE | Move.RELEASE:
                 return polish and integers and flat.first_output < flat.model.size - 1
             case Move.DIVE | Move.SWITCH:
                 return polish and integers and continuous
@@ -129,8 +131,6 @@ class Planner:
 
     def _move_plan(self, move: Move, x: Floats, strength: float) -> Plan:
         rng, seed = self._rng, int(self._rng.integers(1 << 62))
-        if move is Move.SWITCH:
-            x = perturbations.switch(self._nlp.flat.model, x, strength, rng)
         if move not in THROUGH_ADMM and move is not Move.SIDES:
             work = self._schedule.work * 2 ** rng.uniform(*WORK_OCTAVES)
             initial = InitialPoint(x, LOCAL_RHO, LOW_PATH, seed=seed)
@@ -139,7 +139,8 @@ class Planner:
         if self._restate:
             x = self._restate(self._nlp.flat.model.complete(moved)[: x.size])
         rho = 2.0 ** int(rng.integers(*RHO_EXPONENTS))
-        initial = InitialPoint(x, rho, PATHS[seed % len(PATHS)], seed=seed)
+        path = PATHS[seed % len(PATHS)]
+        initial = InitialPoint(x, rho, path, local_search=False, seed=seed)
         return Plan(move, initial, sides=np.flatnonzero(x != moved) if move is Move.SIDES else None)
 
     def _perturbed(self, move: Move, x: Floats, strength: float) -> Floats:

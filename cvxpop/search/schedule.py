@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 from cvxpop.search.plan import Move
 
-LEAST_WEIGHT = 0.15  # of the best move's, so that a move that pays only later is found then
+LEAST_WEIGHT = 0.1  # of the best move's, so that a move that pays only later is found then
 FRESH_WEIGHT = 2.0  # fresh starts are one move against many
 MEMORY = 1 / 3  # of all the work so far, over which a reward fades to 1 / e
 PRIOR_REWARD = 0.3  # for each move, so that one success does not starve the others
 GROWTH, DECLINE = 1.3, 1 / 1.12  # a strength settles where 3 in 10 starts are too weak
+STEEP_DECLINE = 1 / 1.5  # after a search that was cut off, since those are few and dear
+IDLENESS_RATE = 0.3  # three idle starts in a row take two thirds off a move's weight
 
 
 class Strength(NamedTuple):
@@ -29,10 +31,15 @@ class Account:
         self.move, self.strength, self._strengths = move, strengths.first, strengths
         self.progress = 0.0  # the work that it has had, each part over its weight at the time
         self.starts, self.work = 0, 0.0
-        self.recent_work = self.recent_reward = 0.0
+        self.recent_work = self.recent_reward = self.idleness = 0.0
 
-    def adapt(self, too_weak: bool) -> None:
-        strength = self.strength * (GROWTH if too_weak else DECLINE)
+    def note(self, is_idle: bool) -> None:
+        """A move is idle if it only comes back to its own point, however strong it is."""
+        is_idle = is_idle and self.strength == self._strengths.most
+        self.idleness += IDLENESS_RATE * (is_idle - self.idleness)
+
+    def adapt(self, too_weak: bool, by_much: bool = False) -> None:
+        strength = self.strength * (GROWTH if too_weak else STEEP_DECLINE if by_much else DECLINE)
         self.strength = min(max(strength, self._strengths.least), self._strengths.most)
 
 
@@ -68,5 +75,6 @@ class Schedule:
         def rate(each: Account) -> float:
             return (each.recent_reward + PRIOR_REWARD) / (each.recent_work + prior_work)
 
-        weight = max((rate(account) / max(map(rate, self.accounts))) ** 2, LEAST_WEIGHT)
+        weight = (rate(account) / max(map(rate, self.accounts))) ** 2 * (1 - account.idleness)
+        weight = max(weight, LEAST_WEIGHT)
         return FRESH_WEIGHT * weight if account.move is Move.FRESH else weight
