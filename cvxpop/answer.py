@@ -12,6 +12,7 @@ from cvxpop.bounds.gap import gap_scale, relative_gap
 from cvxpop.compiled import Compiled
 from cvxpop.deadline import Deadline
 from cvxpop.instance import Instance
+from cvxpop.model.model import Duals
 from cvxpop.modeling.internals import store_result
 from cvxpop.modeling.parametric import ParametricModel, stored_form
 from cvxpop.modeling.source import Source
@@ -87,18 +88,24 @@ def from_multistart(
         point=point._replace(violation=max(point.violation, instance.conflict))
     )
     compiled.solution = instance.solution(values, x, incumbent.point.duals)
-    duals = parametric.duals(compiled.solution.lifted_duals)
+    readout, lifted_duals = parametric.readout, compiled.solution.lifted_duals
+    if readout.squared:  # by the chain rule; where the norm vanishes, zeros are valid
+        vanishes = point.objective <= STATIONARY * point.scale
+        factor = 0.0 if vanishes else 0.5 / readout.root(point.objective)
+        lifted_duals = Duals(*(factor * each for each in lifted_duals))
+    duals = parametric.duals(lifted_duals)
     check = verdict.Check(
-        source.sense * objective, violation, lambda: compiled.judge.violations(values)
+        readout.minimized(objective), violation, lambda: compiled.judge.violations(values)
     )
     usual = nlp.tolerances.usual_objective
     status, message = verdict.judge(incumbent, check, usual, stopped_by, settings)
     if bound is not None:
         feasible = verdict.is_feasible(incumbent.point, violation, settings)
-        value = source.sense * objective if feasible else np.inf
+        value = readout.minimized(objective) if feasible else np.inf
         flat, sizes = nlp.flat, nlp.tolerances.size
         scale = gap_scale(flat.model, sizes, incumbent.point.x, value)
-        facts |= _gap(source.sense, value, bound.value, scale, settings.gap_tol)
+        value, lower, scale = map(readout.root, (value, bound.value, scale))
+        facts |= _gap(source.sense, value, lower, scale, settings.gap_tol)
         facts |= {"nodes": bound.nodes, "bound_history": bound.history}
         if facts["certified"] and status == cp.OPTIMAL:
             message = "Found a global optimum, certified by a bound."

@@ -122,7 +122,7 @@ def _reachable_box(model: Model, feas_tol: float) -> Box:
     if box is None:
         nearest, tape = model.box.clip(np.zeros(model.size)), model.tape
         x = model.at(nearest[: model.free.size + 1])
-        terms = scatter(model.size, tape.owners(), abs(tape.coef * x[tape.left] * x[tape.right]))
+        terms = scatter(model.size, tape.owners(), abs(np.nan_to_num(tape.term_values(x))))
         slack = feas_tol * np.minimum(1 / model.row_gain, terms + abs(nearest))
         slack[0] = 0.0
         box = propagate(model.tape, Box(model.box.lower - slack, model.box.upper + slack))

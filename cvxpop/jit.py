@@ -22,7 +22,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 
 @cache
-def _fingerprint(name: str) -> int:
+def fingerprint(name: str) -> int:
     """A checksum of a module, and of the kernels and constants that it imports.
 
     numba itself only watches a kernel's own file.
@@ -33,7 +33,7 @@ def _fingerprint(name: str) -> int:
         home = value.__name__ if ismodule(value) else ""
         home = getattr(value, "py_func", None) and value.__module__ or home
         if home.startswith("cvxpop.") and home != name:
-            checksum = zlib.crc32(b"%d" % _fingerprint(home), checksum)
+            checksum = zlib.crc32(b"%d" % fingerprint(home), checksum)
         elif isinstance(value, (int, float)):
             checksum = zlib.crc32(repr(value).encode(), checksum)
     return checksum
@@ -42,7 +42,7 @@ def _fingerprint(name: str) -> int:
 def kernel(function: F) -> F:
     """Compile a function that Python calls, and keep the machine code for later processes."""
     function = getattr(function, "py_func", function)  # an `inner` one may be exposed as well
-    function.__qualname__ += f"_{_fingerprint(function.__module__):08x}"
+    function.__qualname__ += f"_{fingerprint(function.__module__):08x}"
     options = _OPTIONS | kernel_options()
     try:
         return numba.njit(cache=True, **options)(function)

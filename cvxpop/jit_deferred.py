@@ -15,7 +15,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba.extending import intrinsic, overload
 
-from cvxpop.jit import _fingerprint as fingerprint
+from cvxpop.jit import fingerprint
 
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _TYPES: dict[str, tuple[Any, Any]] = {

@@ -175,7 +175,7 @@ def global_bound(
     ladder: Ladder, multistart: Multistart, settings: Settings, listeners: Listeners | None = None
 ) -> answer.GlobalBound:
     """A lower bound. The relaxations' points are more starts for the search."""
-    sense, deadline, history = multistart.job.sense, multistart.deadline, []
+    readout, deadline, history = multistart.job.readout, multistart.deadline, []
 
     def incumbent() -> Point | None:
         return multistart.incumbent.point if multistart.is_feasible else None
@@ -187,7 +187,7 @@ def global_bound(
         return incumbent()
 
     def tell(method: str, standing: Standing) -> None:
-        value, bound = float(sense * standing.value), float(sense * standing.bound)
+        value, bound = float(readout.shown(standing.value)), float(readout.shown(standing.bound))
         step = BoundStep(method, standing.nodes, value, bound, standing.gap, deadline.elapsed())
         if settings.history:
             history.append(step)
@@ -219,6 +219,6 @@ def new_multistart(
         default.eps_rel if settings.eps_rel is None else settings.eps_rel,
     )
     hints = instance.hints(settings, compiled.solution)
-    job = Job(instance.stages, hints, criteria, compiled.source.sense, settings.history)
+    job = Job(instance.stages, hints, criteria, instance.parametric.readout, settings.history)
     restate = instance.restate if instance.parametric.adds_variables else None
     return Multistart(job, instance.workspace, deadline, listeners, settings.threads, restate)

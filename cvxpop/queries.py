@@ -10,6 +10,7 @@ from cvxpop.deadline import INTERRUPT, Deadline
 from cvxpop.errors import InfeasibleError, NotPolynomialError, TooLargeError
 from cvxpop.method import global_bound, new_multistart, subject_of
 from cvxpop.modeling.lifting import lift
+from cvxpop.modeling.parametric import ParametricModel
 from cvxpop.presolve.presolve import check_rows, presolve
 from cvxpop.settings import Settings, parse
 from cvxpop.splitting.standard_form import Qop, standard_form, with_copies
@@ -47,7 +48,7 @@ def to_qop(problem: cp.Problem) -> Qop:
     Parameters
     ----------
     problem : cvxpy.Problem
-        Without cones or integers, which that form cannot hold. Maximize is negated.
+        Without smooth functions, cones or integers. Maximize is negated.
 
     Returns
     -------
@@ -59,13 +60,14 @@ def to_qop(problem: cp.Problem) -> Qop:
     """
     compiled = compiled_for(problem)
     with np.errstate(all="ignore"):
-        parametric = compiled.lift(problem)
+        compiled.source.check_data()
+        parametric = ParametricModel(problem, compiled.source, as_polynomial=True)
         presolved = presolve(parametric.model(), eliminate=False)
         model = presolved.model
-        if model.cones.cones or model.integer.size:
+        if model.cones.cones or model.integer.size or model.tape.function.any():
             raise ValueError(
                 "The form (2) holds only linear constraints and products, and this problem has "
-                'cones or integers. problem.solve(method="admm4pop") takes it as it is.'
+                'smooth functions, cones or integers. problem.solve(method="admm4pop") takes it.'
             )
         try:
             check_rows(model, Settings.feas_tol)
@@ -120,7 +122,7 @@ def bound(
             if settings.bound not in (True, "branch"):
                 standing = Standing(ladder.subject, settings.gap_tol)
                 ladder.climb(standing, deadline)
-                return compiled.source.sense * standing.bound
+                return parametric.readout.shown(standing.bound)
             multistart = new_multistart(
                 compiled, instance, settings, Deadline(deadline.remaining() / 4)
             )
@@ -128,6 +130,6 @@ def bound(
             if multistart.deadline.reason == INTERRUPT:
                 raise KeyboardInterrupt
             multistart.deadline = deadline
-            return compiled.source.sense * global_bound(ladder, multistart, settings).value
+            return parametric.readout.shown(global_bound(ladder, multistart, settings).value)
         except InfeasibleError:
             return compiled.source.sense * np.inf

@@ -9,6 +9,7 @@ from typing import Protocol
 
 from cvxpop.deadline import INTERRUPT, Deadline
 from cvxpop.listeners import Listeners
+from cvxpop.readout import Readout
 from cvxpop.report import Iteration
 
 START_WORK = 1.5e5  # Python's share of a start
@@ -26,17 +27,17 @@ class Method(Protocol):
 
 
 class Recorder:
-    """With `keep_history` or listeners it records every iteration, with `sense` times the
-    objective, so that a maximum is shown as the user wrote it."""
+    """With `keep_history` or listeners it records every iteration, with the objective as the
+    user wrote it."""
 
     def __init__(
         self,
         deadline: Deadline,
-        sense: float = 1.0,
+        readout: Readout,
         keep_history: bool = False,
         listeners: Listeners | None = None,
     ) -> None:
-        self.deadline, self._sense, self._listeners = deadline, sense, listeners
+        self.deadline, self._readout, self._listeners = deadline, readout, listeners
         self._each_iteration = keep_history or bool(listeners)
         self.history: list[Iteration] = []
         self.work = START_WORK
@@ -52,7 +53,9 @@ class Recorder:
                 if self._each_iteration:
                     objective, *rest = map(float, record())
                     count = len(self.history) + 1
-                    self.history.append(Iteration(stage, count, self._sense * objective, *rest))
+                    self.history.append(
+                        Iteration(stage, count, self._readout.shown(objective), *rest)
+                    )
                 if self._listeners:
                     self._listeners.tell(0, self.history[-1])
         except KeyboardInterrupt:

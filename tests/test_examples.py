@@ -11,6 +11,8 @@ from examples import (
     max_cut,
     output_feedback,
     pooling,
+    power_control,
+    power_flow,
     predictive_control,
     system_identification,
     tuning_by_gradient,
@@ -49,6 +51,23 @@ def test_output_feedback_delivers_its_rate():
 
 def test_gradient_descent_recovers_the_planners_weights():
     assert tuning_by_gradient.main() == close(tuning_by_gradient.TRUE_WEIGHTS, 1e-2)
+
+
+def test_power_flow_prices_each_generators_bus_at_its_marginal_cost():
+    problem = power_flow.main()
+    P, prices = problem.var_dict["P"].value, problem.constraints[0].dual_value.real
+    assert problem.status == "optimal" and 0 < P.sum() - power_flow.LOAD.real.sum() < 10
+    assert prices @ power_flow.SITES == close(
+        power_flow.LINEAR_COST + 2 * power_flow.QUADRATIC_COST * P
+    )
+
+
+def test_power_control_beats_every_point_of_a_grid():
+    gain, levels = power_control.path_gains(5), power_control.MOST_POWER * np.linspace(0, 1, 9) ** 3
+    power = levels[np.indices((9,) * 5).reshape(5, -1).T]
+    signal = power * np.diag(gain)
+    rates = np.log2(1 + signal / (power @ gain.T - signal + power_control.NOISE)).sum(axis=1)
+    assert rates.max() - 1e-6 <= power_control.main(5).value <= 1.01 * rates.max()
 
 
 def test_max_cut_agrees_with_enumeration():

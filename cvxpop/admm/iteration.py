@@ -1,6 +1,7 @@
 """The steps of Algorithm 1 that every back end shares, on buffers allocated beforehand.
 
-To minimize a convex f(x) subject to Sx in Z, where Z holds the products, each iteration sets
+To minimize a convex f(x) subject to Sx in Z, where Z holds the products, graphs and cones, each
+iteration sets
 
     x = argmin f(x) + rho / 2 |Sx - z + u|^2,    z = the point of Z nearest Sx + u,    u += Sx - z.
 
@@ -12,9 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cvxpop.admm.graph_projection import project_graph
 from cvxpop.admm.layout import Slots
 from cvxpop.admm.projection import project_blocks, project_triples
 from cvxpop.jit import Floats, inner, record
+from cvxpop.model.cone_projection import project_cones
+from cvxpop.splitting.splitting import ABOVE_GRAPH
 
 RUNNING, CONVERGED, EXHAUSTED, FAILED = range(4)
 STATE = record(
@@ -62,8 +66,8 @@ def project_bounds(slots: Slots, it: Iterate) -> None:
 
 @inner
 def project_products(slots: Slots, it: Iterate, part: int, parts: int) -> None:
-    """Project one of `parts` equal shares of the triples and of the other blocks."""
-    left, factors = slots.weight.size, slots.ptr[-1]
+    """Project one of `parts` equal shares of the triples, other blocks, graphs and cones."""
+    left, factors = slots.weight.size + slots.apex.size, slots.ptr[-1]
     right, out = left + factors, left + 2 * factors
     v, z = it.target, it.nearest
     i, j = slots.triples * part // parts, slots.triples * (part + 1) // parts
@@ -75,11 +79,36 @@ def project_products(slots: Slots, it: Iterate, part: int, parts: int) -> None:
         z[right + i :],
         z[out + i :],
     )
-    i, j = slots.kind.size * part // parts, slots.kind.size * (part + 1) // parts
+    blocks = slots.kind.size - len(slots.graphs)
+    i, j = blocks * part // parts, blocks * (part + 1) // parts
+    _project_graphs(slots, v, z, right, part, parts)
+    _project_cones(slots, v[slots.weight.size :], z[slots.weight.size :], part, parts)
     out += slots.triples + i
     project_blocks(
         slots.ptr[i:], slots.kind[i:j], v[left:], v[right:], v[out:], z[left:], z[right:], z[out:]
     )
+
+
+@inner
+def _project_graphs(slots: Slots, v: Floats, z: Floats, right: int, part: int, parts: int) -> None:
+    count, graphs = len(slots.graphs), slots.graphs
+    for k in range(count * part // parts, count * (part + 1) // parts):
+        a, c, kind = right - count + k, v.size - count + k, slots.kind[k - count]
+        z[a], z[c] = project_graph(
+            graphs[k, 0], graphs[k, 1], graphs[k, 2], v[a], v[c], kind == ABOVE_GRAPH
+        )
+        z[a + slots.ptr[-1]] = 0.0
+
+
+@inner
+def _project_cones(slots: Slots, v: Floats, z: Floats, part: int, parts: int) -> None:
+    cones, count = slots.cones, slots.cones.kind.size
+    first, last = count * part // parts, count * (part + 1) // parts
+    for s in range(cones.ptr[first], cones.ptr[last]):
+        v[s] -= slots.apex[s]
+    project_cones(cones, v, z, first, last)
+    for s in range(cones.ptr[first], cones.ptr[last]):
+        v[s], z[s] = v[s] + slots.apex[s], z[s] + slots.apex[s]
 
 
 @inner

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, unsigned
+from cvxpop.model import function_ranges
+from cvxpop.model.cone_projection import ConeTable, balancing, cone_table
 from cvxpop.model.model import Box, Duals
 from cvxpop.model.tape import ONE, mask, scatter
 from cvxpop.splitting.splitting import Splitting
@@ -20,9 +22,10 @@ LOOSE_WEIGHT = 1e-2  # keeps the x-step definite, without holding a variable bac
 
 
 class Slots(NamedTuple):
-    """z holds the variables, the rows, then the blocks' left factors, right factors and results.
+    """z holds the variables, the rows, the cones, then the blocks' factors and results.
 
-    The first two kinds have bounds and a weight. The others are `gain * x[source]`.
+    The first two kinds have bounds and a weight. The others are `gain * x[source]`. A graph has its
+    argument on the left, and leaves its right slot at zero.
     """
 
     lower: Floats
@@ -35,10 +38,16 @@ class Slots(NamedTuple):
     triples: int
     ptr: Ints  # of the blocks that follow the triples
     kind: Ints
+    graphs: Floats  # a row for each of the last blocks: its function, width and height
+    cones: ConeTable
+    apex: Floats  # of the cones, which their constant entries move off the origin
 
 
 class Layout:
-    """With `exact`, the x-step keeps the bounds and the rows itself, and z does not."""
+    """With `exact`, the x-step keeps the bounds and the rows itself, and z does not.
+
+    With `conic`, it also keeps the cones.
+    """
 
     def __init__(
         self,
@@ -46,6 +55,7 @@ class Layout:
         sizes: Floats | None,
         exact: bool,
         equality_weight: float = EQUALITY_WEIGHT,
+        conic: bool = False,
     ) -> None:
         self.splitting, self.exact, self.n, self.m = s, exact, s.n, s.m
         self.scaled = sizes is not None
@@ -64,8 +74,12 @@ class Layout:
             blocks.coef * d[blocks.left] * d[blocks.right] / self._block_size.repeat(self._counts)
         )
         root = np.sqrt(abs(share))
-        index = np.concatenate([blocks.left, blocks.right, blocks.out])
-        gain = np.concatenate([root, share / root, blocks.gain * d[blocks.out] / self._block_size])
+        left, right = root, share / root
+        graphs = self._lay_out_graphs(left, right)
+        cones, in_cones, cone_gain, apex = self._lay_out_cones(conic)
+        index = np.concatenate([in_cones, blocks.left, blocks.right, blocks.out])
+        out = blocks.gain * d[blocks.out] / self._block_size
+        gain = np.concatenate([cone_gain, left, right, out])
         integer = s.model.integer - 1
         bounds, weight = self._bounds_and_weights(mask(s.n, index), integer, equality_weight)
         self.slots = Slots(
@@ -79,9 +93,37 @@ class Layout:
             triples=triples,
             ptr=blocks.ptr[triples:],
             kind=blocks.kind[triples:],
+            graphs=graphs,
+            cones=cones,
+            apex=apex,
         )
         self.diagonal = weight[: s.n] + scatter(s.n, index, gain**2)
         self._curvature = float(np.max(abs(self.P.value), initial=0.0))
+
+    def _lay_out_graphs(self, left: Floats, right: Floats) -> Floats:
+        """Set the gains of the graphs' slots. A concave one is turned over."""
+        blocks = self.splitting.blocks
+        at = blocks.function.nonzero()[0]
+        if not at.size:
+            return np.zeros((0, 3))
+        terms, function = blocks.ptr[at], blocks.function[at]
+        left[terms], right[terms] = 1.0, 0.0
+        bend = blocks.coef[terms] * function_ranges.convexity(function, -np.inf, np.inf)
+        self._block_size[at[bend < 0]] *= -1
+        height = blocks.coef[terms] / self._block_size[at]
+        return np.column_stack([function, self.d[blocks.left[terms]], height])
+
+    def _lay_out_cones(self, conic: bool) -> tuple[ConeTable, Ints, Floats, Floats]:
+        """The cones that z keeps, with their slots' sources and gains, and their apex."""
+        node, gain, cones = self.splitting.cones
+        self._cone_factors = np.zeros(0)
+        if conic or not cones:
+            return cone_table(()), node[:0], gain[:0], gain[:0]
+        table, varies = self.splitting.model.cone_table, node >= 0
+        gain = gain * np.where(varies, self.d[node], 1.0)
+        self._cone_factors = balancing(table, abs(gain)) if self.scaled else np.ones(gain.size)
+        gain = gain * self._cone_factors
+        return table, node * varies, gain * varies, -gain * ~varies
 
     def _bounds_and_weights(
         self, in_block: np.ndarray, integer: Ints, equality_weight: float
@@ -108,9 +150,12 @@ class Layout:
         """The scaled variables at a point of the splitting's model."""
         return x[self.splitting.node[: self.n]] / self.d
 
-    def duals(self, bounds: Floats, cones: Floats, results: Floats) -> Duals:
-        """The model's multipliers, from those of the box, the cones and the blocks' results."""
-        s = self.splitting
+    def duals(self, bounds: Floats, cones: Floats, slots: Floats) -> Duals:
+        """The model's multipliers, from those of the box, the x-step's cones and the slots."""
+        s, factors = self.splitting, self._cone_factors
+        results = slots[slots.size - s.blocks.node.size :]
+        if factors.size:
+            cones = -factors * slots[self.slots.weight.size :][: factors.size]
         y = scatter(s.model.size, s.node, bounds * s.is_bound / self._size)
         y[s.merged.node] = -(results / self._block_size)[s.merged.block] / s.merged.coef
         return Duals(s.model.row_duals(y), cones)
@@ -123,10 +168,15 @@ class Layout:
         bounds = np.where(s.is_bound, y[s.node], slope[s.node]) * self._size
         bounds[s.node == ONE] = 0.0
         results = slope[s.blocks.node] * self._block_size
-        left, right = z[boxed : z.size - results.size].reshape(2, -1)
+        cones = -duals.cones[: self._cone_factors.size] / self._cone_factors
+        left, right = z[boxed + cones.size : z.size - results.size].reshape(2, -1).copy()
+        function, width, height = self.slots.graphs.T
+        last = slice(left.size - function.size, None)
+        right[last] = height * width * function_ranges.values(function, width * left[last], 1)
+        left[last] = 0.0
         normal = results.repeat(self._counts)
         bounds = np.zeros(boxed) if self.exact else bounds / np.maximum(self.slots.weight, 1.0)
-        return np.concatenate([bounds, normal * right, normal * left, -results])
+        return np.concatenate([bounds, cones, normal * right, normal * left, -results])
 
 
 def power_of_two(size: Floats) -> Floats:

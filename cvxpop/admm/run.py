@@ -135,5 +135,4 @@ class Run:
         layout, it, rho = self._layout, self._it, self.state["rho"]
         if not self.state["iteration"]:
             return layout.splitting.model.no_duals()
-        results = it.u[it.u.size - layout.splitting.blocks.node.size :]
-        return layout.duals(*self._step.multipliers(it, rho), rho * results)
+        return layout.duals(*self._step.multipliers(it, rho), rho * it.u)

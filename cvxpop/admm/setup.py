@@ -83,7 +83,9 @@ def set_up_admm(model: Model, reachable: Box, sizes: Floats, variant: Variant) -
     ):
         back_end = CG
     weight = cg_step.EQUALITY_WEIGHT if back_end == CG else EQUALITY_WEIGHT
-    layout = Layout(splitting, own_sizes, back_end not in (KKT, CG), weight)
+    layout = Layout(
+        splitting, own_sizes, back_end not in (KKT, CG), weight, back_end not in (KKT, CG, "OSQP")
+    )
     kkt = kkt_system(layout, analysis) if analysis and back_end == KKT else None
     q, work = _scaled_cost(layout, model), _iteration_work(layout, back_end, kkt)
     return AdmmSetup(variant, layout, q, rho, back_end, kkt, work)
@@ -103,12 +105,8 @@ def _splitting(model: Model, variant: Variant) -> tuple[Splitting, float | None]
 
 
 def _back_end(splitting: Splitting, variant: Variant) -> str:
-    if splitting.cones.cones and variant.solver == "OSQP":
-        raise ValueError("OSQP cannot keep this model's cones. Use solver=cp.CLARABEL or cp.SCS.")
     if variant.solver is not None:
         return variant.solver
-    if splitting.cones.cones:
-        return "CLARABEL"
     # With the paper's rho or gamma, the x-step is the paper's too: it keeps inequalities exactly.
     as_published = variant.rho is not None or variant.gamma is not None
     box = splitting.box
@@ -122,7 +120,8 @@ def _factored_work(cost: Cost) -> float:
 def _iteration_work(layout: Layout, back_end: str, kkt: Kkt | None) -> float:
     """In nanoseconds, fitted to timings: a pass over the slots, and the x-step."""
     slots = layout.slots
-    work = 100 + 5 * (slots.weight.size + slots.source.size) + 40 * slots.kind.size
+    work = 100.0 + 5 * (slots.weight.size + slots.source.size) + 40 * slots.kind.size
+    work += 500 * len(slots.graphs) + slots.cones.work()
     if back_end == CG:
         return work + cg_step.work(layout.splitting)
     if kkt is None:

@@ -25,6 +25,7 @@ class ConeTable(NamedTuple):
     ptr: Ints
     kind: Ints
     exponents: Floats  # by entry, for the power cones
+    diagonal: Ints  # for each semidefinite entry: itself, and the diagonal of its row and column
 
     def work(self) -> float:
         """Of projecting on all of them, in nanoseconds."""
@@ -34,27 +35,27 @@ class ConeTable(NamedTuple):
 
 def cone_table(cones: tuple[Cone, ...]) -> ConeTable:
     ptr = np.cumsum([0, *(cone.size for cone in cones)])
-    exponents = np.zeros(ptr[-1])
+    exponents, diagonal = np.zeros(ptr[-1]), [np.zeros((3, 0), dtype=np.int64)]
     for start, cone in zip(ptr, cones):
         exponents[start : start + len(cone.exponents)] = cone.exponents
+        if cone.kind == PSD:
+            ends = np.array(triangle(cone.order)[:2])
+            diagonal.append(start + np.vstack([np.arange(cone.size), ends * (ends + 3) // 2]))
     kind = np.array([KINDS.index(cone.kind) for cone in cones], dtype=np.int64)
-    return ConeTable(ptr, kind, exponents)
+    return ConeTable(ptr, kind, exponents, np.ascontiguousarray(np.hstack(diagonal)))
 
 
 def balancing(table: ConeTable, sizes: Floats) -> Floats:
-    """Factors that map each cone onto itself, and bring entries of these sizes to 1 or below.
+    """Factors that map each cone onto itself, and bring entries of these sizes to about 1.
 
     A semidefinite cone allows one for each row and column, and the others one in all.
     """
-    sizes = np.maximum(sizes, 1e-300)
-    factors = np.maximum.reduceat(sizes, table.ptr[:-1]).repeat(np.diff(table.ptr))
-    for k in np.flatnonzero(table.kind == KINDS.index(PSD)):
-        entries = slice(*table.ptr[k : k + 2])
-        row, column, _ = triangle(int(np.sqrt(2 * (entries.stop - entries.start))))
-        root = np.sqrt(sizes[entries][row == column])
-        root = np.where(root > 1e-100, root, np.sqrt(factors[entries.start]))
-        factors[entries] = root[row] * root[column]
-    return 1 / np.where(factors > 1e-200, factors, 1.0)
+    largest = np.maximum.reduceat(sizes, table.ptr[:-1]).repeat(np.diff(table.ptr))
+    largest[largest == 0] = 1.0
+    entry, row, column = table.diagonal
+    root = np.sqrt(np.where(sizes > 0, sizes, largest))
+    largest[entry] = root[row] * root[column]
+    return 1 / largest
 
 
 def _second_order(given: Any, nearest: Any, exponents: Any, size: int) -> float:

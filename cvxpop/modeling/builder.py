@@ -1,6 +1,6 @@
 """Turn normalized expressions into the nodes of a tape.
 
-Every atom is replaced by an expression that is affine in nodes. A rule (see `rules.py`) may add
+Every atom is replaced by an expression that is affine in nodes. A rule (see `rules/`) may add
 products, new variables and constraints to do so. The affine expressions that need nodes of their
 own are only collected here: cvxpy canonicalizes them all in one call afterwards.
 """
@@ -62,18 +62,20 @@ _LEAF = _Shape(1, 1, False)
 
 
 class TapeBuilder:
-    def __init__(self, rules: Mapping[type, Rule], skew: set[int]) -> None:
+    def __init__(self, rules: Mapping[type, Rule], skew: set[int], largest_root: int) -> None:
         self._rules, self._skew = dict(rules), skew
+        self.largest_root = largest_root  # of an exponent that is lifted to products
         self.size = 1  # node 0 is ONE
         self.offsets: dict[int, int] = {}  # by cvxpy's id, the first node of each variable
         self.affine: list[tuple[int, Any]] = []  # the first node of each named expression
         self.terms: list[Terms] = []
+        self.functions: list[tuple[Ints, float]] = []  # nodes whose one term is a function
         self.bounds: list[Bounds] = []
         self.cones: list[tuple[Ints, Floats, list[Cone]]] = []
         self.integer: list[Ints] = []
         self.guesses: list[tuple[Ints, Callable[[Floats], Floats]]] = []
         self.row_count = self.cone_row_count = self._product_count = 0
-        self.plain, self.in_objective = True, False
+        self.plain, self.in_objective, self._tracks_signs = True, False, False
         # By `id`. Each value holds on to its key's object, so that no id is used twice.
         self._lifted: dict[int, tuple[Any, Any]] = {}
         self._shapes: dict[int, _Shape] = {}
@@ -83,6 +85,7 @@ class TapeBuilder:
         """An affine stand-in for each root. With `top`, the first root is the objective."""
         nodes = walk(roots, self._lifted)
         need = _propagate(nodes, roots, needs)
+        self._tracks_signs |= bool(need)
         uses = Counter(id(arg) for node in nodes for arg in arguments(node))
         self.in_objective |= top and id(roots[0]) not in self._lifted
         for node in nodes:
@@ -93,7 +96,7 @@ class TapeBuilder:
             shape = self._shape(result)
             costly = uses[id(node)] > 1 and shape.size > SHARED_TREE_SIZE
             if costly or shape.depth > AFFINE_DEPTH:
-                result = self.name(result)
+                result = self.name(result, self.is_nonneg(result))
             self._lifted[id(node)] = node, result
             self._lifted.setdefault(id(result), (result, result))
             if top and node is roots[0]:
@@ -123,6 +126,13 @@ class TapeBuilder:
     def is_parametric(self, affine: Any) -> bool:
         return self._shape(affine).parametric
 
+    def is_nonneg(self, affine: Any) -> bool:
+        """Whether the variables' bounds alone are known to keep a stand-in from being negative.
+
+        Only functions with a domain ask in the end, so a polynomial model is spared the work.
+        """
+        return self._tracks_signs and affine.is_nonneg()
+
     def nodes(self, affine: Any) -> Ints:
         """The nodes that hold the entries of an affine expression, in its shape."""
         if id(affine) not in self._nodes:
@@ -134,12 +144,12 @@ class TapeBuilder:
             self._nodes[id(affine)] = affine, nodes
         return self._nodes[id(affine)][1]
 
-    def name(self, affine: Any) -> cp.Variable:
+    def name(self, affine: Any, nonneg: bool = False) -> cp.Variable:
         """A variable whose nodes are defined as an affine expression."""
         self._shape(affine)
         if affine.size:
             self.affine.append((self.size, affine))
-        return self.variable(affine.shape)
+        return self.variable(affine.shape, nonneg)
 
     def expression(self, nodes: Ints) -> cp.Variable:
         """The inverse of `nodes`."""
@@ -147,8 +157,9 @@ class TapeBuilder:
         self.define(self.nodes(result).ravel(), nodes.ravel(), 1.0)
         return result
 
-    def variable(self, shape: tuple[int, ...]) -> cp.Variable:
-        variable = cp.Variable(shape)
+    def variable(self, shape: tuple[int, ...], nonneg: bool = False) -> cp.Variable:
+        """New nodes. `nonneg` only records what the caller ensures, for `is_nonneg`."""
+        variable = cp.Variable(shape, nonneg=nonneg and self._tracks_signs)
         self._place(variable)
         return variable
 
@@ -162,18 +173,28 @@ class TapeBuilder:
         self.plain &= variable.ndim <= 2
         return nodes
 
-    def products(self, left: Ints, right: Ints, shape: tuple[int, ...], coef: Any = 1.0) -> Any:
+    def products(
+        self, left: Ints, right: Ints, shape: tuple[int, ...], coef: Any = 1.0, nonneg: bool = False
+    ) -> Any:
         """New nodes that sum `coef * x[left] * x[right]` over the last axis."""
         if left.shape != right.shape:
             left, right = np.broadcast_arrays(left, right)
         self._product_count += left.size
         check_products(self._product_count)
-        result = self.variable(shape)
+        result = self.variable(shape, nonneg)
         owner = self.nodes(result).ravel().repeat(max(left.shape[-1], 1))
         if left.size:
             self.terms.append(Terms(owner, left.ravel(), right.ravel(), np.full(owner.size, coef)))
         else:
             self.define(owner, ONE, 0.0)
+        return result
+
+    def function(self, function: float, arguments: Ints, nonneg: bool = False) -> cp.Variable:
+        """New nodes that hold a function of `model/functions.py`, elementwise."""
+        result = self.variable(arguments.shape, nonneg)
+        nodes, arguments = self.nodes(result).ravel(), arguments.ravel()
+        self.terms.append(Terms(nodes, arguments, arguments, np.ones(nodes.size)))
+        self.functions.append((nodes, function))
         return result
 
     def define(self, nodes: Ints, source: Any, factor: Any) -> None:
@@ -267,6 +288,8 @@ def _propagate(nodes: list[Any], roots: Sequence[Any], needs: Sequence[int]) -> 
                     wanted = Need.EXACT - wanted if slope < 0 else Need.EXACT
                 if _has_domain(node) and not arg.is_nonneg():
                     wanted |= Need.LOWER  # a stand-in that is too high would hide a negative base
+                if isinstance(node, (cp.nlp.tan, cp.nlp.atanh)):  # bounded on both sides
+                    wanted = Need.EXACT
                 need[id(arg)] = need.get(id(arg), 0) | wanted
     _check_indicators(nodes, need)
     return need
@@ -289,7 +312,10 @@ def _check_indicators(nodes: list[Any], need: dict[int, int]) -> None:
 
 
 def _has_domain(node: Any) -> bool:
-    return isinstance(node, internals.Power) and not is_square(node)
+    if isinstance(node, internals.Pnorm):
+        return node.p < 1
+    kinds = (internals.Power, internals.GeoMean, cp.log, cp.xexp, cp.rel_entr)
+    return isinstance(node, kinds) and not is_square(node)
 
 
 def _slope(node: Any, i: int) -> int:

@@ -18,6 +18,7 @@ from cvxpy.atoms.affine.diag import diag_mat
 from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap, hermitian_wrap, nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.atom import Atom
@@ -34,6 +35,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS as COMPLEX_RULES
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS as CONE_RULES
+from cvxpy.reductions.dnlp2smooth.canonicalizers import SMOOTH_CANON_METHODS as SMOOTH_RULES
 from cvxpy.reductions.solution import Solution
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
@@ -47,6 +49,7 @@ __all__ = [
     "DivExpression",
     "GeoMean",
     "MulExpression",
+    "NegExpression",
     "PartialProblem",
     "Pnorm",
     "Power",
@@ -116,6 +119,11 @@ def cone_rule(node: Any) -> Callable[..., tuple[Any, list[Any]]] | None:
     if isinstance(node, cp.Constraint):
         return ApproxCone2Cone.CANON_METHODS.get(type(node))
     return None if isinstance(node, special_index) else CONE_RULES.get(type(node))
+
+
+def geo_mean_factors(atom: Any, argument: Any) -> tuple[Any, list[float]]:
+    """An expression with a row for each factor that has a weight, and those weights."""
+    return atom._aligned_arg(argument), [float(weight) for weight in atom.w]
 
 
 def split_complex(atom: Any, real: list[Any], imaginary: list[Any]) -> tuple[Any, Any] | None:
@@ -258,6 +266,12 @@ def has_mip_solver(problem: cp.Problem) -> bool:
     except cp.SolverError:
         return False
     return True
+
+
+def takes_nlp(problem: cp.Problem) -> bool:
+    """Whether `nlp=True` has a smooth form for each atom, on the side where it stands."""
+    smooth = (AffAtom, cp.Variable, cp.Constant, cp.Parameter, *SMOOTH_RULES)
+    return all(issubclass(atom, smooth) for atom in problem.atoms()) and problem.is_dnlp()
 
 
 def is_plain(node: Any) -> bool:

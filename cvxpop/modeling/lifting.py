@@ -12,12 +12,16 @@ from cvxpop.modeling import constraints, internals
 from cvxpop.modeling.builder import Need, TapeBuilder
 from cvxpop.modeling.complex_parts import ComplexParts, embedded
 from cvxpop.modeling.constraints import ReadDual
-from cvxpop.modeling.graph import Graph, leaf_value
+from cvxpop.modeling.graph import Graph, dense, leaf_value
 from cvxpop.modeling.limits import check_size
-from cvxpop.modeling.normalize import Normalizer
+from cvxpop.modeling.normalize import Normalizer, integer_power, is_norm, square_of_root
 from cvxpop.modeling.refusals import UnliftableError
 from cvxpop.modeling.rules import RULES
 from cvxpop.modeling.source import Source
+from cvxpop.readout import Readout
+
+SIMPLE_ROOT = 4  # beyond this denominator, the powers of a root are too badly scaled
+MAX_ROOT = 64  # a root of degree n costs log n products, and loses n-fold accuracy
 
 
 class Canonicalized(NamedTuple):
@@ -29,6 +33,7 @@ class Canonicalized(NamedTuple):
     frozen: bool  # whether the Parameters' present values are built in
     placements: list[tuple[Ints | None, Ints | None]]  # each variable's real and imaginary nodes
     readers: list[ReadDual]  # one for each constraint
+    readout: Readout
 
 
 class _RealForm(NamedTuple):
@@ -39,20 +44,23 @@ class _RealForm(NamedTuple):
     dual: Callable[[Any], Any]
 
 
-def lift(problem: cp.Problem, source: Source) -> Canonicalized:
-    """Keep the Parameters open if possible. Failing that their values may settle a sign."""
+def lift(problem: cp.Problem, source: Source, as_polynomial: bool = False) -> Canonicalized:
+    """Keep the Parameters open if possible. Failing that their values may settle a sign.
+
+    `as_polynomial` asks for products wherever they can serve, even if a function solves better.
+    """
     check_size(source.graph)
     _check_ids(source)
     origins: list[dict[int, Any]] = []
     try:
         if not source.has_rigid_parameter:
             try:
-                return _lift(source, False, origins)
+                return _lift(source, False, as_polynomial, origins)
             except UnliftableError:
                 if not source.parameters or any(leaf_value(p) is None for p in source.parameters):
                     raise
         source.check_data()
-        return _lift(source, True, origins)
+        return _lift(source, True, as_polynomial, origins)
     except UnliftableError as error:
         raise error.explain(problem, origins) from None
 
@@ -69,7 +77,9 @@ def _check_ids(source: Source) -> None:
             )
 
 
-def _lift(source: Source, frozen: bool, origins: list[dict[int, Any]]) -> Canonicalized:
+def _lift(
+    source: Source, frozen: bool, as_polynomial: bool, origins: list[dict[int, Any]]
+) -> Canonicalized:
     parts = ComplexParts(source.graph)
     forms = [_real_form(constraint, parts) for constraint in source.constraints]
     definite = [v for v in source.variables if v.is_complex() and (v.is_psd() or v.is_nsd())]
@@ -81,11 +91,18 @@ def _lift(source: Source, frozen: bool, origins: list[dict[int, Any]]) -> Canoni
     normal = Normalizer(graph, frozen)
     origins[:] = [normal.origin, parts.origin]
 
-    builder = TapeBuilder(RULES, parts.skew)
+    builder = TapeBuilder(RULES, parts.skew, MAX_ROOT if as_polynomial else SIMPLE_ROOT)
     builder.lift(variables, [Need.EXACT] * len(variables))
     needs = [Need.UPPER if source.sense > 0 else Need.LOWER]
     needs += [need for form in forms for need in constraints.needs(form.constraint)]
-    stand_ins = iter(builder.lift([normal.of(root) for root in [objective, *sides]], needs, True))
+    roots = [
+        arg for form in forms for arg in _squared(form.constraint, list(map(normal.of, form.args)))
+    ]
+    objective = normal.of(objective)
+    square = None if as_polynomial else square_of_root(objective, source.sense)
+    if square is not None:  # it has the same minimizers, and needs no cone
+        objective = source.sense * square
+    stand_ins = iter(builder.lift([objective, *roots], needs, True))
     cost = next(stand_ins)
     readers = [_state(builder, form, [next(stand_ins) for _ in form.args]) for form in forms]
 
@@ -98,7 +115,32 @@ def _lift(source: Source, frozen: bool, origins: list[dict[int, Any]]) -> Canoni
         tuple(None if part is None else builder.nodes(part) for part in parts.of(variable))
         for variable in source.variables
     ]
-    return Canonicalized(builder, coefficients, parameters, frozen, placements, readers)
+    return Canonicalized(
+        builder,
+        coefficients,
+        parameters,
+        frozen,
+        placements,
+        readers,
+        Readout(source.sense, square is not None),
+    )
+
+
+def _squared(constraint: cp.Constraint, args: list[Any]) -> list[Any]:
+    """Compare norm(x)^2 / 2c with c / 2, in place of a norm and a constant c > 0.
+
+    That needs no cone and no root. Where it binds it has the same slope, and so the same dual.
+    """
+    if isinstance(constraint, (kinds.Equality, kinds.Inequality)):
+        for order in (1, -1):
+            norm, radius = args[::order]
+            if is_norm(norm) and isinstance(radius, cp.Constant):
+                c = dense(radius.value)
+                if np.all((c > 0) & (c < np.inf)):
+                    return [cp.multiply(0.5 / c, integer_power(norm, 2)), cp.Constant(c / 2)][
+                        ::order
+                    ]
+    return args
 
 
 def _state(builder: TapeBuilder, form: _RealForm, args: list[Any]) -> ReadDual:

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpop.modeling import internals, signs
-from cvxpop.modeling.graph import Graph, arguments, constant_value, walk
+from cvxpop.modeling.graph import Graph, arguments, constant_value, dense, walk
 from cvxpop.modeling.internals import DivExpression, Pnorm, Power, Promote
 from cvxpop.modeling.limits import check_exponent
 
@@ -86,11 +86,41 @@ def _attributes(node: Any) -> dict[str, bool]:
     return attributes | ({"nonneg": True} if node.is_nonneg() else {"nonpos": node.is_nonpos()})
 
 
+def is_norm(node: Any) -> bool:
+    """Whether a node is a 2-norm, as the modulus of a complex number is too."""
+    node = node.args[0] if isinstance(node, cp.reshape) else node
+    return isinstance(node, Pnorm) and node.p == 2
+
+
+def square_of_root(node: Any, factor: float) -> Any:
+    """The square of `factor * node`, if that scalar is a positive multiple of a norm or a root."""
+    while node.args and all(arg.size == 1 for arg in node.args):
+        constants = [arg for arg in node.args if isinstance(arg, cp.Constant)]
+        if isinstance(node, cp.multiply) and len(constants) == 1:
+            factor *= dense(constants[0].value).item()
+        elif isinstance(node, internals.NegExpression):
+            factor = -factor
+        elif not isinstance(node, (cp.reshape, cp.Sum)):
+            break
+        (node,) = (arg for arg in node.args if not isinstance(arg, cp.Constant))
+    if not 0 < factor < np.inf:
+        return None
+    if is_norm(node):
+        return factor**2 * cp.sum(_square(node))
+    is_root = isinstance(node, Power) and node.p.value == 0.5
+    if is_root and _is_nonneg(node.args[0]):
+        return factor**2 * cp.sum(node.args[0])
+    return None
+
+
+def _is_nonneg(node: Any) -> bool:
+    return [each.is_nonneg() for each in walk([node])][-1]  # from the leaves up, without recursion
+
+
 def _under_modulus(node: Any) -> Any:
     """The argument of an absolute value or a 2-norm, whose squares have the same sum."""
     node = node.args[0] if isinstance(node, cp.reshape) else node
-    is_norm = isinstance(node, Pnorm) and node.p == 2
-    return node.args[0] if is_norm or isinstance(node, cp.abs) else None
+    return node.args[0] if is_norm(node) or isinstance(node, cp.abs) else None
 
 
 def _square(base: Any) -> Any:

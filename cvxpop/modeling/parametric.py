@@ -29,12 +29,12 @@ class Dependence(NamedTuple):
 
 
 class ParametricModel:
-    def __init__(self, problem: cp.Problem, source: Source) -> None:
-        canonical = lift(problem, source)
+    def __init__(self, problem: cp.Problem, source: Source, as_polynomial: bool = False) -> None:
+        canonical = lift(problem, source, as_polynomial)
         builder = canonical.builder
         self.source, self._canonical = source, canonical
         self._frozen_at = self.source.parameter_values() if canonical.frozen else None
-        self._guesses = builder.guesses
+        self._guesses, self.readout = builder.guesses, canonical.readout
         self._assemble_terms()
         self._assemble_bounds()
         self._cones = Cones(
@@ -62,6 +62,8 @@ class ParametricModel:
         terms += [Terms(empty, zeros, zeros, np.zeros(empty.size)), *builder.terms]
         owner, left, right, coef = map(np.concatenate, zip(*terms))
         self._tape = from_terms(builder.size, owner, left, right, coef)
+        for nodes, function in builder.functions:
+            self._tape.function[self._tape.ptr[nodes]] = function
         constant = np.full(coef.size - row.size, -1)
         self._parameter = np.append(parameter, constant)[owner.argsort(kind="stable")]
         entries = sum(each.size for each, _ in self._canonical.parameters)

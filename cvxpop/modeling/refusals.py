@@ -5,6 +5,9 @@ from typing import Any
 import cvxpy as cp
 
 from cvxpop.errors import NotPolynomialError
+from cvxpop.model.model import changed
+from cvxpop.modeling import internals
+from cvxpop.modeling.bilinear import Bilinear
 from cvxpop.modeling.graph import arguments, walk
 
 _LONGEST = 200  # characters of one expression in a message
@@ -29,17 +32,47 @@ class UnliftableError(Exception):
             if any(node is other for other in walk([part])):
                 place = f"{name}, {_describe(part)}"
                 break
-        return NotPolynomialError(
-            f"{_describe(node)} {self.reason}. It is in {place}. Rewrite it with sums, products "
-            "and ratios, or try problem.solve(nlp=True), which takes other smooth functions."
-        )
+        advice = "Rewrite it with sums, products, ratios and smooth functions"
+        advice += ", or try problem.solve(nlp=True)." if _takes_nlp(problem) else "."
+        return NotPolynomialError(f"{_describe(node)} {self.reason}. It is in {place}. {advice}")
 
 
-def _describe(node: Any) -> str:
+def _takes_nlp(problem: cp.Problem) -> bool:
+    """`nlp=True` would ignore integers, and drop a kind of constraint that it does not know."""
+    known = (cp.constraints.Equality, cp.constraints.Inequality)
+    parts = [problem.objective, *problem.constraints]
+    if max(map(_printed_nodes, parts)) > _MOST_NODES or problem.is_mixed_integer():
+        return False
+    return all(isinstance(c, known) for c in problem.constraints) and internals.takes_nlp(problem)
+
+
+class _Array(cp.Parameter):
+    """Stands for a constant in a message."""
+
+    def name(self) -> str:
+        return f"array{self.shape}".replace(",)", ")")
+
+
+def _printed_nodes(node: Any) -> int:
     sizes: dict[int, int] = {}
     for each in walk([node]):
         sizes[id(each)] = 1 + sum(sizes[id(arg)] for arg in arguments(each))
-    if sizes[id(node)] > _MOST_NODES:
+    return sizes[id(node)]
+
+
+def _describe(node: Any) -> str:
+    if _printed_nodes(node) > _MOST_NODES:
         return f"{type(node).__name__}(...)"
-    text = " ".join(str(node).split())
+    shown: dict[int, Any] = {}
+    for each in walk([node]):
+        args = [shown[id(arg)] for arg in arguments(each)]
+        if isinstance(each, cp.Constant) and each.ndim:
+            shown[id(each)] = _Array(each.shape)
+        elif isinstance(each, (internals.PartialProblem, internals.indicator)):
+            shown[id(each)] = cp.Variable(name=f"{type(each).__name__}(...)")
+        elif isinstance(each, Bilinear):
+            shown[id(each)] = each.copy(args)
+        else:  # a copy that is not validated
+            shown[id(each)] = changed(each, args=args) if args else each
+    text = " ".join(str(shown[id(node)]).split())
     return text if len(text) <= _LONGEST else text[:_LONGEST] + "..."

@@ -21,8 +21,8 @@ class Flat(NamedTuple):
 
     def with_cost(self, model: Model) -> "Flat":
         """Take on the cost that `model` puts on its variables."""
-        cost = self.model.cost.copy()
-        cost[: self.first_inner] = model.cost[: self.first_inner]
+        cost, count = self.model.cost.copy(), model.free.size + 1
+        cost[:count] = model.cost[:count]
         return Flat(self.model.with_cost(cost), self.first_inner, self.first_output)
 
 

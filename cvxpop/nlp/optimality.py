@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, kernel
+from cvxpop.model.cone_projection import balancing, projected
 from cvxpop.model.model import Duals, Model
 from cvxpop.model.tape import ONE, Tape, backward, scatter, term_curvature, term_slopes, term_value
 from cvxpop.nlp.flatten import Flat
@@ -125,6 +126,9 @@ class Point(NamedTuple):
         other_stationary = other.error <= STATIONARY
         if stationary != other_stationary:
             exact, rough = (self, other) if stationary else (other, self)
+            margin = (
+                SAME_OBJECTIVE * exact.scale
+            )  # without multipliers the other scale may be far off
             allowed = 10 * margin + 2 * rough.violation * exact.sensitivity
             return stationary == (exact.objective <= rough.objective + allowed)
         if not stationary:
@@ -142,30 +146,56 @@ class Point(NamedTuple):
 
 def measure(model: Model, tolerances: Tolerances, x: Floats, duals: Duals) -> Point:
     """Judge x, whose defined nodes are up to date. The variables' bounds get new multipliers."""
-    work, cones = np.empty((5, x.size)), model.cones
-    y = scatter(x.size, model.rows.node, model.rows.gain * duals.rows)
-    work[0] = tolerances.cost
+    cones = model.cones
     if cones.cones:
-        work[0] -= scatter(x.size, cones.node, cones.gain * duals.cones)
+        duals = Duals(duals.rows, _in_dual_cones(model, tolerances, x, duals.cones))
+    work, y = _multipliers(model, tolerances, duals)
     point = Point(x, duals, *assess(model.tape, tolerances, x, y, work))
-    violation, error, scale = point.violation, point.error, point.scale
     if model.integer.size:  # they are held by being integers, not by their bounds
         y[model.integer] = 0.0
-    if cones.cones and violation < np.inf:
-        starts, terms = cones.starts(), np.maximum(work[4], tolerances.floor)[cones.node]
-        largest = np.maximum.reduceat(abs(cones.gain) * terms, starts).clip(1e-300, 1.0)
-        gain = cones.gain / largest.repeat([cone.size for cone in cones.cones])
-        violation = max(violation, cones._replace(gain=gain).violation(x))
-        slackness = abs(np.add.reduceat(duals.cones * cones.gain * x[cones.node], starts)).sum()
-        error = max(error, slackness / scale) if slackness < np.inf else np.inf
-    duals = Duals(model.row_duals(y), duals.cones)
-    return point._replace(duals=duals, violation=violation, error=error)
+    if cones.cones and point.violation < np.inf:
+        point = _with_cones(model, point, np.maximum(work[4], tolerances.floor))
+    return point._replace(duals=Duals(model.row_duals(y), duals.cones))
+
+
+def _multipliers(model: Model, tolerances: Tolerances, duals: Duals) -> tuple[Floats, Floats]:
+    """The `work` and the `y` that `assess` takes."""
+    work, cones = np.empty((5, model.size)), model.cones
+    work[0] = tolerances.cost
+    if cones.cones:
+        work[0] -= scatter(model.size, cones.node, cones.gain * duals.cones)
+    return work, scatter(model.size, model.rows.node, model.rows.gain * duals.rows)
+
+
+def _in_dual_cones(model: Model, tolerances: Tolerances, x: Floats, z: Floats) -> Floats:
+    """The nearest valid multipliers. What they lose shows as a slope of the Lagrangian."""
+    node, gain, _ = model.cones
+    sizes = abs(gain) * np.maximum(abs(x), tolerances.floor / VANISHED_ROW)[node]
+    factors = balancing(model.cone_table, sizes)
+    z = z + factors * projected(model.cone_table, -z / factors)
+    return z if np.isfinite(z).all() else np.zeros(z.size)
+
+
+def _with_cones(model: Model, point: Point, terms: Floats) -> Point:
+    """Count in the cones as `assess` counts in the rows, given the size of each node's terms."""
+    (node, gain, _), table, z = model.cones, model.cone_table, point.duals.cones
+    s, sizes, starts = gain * point.x[node], abs(gain) * terms[node], table.ptr[:-1]
+    factors = balancing(table, np.minimum(np.maximum(1.0, FINEST_ROW * sizes), sizes))
+    excess = projected(table, factors * s) - factors * s
+    violation = np.sqrt(2 * np.add.reduceat(excess**2, starts).max())  # at least norm(x) - t
+    rounding = ROUNDING / KKT_TARGET * np.add.reduceat(abs(z) * sizes, starts)
+    gap = np.maximum(abs(np.add.reduceat(z * s, starts)) - rounding, 0.0).sum()
+    return point._replace(
+        violation=max(point.violation, violation) if violation < np.inf else np.inf,
+        error=max(point.error, gap / point.scale) if gap < np.inf else np.inf,
+        gain_by_violation=point.gain_by_violation + float(abs(z @ (excess / factors))),
+        sensitivity=point.sensitivity + float(abs(z / factors).sum()),
+    )
 
 
 def uncancelled_slopes(model: Model, tolerances: Tolerances, point: Point) -> Floats:
     """The slopes that make a point flat, by variable, and zero for the others."""
-    work, y = np.empty((5, point.x.size)), model.node_duals(point.duals)
-    work[0] = tolerances.cost
+    work, y = _multipliers(model, tolerances, point.duals)
     assess(model.tape, tolerances, point.x, y, work)
     return work[2, : tolerances.size.size]
 
@@ -185,7 +215,7 @@ def assess(
     parts[ONE] = 1.0
     for j in range(1, x.size):
         objective += tolerances.cost[j] * x[j]  # NaN if any node is not finite
-        terms[j], direct[j], indirect[j] = abs(slope[j]), 0.0, 0.0
+        terms[j], direct[j], indirect[j] = max(abs(slope[j]), abs(tolerances.cost[j])), 0.0, 0.0
         parts[j] = largest = abs(x[j]) if j < first else 0.0
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
             term = abs(term_value(tape, t, x))

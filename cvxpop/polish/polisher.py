@@ -12,27 +12,27 @@ from cvxpop.nlp.optimality import Point, Tolerances
 from cvxpop.polish import newton
 from cvxpop.polish.barrier import Barrier
 from cvxpop.polish.choice import Choice
-from cvxpop.polish.convex_steps import ConvexSteps
 from cvxpop.polish.matrix_free import MatrixFree
 from cvxpop.polish.paths import STIFF_PATH, Path
+from cvxpop.polish.through_cones import through_smooth_form
 from cvxpop.recorder import Recorder
 
 
 class PolishSetup(NamedTuple):
-    """What all starts share. A model with cones has no choice of method, and takes convex steps."""
+    """What all starts share."""
 
-    choice: Choice | None
+    choice: Choice
 
     def new_buffers(self) -> newton.Buffers | None:
-        is_factored = self.choice is not None and self.choice.sweeps is None
-        return newton.buffers(self.choice.system) if self.choice and is_factored else None
+        return newton.buffers(self.choice.system) if self.choice.sweeps is None else None
 
     def describe(self) -> str:
-        return self.choice.describe() if self.choice else "convex steps"
+        return self.choice.describe()
 
 
 def set_up_polish(flat: Flat) -> PolishSetup:
-    return PolishSetup(None if flat.model.cones.cones else Choice(flat))
+    """`flat` has no cones."""
+    return PolishSetup(Choice(flat))
 
 
 class Polisher:
@@ -61,11 +61,9 @@ class Polisher:
         nlp, choice, model = self._nlp, self._setup.choice, self._nlp.flat.model
         if point.violation == np.inf or self._recorder.deadline.stopped():
             return point, None
-        if choice is None:
-            work = 8e5 + 1e4 * model.size + 2e3 * model.tape.coef.size + model.cones.work()
-            steps = ConvexSteps(nlp.flat, tolerances, point, nlp.feas_tol)
-            self._recorder.run(steps, work, "polish", lambda: _record(steps.point()))
-            return nlp.measure(steps.point().x, steps.point().duals), None
+        if nlp.smooth is not None:
+            smooth = Polisher(nlp.without_cones, self._setup, self._buffers, self._recorder)
+            return through_smooth_form(nlp, smooth._run, point, path, tolerances)
 
         y = model.node_duals(point.duals) if path.warm else 0.0
         if choice.sweeps is not None:

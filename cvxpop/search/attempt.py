@@ -19,6 +19,8 @@ from cvxpop.search.job import Job, Stages, Workspace
 from cvxpop.search.plan import THROUGH_ADMM, Plan
 from cvxpop.search.starts import InitialPoint, beside
 
+INWARD = 1e-2  # of the way back to the initial point, which is inside the bounds
+
 
 class Outcome(NamedTuple):
     point: Point
@@ -128,6 +130,8 @@ def _admm(
         if nlp.has_escaped(last):
             return run, last
     point = nlp.measure(run.variables(best=True), run.duals())
+    if point.violation == np.inf:  # it may be on the edge of a function's domain
+        point = nlp.measure(nlp.variables(point) * (1 - INWARD) + INWARD * initial.x, point.duals)
     return run, point if point.violation < np.inf else nlp.measure(initial.x)
 
 

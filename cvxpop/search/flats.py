@@ -11,7 +11,14 @@ import numpy as np
 
 from cvxpop.jit import Floats
 from cvxpop.model.model import Model
-from cvxpop.nlp.optimality import SAME_MINIMUM, STATIONARY, Point, Tolerances, uncancelled_slopes
+from cvxpop.nlp.optimality import (
+    SAME_MINIMUM,
+    STATIONARY,
+    Point,
+    Tolerances,
+    measure,
+    uncancelled_slopes,
+)
 
 MOST_ALONE = 8  # variables followed one by one, since those in a true minimum hold back the rest
 MOST_DOUBLINGS = 40  # from a flat point's distance to zero to far beyond any size
@@ -35,5 +42,10 @@ def descents(model: Model, tolerances: Tolerances, point: Point) -> Iterator[Flo
                 break
             least = value
             if level - least > SAME_MINIMUM * point.scale:
-                yield trial[: x.size]
+                # The Lagrangian is blind to a cone's curvature, so far outside one it says nothing.
+                is_near = (
+                    not model.cones.cones
+                    or measure(model, tolerances, trial, point.duals).violation <= 1
+                )
+                yield from [trial[: x.size]] if is_near else []
                 break

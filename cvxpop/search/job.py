@@ -10,6 +10,7 @@ from cvxpop.local_search.incidence import Incidence, incidence_of
 from cvxpop.model.model import Box, Model
 from cvxpop.nlp.nlp import Nlp, nlp_of
 from cvxpop.polish.polisher import Polisher, PolishSetup, set_up_polish
+from cvxpop.readout import Readout
 from cvxpop.recorder import Recorder
 from cvxpop.search.starts import Hints
 
@@ -36,7 +37,7 @@ def set_up(model: Model, reachable: Box, variant: Variant, polish: bool, feas_to
     admm = set_up_admm(model, reachable, nlp.tolerances.size, variant)
     if not polish:
         return Stages(nlp, admm, None, None)
-    return Stages(nlp, admm, set_up_polish(nlp.flat), incidence_of(nlp.flat))
+    return Stages(nlp, admm, set_up_polish(nlp.without_cones.flat), incidence_of(nlp.flat))
 
 
 class Workspace:
@@ -53,8 +54,8 @@ class Job(NamedTuple):
     stages: Stages
     hints: Hints
     criteria: StoppingCriteria
-    sense: float  # -1 under Maximize, for the objectives that the user is shown
+    readout: Readout
     history: bool
 
     def recorder(self, deadline: Deadline, listeners: Listeners | None = None) -> Recorder:
-        return Recorder(deadline, self.sense, self.history, listeners)
+        return Recorder(deadline, self.readout, self.history, listeners)

@@ -202,7 +202,7 @@ class Multistart:
             best = self.incumbent.point
             residuals = best.violation, best.error, math.nan
             record = Iteration(
-                "start", outcome.iterations, self.job.sense * best.objective, *residuals
+                "start", outcome.iterations, self.job.readout.shown(best.objective), *residuals
             )
             self._listeners.tell(self.count - 1, record)
 
@@ -212,7 +212,7 @@ class Multistart:
 
     def _summary(self, outcome: Outcome) -> Start:
         point = outcome.point
-        return Start(self.job.sense * point.objective, point.violation, outcome.iterations)
+        return Start(self.job.readout.shown(point.objective), point.violation, outcome.iterations)
 
     def _count_time(self, outcome: Outcome) -> None:
         self.admm_seconds += outcome.admm_seconds

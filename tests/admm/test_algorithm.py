@@ -49,7 +49,8 @@ def test_the_conic_x_steps_keep_every_cone(solver, monkeypatch):
         monkeypatch.setattr("cvxpop.admm.setup.DIRECT_STEPS", {})
         solver = cp.CLARABEL
     x, y, S = cp.Variable(), cp.Variable(), np.array([[1, 2, 0.5], [2, 0, 1], [0.5, 1, 2]])
-    constraints = [x * y * np.eye(3) >> S, cp.exp(-x) <= 0.9, cp.norm(cp.hstack([x, y])) <= 9]
+    constraints = [x * y * np.eye(3) >> S, cp.ExpCone(-x, cp.Constant(1), cp.Constant(0.9))]
+    constraints += [cp.SOC(cp.Constant(9), cp.hstack([x, y]))]
     problem = cp.Problem(cp.Minimize(x**2 + y**2), constraints)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -103,11 +104,3 @@ def test_the_relaxed_variant_keeps_inequalities_exact():
         problem.solve(method="admm4pop", gamma=1.0, **{**AS_PUBLISHED, "rho": 10})
     assert x.value + y.value == close(3)
     assert problem.constraints[0].violation() > 0.1
-
-
-def test_osqp_refuses_cones():
-    x = cp.Variable(2)
-    with pytest.raises(ValueError, match="CLARABEL"):
-        cp.Problem(cp.Minimize(x[0] * x[1]), [cp.norm(x) <= 1]).solve(
-            method="admm4pop", solver=cp.OSQP
-        )

@@ -48,3 +48,27 @@ def test_a_cone_has_the_dual_that_the_convex_solver_gives(cone):
     solve(cost, [constraint, cube**3 == u[0] + 9], best_of=1, warm_start=False)
     for mine, theirs in zip(constraint.dual_variables, reference.dual_variables):
         assert np.ravel(mine.value) == close(np.ravel(theirs.value), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("objective", "factor"),
+    [
+        (lambda r: cp.Minimize(cp.norm(r)), 1),
+        (lambda r: cp.Maximize(-3 * cp.norm(r)), -3),
+        (lambda r: cp.Minimize(cp.sqrt(cp.sum_squares(r) / 4)), 0.5),
+    ],
+)
+def test_a_lone_norm_is_solved_by_its_square_and_reported_as_written(objective, factor):
+    """The hyperbola x * y == c is at distance sqrt(2 c) from the origin."""
+    x = cp.Variable(2, bounds=[0, 9])
+    problem = solve(objective(x), [x[0] * x[1] == 8], bound=True, history=True)
+    found = problem.solver_stats.extra_stats
+    values = problem.value, found.starts[0].objective, found.history[-1].objective, found.bound
+    assert values == close([4 * factor] * 4, 1e-4) and found.certified
+    assert problem.constraints[0].dual_value == close(-abs(factor) / 4)
+
+
+def test_a_norm_that_vanishes_has_duals_of_zero():
+    x = cp.Variable(2)
+    problem = solve(cp.Minimize(cp.norm(x - np.array([2, 4]))), [x[0] * x[1] == 8])
+    assert [problem.value, problem.constraints[0].dual_value] == close([0, 0])

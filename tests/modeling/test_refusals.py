@@ -6,21 +6,22 @@ import pytest
 
 import cvxpop
 
+DATA = np.arange(6.0).reshape(3, 2)
 REFUSED = {
-    "exp": lambda x, y: cp.exp(x) * cp.log(y) == 1,
-    "log": lambda x, y: cp.log(x * y) <= 1,
-    "entr": lambda x, y: cp.entr(x) == y,
-    "sin": lambda x, y: cp.nlp.sin(x) * y <= 1,
+    "ceil": lambda x, y: cp.ceil(x * y) <= 1,
+    "tr_inv": lambda x, y: cp.tr_inv(DATA.T @ DATA * x) >= y,
+    "dotsort": lambda x, y: cvxpop.Bilinear(cp.dotsort(DATA * x, [1, 2]), y, DATA),
 }
 
 
 @pytest.mark.parametrize("atom", REFUSED)
-def test_what_cannot_be_lifted_is_named_and_changes_nothing(atom):
+def test_what_cannot_be_lifted_is_named_in_one_line_and_changes_nothing(atom):
     x, y = cp.Variable(name="x", value=2.0), cp.Variable(name="y")
     problem = cp.Problem(cp.Minimize(x * y), [x >= 0, REFUSED[atom](x, y)])
     assert not cvxpop.is_pop(problem)
-    with pytest.raises(cvxpop.NotPolynomialError, match=f"^{atom}.*constraint 1.*nlp=True"):
+    with pytest.raises(cvxpop.NotPolynomialError, match=f"^{atom}.*constraint 1") as refusal:
         problem.solve(method="admm4pop")
+    assert not any(part in str(refusal.value) for part in ("\n", "[[", "nlp=True"))
     assert (x.value, y.value, problem.status) == (2.0, None, None)
 
 
@@ -60,7 +61,7 @@ def test_too_many_products_are_refused_before_they_are_made():
 def test_the_standard_form_refuses_what_it_cannot_hold():
     x = cp.Variable(2)
     with pytest.raises(ValueError, match="cones or integers"):
-        cvxpop.to_qop(cp.Problem(cp.Minimize(x[0] * x[1]), [cp.norm(x) <= 1]))
+        cvxpop.to_qop(cp.Problem(cp.Minimize(x[0] * x[1]), [cp.norm(x) <= x[0] + 1]))
 
 
 @pytest.mark.parametrize(

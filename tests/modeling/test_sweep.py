@@ -96,7 +96,7 @@ CALLS = REAL | {f"{name}, complex": call for name, call in COMPLEX.items()}
 CALLS |= {f"{name}, 3 axes": call for name, call in ALONG_AN_AXIS.items()}
 # Atoms for quasiconvex and geometric programs, which are refused on either side.
 NEVER = "ceil floor sign length one_minus_pos diff_pos condition_number eye_minus_inv resolvent "
-NEVER += "pf_eigenvalue gen_lambda_max dist_ratio gmatmul asinh atanh cos normcdf sin sinh tan tanh"
+NEVER += "pf_eigenvalue gen_lambda_max dist_ratio gmatmul"
 
 
 def test_the_sweep_has_every_public_atom():

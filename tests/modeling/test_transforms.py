@@ -17,7 +17,7 @@ def test_an_indicator_in_a_sum_binds():
 @pytest.mark.parametrize("hide", [cp.minimum, lambda a, b: -cp.maximum(-a, -b), cp.multiply])
 def test_an_indicator_whose_infinity_may_be_hidden_is_refused(hide):
     x = cp.Variable(bounds=[-5, 5])
-    with pytest.raises(cvxpop.NotPolynomialError, match="^Indicator"):
+    with pytest.raises(cvxpop.NotPolynomialError, match="^indicator"):
         solve(cp.Minimize(hide(indicator([x >= 1]) + x, x**2)))
 
 

@@ -1,0 +1,103 @@
+"""Leaves, affine atoms, and the convex atoms that are left to cvxpy."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpop.jit import Floats, Ints
+from cvxpop.modeling import internals
+from cvxpop.modeling.builder import Need, Rule, TapeBuilder, fits
+from cvxpop.modeling.constraints import require
+from cvxpop.modeling.refusals import UnliftableError
+
+
+def _leaf(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
+    return node
+
+
+def _variable(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
+    builder.declare(node)
+    if node.attributes["PSD"] or node.attributes["NSD"]:
+        require(builder, [node >> 0 if node.attributes["PSD"] else node << 0])
+    return node
+
+
+def affine(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
+    if internals.cone_rule(node):
+        return convex(builder, node, args, need)
+    return node if all(new is old for new, old in zip(args, node.args)) else node.copy(args)
+
+
+def convex(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
+    """Leave an atom to cvxpy's own canonicalizer."""
+    rule = internals.cone_rule(node)
+    if rule is None:
+        raise UnliftableError(node, "is neither smooth nor a convex atom")
+    if not fits(node, need):
+        raise UnliftableError(node, "is accepted only on the side where it is convex")
+    stand_in, constraints = rule(node, args)
+    is_new = isinstance(stand_in, cp.Variable) and stand_in.id not in builder.offsets
+    inputs = [builder.nodes(arg) for arg in args] if is_new else []
+    require(builder, constraints)
+    (result,) = builder.lift([stand_in], [need])
+    if is_new:
+        builder.guess(
+            stand_in, lambda x: value_of(node, [x[each] for each in inputs], stand_in.shape)
+        )
+    return keep_sign(builder, node, result, need)
+
+
+def value_of(atom: Any, args: list[Floats], shape: tuple[int, ...]) -> Floats:
+    if not all(np.isfinite(arg).all() for arg in args):
+        return np.full(shape, np.nan)
+    return np.reshape(internals.numeric(atom)(args), shape, order="F")
+
+
+def keep_sign(builder: TapeBuilder, node: Any, result: Any, need: int) -> Any:
+    """The atoms above a stand-in are monotone in it only while it has the sign of the original."""
+    if need == Need.LOWER and node.is_nonneg():
+        builder.bound(builder.nodes(result), 0.0, np.inf)
+    if need == Need.UPPER and node.is_nonpos():
+        builder.bound(builder.nodes(result), -np.inf, 0.0)
+    return result
+
+
+def gather(nodes: Ints, axis: Any) -> Ints:
+    """Make the axes that an atom reduces one last axis."""
+    axes = range(nodes.ndim) if axis is None else np.atleast_1d(axis)
+    moved = np.moveaxis(nodes, list(axes), range(-len(axes), 0))
+    return moved.reshape(*moved.shape[: nodes.ndim - len(axes)], -1)
+
+
+def _indicator(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
+    """Its constraints are lifted among the problem's own."""
+    if need != Need.UPPER:
+        raise UnliftableError(node, "is not convex where it stands")
+    return cp.Constant(0.0)
+
+
+def _cumsum(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
+    """Each entry is defined from the last, where cvxpy would add variables and equalities."""
+    summands, result = builder.nodes(args[0]), builder.variable(node.shape)
+    nodes, axis = builder.nodes(result), node.axis or 0
+    builder.define(nodes.ravel(), summands.ravel(), 1.0)
+    along = np.atleast_1d(nodes).swapaxes(0, axis)
+    builder.define(along[1:].ravel(), along[:-1].ravel(), 1.0)
+    return result
+
+
+def _unknown(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
+    raise UnliftableError(node, "is a kind of expression that cvxpop cannot lift")
+
+
+RULES: dict[type, Rule] = {
+    cp.Variable: _variable,
+    cp.Constant: _leaf,
+    cp.Parameter: _leaf,
+    cp.cumsum: _cumsum,
+    internals.indicator: _indicator,
+    internals.AffAtom: affine,
+    internals.Atom: convex,
+    object: _unknown,
+}

@@ -1,0 +1,67 @@
+"""The functions of `model/functions.py`, and the atoms that are made of them."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpop.model.function_ranges import domain
+from cvxpop.model.functions import CODES
+from cvxpop.modeling.builder import Need, Rule, TapeBuilder, fits
+from cvxpop.modeling.constraints import require
+from cvxpop.modeling.rules.basic import convex, gather, keep_sign
+
+
+def applied(builder: TapeBuilder, function: float, argument: Any, nonneg: bool = False) -> Any:
+    """A function of an affine expression.
+
+    The methods keep the bounds of variables at every step, and other constraints only in the end.
+    So an argument that could leave the domain is a new variable, which is bounded to it.
+    """
+    (lower, upper), nodes = domain(function), builder.nodes(argument)
+    if upper < np.inf or lower > -np.inf and not builder.is_nonneg(argument):
+        inside = builder.variable(argument.shape)
+        builder.guess(inside, lambda x: np.clip(x[nodes], lower, upper))
+        builder.bound(builder.nodes(inside), lower, upper)
+        require(builder, [inside == builder.expression(nodes)])
+        return builder.function(function, builder.nodes(inside), nonneg)
+    return builder.function(function, nodes, nonneg)
+
+
+def _function(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
+    name = next(kind.__name__ for kind in type(node).__mro__ if kind.__name__ in CODES)
+    return applied(builder, CODES[name], args[0], nonneg=name in ("exp", "logistic", "normcdf"))
+
+
+def _xexp(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
+    builder.bound(builder.nodes(args[0]), 0.0, np.inf)  # its domain in cvxpy
+    return builder.exact(cp.multiply(args[0], cp.exp(args[0])))
+
+
+def _log_sum_exp(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
+    """A variable t with sum(exp(x - t)) == 1, in which nothing overflows."""
+    nodes = gather(builder.nodes(args[0]), node.axis)
+    nodes = nodes.reshape(-1, nodes.shape[-1])
+    t = builder.variable((len(nodes), 1))
+    builder.guess(t, lambda x: np.logaddexp.reduce(x[nodes], axis=1, keepdims=True))
+    total = cp.sum(cp.exp(builder.expression(nodes) - t), axis=1)
+    require(builder, [{Need.UPPER: total <= 1, Need.LOWER: total >= 1}.get(Need(need), total == 1)])
+    return keep_sign(builder, node, cp.reshape(t, node.shape, order="C"), need)
+
+
+def _relative_entropy(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
+    """As a cone it stays convex in both arguments at once, and holds where both are zero."""
+    x, y = args
+    if fits(node, need) and not (x.is_constant() or y.is_constant()):
+        return convex(builder, node, args, need)
+    entropy = -cp.entr(x) - cp.multiply(x, cp.log(y))
+    return builder.exact(entropy - x + y if isinstance(node, cp.kl_div) else entropy)
+
+
+RULES: dict[type, Rule] = {
+    **{getattr(cp.nlp, name, None) or getattr(cp, name): _function for name in CODES},
+    cp.xexp: _xexp,
+    cp.log_sum_exp: _log_sum_exp,
+    cp.rel_entr: _relative_entropy,
+    cp.kl_div: _relative_entropy,
+}

@@ -1,0 +1,43 @@
+"""Polish a model with cones in its smooth form, and leave that form's false stationary points.
+
+At such a point a multiplier lies outside the dual cone, and the new variables are at a saddle.
+Taking them afresh, a little inside the cone, gives Newton's method the direction that it lacked.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxpop.jit import Ints
+from cvxpop.nlp.nlp import Nlp
+from cvxpop.nlp.optimality import STATIONARY, Point, Tolerances
+from cvxpop.polish.paths import WARM_PATH, Path
+
+MARGIN_PER_MU = 1.0  # how far inside its cone a vector begins, as a share of its size
+MOST_ESCAPES = 3  # each leaves one saddle, and more than one in a row is rare
+
+Found = tuple[Point, Ints | None]  # with the variable that grew beyond all bounds, if one did
+Run = Callable[[Point, Path, Tolerances], Found]  # a method on the smooth form
+
+
+def through_smooth_form(nlp: Nlp, run: Run, point: Point, path: Path, held: Tolerances) -> Found:
+    assert nlp.smooth is not None
+    (smooth, maps), count, cones = nlp.smooth, nlp.flat.first_inner, nlp.flat.model.cones
+    lower, upper = smooth.tolerances.lower.copy(), smooth.tolerances.upper.copy()
+    lower[:count], upper[:count] = held.lower[:count], held.upper[:count]
+    tolerances = smooth.tolerances._replace(lower=lower, upper=upper)
+    usual = abs(cones.gain) * nlp.sizes[cones.node]
+    usual[usual == 0] = usual.max() or 1.0
+    best = None
+    for _ in range(1 + MOST_ESCAPES):
+        roots = maps.roots(cones.gain * point.x[cones.node], usual, MARGIN_PER_MU * path.mu)
+        duals = maps.smooth_duals(point.duals, smooth.flat.model.rows.node.size)
+        start = smooth.measure(np.append(nlp.variables(point), roots), duals)
+        found, runaway = run(start, path, tolerances)
+        point, path = nlp.measure(found.x, maps.duals(found.duals)), WARM_PATH
+        best = point if best is None else nlp.better(point, best)
+        is_saddle = smooth.is_feasible(found) and found.error <= STATIONARY < point.error
+        if not is_saddle:
+            break
+    assert best is not None
+    return best, runaway if runaway is not None and runaway.max() < count else None
