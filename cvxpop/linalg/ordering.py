@@ -17,9 +17,11 @@ from cvxpop.jit import Ints, inner, kernel, record
 # A hub's list would be read again for each of its neighbours, so hubs are set aside and go last.
 HUB_RATIO = 10  # to the mean degree, or to the root of the size
 LEAST_HUB_DEGREE = 100  # a shorter list is cheap to read
-# Meshes in three dimensions need half of these. A graph that needs more has a dense factor anyway.
-READS_PER_ENTRY = 100
-ROOM_PER_ENTRY = 8
+READS_PER_ENTRY = 100  # a mesh needs under 8, and a list just short of a hub's about half of these
+ROOM_PER_ENTRY = 8  # for the elements, of which a mesh needs far fewer
+# Meshes merge their nodes long before a clique has this many. Where it does, the rest of the factor
+# is dense in any order, so its reads count several times, to end the work soon.
+WIDE_CLIQUE, WIDE_READ = 200, 30
 
 _NONE = -1
 _NODE = record(
@@ -45,7 +47,8 @@ def minimum_degree(graph: sp.csr_array) -> Ints:
     nodes["weight"], nodes["twin"] = 1, np.arange(size)
     lists = np.empty(ROOM_PER_ENTRY * graph.nnz + 2 * size, dtype=np.int32)
     lists[: graph.nnz] = graph.indices
-    _eliminate(nodes, lists, graph.nnz, *np.full((2, size), _NONE))
+    reads = READS_PER_ENTRY * (graph.nnz + size)
+    _eliminate(nodes, lists, graph.nnz, reads, *np.full((2, size), _NONE))
     twin = nodes["twin"]
     while np.any(twin != twin[twin]):
         twin = twin[twin]
@@ -54,9 +57,11 @@ def minimum_degree(graph: sp.csr_array) -> Ints:
 
 
 @kernel
-def _eliminate(nodes: Any, lists: Ints, free: int, by_degree: Ints, by_checksum: Ints) -> None:
+def _eliminate(
+    nodes: Any, lists: Ints, free: int, reads: int, by_degree: Ints, by_checksum: Ints
+) -> None:
     """Give the nodes their steps, until all have one or the reads or the room are used up."""
-    reads, left, least, step = READS_PER_ENTRY * (free + nodes.size), nodes.size, 0, 0
+    left, least, step = nodes.size, 0, 0
     for i in range(nodes.size):
         _link(nodes, by_degree, i)
     while left > 0 and reads > 0 and free + left <= lists.size:
@@ -70,7 +75,7 @@ def _eliminate(nodes: Any, lists: Ints, free: int, by_degree: Ints, by_checksum:
         _form_element(nodes, lists, by_degree, pivot, free)
         clique = lists[free : free + pivot.length]
         for i in clique:
-            reads -= nodes[i].length
+            reads -= nodes[i].length * (WIDE_READ if clique.size > WIDE_CLIQUE else 1)
             left -= _update_list(nodes, lists, i, p)
         _merge_twins(nodes, lists, by_checksum, clique)
 

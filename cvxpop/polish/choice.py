@@ -13,9 +13,9 @@ from cvxpop.nlp.flatten import Flat
 from cvxpop.polish import newton
 from cvxpop.polish.sweeps import Sweeps
 
-CHEAP_STEP = 2e7  # nanoseconds; the barrier then ends within about a second
+CHEAP_STEP = 5e6  # nanoseconds; the barrier then ends within about a second
 FEW_CONSTRAINTS = 20  # each adds one large eigenvalue, and so about one step to each solve
-PRODUCTS_PER_STEP = 40  # that do the work of a barrier step, with few constraints
+PRODUCTS_PER_STEP = 20  # that do the work of a barrier step, with few constraints
 CONSTRAINED_PRODUCTS_PER_STEP = 2000  # and with many
 BARRIER_STEPS = 100  # a hard model's
 MOST_TERMS = 10_000_000  # the Newton matrix and its analysis take 400 bytes for each

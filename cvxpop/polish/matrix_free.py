@@ -19,7 +19,7 @@ from cvxpop.polish.newton_cg import NewtonCg
 KKT_TARGET = 1e-7  # well inside what `optimal` needs; each further digit takes a solve
 MOST_STEPS = 1000  # after which another start is a better bet
 MOST_IDLE_STEPS = 8  # failed steps, and rises of the penalty that end no nearer to a KKT point
-FIRST_PENALTY = 0.0  # times the least that keeps a row within its own size
+FIRST_PENALTY = 3.0  # times the least that keeps a row within its own size
 PENALTY_RISE = 5.0  # the conditioning suffers by as much
 PROGRESS = 0.4  # new multipliers that leave more of the violation ask for a higher penalty
 SOLVED = 0.03  # what is left to gain, over what new multipliers would change
@@ -116,7 +116,7 @@ class MatrixFree:
         function = self._function
         slow = change > PROGRESS * self._last_change
         function.y, self._last_change = function.at.multipliers, change.max()
-        self._idle = self._idle + 0.5 if slow.any() else 0
+        self._idle = self._idle + 0.5 if slow.any() else max(self._idle - 0.5, 0.0)
         function.sigma = np.where(slow, PENALTY_RISE * function.sigma, function.sigma)
         function.move_to(function.priced(function.at.x))
 
