@@ -41,7 +41,12 @@ def by_convex_solver(
 ) -> Answer | None:
     """Store the convex solver's result in the problem, or return a better one from `admm4pop`."""
     compiled.source.check_data()
-    call, sense = SolverCall(problem, compiled, settings, deadline), compiled.source.sense
+    try:
+        call, sense = SolverCall(problem, compiled, settings, deadline), compiled.source.sense
+    except cp.SolverError:  # a named solver that takes no integers can still take the x-steps
+        if not problem.is_mixed_integer():
+            raise
+        return admm4pop(settings)
     call.run(tight=False)
     if call.status == cp.OPTIMAL and call.error > settings.feas_tol:
         call.run(tight=True)

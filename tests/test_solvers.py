@@ -97,6 +97,11 @@ def test_integers_with_an_exponential_cone_go_to_admm4pop():
     assert solve(cp.Minimize(cp.exp(x) - 3 * x), best_of=4).value == close(np.e - 3)
 
 
+def test_a_solver_without_integers_takes_the_x_steps_of_a_model_with_them():
+    x = cp.Variable(integer=True)
+    assert solve(cp.Minimize(x), [x >= 0.5], solver=cp.CLARABEL, best_of=2).value == 1
+
+
 def test_keywords_of_plain_solve_are_taken_at_their_harmless_values():
     harmless = {"gp": False, "qcp": False, "ignore_dpp": True, "canon_backend": None, "nlp": True}
     for problem, best in hyperbola(), (least_squares(), 2):

@@ -43,6 +43,13 @@ def tip(s: Floats) -> Face:
     return Face(sp.eye_array(s.size), s, sp.coo_array((s.size, s.size)))
 
 
+def inward(cone: Cone, face: Face) -> Floats:
+    """A change of a face's gap that leads into the cone."""
+    if cone.kind == PSD:
+        return (face.normals @ np.equal(*triangle(cone.order)[:2])).round()
+    return np.eye(1, face.gap.size)[0]
+
+
 def _second_order(cone: Cone, s: Floats, z: Floats, weight: float) -> Face | None:
     v = s - weight * z
     radius, length = np.linalg.norm(v[1:]), np.linalg.norm(s[1:])

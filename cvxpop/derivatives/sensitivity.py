@@ -17,19 +17,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpop.derivatives import refusals
+from cvxpop.derivatives.active_set import check_active_set, loose_nodes
 from cvxpop.derivatives.kkt import ROUNDING, System
 from cvxpop.derivatives.newton import Newton
 from cvxpop.derivatives.refusals import NoDerivativeError
 from cvxpop.derivatives.structure import Structure, depend_on
 from cvxpop.instance import Solution
 from cvxpop.jit import Floats, Ints, Mask
-from cvxpop.model.cones import split
 from cvxpop.model.model import Model
 from cvxpop.model.tape import ONE, forward
 
 NEAR_KINK = 1e-8  # a relative change of the Parameters within which the active set must not change
 TIE = 1e-7  # in units of the variables: candidates of a maximum that are nearer count as equal
-UNDETERMINED = 1e-6  # an entry of a null vector; they are about 1, or else rounding errors
 CONFLICTING = 1e-7  # the part of a right-hand side that no solution meets
 UNSTEADY = 1e-3  # the change in a derivative that rounding errors in the solution may cause
 
@@ -56,8 +55,7 @@ class Sensitivity:
         self._converged = newton.converge()
         self._system = newton.system
         self._B = self._by_parameters(self._system)
-        null = self._system.solver.null_vector
-        self.loose: Mask = abs(self._system.by_node(null).x) > UNDETERMINED
+        self.loose = loose_nodes(self._system)
 
     def check_kinks(self, restate: Callable[[Floats], Floats]) -> None:
         """Refuse a tie in a maximum that is written as a convex combination of its candidates.
@@ -134,30 +132,13 @@ class Sensitivity:
             raise NoDerivativeError(refusals.CONFLICT, rows, np.flatnonzero(marked.z))
 
     def _check_active_set(self, dv: Floats, noise: Floats, dp: Floats, reach: float) -> None:
-        structure, system, data = self._structure, self._system, self._data
-        point, step, rows = system.point, system.as_step(dv), structure.model.rows
-        noise_x, x, dx = system.by_node(noise).x[rows.node], point.x[rows.node], step.x[rows.node]
-        if step.x[system.terms.at_edge].any():
-            raise NoDerivativeError(refusals.EDGE)
-        leaves = ~structure.equality & (abs(point.y) < reach * abs(step.y))
-        crosses = leaves[rows.node]
-        for bound, jacobian in (rows.lower, data.lower), (rows.upper, data.upper):
-            closing = abs(dx - jacobian @ dp) - noise_x - ROUNDING * (abs(jacobian) @ abs(dp))
-            crosses |= structure.varies[rows.node] & (abs(x - bound) < reach * closing)
-        if crosses.any():
-            is_pinned = (system.active.side != 0) & ~leaves
-            reason = (
-                refusals.CONFLICT if is_pinned[rows.node[crosses]].all() else refusals.WEAKLY_ACTIVE
-            )
-            raise NoDerivativeError(reason, rows=np.flatnonzero(crosses))
-        cones = structure.model.cones
-        for sign in (1, -1) if cones.cones else ():
-            moved = point.plus(step, sign * reach)
-            faces = structure.faces(moved.x, moved.z)
-            parts = split(cones.cones, np.arange(cones.node.size))
-            for new, old, (_, entries) in zip(faces, system.active.faces, parts):
-                if new.gap.size != old.gap.size:
-                    raise NoDerivativeError(refusals.WEAKLY_ACTIVE, cone_entries=entries)
+        system, node = self._system, self._structure.model.rows.node
+        step, noise = system.as_step(dv), system.by_node(noise).x[node]
+        closing = [
+            abs(step.x[node] - bound @ dp) - noise - ROUNDING * (abs(bound) @ abs(dp))
+            for bound in (self._data.lower, self._data.upper)
+        ]
+        check_active_set(system, step, closing, reach)
 
     def _check_steady(self, dv: Floats, wanted: Mask) -> None:
         """Where the Hessian is all but singular, rounding errors in the point decide its value."""

@@ -89,10 +89,11 @@ class SingularSolver:
         places = np.append(matrix.row, diagonal), np.append(matrix.col, diagonal)
         self._shifted = sp.csc_array((values, places), matrix.shape)
         self._factors, self._is_singular = _Factors(self._shifted), True
-        self.null_vector = self._null_part(np.random.default_rng(0).standard_normal(d.size))
+        self.null_vector = self.null_part(np.random.default_rng(0).standard_normal(d.size))
         self._is_singular = bool(abs(self.null_vector).max() > SHIFT)
 
-    def _null_part(self, v: Floats) -> Floats:
+    def null_part(self, v: Floats) -> Floats:
+        """Of a vector in the scaled unknowns."""
         if not self._is_singular:
             return np.zeros(v.size)
         for _ in range(PROJECTIONS):
@@ -102,8 +103,8 @@ class SingularSolver:
     def solve(self, b: Floats) -> tuple[Floats, Floats]:
         """The least-squares solution of least norm, and the part of b that it leaves."""
         b = self.scale * b
-        left = self._null_part(b)
+        left = self.null_part(b)
         x = self._factors.solve(b - left)
         for _ in range(REFINEMENTS):
             x += self._factors.solve(b - left - self._shifted @ x + self._shift * x)
-        return self.scale * (x - self._null_part(x)), left / self.scale
+        return self.scale * (x - self.null_part(x)), left / self.scale

@@ -63,6 +63,13 @@ def inactive_atoms():
     return cp.Minimize(cp.sum_squares(x - p)), rules
 
 
+def inactive_cones():
+    x, p = cp.Variable(2), cp.Parameter(2, value=[1.0, 2.0])
+    matrix = cp.bmat([[x[0], x[0] * x[1]], [x[0] * x[1], p[0]]])
+    rules = [x[0] * x[1] == 1, cp.lambda_max(matrix) + cp.norm(x - p) <= 9]
+    return cp.Minimize(cp.sum_squares(x - p)), rules
+
+
 def lasso_with_a_product():
     x, b, weight = cp.Variable(4), cp.Parameter(4, value=[2, 0.1, -3, -0.2]), _parameter(pos=True)
     return cp.Minimize(cp.sum_squares(x - b) + x[0] * x[2] / 2 + weight * cp.norm1(x)), []

@@ -18,6 +18,12 @@ CASES = {
     "weak product": lambda x, p: (cp.sum_squares(x - p), [x[0] * x[1] <= 1], ACTIVE),
     "weak cone": lambda x, p: (cp.sum_squares(x - p), [cp.norm(x) <= np.sqrt(2)], ACTIVE),
     "weak matrix": lambda x, p: (cp.sum_squares(x - p), [cp.diag(x - [1, 0]) >> 0], ACTIVE),
+    "weak sum": lambda x, p: (cp.sum_squares(x - p), [cp.norm1(x) <= 2], ACTIVE),
+    "weak eigenvalue": lambda x, p: (
+        cp.sum_squares(x - p),
+        [cp.lambda_max(cp.diag(x - [0, 1])) <= 1],
+        ACTIVE,
+    ),
     "leaving a kink": lambda x, p: (cp.sum_squares(x - p) + 2 * cp.norm1(x), [], ACTIVE),
     "leaving a tip": lambda x, p: (cp.sum_squares(x - p) + 8**0.5 * cp.norm(x), [], ACTIVE),
     "two bounds": lambda x, p: (-cp.sum(x), [x <= p, x <= 1], CONFLICT),
