@@ -63,10 +63,6 @@ class Cones(NamedTuple):
         """What they add to the time of a conic solve, in nanoseconds."""
         return float(sum(2e4 + (cone.kind == PSD) * cone.size**3 for cone in self.cones))
 
-    def violation(self, x: Floats) -> float:
-        parts = split(self.cones, self.gain * x[self.node])
-        return max((cone.distance(part) for cone, part in parts), default=0.0)
-
 
 def split(cones: tuple[Cone, ...], vector: Any) -> list[tuple[Cone, Any]]:
     """Pair each cone with its part of a vector."""

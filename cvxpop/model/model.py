@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask
-from cvxpop.model.cone_projection import ConeTable, cone_table
+from cvxpop.model.cone_projection import ConeTable, cone_table, projected
 from cvxpop.model.cones import Cones
 from cvxpop.model.tape import ONE, Tape, backward, forward, mask, scatter
 
@@ -167,6 +167,11 @@ class Model:
         if self.integer.size:
             x[self.integer] = np.round(x[self.integer]) + 0.0
         return self.at(x)
+
+    def cone_distance(self, x: Floats) -> float:
+        """How far the cones' vector is from them."""
+        s = self.cones.gain * x[self.cones.node]
+        return float(np.linalg.norm(projected(self.cone_table, s) - s)) if s.size else 0.0
 
     def no_duals(self) -> Duals:
         return Duals(np.zeros(self.rows.node.size), np.zeros(self.cones.node.size))

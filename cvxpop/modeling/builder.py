@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpop.jit import Floats, Ints
-from cvxpop.model.cones import Cone
+from cvxpop.model.cones import PSD, Cone
 from cvxpop.model.tape import ONE
 from cvxpop.modeling import internals
 from cvxpop.modeling.graph import arguments, walk
@@ -238,6 +238,9 @@ class TapeBuilder:
 
     def cone(self, nodes: Ints, cones: list[Cone], gain: Any = 1.0) -> slice:
         """Put each row of `nodes` in its cone, and return their place among all cone entries."""
+        # The polish writes a semidefinite matrix as the square of another.
+        self._product_count += sum(cone.size * cone.order for cone in cones if cone.kind == PSD)
+        check_products(self._product_count)
         self.cones.append((nodes.ravel(), np.broadcast_to(gain, nodes.shape).ravel(), cones))
         self.cone_row_count += nodes.size
         return slice(self.cone_row_count - nodes.size, self.cone_row_count)

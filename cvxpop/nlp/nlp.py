@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.jit import Floats
+from cvxpop.jit import Floats, Ints
 from cvxpop.model.model import Box, Duals, Model
 from cvxpop.nlp.flatten import Flat, flatten
 from cvxpop.nlp.optimality import (
@@ -19,6 +19,9 @@ from cvxpop.nlp.scaling import Sizes, node_sizes, variable_sizes
 from cvxpop.nlp.smooth_cones import ConeMaps, smooth_cones
 
 UNBOUNDED_GROWTH = 1e9  # at which a point that is still moving counts as unbounded
+HUGE_FUNCTION = 1e4  # times the size of its node
+SHRINKING = 1.0, 1 / 4, 1 / 16, 1 / 64  # down to where no argument is large
+PROPAGATED_ROUNDING = 1e-11  # of a node's size, by which propagation widens a bound of zero
 
 
 class Nlp(NamedTuple):
@@ -52,6 +55,23 @@ class Nlp(NamedTuple):
             duals = model.no_duals()
         return measure(model, self.tolerances.holding(model.integer, x), x, duals)
 
+    def tamed(self, x: Floats) -> Floats:
+        """ONE and the variables, drawn toward zero while a function's value there is huge.
+
+        From so high, ADMM drags every variable along, and Newton's method lowers an exponent by
+        only 1 in each step.
+        """
+        model, tape = self.flat.model, self.flat.model.tape
+        terms = tape.function.nonzero()[0]
+        if not terms.size:
+            return x
+        usual = HUGE_FUNCTION * self.sizes[np.searchsorted(tape.ptr, terms, side="right") - 1]
+        for share in SHRINKING:
+            nodes = model.complete(np.append(1.0, share * x[1:]))
+            if np.all(abs(tape.term_values(nodes)[terms]) <= usual):
+                return x if share == 1 else nodes[: x.size]
+        return x
+
     def is_feasible(self, point: Point) -> bool:
         return point.violation <= self.feas_tol
 
@@ -72,18 +92,49 @@ class Nlp(NamedTuple):
 def nlp_of(model: Model, reachable: Box, feas_tol: float) -> Nlp:
     """`reachable` holds every feasible point, by node of `model`."""
     flat = flatten(model)
-    reachable = Box(*(side[: flat.first_inner] for side in reachable))
+    count, of_variables = flat.first_inner, Box(*(side[: flat.first_inner] for side in reachable))
     if not model.cones.cones:
-        return _sized(flat, reachable, variable_sizes(flat.model, reachable), feas_tol)
+        sizes = variable_sizes(flat.model, of_variables)
+        return _sized(flat, of_variables, sizes, _branches(model, reachable, sizes), feas_tol)
     # Only the smooth form has terms that tie together the sizes of a cone's entries.
     smooth, maps = smooth_cones(model)
-    count, added = flat.first_inner, slice(flat.first_inner, smooth.first_inner)
-    wider = Box(*(np.append(old, new[added]) for old, new in zip(reachable, smooth.model.box)))
-    sizes = variable_sizes(smooth.model, wider)
-    nlp = _sized(flat, reachable, Sizes(*(each[:count] for each in sizes)), feas_tol)
-    return nlp._replace(smooth=(_sized(smooth, wider, sizes, feas_tol), maps))
+    added = slice(count, smooth.first_inner)
+    wider = Box(*(np.append(old, new[added]) for old, new in zip(of_variables, smooth.model.box)))
+    all_sizes = variable_sizes(smooth.model, wider)
+    sizes = Sizes(*(each[:count] for each in all_sizes))
+    branches = _branches(model, reachable, sizes)
+    nlp = _sized(flat, of_variables, sizes, branches, feas_tol)
+    return nlp._replace(smooth=(_sized(smooth, wider, all_sizes, branches, feas_tol), maps))
 
 
-def _sized(flat: Flat, reachable: Box, sizes: Sizes, feas_tol: float) -> Nlp:
-    of_nodes = node_sizes(flat.model, sizes.extent)
-    return Nlp(flat, reachable, of_nodes, tolerances_of(flat, sizes), feas_tol)
+def _branches(model: Model, reachable: Box, sizes: Sizes) -> tuple[Ints, Floats]:
+    """The variables r in some r * d == c for which d has a known sign, and the sign that r has.
+
+    That is how a ratio is lifted. Without the sign as a bound, the polish may cross to the other
+    branch of the hyperbola while it is infeasible, and follow r to infinity.
+    """
+    tape, (lower, upper) = model.tape, model.box
+    nodes = np.flatnonzero((lower == upper) & (lower != 0) & (tape.term_counts() == 1))
+    terms = tape.ptr[nodes]
+    r, d = (
+        np.append(tape.left[terms], tape.right[terms]),
+        np.append(tape.right[terms], tape.left[terms]),
+    )
+    usable = (r < sizes.balanced.size) & (r != d)
+    if not usable.any():
+        return r[:0], np.zeros(0)
+    rounding = PROPAGATED_ROUNDING * node_sizes(model, sizes.balanced)[d]
+    sign = 1.0 * (reachable.lower[d] >= -rounding) - (reachable.upper[d] <= rounding)
+    return r[usable], (sign * np.tile(np.sign(lower[nodes] * tape.coef[terms]), 2))[usable]
+
+
+def _sized(
+    flat: Flat, reachable: Box, sizes: Sizes, branches: tuple[Ints, Floats], feas_tol: float
+) -> Nlp:
+    tolerances, (nodes, sign) = tolerances_of(flat, sizes), branches
+    if nodes.size:
+        lower, upper = tolerances.lower.copy(), tolerances.upper.copy()
+        np.maximum.at(lower, nodes[sign > 0], 0.0)
+        np.minimum.at(upper, nodes[sign < 0], 0.0)
+        tolerances = tolerances._replace(lower=np.minimum(lower, upper), upper=upper)
+    return Nlp(flat, reachable, node_sizes(flat.model, sizes.extent), tolerances, feas_tol)

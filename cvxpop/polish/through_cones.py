@@ -15,6 +15,10 @@ from cvxpop.polish.paths import WARM_PATH, Path
 
 MARGIN_PER_MU = 1.0  # how far inside its cone a vector begins, as a share of its size
 MOST_ESCAPES = 3  # each leaves one saddle, and more than one in a row is rare
+# The infimum under a matrix inequality is often approached only as a Lyapunov matrix grows, and the
+# squares follow too slowly to end feasible. At this many times its size, a variable is held.
+RUNAWAY = 1e3
+HOLDING_PATH = Path(mu=1e-6, delta=1e-9, warm=True)  # only feasibility is left to gain
 
 Found = tuple[Point, Ints | None]  # with the variable that grew beyond all bounds, if one did
 Run = Callable[[Point, Path, Tolerances], Found]  # a method on the smooth form
@@ -34,6 +38,10 @@ def through_smooth_form(nlp: Nlp, run: Run, point: Point, path: Path, held: Tole
         duals = maps.smooth_duals(point.duals, smooth.flat.model.rows.node.size)
         start = smooth.measure(np.append(nlp.variables(point), roots), duals)
         found, runaway = run(start, path, tolerances)
+        growth = abs(found.x[:count]) / nlp.tolerances.size * (lower < upper)[:count]
+        if not smooth.is_feasible(found) and growth.max() > RUNAWAY:
+            holding = tolerances.holding(growth.argmax(keepdims=True), found.x)
+            found = smooth.better(run(found, HOLDING_PATH, holding)[0], found)
         point, path = nlp.measure(found.x, maps.duals(found.duals)), WARM_PATH
         best = point if best is None else nlp.better(point, best)
         is_saddle = smooth.is_feasible(found) and found.error <= STATIONARY < point.error

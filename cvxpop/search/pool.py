@@ -50,7 +50,7 @@ class Pool:
             return Member(point, (0, point.objective), SAME_MINIMUM * point.scale)
         # The largest violation would not show that a repair has mended all rows but one.
         total = float(np.sum(abs(point.x - nlp.flat.model.box.clip(point.x)) / nlp.sizes))
-        total = float(total + nlp.flat.model.cones.violation(point.x)) if total < np.inf else np.inf
+        total = total + nlp.flat.model.cone_distance(point.x) if total < np.inf else np.inf
         return Member(point, (1, total), SAME_INFEASIBILITY * total)
 
     def add(self, new: Member, parent: Member | None) -> bool:

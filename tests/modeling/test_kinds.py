@@ -39,6 +39,11 @@ KINDS = {
     "ratio": lambda x, y, u, v: (MAX(x / (1 + x**2)), [], 0.5),
     "ratio of length 1": lambda x, y, u, v: (MIN(u[0]), [1 / u[:1] <= 2, u >= 0], 0.5),
     "negative denominator": lambda x, y, u, v: (MIN(1 / x), [x <= -0.5], -2),
+    "denominator of known sign": lambda x, y, u, v: (
+        MIN(cp.sum(np.array([1, 4, 9]) / (u - 100))),
+        [u >= 100, cp.sum(u) <= 312],
+        3,
+    ),
     "negative power": lambda x, y, u, v: (MAX(x**-2 - y), [x * y == 1, x >= 0.25, x <= 2], 12),
     "no 0/0": lambda x, y, u, v: (MIN((x - 1) ** 2 + y**2), [x / y == 3, y >= 0], 0.1),
     "outside a ball": lambda x, y, u, v: (

@@ -1,5 +1,6 @@
 """Convex cone problems, with a product beside them, against Clarabel's values and duals."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
@@ -120,6 +121,16 @@ def test_a_stationary_point_of_the_factored_form_is_not_one_of_the_cone():
     rows = np.zeros(nlp.flat.model.rows.node.size)
     point = nlp.measure(instance.presolved.reduce(x), Duals(rows, np.array([1.0, 0.0, -1.0])))
     assert point.violation == 0 and point.error > 0.1
+
+
+def test_an_infimum_that_a_lyapunov_matrix_must_grow_for_is_approached_feasibly():
+    """The gain k stabilizes with a rate of 1/2 if it exceeds 1/2, and P grows as it nears that."""
+    P, k = cp.Variable((2, 2), symmetric=True), cp.Variable()
+    half = (np.array([[0, 1], [0, 0]]) + (0.5 - k) * np.eye(2)).T @ P
+    problem = cp.Problem(cp.Minimize(k), [P >> np.eye(2), half + half.T << 0])
+    with warnings.catch_warnings(action="ignore"):
+        problem.solve(method="admm4pop", best_of=4)
+    assert 0.5 <= problem.value <= 0.51 and report(problem).violation <= 1e-6
 
 
 def test_a_far_bound_changes_nothing():
