@@ -13,7 +13,7 @@ import numpy as np
 
 from cvxpop.jit import inlined, inner
 from cvxpop.jit_deferred import deferred
-from cvxpop.model.functions import FACTS, LOWER, UPPER, derivative, place
+from cvxpop.model.functions import FACTS, INFLECTION, LOWER, UPPER, derivative, place
 
 # Where a scan looks, as shares of the interval. Even parts tell apart the roots on one bend, and
 # the finer ones at each end are for the edge of a domain, where the graph may be vertical.
@@ -67,6 +67,12 @@ def _nearest(function: float, width: float, height: float, a: float, c: float) -
         u = min(max(u, first), last)
         if _distance(graph, u, a, c) < least:
             best, least = u, _distance(graph, u, a, c)
+    if np.isnan(facts[INFLECTION]):  # on an outward normal of a convex set, a root is the nearest
+        u = _root(graph, max(a - least, first), min(a + least, last), a, c)
+        h, slope = _residual(graph, u, a, c)
+        tangent = height * width * derivative(function, width * u, 1)
+        if slope >= 1 + tangent * tangent and abs(h) <= 1e-12 * slope * abs(u) < np.inf:
+            return u
     for _ in range(_SCANS):
         radius = least
         start, end = max(a - radius, first), min(a + radius, last)

@@ -40,7 +40,7 @@ def through_smooth_form(nlp: Nlp, run: Run, point: Point, path: Path, held: Tole
         found, runaway = run(start, path, tolerances)
         growth = abs(found.x[:count]) / nlp.tolerances.size * (lower < upper)[:count]
         if not smooth.is_feasible(found) and growth.max() > RUNAWAY:
-            holding = tolerances.holding(growth.argmax(keepdims=True), found.x)
+            holding = tolerances.holding(np.argmax(growth, keepdims=True), found.x)
             found = smooth.better(run(found, HOLDING_PATH, holding)[0], found)
         point, path = nlp.measure(found.x, maps.duals(found.duals)), WARM_PATH
         best = point if best is None else nlp.better(point, best)
