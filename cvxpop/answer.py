@@ -153,6 +153,23 @@ def infeasible(
     return result._replace(duals=parametric.duals(certificate)) if certificate else result
 
 
+def not_begun(
+    source: Source, settings: Settings, seconds: dict[str, float], deadline: Deadline
+) -> Answer:
+    """The solve was stopped in its set-up. The variables keep their values."""
+    seconds["presolve" if seconds["lift"] else "lift"] = deadline.elapsed() - seconds["lift"]
+    message = (
+        f"Stopped by {deadline.reason} while the model was still being set up, so there is no new "
+        "point. Allow more time."
+    )
+    facts: dict[str, Any] = (
+        {"bound": -source.sense * np.inf, "gap": np.inf} if settings.bound else {}
+    )
+    report = Report(message, np.inf, time=seconds, **facts)
+    duals = [(constraint, None) for constraint in source.constraints]
+    return Answer(cp.USER_LIMIT, source.sense * np.inf, [], duals, report, deadline.elapsed())
+
+
 def _without_point(
     source: Source,
     found: verdict.Verdict,

@@ -1,6 +1,7 @@
 """What is kept of a problem between solves, and renewed only as far as its Parameters ask."""
 
 import weakref
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import cvxpy as cp
 
 from cvxpop.instance import Instance, Solution, instance_of, setup_options
 from cvxpop.modeling.judge import Judge
+from cvxpop.modeling.limits import is_large
 from cvxpop.modeling.parametric import ParametricModel
 from cvxpop.modeling.source import Source
 from cvxpop.report import Report
@@ -33,6 +35,10 @@ def compiled_for(problem: cp.Problem) -> "Compiled":
     return _COMPILED[problem]
 
 
+def forget(problem: cp.Problem) -> None:
+    _COMPILED.pop(problem, None)
+
+
 class Compiled:
     """Caches, each of which is complete or None.
 
@@ -52,6 +58,10 @@ class Compiled:
         return self._is_dcp and self.source.forms_are_definite()
 
     @cached_property
+    def is_large(self) -> bool:
+        return is_large(self.source.graph)
+
+    @cached_property
     def judge(self) -> Judge:
         return Judge(self.source)
 
@@ -65,10 +75,18 @@ class Compiled:
     def record(self, report: Report, solution: Solution | None) -> None:
         self.solved = Solved(report, self.source.parameter_values(), solution)
 
-    def instance(self, parametric: ParametricModel, settings: Settings) -> Instance:
-        """A new cost on the variables keeps the presolve and the factors. All else renews them."""
+    def instance(
+        self,
+        parametric: ParametricModel,
+        settings: Settings,
+        begin: Callable[[str], object] = lambda stage: None,
+    ) -> Instance:
+        """A new cost on the variables keeps the presolve and the factors. All else renews them.
+
+        `begin` is called with the name of each stage that follows presolve.
+        """
         lifted, options = parametric.model(), setup_options(settings)
         instance = self._instance and self._instance.updated(lifted, options)
         self._instance = None  # a large one must go before the next is made
-        self._instance = instance or instance_of(parametric, lifted, options)
+        self._instance = instance or instance_of(parametric, lifted, options, begin)
         return self._instance

@@ -1,6 +1,7 @@
 """A problem at its Parameters' present values, presolved and set up for its starts."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,9 +98,14 @@ class Instance(NamedTuple):
         return np.where(np.isfinite(restated), restated, x)
 
 
-def instance_of(parametric: ParametricModel, lifted: Model, options: SetupOptions) -> Instance:
+def instance_of(
+    parametric: ParametricModel,
+    lifted: Model,
+    options: SetupOptions,
+    begin: Callable[[str], object],
+) -> Instance:
     presolved, reachable = _presolve(lifted, options.variant, options.feas_tol)
-    stages = set_up(presolved.model, reachable, *options)
+    stages = set_up(presolved.model, reachable, *options, begin)
     crossed = conflict(presolved.model)
     return Instance(parametric, lifted, options, presolved, crossed, stages, Workspace(stages))
 

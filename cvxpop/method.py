@@ -2,13 +2,14 @@
 
 import time
 import warnings
+from contextlib import nullcontext
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxpop import answer
-from cvxpop.admm.run import ADMM_ALONE, BEFORE_POLISH, StoppingCriteria
+from cvxpop.admm.run import StoppingCriteria
 from cvxpop.bounds.ladder import Ladder, refute
 from cvxpop.bounds.standing import Standing, Subject
 from cvxpop.compiled import Compiled, compiled_for
@@ -23,6 +24,7 @@ from cvxpop.progress import Printer
 from cvxpop.report import BoundStep
 from cvxpop.search.job import Job
 from cvxpop.search.multistart import Multistart, usable_cores
+from cvxpop.set_up import set_up_in_time
 from cvxpop.settings import Settings, parse
 
 
@@ -97,7 +99,8 @@ def solve(problem: cp.Problem, **options: Any) -> float:
     compiled = compiled_for(problem)
 
     def admm4pop(settings: Settings) -> answer.Answer:
-        with np.errstate(all="ignore"):  # an overflow is met where it matters, and ends one start
+        # An overflow is met where it matters, and ends one start.
+        with np.errstate(all="ignore"), printer.heartbeat(deadline) if printer else nullcontext():
             return _admm4pop(problem, compiled, settings, deadline, printer)
 
     if compiled.is_convex:
@@ -130,17 +133,24 @@ def _admm4pop(
     printer: Printer | None,
 ) -> answer.Answer:
     seconds = dict.fromkeys(("lift", "presolve", "admm", "polish", "bound", "check"), 0.0)
-    parametric = compiled.lift(problem)
-    seconds["lift"] = deadline.elapsed()
+
+    def announce(stage: str) -> None:
+        if stage == "presolve":
+            seconds["lift"] = deadline.elapsed()
+        if printer:
+            printer.activity = stage
+
     try:
-        instance = compiled.instance(parametric, settings)
+        instance = set_up_in_time(problem, compiled, settings, deadline, announce)
+        if instance is None:
+            return answer.not_begun(compiled.source, settings, dict(seconds), deadline)
         subject = subject_of(instance)
         ladder = Ladder(subject, settings.bound, settings.order) if settings.bound else None
         listeners = Listeners(deadline, printer, settings.callback)
         multistart = new_multistart(compiled, instance, settings, deadline, listeners)
         seconds["presolve"] = deadline.elapsed() - seconds["lift"]
         if printer:
-            printer.open(compiled.source, instance.stages.admm, settings.polish, settings.best_of)
+            printer.open(compiled.source, instance.stages, settings.best_of)
         for_bound = deadline.remaining() / 2 if ladder else 0.0
         multistart.run(
             settings.best_of, settings.executor, lambda: refute(subject, deadline), for_bound
@@ -151,7 +161,7 @@ def _admm4pop(
         bound = global_bound(ladder, multistart, settings, listeners) if ladder else None
         seconds["bound"] = time.perf_counter() - searched if ladder else 0.0
     except InfeasibleError as proof:
-        return answer.infeasible(parametric, proof, settings, seconds, deadline)
+        return answer.infeasible(compiled.lift(problem), proof, settings, seconds, deadline)
     seconds["admm"], seconds["polish"] = multistart.admm_seconds, multistart.polish_seconds
     return answer.from_multistart(
         compiled, instance, multistart, stopped_by, bound, settings, seconds
@@ -212,7 +222,7 @@ def new_multistart(
     deadline: Deadline,
     listeners: Listeners | None = None,
 ) -> Multistart:
-    default = BEFORE_POLISH if settings.polish else ADMM_ALONE
+    default = instance.stages.default_criteria()
     criteria = StoppingCriteria(
         settings.max_iter or default.max_iter,
         default.eps_abs if settings.eps_abs is None else settings.eps_abs,

@@ -1,13 +1,20 @@
 """What `verbose=True` prints: plain lines only, so a terminal, a log and a notebook all agree."""
 
-from cvxpop.admm.setup import KKT, AdmmSetup
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from cvxpop.answer import Answer
+from cvxpop.deadline import Deadline
 from cvxpop.modeling.source import Source
 from cvxpop.report import BoundProgress, Progress
+from cvxpop.search.job import Stages
 
 _WIDTH = 79
 _BAR = 18
 _QUIET_SECONDS = 5.0
+_ACTIVITIES = {"admm": "ADMM", "polish": "the polish", "start": "more starts", "bound": "the bound"}
 
 
 class Printer:
@@ -16,21 +23,42 @@ class Printer:
         self._last_bound: BoundProgress | None = None
         self._count: int | None = None
         self._unprinted: Progress | None = None
-        _say("=" * _WIDTH, "cvxpop: ADMM4POP".center(_WIDTH).rstrip(), "=" * _WIDTH)
+        self.activity, self._said_at = "lifting", time.perf_counter()
+        self._say("=" * _WIDTH, "cvxpop: ADMM4POP".center(_WIDTH).rstrip(), "=" * _WIDTH)
 
-    def open(self, source: Source, admm: AdmmSetup, polish: bool, count: float | None) -> None:
+    @contextmanager
+    def heartbeat(self, deadline: Deadline) -> Iterator[None]:
+        """Meanwhile, break each long silence with a line that names the `activity`."""
+        done = threading.Event()
+
+        def beat() -> None:
+            while not done.wait(_QUIET_SECONDS / 10):
+                if time.perf_counter() - self._said_at >= _QUIET_SECONDS:
+                    doing = f"still at work: {self.activity}"
+                    self._say(f"{doing:<{_WIDTH - 12}}{deadline.elapsed():>9.2f}s")
+
+        thread = threading.Thread(target=beat, name="cvxpop")
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+
+    def open(self, source: Source, stages: Stages, count: float | None) -> None:
+        admm, polish, self.activity = stages.admm, stages.polish, "the first start"
         s, variant = admm.layout.splitting, admm.variant
         self._count = count if isinstance(count, int) else None
-        back_end = "sparse KKT factorization" if admm.back_end == KKT else admm.back_end
         kind = "constrained" if variant.gamma is None else f"relaxed, gamma = {variant.gamma:g}"
         rho = "adaptive" if admm.rho is None else f"= {admm.rho:g}"
-        _say(
+        self._say(
             f"model:    {sum(v.size for v in source.variables):,} variables, "
             f"{sum(c.size for c in source.constraints):,} constraints",
             f"lifted:   {s.n:,} variables, {s.m:,} linear rows, {s.blocks.left.size:,} products, "
             f"{len(s.cones.cones):,} cones, {s.model.integer.size:,} integers",
-            f"x-step:   {back_end}",
-            f"variant:  {kind}, rho {rho}, polish {'on' if polish else 'off'}",
+            f"x-step:   {admm.describe()}",
+            f"polish:   {polish.describe() if polish else 'off'}",
+            f"variant:  {kind}, rho {rho}",
         )
 
     def __call__(self, progress: Progress) -> None:
@@ -45,13 +73,14 @@ class Printer:
         improved = progress.stage == "start" and f"{progress.objective:.6e}" != f"{self._best:.6e}"
         self._unprinted = progress
         # 1, 2, ..., 9, 10, 20, ..., 100, 200: a long run takes few lines.
-        if improved or count % 10 ** (len(str(count)) - 1) == 0:
+        is_due = time.perf_counter() - self._said_at >= _QUIET_SECONDS / 2
+        if improved or is_due or count % 10 ** (len(str(count)) - 1) == 0:
             self._flush()
 
     def close(self, answer: Answer) -> None:
         self._flush()
-        _say("-" * _WIDTH, f"status:   {answer.status}", f"value:    {answer.value:.8g}")
-        _say(f"time:     {answer.seconds:.3g} s", str(answer.report))
+        self._say("-" * _WIDTH, f"status:   {answer.status}", f"value:    {answer.value:.8g}")
+        self._say(f"time:     {answer.seconds:.3g} s", str(answer.report))
 
     def _bound(self, row: BoundProgress) -> None:
         """A line for each method and each new incumbent, and ever fewer as the tree grows."""
@@ -67,14 +96,14 @@ class Printer:
 
     def _heading(self, stage: str) -> None:
         self._flush()
-        self._stage = stage
+        self._stage, self.activity = stage, _ACTIVITIES[stage]
         columns = {
             "admm": f"{'iter':>8}{'objective':>15}{'primal res':>12}{'dual res':>12}{'rho':>10}",
             "polish": f"{'polish':>8}{'objective':>15}{'violation':>12}{'KKT error':>12}{'':>10}",
             "start": f"{'start':>8}{'best objective':>15}{'violation':>12}{'':>22}",
             "bound": f"{'method':<21}{'nodes':>9}{'incumbent':>15}{'bound':>15}{'gap':>9}",
         }
-        _say("-" * _WIDTH, f"{columns[stage]}{'time':>10}")
+        self._say("-" * _WIDTH, f"{columns[stage]}{'time':>10}")
 
     def _flush(self) -> None:
         row, self._unprinted = self._unprinted, None
@@ -82,7 +111,7 @@ class Printer:
             return
         if isinstance(row, BoundProgress):
             values = f"{row.objective:>15.6e}{row.bound:>15.6e}{row.gap:>9.1e}"
-            _say(f"{row.method:<21}{row.nodes:>9,}{values}{row.seconds:>9.2f}s")
+            self._say(f"{row.method:<21}{row.nodes:>9,}{values}{row.seconds:>9.2f}s")
             return
         if row.stage == "start":
             filled = min(_BAR * (row.start + 1) // self._count, _BAR) if self._count else 0
@@ -91,10 +120,10 @@ class Printer:
         else:
             rho = f"{row.rho:.3g}" if row.stage == "admm" else ""
             count, middle = row.iteration, f"{row.dual_residual:>12.2e}{rho:>10}"
-        _say(
+        self._say(
             f"{count:>8}{row.objective:>15.6e}{row.primal_residual:>12.2e}{middle}{row.seconds:>9.2f}s"
         )
 
-
-def _say(*lines: str) -> None:
-    print(*lines, sep="\n", flush=True)
+    def _say(self, *lines: str) -> None:
+        self._said_at = time.perf_counter()
+        print("\n".join(lines) + "\n", end="", flush=True)  # in one piece, since two threads print

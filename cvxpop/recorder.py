@@ -7,7 +7,9 @@ run, so the decisions that rest on it keep the answer reproducible.
 from collections.abc import Callable
 from typing import Protocol
 
+from cvxpop.background import in_background
 from cvxpop.deadline import INTERRUPT, Deadline
+from cvxpop.jit import Mask
 from cvxpop.listeners import Listeners
 from cvxpop.readout import Readout
 from cvxpop.report import Iteration
@@ -43,13 +45,24 @@ class Recorder:
         self.work = START_WORK
 
     def run(
-        self, method: Method, step_work: float, stage: str, record: Callable[[], tuple[float, ...]]
+        self,
+        method: Method,
+        step_work: float,
+        stage: str,
+        record: Callable[[], tuple[float, ...]],
+        halt: Mask | None = None,
     ) -> None:
-        """`record` gives the objective, the two residuals and rho of the present iterate."""
+        """`record` gives the objective, the two residuals and rho of the present iterate.
+
+        A method whose single steps are long has a flag `halt`, at which it cuts them short.
+        """
         stretch = 1 if self._each_iteration else max(1, int(STRETCH_WORK / step_work))
         try:
             while method.running and not self.deadline.stopped():
-                method.advance(stretch)
+                if halt is None:
+                    method.advance(stretch)
+                else:
+                    self._advance_or_halt(method, stretch, halt)
                 if self._each_iteration:
                     objective, *rest = map(float, record())
                     count = len(self.history) + 1
@@ -61,3 +74,9 @@ class Recorder:
         except KeyboardInterrupt:
             self.deadline.stop(INTERRUPT)
         self.work += step_work * method.steps
+
+    def _advance_or_halt(self, method: Method, count: int, halt: Mask) -> None:
+        halt[0] = False
+        future = in_background(lambda: method.advance(count), self.deadline)
+        halt[0] = not future.done()
+        future.result()

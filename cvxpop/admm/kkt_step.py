@@ -62,6 +62,7 @@ class KktStep:
         entries = kkt.pattern.entries
         count = min(max(CACHED_FACTOR_ENTRIES // entries, 1), MOST_CACHED_FACTORS)
         work = ldl.work(kkt.pattern)
+        self.halt = ldl.halt_flag(kkt.pattern, work)
         self.factors = Factors(np.zeros(count), np.empty((count, entries)), kkt.values.copy(), work)
 
     def begin(self, x: Floats) -> None:

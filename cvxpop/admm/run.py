@@ -93,6 +93,7 @@ class Run:
         self._past: Any = anderson.Plain()
         if adaptive and criteria.max_iter >= anderson.LEAST_ITERATIONS and not slots.integer.size:
             self._past = anderson.anderson(z.size) if z.size <= anderson.MOST_SLOTS else self._past
+        self.halt = step.halt if isinstance(step, KktStep) else None
         step.begin(v)
 
     @property

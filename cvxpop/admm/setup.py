@@ -70,17 +70,22 @@ class AdmmSetup(NamedTuple):
         return "conjugate gradients, matrix-free" if self.back_end == CG else self.back_end
 
 
-def set_up_admm(model: Model, reachable: Box, sizes: Floats, variant: Variant) -> AdmmSetup:
-    """`reachable` holds every feasible point, and `sizes` are those of ONE and the variables."""
+def set_up_admm(
+    model: Model, reachable: Box, sizes: Floats, variant: Variant, matrix_free: bool = False
+) -> AdmmSetup:
+    """`reachable` holds every feasible point, and `sizes` are those of ONE and the variables.
+
+    The few iterations before a `matrix_free` polish would not repay a factorization.
+    """
     splitting, rho = _splitting(model, variant)
     back_end, own, own_sizes = _back_end(splitting, variant), splitting.model, None
     if variant.rewrites:
         box = reachable if own is model else propagate(own.tape, own.box)
         splitting, own_sizes = splitting.with_product_bounds(box or own.box), node_sizes(own, sizes)
-    analysis = analyze_kkt(splitting) if back_end in (KKT, "OSQP") and not variant.solver else None
-    if analysis and _factored_work(analysis.cost) > max(
-        CHEAP_ITERATION, 2 * cg_step.work(splitting)
-    ):
+    if matrix_free and back_end == KKT and rho is None and variant.gamma is None:
+        back_end = CG
+    analysis = analyze_kkt(splitting) if back_end != CG and not variant.solver else None
+    if analysis and not _is_worth_factoring(splitting, analysis.cost):
         back_end = CG
     weight = cg_step.EQUALITY_WEIGHT if back_end == CG else EQUALITY_WEIGHT
     layout = Layout(
@@ -113,8 +118,10 @@ def _back_end(splitting: Splitting, variant: Variant) -> str:
     return "OSQP" if as_published and np.any(box.bounded() & (box.lower < box.upper)) else KKT
 
 
-def _factored_work(cost: Cost) -> float:
-    return 2 * cost.entries + FACTORS_PER_ITERATION * cost.work()
+def _is_worth_factoring(splitting: Splitting, cost: Cost) -> bool:
+    """An exact x-step may cost twice as much as an inexact one."""
+    work = 2 * cost.entries + FACTORS_PER_ITERATION * cost.work()
+    return work <= max(CHEAP_ITERATION, 2 * cg_step.work(splitting))
 
 
 def _iteration_work(layout: Layout, back_end: str, kkt: Kkt | None) -> float:

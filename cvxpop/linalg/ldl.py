@@ -16,12 +16,16 @@ from cvxpop.linalg import simplicial, supernodal
 from cvxpop.linalg.simplicial import Columns
 from cvxpop.linalg.supernodal import Panels
 from cvxpop.linalg.symbolic import eliminate, inverse
+from cvxpop.memory import require_memory
 
 # Up to here qdldl finds the order, so nothing is compiled for it. It takes 0.1 s if all fills in.
 LARGEST_SMALL = 1000
 LEAST_SUPERNODAL_FLOPS = 3e7  # a cheaper factor does not repay compiling the loops a second time
 LEAST_SUPERNODAL_HEIGHT = 30  # flops for each entry; shorter columns make too small products
 MOST_ENTRIES = 3e8  # 2.4 GB for each thread; a larger factor takes minutes in any case
+FACTOR_BYTES = {False: 70, True: 10}  # for each entry, by whether the factor is supernodal
+ENTRY_BYTES = 100  # for each entry of the matrix, while its place is found
+LONG_WORK = 5e7  # nanoseconds; a step may take several factorizations, on a busy machine
 MOST_TEST_FLOPS = 2e8  # a fifth of a second of qdldl, for a test of definiteness
 LARGEST_DENSE_TEST = 6000  # about a second of LAPACK
 
@@ -79,6 +83,11 @@ def work(pattern: Pattern) -> Work:
     return Work(vector, np.zeros(1, dtype=bool), scratch)
 
 
+def halt_flag(pattern: Pattern, work: Work) -> Mask | None:
+    """The flag that stops a factorization, if that takes long enough to need it."""
+    return work.halt if Cost(pattern.entries, pattern.flops).work() > LONG_WORK else None
+
+
 class Analysis:
     """A matrix with the given entries. Its `cost` is known before its `pattern` is paid for."""
 
@@ -91,6 +100,11 @@ class Analysis:
 
     def pattern(self) -> tuple[Pattern, Ints]:
         """The pattern, and the number that each of the given entries has in it."""
+        needed = (
+            FACTOR_BYTES[self.cost.is_supernodal] * self.cost.entries
+            + ENTRY_BYTES * self._rows.size
+        )
+        require_memory(needed, "The model's factorization", "Split the model, or use more memory.")
         size, diagonal = self._size, np.arange(self._size)
         low, high = np.minimum(self._rows, self._columns), np.maximum(self._rows, self._columns)
         apart = low < high

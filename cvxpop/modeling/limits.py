@@ -7,15 +7,29 @@ import cvxpy as cp
 import scipy.sparse as sp
 
 from cvxpop.errors import TooLargeError
+from cvxpop.memory import require_memory
 from cvxpop.modeling import internals
 from cvxpop.modeling.graph import Graph, arguments
 
-MAX_PRODUCTS = 10_000_000
+MAX_PRODUCTS = 100_000_000
 MAX_VARIABLES = 50_000_000
 MAX_NESTING = 5000
 
-MAX_ENTRIES = 50_000_000  # cvxpy's canonicalization holds about 100 bytes for each
+MAX_ENTRIES = 200_000_000
 MAX_EXPONENT = 2**32  # beyond it, a power is zero or overflows unless its base is within 2e-7 of 1
+
+# The most memory that a solve takes for each, measured on products of matrices, dense forms and
+# long chains.
+PRODUCT_BYTES, ENTRY_BYTES, VARIABLE_BYTES = 300, 300, 1000
+# From either on, setting a model up can take a noticeable part of a second.
+LARGE_ENTRIES, LARGE_ATOMS = 20_000, 1000
+
+
+def is_large(graph: Graph) -> bool:
+    atoms = _atoms(graph)
+    if len(atoms) >= LARGE_ATOMS:
+        return True
+    return sum(_products(node, graph) + _entries(node, graph) for node in atoms) >= LARGE_ENTRIES
 
 
 def check_exponent(exponent: int) -> None:
@@ -40,12 +54,13 @@ def check_size(graph: Graph) -> None:
             f"The model's expressions are nested {graph.depth:,} deep, and the limit is "
             f"{MAX_NESTING:,}. Give the steps of the recurrence variables of their own."
         )
-    atoms = [node for node in graph.nodes if graph.varies(node) and arguments(node)]
-    check_products(sum(_products(node, graph) for node in atoms))
-    entries = sum(variable.size for variable in graph.variables)
-    if entries > MAX_VARIABLES:
+    atoms = _atoms(graph)
+    products = sum(_products(node, graph) for node in atoms)
+    check_products(products)
+    variables = sum(variable.size for variable in graph.variables)
+    if variables > MAX_VARIABLES:
         raise TooLargeError(
-            f"The model's variables have {entries:,} entries, and the limit is "
+            f"The model's variables have {variables:,} entries, and the limit is "
             f"{MAX_VARIABLES:,}. Hold a sparse or diagonal matrix as a vector of entries."
         )
     entries = sum(_entries(node, graph) for node in atoms)
@@ -54,6 +69,15 @@ def check_size(graph: Graph) -> None:
             f"The model's expressions have {entries:,} entries and coefficients, and the limit is "
             f"{MAX_ENTRIES:,}. Look for a broadcast that was not meant, or use sparse data."
         )
+    require_memory(
+        PRODUCT_BYTES * products + ENTRY_BYTES * entries + VARIABLE_BYTES * variables,
+        f"The model, with {products:,} products and {entries:,} entries and coefficients,",
+        "Multiply only the entries needed, use sparse data, or split the model.",
+    )
+
+
+def _atoms(graph: Graph) -> list[Any]:
+    return [node for node in graph.nodes if graph.varies(node) and arguments(node)]
 
 
 def _entries(node: Any, graph: Graph) -> int:

@@ -26,6 +26,7 @@ from typing import Any
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, inner, kernel, record
+from cvxpop.linalg.ldl import halt_flag
 from cvxpop.model.tape import Tape, backward
 from cvxpop.nlp.flatten import Flat
 from cvxpop.nlp.optimality import ENDLESS, KKT_TARGET, Tolerances, assess
@@ -74,7 +75,7 @@ class Barrier:
         self._state = state = np.zeros((), dtype=STATE)[()]
         state["mu"], state["delta"], state["feas_tol"] = path.mu, path.delta, feas_tol
         state["first_inner"], state["first_output"] = flat.first_inner, flat.first_output
-        tape = flat.model.tape
+        tape, self.halt = flat.model.tape, halt_flag(system.pattern, buffer.work)
         self._arguments = tape, tolerances, system, buffer, self._nodes, self._work, state
         begin(tape, tolerances, self._nodes, self._work[_X], self._work[_Y], state)
 

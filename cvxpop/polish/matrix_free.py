@@ -31,6 +31,8 @@ ROW_PROBES = 4  # only the order of magnitude matters
 class MatrixFree:
     """Starts from the point x of a flat model, with multipliers y."""
 
+    halt = None  # it looks at the deadline after each product
+
     def __init__(
         self,
         nlp: Nlp,

@@ -84,7 +84,7 @@ class Polisher:
             x, y = method.point()
             return self._nlp.measure(x, Duals(self._nlp.flat.model.row_duals(y), start.duals.cones))
 
-        self._recorder.run(method, step_work, "polish", lambda: _record(reached()))
+        self._recorder.run(method, step_work, "polish", lambda: _record(reached()), method.halt)
         return reached()
 
 

@@ -124,7 +124,7 @@ def _admm(
         point, state = nlp.measure(run.variables(best=False)), run.state
         return point.objective, state["primal"], state["dual"], state["rho"] / state["unit"]
 
-    recorder.run(run, admm.iteration_work, "admm", record)
+    recorder.run(run, admm.iteration_work, "admm", record, run.halt)
     if run.state["status"] == FAILED:  # a run that diverged may show that the problem is unbounded
         last = nlp.measure(run.variables(best=False))
         if nlp.has_escaped(last):

@@ -1,8 +1,9 @@
 """What a start is given. A job is plain arrays, so it can travel to a worker."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from cvxpop.admm.run import StoppingCriteria
+from cvxpop.admm.run import ADMM_ALONE, BEFORE_POLISH, StoppingCriteria
 from cvxpop.admm.setup import AdmmSetup, Variant, set_up_admm
 from cvxpop.deadline import Deadline
 from cvxpop.listeners import Listeners
@@ -13,6 +14,10 @@ from cvxpop.polish.polisher import Polisher, PolishSetup, set_up_polish
 from cvxpop.readout import Readout
 from cvxpop.recorder import Recorder
 from cvxpop.search.starts import Hints
+
+# What ADMM may cost before a matrix-free polish, in that polish's Hessian-vector products. It saves
+# none of them, and an iteration on the lifted model costs as much as ten or more.
+ADMM_PRODUCTS = 50
 
 
 class Stages(NamedTuple):
@@ -27,17 +32,46 @@ class Stages(NamedTuple):
         """Take on the cost that `model` puts on its variables."""
         return self._replace(nlp=self.nlp.with_cost(model), admm=self.admm.with_cost(model))
 
+    def default_criteria(self) -> StoppingCriteria:
+        """When ADMM stops, unless the user says."""
+        if self.polish is None:
+            return ADMM_ALONE
+        sweeps = self.polish.choice.sweeps
+        if sweeps is None:
+            return BEFORE_POLISH
+        affordable = int(ADMM_PRODUCTS * sweeps.work() / self.admm.iteration_work)
+        return BEFORE_POLISH._replace(max_iter=min(max(affordable, 2), BEFORE_POLISH.max_iter))
+
+    def start_bytes(self) -> float:
+        """The memory that a start takes while it runs."""
+        factors = [self.admm.kkt.pattern] if self.admm.kkt else []
+        if self.polish and self.polish.choice.sweeps is None:
+            factors.append(self.polish.choice.system.pattern)
+        vectors = 50 * self.admm.layout.slots.source.size + 400 * self.nlp.flat.model.size
+        return vectors + sum(8.0 * (pattern.entries + pattern.row.size) for pattern in factors)
+
     def polisher(self, workspace: "Workspace", recorder: Recorder) -> Polisher:
         assert self.polish is not None
         return Polisher(self.nlp, self.polish, workspace.buffers, recorder)
 
 
-def set_up(model: Model, reachable: Box, variant: Variant, polish: bool, feas_tol: float) -> Stages:
+def set_up(
+    model: Model,
+    reachable: Box,
+    variant: Variant,
+    polish: bool,
+    feas_tol: float,
+    begin: Callable[[str], object] = lambda stage: None,
+) -> Stages:
+    """`begin` is called with the name of each part."""
+    begin("scaling")
     nlp = nlp_of(model, reachable, feas_tol)
-    admm = set_up_admm(model, reachable, nlp.tolerances.size, variant)
-    if not polish:
-        return Stages(nlp, admm, None, None)
-    return Stages(nlp, admm, set_up_polish(nlp.without_cones.flat), incidence_of(nlp.flat))
+    begin("setting up the polish")
+    setup = set_up_polish(nlp.without_cones.flat) if polish else None
+    begin("setting up ADMM")
+    matrix_free = setup is not None and setup.choice.sweeps is not None
+    admm = set_up_admm(model, reachable, nlp.tolerances.size, variant, matrix_free)
+    return Stages(nlp, admm, setup, incidence_of(nlp.flat) if polish else None)
 
 
 class Workspace:

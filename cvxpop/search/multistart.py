@@ -16,6 +16,7 @@ from cvxpop.admm.run import Helpers
 from cvxpop.deadline import INTERRUPT, TIME_LIMIT, Deadline
 from cvxpop.jit import Floats
 from cvxpop.listeners import Listeners
+from cvxpop.memory import how_many_fit
 from cvxpop.nlp.optimality import SAME_MINIMUM, STATIONARY
 from cvxpop.report import Iteration, Start
 from cvxpop.search.attempt import Outcome, attempt, resume
@@ -87,7 +88,8 @@ class Multistart:
         planner = Planner(self.job, self._restate, timed)
         self._first(planner)
         try:
-            workers = Workers(self.job, self._workspace, self.deadline, self._threads, executor)
+            threads = how_many_fit(self.job.stages.start_bytes(), self._threads)
+            workers = Workers(self.job, self._workspace, self.deadline, threads, executor)
             with closing(workers):
                 if timed:
                     self._until_deadline(planner, workers, refute, seconds_to_leave)

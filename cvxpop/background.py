@@ -1,0 +1,28 @@
+"""Wait for work that cannot look at the clock, such as a factorization or a huge array operation.
+
+It runs on another thread, so that the user's thread keeps the time limit and hears Ctrl-C.
+"""
+
+import contextvars
+from collections.abc import Callable
+from concurrent import futures
+from typing import TypeVar
+
+from cvxpop.deadline import INTERRUPT, Deadline
+
+POLL_SECONDS = 0.05  # between looks at the deadline
+
+T = TypeVar("T")
+
+
+def in_background(work: Callable[[], T], deadline: Deadline) -> "futures.Future[T]":
+    """Return once the work is done or the deadline has come."""
+    pool = futures.ThreadPoolExecutor(1, thread_name_prefix="cvxpop")
+    future = pool.submit(contextvars.copy_context().run, work)  # the context holds numpy's errstate
+    pool.shutdown(wait=False)
+    try:
+        while not (future.done() or deadline.stopped()):
+            futures.wait([future], POLL_SECONDS)
+    except KeyboardInterrupt:
+        deadline.stop(INTERRUPT)
+    return future

@@ -1,0 +1,56 @@
+"""How much memory the process may still take. Linux kills one that takes more, with no error."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+from cvxpop.errors import TooLargeError
+
+ALWAYS_FITS = 2e8  # bytes; the interpreter and its libraries have taken more than that already
+
+# A container's limit, its use, and the line of its statistics with the cache that it can give back.
+_CONTROL_GROUPS = (
+    ("/sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"),
+    (
+        "/sys/fs/cgroup/memory",
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        "total_inactive_file",
+    ),
+)
+
+
+def available_bytes() -> float:
+    """Infinite on a system that does not tell, which then raises a MemoryError in good time."""
+    limits, unknown = [math.inf], contextlib.suppress(OSError, ValueError, KeyError, AttributeError)
+    with unknown:
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with unknown:
+        limits.append(1024 * _table(Path("/proc/meminfo"))["MemAvailable:"])
+    for root, limit, used, cache in _CONTROL_GROUPS:
+        with unknown:
+            room = int(Path(root, limit).read_text()) - int(Path(root, used).read_text())
+            limits.append(room + _table(Path(root, "memory.stat"))[cache])
+    return min(limit for limit in limits if limit >= 0)
+
+
+def fits(needed: float) -> bool:
+    return needed <= ALWAYS_FITS or needed <= available_bytes()
+
+
+def how_many_fit(each: float, wanted: int) -> int:
+    """How many things of this size to run at once, which is at least one."""
+    return wanted if fits(each * wanted) else max(int(available_bytes() / each), 1)
+
+
+def require_memory(needed: float, what: str, advice: str) -> None:
+    if not fits(needed):
+        raise TooLargeError(
+            f"{what} would take about {needed / 2**30:,.1f} GiB of memory, and "
+            f"{available_bytes() / 2**30:,.1f} GiB are free. {advice}"
+        )
+
+
+def _table(path: Path) -> dict[str, int]:
+    return {name: int(value) for name, value, *_ in map(str.split, path.read_text().splitlines())}

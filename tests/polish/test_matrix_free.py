@@ -1,0 +1,121 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from cvxpop.compiled import Compiled, compiled_for
+from cvxpop.nlp.flatten import flatten
+from cvxpop.polish import choice, matrix_free
+from cvxpop.polish.sweeps import Sweeps
+from cvxpop.presolve.presolve import presolve
+from tests.helpers import close, solve
+
+rng = np.random.default_rng(0)
+A, B = rng.standard_normal((2, 150, 150))
+U, V, X = cp.Variable((70, 6)), cp.Variable((6, 60)), cp.Variable((40, 40))
+x, y = cp.Variable(150), cp.Variable(150)
+SEEN = rng.random((70, 60)) < 0.9
+COSTS = {
+    "a product": (cp.sum_squares(U @ V - A[:70, :60]), ["Product"]),
+    "some of its entries": (cp.sum_squares((U @ V - 1)[SEEN]), ["Product"]),
+    "a symmetric product": (cp.sum_squares(X @ X.T - A[:40, :40]), ["Product"]),
+    "a product of products": (
+        cp.sum_squares((X @ cp.Variable((40, 40))) @ X),
+        ["Product", "Product"],
+    ),
+    "a matrix times a vector": (x @ (A @ x), ["Linear"]),
+    "a matrix times a matrix": (cp.sum((A[:40, :40] @ X) ** 4), ["Linear"]),
+    "a bilinear form": (cp.sum(cp.multiply(A, cp.outer(x, y))), ["Form"]),
+    "functions": (cp.sum(cp.exp(cp.multiply(x, y))) + cp.sum(x**3), []),
+}
+
+
+def stages(problem):
+    return compiled_for(problem)._instance.stages
+
+
+@pytest.fixture
+def only_matrix_free(monkeypatch):
+    monkeypatch.setattr(choice, "MOST_TERMS", 0)
+
+
+@pytest.mark.parametrize("name", COSTS)
+def test_the_sweeps_agree_with_the_tape_and_with_differences(name):
+    cost, kinds = COSTS[name]
+    problem = cp.Problem(cp.Minimize(cost))
+    flat = flatten(presolve(Compiled(problem).lift(problem).model(), eliminate=True).model)
+    model, first = flat.model, flat.first_inner
+    sweeps = Sweeps(model.tape, first)
+    assert [type(block).__name__ for block in sweeps.blocks] == kinds
+
+    at, along = np.random.default_rng(1).standard_normal((2, first))
+    at[0], along[0] = 1.0, 0.0
+    nodes, dx, dw = np.zeros((3, model.size))
+    nodes[:first], dx[:first], w = at, along, model.cost.copy()
+    sweeps.values(nodes)
+    sweeps.adjoints(nodes, w)
+    sweeps.tangents(nodes, dx)
+    sweeps.adjoint_tangents(nodes, dx, w, dw)
+
+    def gradient(step):
+        return model.gradient(model.at(at + step * along), np.zeros(model.size))[1:first]
+
+    assert nodes == close(model.at(at), 1e-10)
+    assert w[1:first] == close(gradient(0.0), 1e-9)
+    difference = (gradient(1e-5) - gradient(-1e-5)) / 2e-5
+    assert dw[1:first] == pytest.approx(difference, abs=1e-7 * abs(difference).max())
+
+
+def test_dense_factors_reach_the_error_of_the_svd_without_a_factorization():
+    rng = np.random.default_rng(2)
+    data = rng.standard_normal((200, 4)) @ rng.standard_normal((4, 150)) + rng.random((200, 150))
+    U, V = cp.Variable((200, 4)), cp.Variable((4, 150))
+    problem = solve(cp.Minimize(cp.sum_squares(U @ V - data)), best_of=1)
+    assert problem.status == "optimal"
+    assert problem.value == close(np.sum(np.linalg.svd(data, compute_uv=False)[4:] ** 2))
+    assert stages(problem).polish.choice.sweeps.blocks and stages(problem).admm.kkt is None
+
+
+def test_the_least_eigenvalue_of_a_graph_that_fills_in():
+    i, j = np.random.default_rng(3).integers(3000, size=(2, 15_000))
+    half, x = sp.csr_array((np.ones(i.size), (i, j)), (3000, 3000)), cp.Variable(3000)
+    sphere = cp.sum_squares(x) == 1
+    problem = solve(cp.Minimize(x @ ((half + half.T) @ x)), [sphere], best_of=1)
+    least = sp.linalg.eigsh(half + half.T, 1, which="SA", v0=np.ones(3000))[0][0]
+    assert (problem.status, problem.value) == ("optimal", close(least))
+    assert sphere.dual_value == close(-least, 1e-5)
+    assert stages(problem).polish.choice.sweeps is not None
+
+
+def test_a_chain_keeps_the_barrier_method():
+    x = cp.Variable(20_000)
+    cost = cp.sum_squares(x[1:] - x[:-1] ** 2) + cp.sum_squares(x - 1)
+    problem = solve(cp.Minimize(cost), best_of=1)
+    assert stages(problem).polish.choice.sweeps is None
+
+
+@pytest.mark.parametrize("unit, weight", [(1, 1), (1e-4, 1e8), (1e5, 1e-7)])
+def test_bounds_equalities_and_inequalities_in_any_units(only_matrix_free, unit, weight):
+    v = cp.Variable(4, bounds=[unit, 5 * unit], value=unit * np.array([1, 5, 5, 1]))
+    x = v / unit
+    cost = x[0] * x[3] * cp.sum(x[:3]) + x[2]
+    constraints = [cp.prod(x) >= 25, cp.sum_squares(x) == 40, x[0] * x[1] <= 20]
+    problem = solve(cp.Minimize(weight * cost), constraints, best_of=1)
+    assert problem.status == "optimal"
+    assert problem.value / weight == close(17.0140173)  # problem 71 of Hock and Schittkowski
+
+
+def test_it_finds_that_a_problem_is_unbounded(only_matrix_free):
+    x = cp.Variable(2)
+    with pytest.warns(UserWarning, match="beyond all bounds"):
+        assert cp.Problem(cp.Minimize(x[0] * x[1] + x[0])).solve(method="admm4pop") == -np.inf
+
+
+def test_the_barrier_takes_over_where_it_fails(monkeypatch):
+    monkeypatch.setattr(choice, "CHEAP_STEP", 0)
+    monkeypatch.setattr(choice, "PRODUCTS_PER_STEP", 0)
+    monkeypatch.setattr(matrix_free, "MOST_STEPS", 2)
+    x, y = cp.Variable(value=-1.2), cp.Variable(value=1.0)
+    problem = solve(cp.Minimize(100 * (y - x**2) ** 2 + (1 - x) ** 2), best_of=1)
+    assert stages(problem).polish.choice.sweeps is not None
+    assert (problem.status, x.value) == ("optimal", close(1, 1e-5))
