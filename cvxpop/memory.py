@@ -23,11 +23,18 @@ _CONTROL_GROUPS = (
 
 def available_bytes() -> float:
     """Infinite on a system that does not tell, which then raises a MemoryError in good time."""
-    limits, unknown = [math.inf], contextlib.suppress(OSError, ValueError, KeyError, AttributeError)
+    limits, unknown = (
+        [math.inf],
+        contextlib.suppress(OSError, ValueError, LookupError, AttributeError),
+    )
     with unknown:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with unknown:
         limits.append(1024 * _table(Path("/proc/meminfo"))["MemAvailable:"])
+    with unknown:  # a cap on the address space, at which cvxpy's C++ would abort the process
+        cap = Path("/proc/self/limits").read_text().split("Max address space")[1].split()[0]
+        pages = int(Path("/proc/self/statm").read_text().split()[0])
+        limits.append(int(cap) - pages * os.sysconf("SC_PAGE_SIZE"))
     for root, limit, used, cache in _CONTROL_GROUPS:
         with unknown:
             room = int(Path(root, limit).read_text()) - int(Path(root, used).read_text())

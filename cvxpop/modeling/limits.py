@@ -12,6 +12,7 @@ from cvxpop.modeling import internals
 from cvxpop.modeling.graph import Graph, arguments
 
 MAX_PRODUCTS = 100_000_000
+MAX_ADDED_VARIABLES = 10_000_000  # for ratios, kinks and cones; each comes with a constraint
 MAX_VARIABLES = 50_000_000
 MAX_NESTING = 5000
 
@@ -23,6 +24,8 @@ MAX_EXPONENT = 2**32  # beyond it, a power is zero or overflows unless its base 
 PRODUCT_BYTES, ENTRY_BYTES, VARIABLE_BYTES = 300, 300, 1000
 # From either on, setting a model up can take a noticeable part of a second.
 LARGE_ENTRIES, LARGE_ATOMS = 20_000, 1000
+
+_ADD_NO_VARIABLES = internals.MulExpression, internals.Power, internals.QuadForm, cp.quad_over_lin
 
 
 def is_large(graph: Graph) -> bool:
@@ -63,6 +66,12 @@ def check_size(graph: Graph) -> None:
             f"The model's variables have {variables:,} entries, and the limit is "
             f"{MAX_VARIABLES:,}. Hold a sparse or diagonal matrix as a vector of entries."
         )
+    added = sum(_products(node, graph) for node in atoms if not isinstance(node, _ADD_NO_VARIABLES))
+    if added > MAX_ADDED_VARIABLES:
+        raise TooLargeError(
+            f"The model's atoms add up to {added:,} variables, and the limit is "
+            f"{MAX_ADDED_VARIABLES:,}. Apply them only to the entries needed, or split the model."
+        )
     entries = sum(_entries(node, graph) for node in atoms)
     if entries > MAX_ENTRIES:
         raise TooLargeError(
@@ -70,7 +79,7 @@ def check_size(graph: Graph) -> None:
             f"{MAX_ENTRIES:,}. Look for a broadcast that was not meant, or use sparse data."
         )
     require_memory(
-        PRODUCT_BYTES * products + ENTRY_BYTES * entries + VARIABLE_BYTES * variables,
+        PRODUCT_BYTES * products + ENTRY_BYTES * entries + VARIABLE_BYTES * (variables + added),
         f"The model, with {products:,} products and {entries:,} entries and coefficients,",
         "Multiply only the entries needed, use sparse data, or split the model.",
     )
