@@ -127,8 +127,7 @@ class Multistart:
             workers.submit(planner.plan(), self._work / self.count, lead)
         if done := workers.take(in_order=self._wanted != math.inf):
             ticket, outcome = done
-            self._take(outcome)
-            planner.learn(ticket, outcome)
+            self._take(outcome, came_back=planner.learn(ticket, outcome))
             if self.count == FIRST_ROUND and not self.is_feasible:
                 refute()
 
@@ -188,7 +187,7 @@ class Multistart:
         lower = outcome.point.objective < before.objective - SAME_MINIMUM * before.scale
         return self.is_feasible and (lower or not was_feasible)
 
-    def _take(self, outcome: Outcome) -> None:
+    def _take(self, outcome: Outcome, came_back: bool = False) -> None:
         if self._wanted != math.inf or len(self.starts) < MOST_STARTS:
             self.starts.append(self._summary(outcome))
         if not self.count or self._improves(outcome):
@@ -196,7 +195,7 @@ class Multistart:
         if self._wanted is None:
             point = outcome.point
             point = point._replace(violation=0.0) if self._is_relaxed(outcome) else point
-            self._rule.add(point, outcome.work)
+            self._rule.add(point, outcome.work, came_back)
         self.count, self.iterations = self.count + 1, self.iterations + outcome.iterations
         self._work += outcome.work
         self._count_time(outcome)

@@ -1,43 +1,70 @@
-"""When one more start is no longer worth its work."""
+"""When one more start is no longer worth its work.
+
+After n starts, the chance that the next ends somewhere new is about the share that ended where no
+other did (Good and Turing). That it ends lower is the less likely, the more often the best minimum
+has been reached independently. With k such visits the search goes on while
+
+    work so far  <  (WORTH_OF_AGREEMENT + WORTH_OF_NOVELTY * novelty) / (n k^2),
+
+where `novelty` counts the other minima, those seen only once again, and the infeasible ends. So a
+problem whose starts agree gets few, and the extra starts go where they disagree.
+"""
+
+from dataclasses import dataclass
 
 from cvxpop.nlp.optimality import SAME_MINIMUM, Point
 from cvxpop.search.starts import FIRST_ROUND
 
-PRIOR_NOVELTY = 0.5  # even if all starts agree, the next may not
-WORTH_OF_IMPROVEMENT = 1e9
-WORTH_OF_FIRST_ROUND = 1e9  # a huge problem stops before the round is full
+# Each worth is a work. They were fitted to recorded searches on MINLPLib.
+WORTH_OF_AGREEMENT = 1e9  # even if all starts agree, the next may not
+WORTH_OF_NOVELTY = 3e9
+WORTH_OF_FIRST_ROUND = 2e8  # a large problem whose starts agree stops before the round is full
+WORTH_OF_LEAST_STARTS = 1e9  # and a huge one after its first
+MOST_WORK = 2.5e9  # whoever can wait longer says so with `best_of`
 WORTH_OF_FEASIBILITY = 3e9
-LEAST_TRIES = 3  # for a feasible point, so that the stiff path gets its turn
+INFEASIBLE_NOVELTY = 0.3  # where many starts fail, the good minima are rare as well
+RETURN_VISIT = 0.15  # a move that comes back to its own point says little of the others
+LEAST_STARTS = 3  # so that the stiff path gets its turn
 MOST_STARTS = 1000
 
 
-class StoppingRule:
-    """The share of starts that ended where no other did estimates the chance that the next ends
-    somewhere new (Good and Turing). Go on while that chance is worth the work of a start."""
+@dataclass
+class _Minimum:
+    objective: float
+    ends: int = 0
+    visits: float = 0.0
 
+
+class StoppingRule:
     def __init__(self, feas_tol: float) -> None:
         self._feas_tol = feas_tol
-        self._visits: dict[float, int] = {}  # by objective
-        self._starts, self._work = 0, 0.0
+        self._minima: list[_Minimum] = []  # the best first
+        self._starts, self._work, self._novelty = 0, 0.0, -1.0
 
-    def add(self, point: Point, work: float) -> None:
+    def add(self, point: Point, work: float, came_back: bool) -> None:
         self._starts, self._work = self._starts + 1, self._work + work
         if point.violation > self._feas_tol:
+            self._novelty += INFEASIBLE_NOVELTY
             return
-        margin = SAME_MINIMUM * point.scale
-        known = (value for value in self._visits if abs(value - point.objective) <= margin)
-        value = next(known, point.objective)
-        self._visits[value] = self._visits.get(value, 0) + 1
+        minima, margin = self._minima, SAME_MINIMUM * point.scale
+        minimum = next((m for m in minima if abs(m.objective - point.objective) <= margin), None)
+        if minimum is None:
+            minimum = _Minimum(point.objective)
+            is_best = not minima or point.objective < minima[0].objective
+            minima.insert(0 if is_best else len(minima), minimum)
+        self._novelty += 2 if minimum.ends == 0 else -1 if minimum.ends == 1 else 0
+        minimum.ends += 1
+        minimum.visits += RETURN_VISIT if came_back else 1.0
 
     def is_met(self) -> bool:
-        starts, visits = self._starts, self._visits
+        starts, work = self._starts, self._work
         if starts >= MOST_STARTS:
             return True
-        if not visits:
-            return self._work >= WORTH_OF_FEASIBILITY and starts >= LEAST_TRIES
-        if starts < FIRST_ROUND and self._work < WORTH_OF_FIRST_ROUND:
+        if not self._minima:
+            return work >= WORTH_OF_FEASIBILITY and starts >= LEAST_STARTS
+        if starts < LEAST_STARTS and work < WORTH_OF_LEAST_STARTS:
             return False
-        novelty = (
-            sum(count == 1 for count in visits.values()) + len(visits) - 1 + PRIOR_NOVELTY
-        ) / starts
-        return novelty / visits[min(visits)] * WORTH_OF_IMPROVEMENT < self._work
+        if starts < FIRST_ROUND and work < WORTH_OF_FIRST_ROUND:
+            return False
+        worth = WORTH_OF_AGREEMENT + WORTH_OF_NOVELTY * self._novelty
+        return work > min(worth / (starts * max(self._minima[0].visits, 1.0) ** 2), MOST_WORK)
