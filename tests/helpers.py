@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import cvxpop  # noqa: F401
+from cvxpop.compiled import compiled_for
+from cvxpop.settings import Settings
 
 AS_PUBLISHED = {"rho": 2, "scaling": False, "polish": False, "best_of": 1}
 
@@ -19,6 +21,12 @@ def solve(objective, constraints=(), **options):
         problem.solve(method="admm4pop", **options)
     assert problem.status == cp.OPTIMAL
     return problem
+
+
+def stages_of(problem):
+    """The problem as a start sees it."""
+    compiled = compiled_for(problem)
+    return compiled.instance(compiled.lift(problem), Settings()).stages
 
 
 def report(problem):

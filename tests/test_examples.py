@@ -1,4 +1,5 @@
 import gzip
+import itertools
 import json
 
 import numpy as np
@@ -14,6 +15,7 @@ from examples import (
     power_control,
     power_flow,
     predictive_control,
+    sparse_portfolio,
     system_identification,
     tuning_by_gradient,
 )
@@ -68,6 +70,14 @@ def test_power_control_beats_every_point_of_a_grid():
     signal = power * np.diag(gain)
     rates = np.log2(1 + signal / (power @ gain.T - signal + power_control.NOISE)).sum(axis=1)
     assert rates.max() - 1e-6 <= power_control.main(5).value <= 1.01 * rates.max()
+
+
+def test_the_sparse_portfolio_is_the_best_of_all_choices():
+    cov, weights = sparse_portfolio.covariance(20), sparse_portfolio.main(20, most_held=3)
+    choices = map(list, itertools.combinations(range(20), 3))
+    # The best choice without bounds on the weights happens to keep them.
+    least = min(1 / np.linalg.inv(cov[np.ix_(c, c)]).sum() for c in choices)
+    assert weights @ cov @ weights == close(least)
 
 
 def test_max_cut_agrees_with_enumeration():

@@ -16,13 +16,17 @@ from cvxpop.local_search.gains import Walk, end_move, excess, step, uniform
 from cvxpop.local_search.incidence import Incidence
 from cvxpop.nlp.optimality import ENDLESS
 
+MOVE_ENTRIES = 8  # what a move costs beside the entries that it visits
 LONGEST_CHAIN = 10  # an exchange in an assignment takes 4, and a switched weight with its bounds 6
 MOST_CANDIDATES = 32  # to mend one row, so that a long row costs no more than a short one
+MOST_BROKEN_ROWS = 40  # that a move keeps in mind; no chain would mend more
 PRICE_RISE = 1.2  # for each sweep that ends with the row violated
 PRICE_FALL = 0.95  # for each that ends feasible, so that the search keeps crossing the bounds
+CHEAPEST, DEAREST = 1e-3, 1e9  # of a first price, so that it can recover, and does not overflow
 STEP_DECADES = 3.0  # below its size, over which a continuous variable's steps are spread
 LONG_STEPS = 0.2  # the share of an integer's steps that may be longer than 1
 SIDE_WEIGHT = 1e-4  # in the mean move, of one that is infeasible or changes no integer
+ROOT_ROUNDING = 1e-9  # a step this little over an integer is that integer
 FARTHEST = 4 * ENDLESS  # enough to show that a problem is unbounded, and still exact
 
 
@@ -30,7 +34,8 @@ FARTHEST = 4 * ENDLESS  # enough to show that a problem is unbounded, and still 
 def sweep(graph: Incidence, walk: Walk, state: Any, movable: Ints, until: int) -> None:
     """Try a move from each variable in turn, again and again, until the work reaches `until`.
 
-    At a temperature of NaN no move is made, and only the sizes of the moves are measured.
+    At a temperature of NaN no move is made, and only the sizes of the moves are measured. Otherwise
+    it falls as the square of the work that is left, since constraints freeze at many scales.
     """
     nodes, objective = walk.nodes, walk.nodes[-1]
     while state.work < until:
@@ -54,7 +59,7 @@ def sweep(graph: Incidence, walk: Walk, state: Any, movable: Ints, until: int) -
         if make and not state.violated and objective.x < state.least_objective:
             state.least_objective, state.least_violation = objective.x, 0.0
             _save(walk, state)
-        state.work += 8
+        state.work += MOVE_ENTRIES
         state.tried += 1
         if state.tried % movable.size == 0:
             state.temperature = state.hot * max(1 - state.work / state.budget, 0.0) ** 2
@@ -119,7 +124,7 @@ def _mending_step(graph: Incidence, walk: Walk, state: Any) -> tuple[int, float]
 def _root(node: Any, needed: float, slope: float, square: float) -> float:
     """The least step that changes a row by `needed`, or for an integer by at least that."""
     d = 2 * needed / (slope + math.copysign(max(slope**2 + 4 * square * needed, 0.0) ** 0.5, slope))
-    return math.copysign(np.ceil(abs(d) * (1 - 1e-9)), d) if node.integer else d
+    return math.copysign(np.ceil(abs(d) * (1 - ROOT_ROUNDING)), d) if node.integer else d
 
 
 @inlined
@@ -144,9 +149,9 @@ def _update_prices(walk: Walk, state: Any) -> None:
         beyond = excess(row, row.x)
         violation += beyond / row.size
         if beyond > 0:
-            row.price = min(row.price * PRICE_RISE, row.first_price * 1e9)
+            row.price = min(row.price * PRICE_RISE, row.first_price * DEAREST)
         elif not state.violated:
-            row.price = max(row.price * PRICE_FALL, row.first_price * 1e-3)
+            row.price = max(row.price * PRICE_FALL, row.first_price * CHEAPEST)
     state.work += (walk.nodes.size - state.first_output) // 2
     if 0 < violation < state.least_violation:
         state.least_violation = violation

@@ -1,18 +1,68 @@
-"""Annealing sweeps for a quadratic objective over a box, where judging a move takes one product.
+"""Annealing for a quadratic objective over a box, where judging a move takes one product.
 
 Along a coordinate the objective is a parabola. If that is concave, or the variable a boolean, the
 move is a flip to the other bound, under Metropolis's rule. If it is convex, the variable is drawn
-anew around the parabola's minimum, as in Gibbs sampling.
+anew around the parabola's minimum, as in Gibbs sampling. The temperature falls linearly.
 """
 
 import math
 
 import numpy as np
 
+from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats, Ints, Mask, kernel
+from cvxpop.local_search.cooling import COLD_SWEEPS, Cooling
 from cvxpop.local_search.incidence import Incidence
+from cvxpop.model.model import Model
+from cvxpop.model.tape import mask
+from cvxpop.recorder import STRETCH_WORK
 
 NOISE = 1 << 12  # random numbers, which each sweep reads from another offset: they fit in cache
+
+
+def applies(model: Model, graph: Incidence) -> bool:
+    width, square = (model.box.upper - model.box.lower)[model.free], graph.square[: model.free.size]
+    has_minima = np.all((square > 0) | (width < np.inf))
+    return graph.is_quadratic_objective and bool(has_minima) and not model.cones.cones
+
+
+def anneal(
+    model: Model,
+    graph: Incidence,
+    x: Floats,
+    cooling: Cooling,
+    rng: np.random.Generator,
+    deadline: Deadline,
+) -> tuple[Floats, float]:
+    """ONE and the variables at the best end of a sweep from the nodes x, and the work done."""
+    free, count = model.free, model.free.size
+    lower, upper, now = model.box.lower[free], model.box.upper[free], x[free]
+    integer, square, width = (
+        mask(model.size, model.integer)[free],
+        graph.square[:count],
+        upper - lower,
+    )
+    two_valued, at_lower = (square <= 0) | integer & (width <= 1), now - lower <= upper - now
+    now = np.where(two_valued, np.where(at_lower, lower, upper), now)
+    flip = np.where(two_valued, np.where(at_lower, width, -width), np.nan)
+    slope = graph.partials(model.cost, model.at(np.append(1.0, now)))
+    step = np.where(two_valued, flip, np.where(integer | (width == np.inf), 1.0, width / 2))
+    hot = cooling.heat * abs((two_valued * slope[:count] + square * step) * step).mean()
+
+    # Fitted to timings. A variable that is drawn moves in every sweep, and one that flips seldom.
+    work = 20 + 6 * count + np.diff(graph.pair_ptr)[free] @ np.where(two_valued, 0.1, 0.6)
+    sweeps = int(min(cooling.sweeps, cooling.most_work / work)) + COLD_SWEEPS
+    best, above_best, stretch = now.copy(), -np.inf, int(STRETCH_WORK / work) + 1
+    for first in range(0, sweeps, stretch):
+        if deadline.stopped():
+            break
+        left = sweeps - COLD_SWEEPS - np.arange(first, min(first + stretch, sweeps))
+        noise = np.stack([rng.standard_exponential(NOISE), rng.standard_normal(NOISE)])
+        schedule = hot * np.maximum(left, 0) / sweeps, rng.integers(NOISE, size=left.size)
+        above_best = sweep(
+            graph, lower, upper, integer, now, flip, slope, noise, *schedule, best, above_best
+        )
+    return np.append(1.0, best), sweeps * work
 
 
 @kernel

@@ -1,14 +1,19 @@
 """How one start searches the integers, or the corners of a box, with a polish after each change."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from cvxpop.convex.highs import Solution
+from cvxpop.deadline import INTERRUPT
 from cvxpop.jit import Floats, Ints
-from cvxpop.local_search.annealing import Cooling, anneal
+from cvxpop.local_search.annealing import anneal
+from cvxpop.local_search.cooling import Cooling
 from cvxpop.local_search.diving import dive
 from cvxpop.local_search.neighbourhoods import Subproblems, connected, released
 from cvxpop.local_search.switching import switch
 from cvxpop.model.model import changed
+from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point
 from cvxpop.polish.paths import LOW_PATH, Path
 from cvxpop.recorder import Recorder
@@ -17,6 +22,7 @@ from cvxpop.search.plan import Move, Plan
 
 FIRST_HEAT = 0.4  # about where a spin glass freezes
 FIRST_SWEEPS = 2.0  # for each variable: a small model needs few, and has many starts
+LEAST_SWEEPS = 200  # which on a tiny model cost no more than setting them up
 FIRST_WORK = 5e7  # of a fresh start's annealing; longer ones must be earned
 MOST_SWEEPS = 200.0  # for each variable, beyond which several runs do better than one
 SHORT_SHARE = 0.25  # of the work, to reheat or with continuous variables, where length pays less
@@ -25,6 +31,7 @@ DIVE_WORK = 2e9  # after which what is left is rounded at once
 ROUNDING_WORK = 4e9  # a first feasible point is worth much, and most dives end far sooner
 LEAST_PROGRAM_WORK = 1e8  # less hardly gets past the root
 MOST_PROGRAM_WORK = 1e9  # more is better spent on another neighbourhood
+PULL_POWER = 3  # a rounding mostly goes by the cost, and now and then by its start
 RELAXED_SHARE = 0.6  # of the neighbourhoods: they reach further, and the exact ones never mislead
 SHARE_OF_TIME = 0.4  # of what is left, for one search, whose work is only an estimate
 
@@ -38,23 +45,32 @@ class DiscreteSearch:
 
     def first(self, point: Point, path: Path, relax_integers: bool) -> Point:
         """What follows ADMM: a dive, the polish, a short annealing, and if need be a rounding."""
+        try:
+            for found in self._first_steps(point, path, relax_integers):
+                point = found
+        except KeyboardInterrupt:
+            self._recorder.deadline.stop(INTERRUPT)
+        return point
+
+    def _first_steps(self, point: Point, path: Path, relax_integers: bool) -> Iterator[Point]:
         nlp, model = self._nlp, self._model
         integer, (lower, upper) = model.integer, model.box
         # Booleans alone are annealed in less time than their relaxation takes.
         if relax_integers and np.count_nonzero((upper - lower)[integer] <= 1) < model.free.size:
             point = nlp.better(self._dive(point, integer[:0], path), point)
-        point = self._polisher.polish(point, path)
+        yield (point := self._polisher.polish(point, path))
         if integer.size or self._at_corner(point):
-            cooling = Cooling(FIRST_HEAT, FIRST_SWEEPS * model.free.size, FIRST_WORK)
-            point = nlp.better(point, self._anneal(point, cooling))
+            sweeps = max(FIRST_SWEEPS * model.free.size, LEAST_SWEEPS)
+            cooling = Cooling(FIRST_HEAT, sweeps, FIRST_WORK)
+            yield (point := nlp.better(point, self._anneal(point, cooling)))
         for by_dive, work in ((True, ROUNDING_WORK), (False, LEAST_PROGRAM_WORK)):
             if not integer.size or not nlp.feas_tol < point.violation < np.inf:
-                break
-            found = self._subproblems(work, by_dive).round(point.x, self._rng.random() ** 3)
-            point = nlp.better(point, self._polished(found, point))
+                return
+            pull = self._rng.random() ** PULL_POWER
+            found = self._subproblems(work, by_dive).round(point.x, pull)
+            yield (point := nlp.better(point, self._polished(found, point)))
             if found.complete:
-                break
-        return point
+                return
 
     def move(self, plan: Plan, point: Point) -> tuple[Point, bool | None]:
         """Where a move leads, and for a mixed-integer program whether it was solved to the end."""
@@ -89,7 +105,7 @@ class DiscreteSearch:
     def _dive(self, point: Point, held: Ints, path: Path) -> Point:
         """Minimize with the integers let go, but for the held ones, and round."""
         nlp, model, recorder = self._nlp, self._model, self._recorder
-        relaxed = nlp._replace(flat=nlp.flat._replace(model=changed(model, integer=held[:0])))
+        relaxed = _relaxed(nlp)
         polisher = self._stages._replace(nlp=relaxed).polisher(self._workspace, recorder)
 
         def minimize(start: Point, fixed: Ints, values: Floats, path: Path = LOW_PATH) -> Point:
@@ -128,3 +144,10 @@ class DiscreteSearch:
         self._recorder.work += solution.work
         found = point if solution.x is None else self._nlp.measure(solution.x, point.duals)
         return self._polisher.polish(found, LOW_PATH)
+
+
+def _relaxed(nlp: Nlp) -> Nlp:
+    """The same, with the integers let go."""
+    model = changed(nlp.flat.model, integer=nlp.flat.model.integer[:0])
+    smooth = nlp.smooth and (_relaxed(nlp.smooth[0]), nlp.smooth[1])
+    return nlp._replace(flat=nlp.flat._replace(model=model), smooth=smooth)

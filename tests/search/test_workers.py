@@ -146,3 +146,18 @@ def test_separate_problems_from_several_threads():
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(error, range(8))) == [(close(0), cp.OPTIMAL)] * 8
+
+
+def test_the_moves_of_a_mixed_integer_model_end_alike_wherever_they_run(monkeypatch):
+    monkeypatch.setattr(workers, "THREADED_WORK", 0)
+
+    def starts(**options):
+        Q = np.random.default_rng(0).normal(size=(12, 12))
+        w, on = cp.Variable(12, nonneg=True), cp.Variable(12, boolean=True)
+        rules = [w <= on, cp.sum(on) <= 4, w @ w == 2]
+        problem = cp.Problem(cp.Minimize(w @ (Q + Q.T) @ w + cp.sum(on)), rules)
+        problem.solve(method="admm4pop", best_of=24, **options)
+        return report(problem).starts
+
+    with ThreadPoolExecutor(2) as pool:
+        assert starts(threads=1) == starts(threads=3) == starts(executor=pool)
