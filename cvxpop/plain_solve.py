@@ -59,8 +59,8 @@ def by_convex_solver(
 
     doubted = not deadline.stopped() and _is_in_doubt(problem, call, settings, facts)
     if settings.solver is None and (failed or doubted) and _can_lift(problem, compiled):
-        starts = settings.best_of or (None if failed or problem.is_mixed_integer() else 1)
-        own = admm4pop(replace(settings, best_of=starts))
+        one_will_do = not (failed or problem.is_mixed_integer())
+        own = admm4pop(replace(settings, best_of=1) if one_will_do else settings)
         if failed or _is_better(own, call, sense):
             return own
         if call.status in _INACCURATE and not own.status.startswith(call.status):

@@ -45,9 +45,10 @@ class SolverCall:
             solver_opts=self._options,
         )
         self.name: str = self._chain.solver.name()
+        numbers = self._data if isinstance(self._data, dict) else {}  # none without variables
         # With integers there are no duals, so nothing but the value would have to be scaled back.
-        self._cost_factor = normalize_cost(self._data) if problem.is_mixed_integer() else 1.0
-        self.is_well_scaled, self.entries = is_well_scaled(self._data), entry_count(self._data)
+        self._cost_factor = normalize_cost(numbers) if problem.is_mixed_integer() else 1.0
+        self.is_well_scaled, self.entries = is_well_scaled(numbers), entry_count(numbers)
 
     @property
     def status(self) -> str:
@@ -71,6 +72,8 @@ class SolverCall:
             if self._cost_factor != 1:
                 solution.opt_val = objective
             error = max([violation, *(v.excess / v.terms for v in missed if v.has_constant)])
+        elif solution.status == cp.INFEASIBLE:  # without variables, cvxpy would leave it None
+            solution.opt_val = self._compiled.source.sense * math.inf
         if not tight or (solution.status == cp.OPTIMAL and error < self.error):
             self.solution, self.objective, self.violation = solution, objective, violation
             self._raw, self.error = raw, error

@@ -155,3 +155,10 @@ def test_a_tiny_slope_without_end_is_unbounded():
     problem = cp.Problem(cp.Minimize(1e-13 * x), [x <= 1])
     with pytest.warns(UserWarning, match="beyond all bounds"):
         assert problem.solve(method="admm4pop") == -np.inf
+
+
+@pytest.mark.parametrize(("side", "value"), [(2, 3), (0, np.inf)])
+def test_a_problem_without_variables(side, value):
+    problem = cp.Problem(cp.Minimize(3), [cp.Constant(1) <= side])
+    assert problem.solve(method="admm4pop", time_limit=5, bound=True) == value
+    assert report(problem).bound == value

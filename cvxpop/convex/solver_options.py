@@ -44,12 +44,12 @@ def native(solver: str, options: Options) -> Options:
 
 
 def can_be_timed(solver: str) -> bool:
-    return solver in _TIME_LIMIT
+    return solver in _TIME_LIMIT or solver == "CONSTANT_SOLVER"  # which takes no time
 
 
 def with_time_limit(solver: str, options: Options, seconds: float) -> Options:
     """Where the options hold a limit already, the shorter one counts."""
-    if not can_be_timed(solver):
+    if solver not in _TIME_LIMIT:
         return options
     *nests, name = _TIME_LIMIT[solver]
     options = inner = dict(options)
