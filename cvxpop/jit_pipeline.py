@@ -23,28 +23,47 @@ _TargetOptions = _find("numba.core.cpu", "CPUTargetOptions")
 class KernelCompiler(_Compiler):
     """Holds back the garbage collector, which would scan all of cvxpy many times over."""
 
-    def compile_extra(self, *arguments: Any, **keywords: Any) -> Any:
+    def compile_extra(self, function: Any, *arguments: Any, **keywords: Any) -> Any:
+        with contextlib.suppress(AttributeError, TypeError):
+            library = self.state.targetctx.codegen().create_library(function.__qualname__)
+            self.trim(library)
+            self.state.library = library
         was_enabled = gc.isenabled()
         gc.disable()
         try:
-            return super().compile_extra(*arguments, **keywords)
+            return super().compile_extra(function, *arguments, **keywords)
         finally:
             if was_enabled:
                 gc.enable()
 
+    def trim(self, library: Any) -> None:
+        """numba optimizes three times over, twice to remove reference counts. These have none."""
+        library.enable_object_caching()
+        passes, builder = library._codegen._module_pass_manager()
+        library._optimize_functions = lambda module: None
+        library._optimize_final_module = lambda: passes.run(library._final_module, builder)
+
 
 class InnerCompiler(KernelCompiler):
-    """numba optimizes a function by itself, and again inside each caller.
+    """numba makes machine code of a function by itself, and again inside each caller.
 
     For a function that only kernels call, the outermost time is enough.
     """
 
-    def compile_extra(self, function: Any, *arguments: Any, **keywords: Any) -> Any:
-        with contextlib.suppress(AttributeError, TypeError):
-            library = self.state.targetctx.codegen().create_library(function.__qualname__)
-            library._optimize_final_module = lambda: None
-            self.state.library = library
-        return super().compile_extra(function, *arguments, **keywords)
+    def trim(self, library: Any) -> None:
+        finalize, for_linking = library._finalize_final_module, library._get_module_for_linking
+
+        def keep_only_for_linking() -> None:
+            library._finalized = True
+            if for_linking() is not library._final_module:
+                for function in library._final_module.functions:
+                    if not function.is_declaration:
+                        function.linkage = "available_externally"
+            finalize()
+
+        library._optimize_functions = lambda module: None
+        library._optimize_final_module = lambda: None
+        library._finalize_final_module = keep_only_for_linking
 
 
 def kernel_options() -> dict[str, Any]:
