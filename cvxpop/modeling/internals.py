@@ -1,12 +1,15 @@
 """Every use of a part of cvxpy that its documentation does not promise."""
 
 import contextlib
+import operator
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy import settings
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
@@ -29,6 +32,7 @@ from cvxpy.atoms.prod import Prod
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.cvxcore.python.canonInterface import get_problem_matrix
+from cvxpy.lin_ops import lin_utils
 from cvxpy.lin_ops.lin_op import CONSTANT_ID
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
@@ -79,6 +83,8 @@ Huber: Any = type(cp.huber(0.0))
 _LISTS_HOLD_COORDINATES = tuple(map(int, cp.__version__.split(".")[:2])) >= (1, 10)
 # From this many Parameter entries cvxpy itself leaves its C++ back end, which loops over them.
 _MANY_PARAMETERS = 1000
+# A dense matrix of this size reaches cvxpy's back end sooner than scipy can make a sparse one.
+_FEW_ENTRIES = 10_000
 
 
 class InnerConstraints(indicator):
@@ -138,9 +144,13 @@ def numeric(node: Any) -> Callable[[list[Any]], Any]:
     # The commonest atoms, without the conversions that make up most of cvxpy's time on them.
     if isinstance(node, cp.multiply):
         return lambda values: values[0] * values[1]
+    if type(node) is AddExpression:
+        return lambda values: reduce(operator.add, values)
     if isinstance(node, Power) and isinstance(node.p, cp.Constant):
         exponent = float(node.p.value)
         return lambda values: np.power(values[0], exponent)
+    if type(node) is cp.quad_over_lin and node.axis is None and not node.args[0].is_complex():
+        return lambda values: np.vdot(values[0], values[0]) / values[1]
     if isinstance(node, PartialProblem):  # its own variables are among the model's
         return lambda values: values[0]
     if isinstance(node, SuppFuncAtom):
@@ -247,12 +257,26 @@ def coefficients(
 def _linear_operator(node: Any, done: dict[int, Any]) -> Any:
     """What `canonical_form` gives, without its cache: after a deepcopy that holds stale ids."""
     if id(node) not in done:
-        if not node.args or (node.is_constant() and not node.parameters()):
+        if type(node) is cp.Constant and sp.issparse(node.value) and node.size <= _FEW_ENTRIES:
+            done[id(node)] = lin_utils.create_const(node.value.toarray(), node.shape)
+        elif not node.args or (node.is_constant() and not node.parameters()):
             done[id(node)] = node.canonicalize()[0]
+        elif type(node) is special_index and node.size * node.args[0].size <= _FEW_ENTRIES:
+            done[id(node)] = _selection(node, _linear_operator(node.args[0], done))
         else:
             args = [_linear_operator(arg, done) for arg in node.args]
             done[id(node)] = node.graph_implementation(args, node.shape, node.get_data())[0]
     return done[id(node)]
+
+
+def _selection(node: Any, argument: Any) -> Any:
+    """An index by arrays, as a dense matrix of zeros and ones times its argument."""
+    (whole,) = node.args
+    places = np.arange(whole.size)
+    chosen = np.ravel(node.numeric([places.reshape(whole.shape, order="F")]), order="F")
+    matrix = lin_utils.create_const(1.0 * (chosen[:, None] == places), (node.size, whole.size))
+    entries = lin_utils.mul_expr(matrix, lin_utils.reshape(argument, (whole.size,)), (node.size,))
+    return lin_utils.reshape(entries, node.shape)
 
 
 def has_mip_solver(problem: cp.Problem) -> bool:
