@@ -12,6 +12,7 @@ its bounds far from the solution. So:
   This is the steering of Byrd, Nocedal and Waltz (Optim. Methods Softw. 23, 2008).
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -47,37 +48,37 @@ LEAST_CORRECTION = 1e-10  # keeps a pivot from being exactly zero
 FIRST_CORRECTION = 1e-3  # the first guess at the negative curvature
 
 
+@kernel
 def begin(tape: Tape, tolerances: Tolerances, nodes: Any, x: Floats, y: Floats, state: Any) -> None:
     """Step inside the bounds, and give each its multiplier."""
-    first, outputs = int(state["first_inner"]), int(state["first_output"])
-    nodes["lower"], nodes["upper"], nodes["kept_x"] = tolerances.lower, tolerances.upper, x
-    nodes["extent"][:first] = tolerances.size
-    # Wide bounds say little of a variable's size, so they count only in part.
-    nodes["least"][:first] = np.sqrt(tolerances.size * tolerances.balanced)
-    _enter(nodes, x, state, 0, first)
-    forward(tape, x, first)
+    for j in range(x.size):
+        node = nodes[j]
+        node.lower, node.upper, node.kept_x = tolerances.lower[j], tolerances.upper[j], x[j]
+        if j < state.first_inner:
+            # Wide bounds say little of a variable's size, so they count only in part.
+            node.extent = tolerances.size[j]
+            node.least = math.sqrt(node.extent * tolerances.balanced[j])
+            node.size = max(abs(x[j]), node.least)
+            x[j] = _enter(node, x[j], state.mu)
+    forward(tape, x, state.first_inner)
     rescale(tape, tolerances.cost, tolerances.unit, nodes, x, state)
-    _enter(nodes, x, state, outputs, x.size - 1)
+    for j in range(state.first_output, x.size - 1):
+        _enter(nodes[j], x[j], state.mu)
     _first_multipliers(nodes, y, state)
 
 
-@kernel
-def _enter(nodes: Any, x: Floats, state: Any, start: int, end: int) -> None:
-    margin = min(MARGIN, state.mu * MARGIN_PER_MU)
-    for j in range(start, end):
-        node = nodes[j]
-        if j < state.first_inner:
-            node.size = max(abs(x[j]), node.least)
-        node.extent, width = max(node.extent, node.size), node.upper - node.lower
-        node.is_free = width > 1e-12 * node.size
-        gap = margin * min(node.size, width) if node.is_free else 0.0
-        gap = min(max(gap, 1e-14 * abs(x[j])), width / 2)
-        node.v = min(max(x[j], node.lower + gap), node.upper - gap)
-        if j < state.first_inner:
-            x[j] = node.v
+@inner
+def _enter(node: Any, value: float, mu: float) -> float:
+    margin = min(MARGIN, mu * MARGIN_PER_MU)
+    node.extent, width = max(node.extent, node.size), node.upper - node.lower
+    node.is_free = width > 1e-12 * node.size
+    gap = margin * min(node.size, width) if node.is_free else 0.0
+    gap = min(max(gap, 1e-14 * abs(value)), width / 2)
+    node.v = min(max(value, node.lower + gap), node.upper - gap)
+    return node.v
 
 
-@kernel
+@inner
 def _first_multipliers(nodes: Any, y: Floats, state: Any) -> None:
     state.least_correction, state.last_correction = LEAST_CORRECTION, FIRST_CORRECTION
     state.last_infeasibility, state.kept_error = 1.0, np.inf
@@ -95,7 +96,7 @@ def _first_multipliers(nodes: Any, y: Floats, state: Any) -> None:
     state.delta = min(state.delta, max(for_length, LEAST_FIRST_DELTA))
 
 
-@kernel
+@inner
 def rescale(tape: Tape, cost: Floats, least_unit: float, nodes: Any, x: Floats, state: Any) -> None:
     """Size each node by how far it moves when the variables move by their own sizes."""
     state.unit = least_unit

@@ -19,7 +19,7 @@ from cvxpop.search.kinks import Restate
 from cvxpop.search.plan import THROUGH_ADMM, Move, Plan
 from cvxpop.search.pool import Member, Pool
 from cvxpop.search.schedule import Account, Schedule, Strength
-from cvxpop.search.starts import FIRST_ROUND, LOCAL_RHO, InitialPoint, draw, initial_point
+from cvxpop.search.starts import FIRST_ROUND, LOCAL_RHO, InitialPoint, Sampler, draw_rho
 
 # In the order in which they are first tried.
 STRENGTHS = {
@@ -61,6 +61,7 @@ class Planner:
     def __init__(self, job: Job, restate: Restate | None, timed: bool) -> None:
         self._stages, self._nlp, self._hints = job.stages, job.stages.nlp, job.hints
         self._restate, self._timed, self._pool = restate, timed, Pool(self._nlp)
+        self._sampler = Sampler(self._nlp, self._hints)
         self._fresh = Account(Move.FRESH, STRENGTHS[Move.FRESH])
         self._schedule, self._fresh_starts = Schedule(self._fresh), 0
 
@@ -129,10 +130,10 @@ class Planner:
 
     def _fresh_plan(self) -> Plan:
         self._fresh_starts += 1
-        return Plan(Move.FRESH, initial_point(self._nlp, self._hints, self._fresh_starts - 1))
+        return Plan(Move.FRESH, self._sampler.initial_point(self._fresh_starts - 1))
 
     def _move_plan(self, move: Move, x: Floats, strength: float) -> Plan:
-        rng, seed = self._rng, int(self._rng.integers(1 << 62))
+        rng, seed = self._rng, int(self._rng.random() * 2**53)
         if move not in THROUGH_ADMM and move is not Move.SIDES:
             work = self._schedule.work * 2 ** rng.uniform(*WORK_OCTAVES)
             initial = InitialPoint(x, LOCAL_RHO, LOW_PATH, seed=seed)
@@ -140,7 +141,7 @@ class Planner:
         x = moved = self._perturbed(move, x, strength)
         if self._restate:
             x = self._restate(self._nlp.flat.model.complete(moved)[: x.size])
-        rho = 2.0 ** int(rng.integers(*RHO_EXPONENTS))
+        rho = draw_rho(rng, RHO_EXPONENTS)
         path = PATHS[seed % len(PATHS)]
         initial = InitialPoint(x, rho, path, local_search=False, seed=seed)
         return Plan(move, initial, sides=np.flatnonzero(x != moved) if move is Move.SIDES else None)
@@ -153,7 +154,7 @@ class Planner:
             if move is Move.SWAP:
                 return perturbations.swap(x, alike, strength, rng)
             return perturbations.relocate(nlp, x, alike, strength, rng)
-        drawn = draw(nlp, self._hints, rng, nlp.tolerances.size, varied=True)
+        drawn = self._sampler.draw()
         if move is Move.REDRAW:
             return perturbations.redraw(x, drawn, strength, rng)
         return perturbations.shake(x, drawn, strength)

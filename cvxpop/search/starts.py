@@ -1,5 +1,6 @@
-"""Where each start begins, and with what first penalty. It depends only on seed and number."""
+"""Where each start begins, and with what first penalty."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ SPREAD_DECADES = -0.5, 1.0  # a size is a guess, and more often too small
 # Fresh starts take turns. The stiff path wins seldom, but where it does nothing else works.
 PATHS = (SOFT_PATH, LOW_PATH, STIFF_PATH, SOFT_PATH, LOW_PATH, SOFT_PATH, LOW_PATH)
 NUDGE = 1e-3  # off zero: far above the tolerances, and still the user's point
+DRAWN_AT_ONCE = 4096  # numbers; for fewer, most of the time goes to calling numpy
 FIRST_ROUND = 8  # starts that owe nothing to each other
 
 # Of every eight fresh starts, one goes out to wide bounds and one in to where the terms balance.
@@ -48,32 +50,84 @@ class InitialPoint(NamedTuple):
     seed: int = 0
 
 
-def initial_point(nlp: Nlp, hints: Hints, index: int) -> InitialPoint:
-    """That of the fresh start of this number."""
-    if index == 0 and hints.values is not None and hints.duals is not None:
-        return InitialPoint(hints.values, LOCAL_RHO, WARM_PATH, hints.duals, is_candidate=True)
-    rng, seed = np.random.default_rng([hints.seed, index]), hints.seed + index
-    size = nlp.tolerances.size
-    if index % SCALE_PERIOD == FAR_TURN and hints.sample_box is None:
-        growth = _farthest(nlp) / size
-        if growth.max() > WIDE:
-            size = size * growth ** (1.0 if index == FAR_TURN else rng.random())
-            x = draw(nlp, hints, rng, size, varied=False)
+class Sampler:
+    """Its draws depend only on the seed and on the order in which they are asked for."""
+
+    def __init__(self, nlp: Nlp, hints: Hints) -> None:
+        self._nlp, self._hints, self._size = nlp, hints, nlp.tolerances.size
+        self._drawn: list[Floats] = []
+
+    def initial_point(self, index: int) -> InitialPoint:
+        """That of the fresh start of this number."""
+        nlp, hints, seed = self._nlp, self._hints, self._hints.seed + index
+        if index == 0 and hints.values is not None:
+            return self._from_values(hints.values)
+        turn = index % SCALE_PERIOD
+        if turn == FAR_TURN and hints.sample_box is None and self._growth.max() > WIDE:
+            size = self._size * self._growth ** (1.0 if index == FAR_TURN else self._rng.random())
+            x = self._draw(size, 1, varied=False)[0]
             return InitialPoint(x, LOCAL_RHO, NEAR_PATH, is_candidate=True, seed=seed)
-    if index % SCALE_PERIOD == BALANCED_TURN:
-        size = np.where(size > WIDE * nlp.tolerances.balanced, nlp.tolerances.balanced, size)
-    x = draw(nlp, hints, rng, size, varied=index > 0)
-    if index == 0 and hints.values is not None:
-        x = _fill(hints.values, x)
-        if _is_rough(nlp, x):
-            return InitialPoint(x, ROUGH_RHO, NEAR_PATH, is_candidate=True, seed=seed)
-        return InitialPoint(x, LOCAL_RHO, LOW_PATH, is_candidate=True, seed=seed)
-    path = PATHS[index % len(PATHS)]
-    rho = 2.0 ** int(rng.integers(*RHO_EXPONENTS)) if index else FIRST_RHO
-    if hints.sample_box is not None:  # a small rho would forget where the user said to start
-        rho = LOCAL_RHO
-    relaxed = nlp.flat.model.integer.size > 0 and index % RELAXED_EVERY == 0
-    return InitialPoint(x, rho, path, relax_integers=relaxed, seed=seed)
+        if turn == BALANCED_TURN:
+            size, balanced = self._size, nlp.tolerances.balanced
+            x = self._draw(np.where(size > WIDE * balanced, balanced, size), 1, varied=True)[0]
+        else:
+            x = self.draw() if index else self._draw(self._size, 1, varied=False)[0]
+        rho = draw_rho(self._rng, RHO_EXPONENTS) if index else FIRST_RHO
+        if hints.sample_box is not None:  # a small rho would forget where the user said to start
+            rho = LOCAL_RHO
+        relaxed = nlp.flat.model.integer.size > 0 and index % RELAXED_EVERY == 0
+        return InitialPoint(x, rho, PATHS[index % len(PATHS)], relax_integers=relaxed, seed=seed)
+
+    def draw(self) -> Floats:
+        """ONE and the variables, with a spread that varies from one draw to the next."""
+        if not self._drawn:
+            count = min(max(DRAWN_AT_ONCE // self._size.size, 1), 2 * FIRST_ROUND)
+            self._drawn = list(self._draw(self._size, count, varied=True))
+        return self._drawn.pop()
+
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng(self._hints.seed)
+
+    @cached_property
+    def _growth(self) -> Floats:
+        return _farthest(self._nlp) / self._size
+
+    def _from_values(self, x: Floats) -> InitialPoint:
+        """The user's values, but never exactly zero, which is a saddle of every product."""
+        duals, seed = self._hints.duals, self._hints.seed
+        if duals is not None:
+            return InitialPoint(x, LOCAL_RHO, WARM_PATH, duals, is_candidate=True)
+        if not (abs(x) > 0).all():
+            drawn = self._draw(self._size, 1, varied=False)[0]
+            x = np.where(np.isnan(x), drawn, np.where(x == 0, NUDGE * drawn, x))
+        rho, path = (ROUGH_RHO, NEAR_PATH) if _is_rough(self._nlp, x) else (LOCAL_RHO, LOW_PATH)
+        return InitialPoint(x, rho, path, is_candidate=True, seed=seed)
+
+    def _draw(self, size: Floats, count: int, varied: bool) -> Floats:
+        """Rows that are uniform where the bounds are near, and otherwise normal and folded."""
+        (lower, upper), hints, rng = self._nlp.reachable, self._hints, self._rng
+        uniform, shape = upper - lower <= 2 * size, (count, size.size)
+        if hints.sample_box is not None:
+            given = ~np.isnan(hints.sample_box.lower)
+            lower = np.where(given, hints.sample_box.lower, lower)
+            upper = np.where(given, hints.sample_box.upper, upper)
+            uniform = np.where(given, upper - lower < np.inf, uniform)
+        within = lower + (upper - lower) * rng.random(shape)
+        if uniform.all():
+            return within
+        if varied and hints.values is not None:
+            size = np.where(rng.random((count, 1)) < 0.5, np.fmax(size, abs(hints.values)), size)
+        spread = 10 ** rng.uniform(*SPREAD_DECADES, (count, 1)) if varied else 1.0
+        center = np.minimum(np.maximum(0.0, lower), upper)
+        step = spread * size * rng.standard_normal(shape)
+        step = np.where(center == lower, abs(step), np.where(center == upper, -abs(step), step))
+        return np.minimum(np.maximum(np.where(uniform, within, center + step), lower), upper)
+
+
+def draw_rho(rng: np.random.Generator, exponents: tuple[int, int]) -> float:
+    """A value of rho whose factors other starts can share."""
+    return 2.0 ** (exponents[0] + int(rng.random() * (exponents[1] - exponents[0])))
 
 
 def near(x: Floats) -> InitialPoint:
@@ -102,30 +156,3 @@ def _is_rough(nlp: Nlp, first_nodes: Floats) -> bool:
     x = model.complete(first_nodes)
     sizes = node_sizes(model, np.maximum(abs(first_nodes), nlp.tolerances.size))
     return bool(np.any(abs(x - model.box.clip(x)) > ROUGH_VIOLATION * sizes))
-
-
-def _fill(values: Floats, drawn: Floats) -> Floats:
-    """The user's values, but never exactly zero, which is a saddle of every product."""
-    nudged = np.where(values == 0, NUDGE * drawn, values)
-    return np.where(np.isnan(values), drawn, nudged)
-
-
-def draw(nlp: Nlp, hints: Hints, rng: np.random.Generator, size: Floats, varied: bool) -> Floats:
-    """Uniform where the bounds are near, and otherwise normal, folded back into the bounds."""
-    lower, upper = nlp.reachable
-    uniform = upper - lower <= 2 * size
-    if hints.sample_box is not None:
-        given = ~np.isnan(hints.sample_box.lower)
-        lower = np.where(given, hints.sample_box.lower, lower)
-        upper = np.where(given, hints.sample_box.upper, upper)
-        uniform = np.where(given, upper - lower < np.inf, uniform)
-    if uniform.all():
-        return lower + (upper - lower) * rng.random(size.size)
-    if varied and hints.values is not None and rng.random() < 0.5:
-        size = np.fmax(size, abs(hints.values))
-    spread = 10 ** rng.uniform(*SPREAD_DECADES) if varied else 1.0
-    center = np.minimum(np.maximum(0.0, lower), upper)
-    step = spread * size * rng.standard_normal(size.size)
-    step = np.where(center == lower, abs(step), np.where(center == upper, -abs(step), step))
-    x = np.where(uniform, lower + (upper - lower) * rng.random(size.size), center + step)
-    return np.minimum(np.maximum(x, lower), upper)
