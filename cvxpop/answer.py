@@ -81,6 +81,8 @@ def from_multistart(
     for point in _candidates(nlp, incumbent.point) if settings.polish else [incumbent.point]:
         x = presolved.restore(nlp.variables(point))
         values = parametric.values(x, presolved.aliases)
+        if nlp.is_feasible(point):
+            values = parametric.in_domains(values, compiled.judge.is_defined)
         objective, violation = compiled.judge(values)
         if violation <= settings.feas_tol:
             break

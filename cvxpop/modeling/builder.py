@@ -17,6 +17,7 @@ from cvxpop.jit import Floats, Ints
 from cvxpop.model.cones import PSD, Cone
 from cvxpop.model.tape import ONE
 from cvxpop.modeling import internals
+from cvxpop.modeling.domains import NONNEGATIVE_DOMAIN
 from cvxpop.modeling.graph import arguments, walk
 from cvxpop.modeling.limits import check_products
 from cvxpop.modeling.normalize import is_square
@@ -70,6 +71,7 @@ class TapeBuilder:
         self.affine: list[tuple[int, Any]] = []  # the first node of each named expression
         self.terms: list[Terms] = []
         self.functions: list[tuple[Ints, float]] = []  # nodes whose one term is a function
+        self.domains: list[Ints] = []  # the arguments of atoms that are undefined below zero
         self.bounds: list[Bounds] = []
         self.cones: list[tuple[Ints, Floats, list[Cone]]] = []
         self.integer: list[Ints] = []
@@ -91,6 +93,8 @@ class TapeBuilder:
         for node in nodes:
             args = [self._lifted[id(arg)][1] for arg in arguments(node)]
             result = self._rule(type(node))(self, node, args, need.get(id(node), Need.EXACT))
+            if id(node) in need and _has_domain(node):
+                self.domains += [self.nodes(arg).ravel() for arg in args if not arg.is_constant()]
             if result.shape != node.shape:  # cvxpy is loose about axes of length 1
                 result = cp.reshape(result, node.shape, order="F")
             shape = self._shape(result)
@@ -317,8 +321,7 @@ def _check_indicators(nodes: list[Any], need: dict[int, int]) -> None:
 def _has_domain(node: Any) -> bool:
     if isinstance(node, internals.Pnorm):
         return node.p < 1
-    kinds = (internals.Power, internals.GeoMean, cp.log, cp.xexp, cp.rel_entr)
-    return isinstance(node, kinds) and not is_square(node)
+    return isinstance(node, NONNEGATIVE_DOMAIN) and not is_square(node)
 
 
 def _slope(node: Any, i: int) -> int:

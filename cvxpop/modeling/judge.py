@@ -10,11 +10,10 @@ from cvxpy import constraints as kinds
 from cvxpop.modeling import internals
 from cvxpop.modeling.builder import attribute_bounds
 from cvxpop.modeling.constraints import cone_layout
+from cvxpop.modeling.domains import NONNEGATIVE_DOMAIN
 from cvxpop.modeling.graph import constant_value, dense, evaluator
 from cvxpop.modeling.source import Source
 
-# Atoms that are undefined below zero, where rounding may put an answer on the domain's edge.
-_NONNEGATIVE_DOMAIN = (internals.Power, internals.GeoMean, cp.entr, cp.rel_entr, cp.kl_div)
 _NO_SUMS = (internals.DivExpression, cp.cumprod)  # cvxpy files them with the affine atoms
 
 
@@ -41,6 +40,9 @@ class Judge:
         if violation < np.inf:
             return objective, violation
         return self._evaluate(self._named(point), at_edges=True)
+
+    def is_defined(self, point: list[Any]) -> bool:
+        return self._evaluate(self._named(point), at_edges=False)[1] < np.inf
 
     def violations(self, point: list[Any]) -> list[Violation]:
         """Of each constraint: the entries that miss by most, and by most for their terms."""
@@ -90,7 +92,8 @@ class Judge:
         errors = [0.0, *(_attribute_violation(v, values[id(v)]) for v in self._bounded)]
         for node, value_of in self._steps:
             value = values[id(node)] = value_of(values)
-            if at_edges and isinstance(node, _NONNEGATIVE_DOMAIN) and not np.isfinite(value).all():
+            has_domain = at_edges and isinstance(node, NONNEGATIVE_DOMAIN)
+            if has_domain and not np.isfinite(value).all():  # rounding may put an answer outside
                 args = {id(arg): dense(values[id(arg)]) for arg in node.args}
                 errors += [np.max(-arg) for arg in args.values()]
                 values[id(node)] = value_of({key: np.maximum(a, 0) for key, a in args.items()})

@@ -1,5 +1,6 @@
 """A lifted problem: its arrays at the Parameters' present values, and the way back to cvxpy."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -11,6 +12,7 @@ from cvxpop.model.cones import Cones
 from cvxpop.model.model import Box, Duals, Model, Rows
 from cvxpop.model.tape import ONE, forward, from_terms, scatter
 from cvxpop.modeling.builder import Terms
+from cvxpop.modeling.domains import MOST_STEPS, into_domains
 from cvxpop.modeling.graph import dense, evaluate, walk
 from cvxpop.modeling.lifting import lift
 from cvxpop.modeling.source import Source
@@ -149,6 +151,20 @@ class ParametricModel:
             x[nodes], done = guess(x), end
         forward(tape, x, done)
         return x
+
+    def in_domains(self, values: list[Any], is_defined: Callable[[list[Any]], bool]) -> list[Any]:
+        """The variables' values, moved slightly if rounding leaves an atom undefined at them."""
+        arguments, model = self._canonical.builder.domains, self._last
+        if not arguments or model is None or is_defined(values):
+            return values
+        nodes = [p.ravel() for parts in self._canonical.placements for p in parts if p is not None]
+        variables, moved = np.intersect1d(np.concatenate(nodes), model.free), values
+        for _ in range(MOST_STEPS):
+            x = into_domains(model, self.point(moved), np.concatenate(arguments), variables)
+            moved = self.values(x, Aliases(np.arange(x.size), np.ones(x.size)))
+            if is_defined(moved):
+                return moved
+        return values
 
     @property
     def adds_variables(self) -> bool:

@@ -112,7 +112,9 @@ def _admm(
         admm.layout,
         x_step,
         admm.q,
-        admm.layout.splitting.model.at(initial.x),
+        admm.layout.splitting.model.at(
+            nlp.tamed(initial.x) if initial.duals is None else initial.x
+        ),
         initial.duals,
         rho=initial.rho if admm.rho is None else admm.rho,
         adaptive=admm.rho is None,

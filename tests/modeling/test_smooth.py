@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import cvxpop
-from tests.helpers import close, report, solve
+from tests.helpers import a_product, close, report, solve
 
 MIN, MAX = cp.Minimize, cp.Maximize
 M = np.array([[2.0, 1.0], [1.0, -1.0]])
@@ -92,9 +92,33 @@ def test_no_bound_passes_the_optimum(kind):
         assert sense * (cvxpop.bound(problem, relaxation) - optimum) <= 1e-9 * abs(optimum)
 
 
+def test_a_start_at_which_an_exponential_is_huge_still_converges():
+    x = cp.Variable(2, value=[150.0, -90.0])
+    cost = (
+        cp.log_sum_exp(cp.hstack([x[0], -x[0]])) + cp.exp(2 * x[0] - x[1]) + cp.exp(x[1] - 2 * x[0])
+    )
+    assert solve(MIN(cost), [a_product()], best_of=1).value == close(2 + np.log(2))
+
+
 def test_a_value_outside_the_domain_is_no_obstacle():
     x = cp.Variable(value=-3.0)
     assert solve(MIN(x * cp.log(x - 1)), [x >= 2], best_of=1).value == close(0)
+
+
+@pytest.mark.parametrize("atom", [cp.sqrt, lambda e: e**0.63, cp.entr, cp.geo_mean])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_optimum_on_the_edge_of_a_domain_is_returned_inside_it(atom, seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(4, bounds=[-1, 1])
+    argument = rng.normal(size=(3, 4)) @ x + x[0] * x[1] + 0.3
+    cost = cp.sum(atom(argument) + argument) + 0.1 * cp.sum_squares(x - rng.normal(size=4))
+    problem = solve(MIN(cost), best_of=4)
+    assert 0 <= argument.value.min() < 1e-6 and cost.value == close(problem.value)
+
+
+@pytest.mark.parametrize("p", [0.01, 0.07, 0.3])
+def test_a_nearly_fixed_charge_ends_at_zero(p):
+    x = cp.Variable(3, nonneg=True)
+    assert solve(MIN(np.array([1, 2, 3]) @ x**p), [cp.sum(x) == 4]).value == close(4**p)
 
 
 def test_integers_in_a_function():

@@ -17,8 +17,6 @@ from cvxpop.modeling.rules.basic import convex
 from cvxpop.modeling.rules.products import positive_reciprocal, sum_squares, times
 from cvxpop.modeling.rules.smooth import applied
 
-FLATTEST_ROOT = 0.1  # below this exponent, its inverse is too steep to serve
-
 
 def _power(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
     """Simple fractions stay polynomial, so that the moment relaxations apply to them."""
@@ -38,7 +36,7 @@ def _power(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
 
 def _real_power(builder: TapeBuilder, base: Any, exponent: float, need: int) -> Any:
     """A concave power that is pushed down often ends at zero, so it is taken as a root."""
-    if FLATTEST_ROOT <= exponent < 1 and need & Need.UPPER:
+    if 0 < exponent < 1 and need & Need.UPPER:
         return _root(builder, base, 1 / exponent, need)
     return applied(builder, exponent, base, nonneg=True)
 

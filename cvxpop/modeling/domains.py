@@ -1,0 +1,52 @@
+"""Move an answer from just outside a domain to just inside it.
+
+An optimum on the edge of `sqrt(a @ x + b)` is found only to the accuracy of a constraint, so the
+argument may be -1e-12, and the user's own expression NaN. One Gauss-Newton step of least norm on
+such arguments mends that, and moves all else by about as little.
+"""
+
+import cvxpy as cp
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from cvxpop.jit import Floats, Ints
+from cvxpop.model.model import Model
+from cvxpop.model.tape import backward, forward, scatter
+from cvxpop.modeling.internals import GeoMean, Power
+
+NONNEGATIVE_DOMAIN = (Power, GeoMean, cp.log, cp.entr, cp.xexp, cp.rel_entr, cp.kl_div)
+MOST_STEPS = 3  # one may fall short where it meets a bound or another domain
+ROUNDING = 1e-15  # of an argument's terms: how far inside it is put, so that any sum of them agrees
+NEAR = 100.0  # times the worst miss: an argument or a variable this near its bound must not cross
+DIFFERENCE = 1e-7  # of the variables' sizes, for the products with the Jacobian
+
+
+def into_domains(model: Model, x: Floats, arguments: Ints, variables: Ints) -> Floats:
+    """A point of the lifted model near x whose `arguments` are positive. Only `variables` move."""
+    tape, (lower, upper) = model.tape, model.box
+    terms = scatter(model.size, tape.owners(), np.nan_to_num(abs(tape.term_values(x))))[arguments]
+    miss = np.maximum(ROUNDING * terms - x[arguments], 0.0)
+    share = np.max(miss / terms, where=terms > 0, initial=0.0)
+    near = x[arguments] <= NEAR * share * terms
+    arguments, miss = arguments[near], miss[near]
+    size = np.nan_to_num(abs(x[variables]))
+    room = np.minimum(x - lower, upper - x)[variables]
+    size[(room <= NEAR * share * size) | np.isin(variables, model.integer)] = 0.0
+
+    def moved(step: Floats) -> Floats:
+        there = x.copy()
+        there[variables] += size * step
+        forward(tape, there, 0)
+        return there
+
+    def times(step: Floats) -> Floats:
+        h = DIFFERENCE / max(abs(step).max(), 1e-300)
+        return (moved(h * step) - x)[arguments] / h
+
+    def transposed_times(weights: Floats) -> Floats:
+        slope = scatter(model.size, arguments, weights)
+        backward(tape, x, slope)
+        return size * np.nan_to_num(slope[variables])
+
+    jacobian = LinearOperator((miss.size, size.size), times, transposed_times, dtype=float)
+    return moved(lsqr(jacobian, miss, atol=1e-6, btol=1e-6, iter_lim=100)[0])
