@@ -82,7 +82,7 @@ def _is_in_doubt(
     if settings.bound:
         return not call.is_well_scaled or (call.status == cp.OPTIMAL and not facts["certified"])
     is_cheap = call.entries <= MOST_ENTRIES and not problem.is_mixed_integer()
-    return is_cheap and not call.is_well_scaled
+    return is_cheap and (call.status == cp.OPTIMAL_INACCURATE or not call.is_well_scaled)
 
 
 def _is_better(own: Answer, call: SolverCall, sense: float) -> bool:

@@ -162,3 +162,9 @@ def test_a_problem_without_variables(side, value):
     problem = cp.Problem(cp.Minimize(3), [cp.Constant(1) <= side])
     assert problem.solve(method="admm4pop", time_limit=5, bound=True) == value
     assert report(problem).bound == value
+
+
+def test_a_finite_set_is_not_relaxed():
+    x = cp.Variable()
+    solve(cp.Minimize(cp.abs(x - 1)), [cp.FiniteSet(x, [-1, 0.3, 2])])
+    assert x.value == close(0.3)

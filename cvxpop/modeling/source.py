@@ -64,7 +64,10 @@ class Source:
                 return False
         if not (problem.is_dcp() and self._is_dcp_by_true_signs()):
             return False
-        return not problem.is_mixed_integer() or internals.has_mip_solver(problem)
+        if problem.is_mixed_integer():
+            return internals.has_mip_solver(problem)
+        # cvxpy picks its solver before it sees the booleans of a FiniteSet, and so relaxes them.
+        return not any(isinstance(each, cp.FiniteSet) for each in self.constraints)
 
     def _is_indefinite(self, form: Any) -> bool:
         """Whether a form is so for good. cvxpy's own test is slow, and may fail to converge."""

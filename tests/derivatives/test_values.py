@@ -78,6 +78,26 @@ def test_a_solution_just_beside_a_kink_has_the_derivative_of_its_side(p, slope):
     assert target.gradient == close(slope, 1e-9)
 
 
+@pytest.mark.parametrize("least", [-1.0, -25.0, -80.0])
+def test_softmax_even_where_a_share_underflows(least):
+    x, score = cp.Variable(3), cp.Parameter(3, value=[0.0, 1.0, least])
+    problem = with_directions(solve(cp.Maximize(cp.sum(cp.entr(x)) + score @ x), [cp.sum(x) == 1]))
+    cvxpop.derivative(problem)
+    share = np.exp(score.value) / np.exp(score.value).sum()
+    assert x.delta == close(share * (score.delta - share @ score.delta), 1e-9)
+
+
+def test_a_root_may_stay_at_zero_but_not_leave_it():
+    x, least = cp.Variable(2), cp.Parameter(value=0.0)
+    demand = cp.Parameter(value=2.0)
+    problem = solve(cp.Minimize([1, 3] @ cp.sqrt(x)), [cp.sum(x) == demand, x >= least])
+    demand.delta = 1.0
+    cvxpop.derivative(problem)
+    assert x.delta == close([1, 0], 1e-9)
+    with pytest.raises(ValueError, match="no derivative"):
+        cvxpop.backward(problem)
+
+
 def test_a_constraint_on_integers_alone_has_no_say():
     x, on = cp.Variable(2), cp.Variable(2, boolean=True)
     count, p = cp.Parameter(value=1.0), cp.Parameter(2, value=[1.0, 3.0])
