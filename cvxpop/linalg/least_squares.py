@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxpop.jit import Floats, Ints, kernel
 
-MOST_WORK = 1e8  # entries of A over all steps, which is a fraction of a second
+MOST_WORK = 2e7  # entries of A over all steps, which is a fraction of a second
 LEAST_STEPS = 4  # even on a huge model, each unknown should hear from its neighbours
 
 

@@ -105,9 +105,12 @@ def _sweep(tape: Tape, lower: Floats, upper: Floats, sweeps: int) -> bool:
             worth = _tighten(j, ends[0], ends[1], lower, upper)
             if lower[j] > upper[j]:
                 return False
+            is_implied = lower[j] <= ends[0] and ends[1] <= upper[j]
             # Terms that share a factor would see it narrowed midway, which stays valid:
             # taking a narrower term from the wider sum only widens the rest.
             for t in range(tape.ptr[j], tape.ptr[j + 1]):
+                if is_implied and not is_function(tape, t):  # only a domain could narrow it
+                    continue
                 least, most = _term(tape, t, lower, upper)
                 rest_low, rest_high = -np.inf, np.inf
                 if open_low == (least == -np.inf):

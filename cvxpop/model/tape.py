@@ -51,24 +51,27 @@ class Tape(NamedTuple):
 
     def uses(self) -> Ints:
         """In how many terms each node is a factor."""
-        return np.bincount(np.concatenate([self.left, self.right]), minlength=self.size)
+        return np.bincount(self.left, None, self.size) + np.bincount(self.right, None, self.size)
 
     def terms(self, nodes: Ints) -> tuple[Ints, Ints]:
         """The terms of `nodes`, and for each term the position in `nodes` of its owner."""
         counts = self.ptr[nodes + 1] - self.ptr[nodes]
         position = np.arange(nodes.size).repeat(counts)
         first = self.ptr[nodes] - (counts.cumsum() - counts)
-        return np.arange(position.size) + first[position], position
+        terms = first.repeat(counts)
+        terms += np.arange(terms.size)
+        return terms, position
 
 
 def from_terms(
     size: int, owner: Ints, left: Ints, right: Ints, coef: Floats, function: Floats | None = None
 ) -> Tape:
-    """Gather terms, given in any order, into a tape."""
-    order = owner.argsort(kind="stable")
-    left, right = np.minimum(left, right), np.maximum(left, right)
+    """Gather terms, given in any order, into a tape. It shares the arrays that need no change."""
+    order = owner.argsort(kind="stable") if np.any(owner[1:] < owner[:-1]) else slice(None)
+    if np.any(left > right):
+        left, right = np.minimum(left, right), np.maximum(left, right)
     # Zeros that are never written take no memory.
-    function = function[order] if function is not None and function.any() else np.zeros(order.size)
+    function = function[order] if function is not None and function.any() else np.zeros(owner.size)
     ptr = pointers(np.bincount(owner, minlength=size))
     return Tape(ptr, left[order], right[order], coef[order], function)
 

@@ -66,10 +66,15 @@ class ParametricModel:
         self._tape = from_terms(builder.size, owner, left, right, coef)
         for nodes, function in builder.functions:
             self._tape.function[self._tape.ptr[nodes]] = function
-        constant = np.full(coef.size - row.size, -1)
-        self._parameter = np.append(parameter, constant)[owner.argsort(kind="stable")]
         entries = sum(each.size for each, _ in self._canonical.parameters)
         self._open_terms = bool(np.any(parameter < entries))
+        self._parameter: Ints = np.broadcast_to(-1, coef.size)  # the vector's last entry is 1
+        if self._open_terms:
+            constant = self._parameter[row.size :]
+            self._parameter = np.append(parameter, constant)[owner.argsort(kind="stable")]
+        builder.terms.clear()  # the tape has them now, and they are as large as it is
+        emptied = type(found)(*(array[:0].copy() for array in found))
+        self._canonical = self._canonical._replace(coefficients=emptied)
 
     def _assemble_bounds(self) -> None:
         """Fill in the constant bounds, and note where the others go."""
@@ -118,7 +123,8 @@ class ParametricModel:
         _refuse_unless(np.isfinite(cost).all())
         last = self._last
         if last is None or self._open_bounds or self._open_terms:
-            coef, bounds = self._tape.coef * vector[self._parameter], self._bounds_at(values)
+            coef, bounds = self._tape.coef, self._bounds_at(values)
+            coef = coef * vector[self._parameter] if self._open_terms else coef
             _refuse_unless(np.isfinite(coef).all() and not np.isnan(bounds).any())
             if last is None or (coef != last.tape.coef).any() or (bounds != last.rows[2:]).any():
                 rows = Rows(self._row_nodes, np.ones(self._row_nodes.size), *bounds)
