@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 
 from cvxpop.instance import Instance, Solution, instance_of, setup_options
+from cvxpop.linalg.ldl import Analyses, Analysis
 from cvxpop.modeling.judge import Judge
 from cvxpop.modeling.limits import is_large
 from cvxpop.modeling.parametric import ParametricModel
@@ -52,6 +53,7 @@ class Compiled:
         self.solved: Solved | None = None
         self._parametric: ParametricModel | None = None
         self._instance: Instance | None = None
+        self._analyze = Analyses() if self.source.parameters else Analysis
 
     @property
     def is_convex(self) -> bool:
@@ -81,12 +83,13 @@ class Compiled:
         settings: Settings,
         begin: Callable[[str], object] = lambda stage: None,
     ) -> Instance:
-        """A new cost on the variables keeps the presolve and the factors. All else renews them.
+        """A new cost on the variables keeps the presolve and the factors. New coefficients or
+        bounds keep the symbolic factorizations.
 
         `begin` is called with the name of each stage that follows presolve.
         """
         lifted, options = parametric.model(), setup_options(settings)
         instance = self._instance and self._instance.updated(lifted, options)
         self._instance = None  # a large one must go before the next is made
-        self._instance = instance or instance_of(parametric, lifted, options, begin)
+        self._instance = instance or instance_of(parametric, lifted, options, self._analyze, begin)
         return self._instance

@@ -9,6 +9,7 @@ import numpy as np
 from cvxpop.admm.setup import Variant
 from cvxpop.errors import InfeasibleError
 from cvxpop.jit import Floats
+from cvxpop.linalg.ldl import Analyze
 from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box, Duals, Model
 from cvxpop.model.tape import scatter
@@ -102,10 +103,11 @@ def instance_of(
     parametric: ParametricModel,
     lifted: Model,
     options: SetupOptions,
+    analyze: Analyze,
     begin: Callable[[str], object],
 ) -> Instance:
     presolved, reachable = _presolve(lifted, options.variant, options.feas_tol)
-    stages = set_up(presolved.model, reachable, *options, begin)
+    stages = set_up(presolved.model, reachable, *options, analyze, begin)
     crossed = conflict(presolved.model)
     return Instance(parametric, lifted, options, presolved, crossed, stages, Workspace(stages))
 

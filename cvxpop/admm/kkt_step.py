@@ -19,7 +19,7 @@ from cvxpop.admm.layout import Layout, Slots
 from cvxpop.admm.penalty import adapt
 from cvxpop.jit import Floats, inner, int64, kernel
 from cvxpop.linalg import ldl
-from cvxpop.linalg.ldl import Analysis, Pattern, factorize, substitute
+from cvxpop.linalg.ldl import Analysis, Analyze, Pattern, factorize, substitute
 from cvxpop.model.tape import scatter
 from cvxpop.splitting.splitting import Splitting
 
@@ -44,14 +44,14 @@ class Factors(NamedTuple):
     work: ldl.Work
 
 
-def analyze_kkt(splitting: Splitting) -> Analysis:
+def analyze_kkt(splitting: Splitting, analyze: Analyze) -> Analysis:
     """The entries of P and A, as the upper triangle of the matrix."""
     P, A, n = splitting.P, splitting.A, splitting.n
-    return Analysis(n + splitting.m, np.append(P.row, A.column), np.append(P.column, n + A.row))
+    return analyze(n + splitting.m, np.append(P.row, A.column), np.append(P.column, n + A.row))
 
 
 def kkt_system(layout: Layout, analysis: Analysis) -> Kkt:
-    pattern, entry = analysis.pattern()
+    pattern, entry = analysis.pattern
     values = scatter(pattern.row.size, entry, np.append(layout.P.value, layout.A.value))
     return Kkt(pattern, values, layout.diagonal)
 

@@ -98,7 +98,7 @@ class Layout:
             apex=apex,
         )
         self.diagonal = weight[: s.n] + scatter(s.n, index, gain**2)
-        self._curvature = float(np.max(abs(self.P.value), initial=0.0))
+        self._curvature = float(abs(self.P.value).max(initial=0.0))
 
     def _lay_out_graphs(self, left: Floats, right: Floats) -> Floats:
         """Set the gains of the graphs' slots. A concave one is turned over."""
@@ -170,10 +170,11 @@ class Layout:
         results = slope[s.blocks.node] * self._block_size
         cones = -duals.cones[: self._cone_factors.size] / self._cone_factors
         left, right = z[boxed + cones.size : z.size - results.size].reshape(2, -1).copy()
-        function, width, height = self.slots.graphs.T
-        last = slice(left.size - function.size, None)
-        right[last] = height * width * function_ranges.values(function, width * left[last], 1)
-        left[last] = 0.0
+        if self.slots.graphs.size:
+            function, width, height = self.slots.graphs.T
+            last = slice(left.size - function.size, None)
+            right[last] = height * width * function_ranges.values(function, width * left[last], 1)
+            left[last] = 0.0
         normal = results.repeat(self._counts)
         bounds = np.zeros(boxed) if self.exact else bounds / np.maximum(self.slots.weight, 1.0)
         return np.concatenate([bounds, cones, normal * right, normal * left, -results])

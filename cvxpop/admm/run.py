@@ -9,10 +9,10 @@ from cvxpop.admm import anderson, iteration, kkt_step, penalty
 from cvxpop.admm.iteration import CONVERGED, FAILED, RUNNING, STATE, Iterate
 from cvxpop.admm.kkt_step import KktStep
 from cvxpop.admm.layout import Layout
-from cvxpop.jit import Floats, kernel
-from cvxpop.model.model import Duals
-from cvxpop.model.tape import scatter
+from cvxpop.jit import Floats, Ints, kernel
+from cvxpop.model.model import Box, Duals
 from cvxpop.nlp.optimality import ENDLESS
+from cvxpop.splitting.splitting import Entries
 
 MOST_DECREASES = 20  # rho falls only so often, so that it ends up fixed or rising
 DIVERGENCE = 1e5  # growth of the scaled iterate that no bounded problem asks for
@@ -75,21 +75,22 @@ class Run:
         helpers: Helpers | None,
     ) -> None:
         self._layout, self._step, self._q, self._helpers = layout, step, q, helpers
-        slots, v, A = layout.slots, layout.variables(x), layout.A
-        rows = v[:0] if layout.exact else scatter(layout.m, A.row, A.value * v[A.column])
-        z = np.concatenate([v, rows, slots.gain * v[slots.source]])
-        boxed = z[: slots.weight.size]
-        np.minimum(np.maximum(boxed, slots.lower), slots.upper, out=boxed)
-        unit = layout.cost_unit(q)
+        slots, unit = layout.slots, layout.cost_unit(q)
         rho *= unit
-        u = np.zeros(z.size) if duals is None else layout.multipliers(x, duals, z) / rho
-        self._it = Iterate(np.empty(boxed.size), z, u, np.empty_like(z), np.empty_like(z), z.copy())
+        z, u, target, nearest, best_z = np.zeros((5, slots.weight.size + slots.source.size))
+        self._it = Iterate(np.empty(slots.weight.size), z, u, target, nearest, best_z)
+        v = layout.variables(x)
+        largest = _first_iterate(
+            v, layout.A, Box(slots.lower, slots.upper), slots.source, slots.gain, z, best_z
+        )
+        if duals is not None:
+            u[:] = layout.multipliers(x, duals, z) / rho
         growth = DIVERGENCE if adaptive else OVERFLOW
         self.state: Any = _FIRST_STATE.copy()[()]
         state = self.state
         state["rho"], state["unit"], state["adaptive"] = rho, unit, adaptive
         state["max_iter"], state["eps_abs"], state["eps_rel"] = criteria
-        state["ceiling"] = growth * max(1.0, abs(z).max())
+        state["ceiling"] = growth * max(1.0, largest)
         self._past: Any = anderson.Plain()
         if adaptive and criteria.max_iter >= anderson.LEAST_ITERATIONS and not slots.integer.size:
             self._past = anderson.anderson(z.size) if z.size <= anderson.MOST_SLOTS else self._past
@@ -130,10 +131,29 @@ class Run:
         """ONE and the model's variables, in the last iterate or the one of least residual."""
         it, count = self._it, self._layout.splitting.model.free.size
         z = it.best_z if best and self.state["status"] != CONVERGED else it.z
-        return np.concatenate([[1.0], z[:count] * self._layout.d[:count]])
+        x = np.ones(count + 1)
+        x[1:] = z[:count] * self._layout.d[:count]
+        return x
 
     def duals(self) -> Duals:
         layout, it, rho = self._layout, self._it, self.state["rho"]
         if not self.state["iteration"]:
             return layout.splitting.model.no_duals()
         return layout.duals(*self._step.multipliers(it, rho), rho * it.u)
+
+
+@kernel
+def _first_iterate(
+    v: Floats, A: Entries, bounds: Box, source: Ints, gain: Floats, z: Floats, best_z: Floats
+) -> float:
+    """Make z, which is zero, Sv within its bounds. Return its largest entry."""
+    boxed, largest = bounds.lower.size, 0.0
+    for e in range(A.value.size if boxed > v.size else 0):
+        z[v.size + A.row[e]] += A.value[e] * v[A.column[e]]
+    for s in range(z.size):
+        if s < boxed:
+            z[s] = min(max(v[s] if s < v.size else z[s], bounds.lower[s]), bounds.upper[s])
+        else:
+            z[s] = gain[s - boxed] * v[source[s - boxed]]
+        best_z[s], largest = z[s], max(largest, abs(z[s]))
+    return largest

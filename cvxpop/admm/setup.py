@@ -12,7 +12,7 @@ from cvxpop.admm.layout import EQUALITY_WEIGHT, Layout
 from cvxpop.admm.osqp_step import OsqpStep
 from cvxpop.admm.run import XStep
 from cvxpop.jit import Floats
-from cvxpop.linalg.ldl import Cost
+from cvxpop.linalg.ldl import Analyze, Cost
 from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box, Model
 from cvxpop.nlp.scaling import node_sizes
@@ -71,7 +71,12 @@ class AdmmSetup(NamedTuple):
 
 
 def set_up_admm(
-    model: Model, reachable: Box, sizes: Floats, variant: Variant, matrix_free: bool = False
+    model: Model,
+    reachable: Box,
+    sizes: Floats,
+    variant: Variant,
+    matrix_free: bool,
+    analyze: Analyze,
 ) -> AdmmSetup:
     """`reachable` holds every feasible point, and `sizes` are those of ONE and the variables.
 
@@ -84,7 +89,7 @@ def set_up_admm(
         splitting, own_sizes = splitting.with_product_bounds(box or own.box), node_sizes(own, sizes)
     if matrix_free and back_end == KKT and rho is None and variant.gamma is None:
         back_end = CG
-    analysis = analyze_kkt(splitting) if back_end != CG and not variant.solver else None
+    analysis = analyze_kkt(splitting, analyze) if back_end != CG and not variant.solver else None
     if analysis and not _is_worth_factoring(splitting, analysis.cost):
         back_end = CG
     weight = cg_step.EQUALITY_WEIGHT if back_end == CG else EQUALITY_WEIGHT

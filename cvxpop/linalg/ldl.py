@@ -4,6 +4,8 @@ There is no pivoting: the matrices are quasi-definite, or are made so. The numbe
 here, because a compiled loop cannot call qdldl, and the polish needs the signs of the pivots.
 """
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from cvxpop.linalg.simplicial import Columns
 from cvxpop.linalg.supernodal import Panels
 from cvxpop.linalg.symbolic import eliminate, inverse
 from cvxpop.memory import require_memory
+from cvxpop.model.tape import mask, pointers
 
 # Up to here qdldl finds the order, so nothing is compiled for it. It takes 0.1 s if all fills in.
 LARGEST_SMALL = 1000
@@ -26,6 +29,7 @@ MOST_ENTRIES = 3e8  # 2.4 GB for each thread; a larger factor takes minutes in a
 FACTOR_BYTES = {False: 70, True: 10}  # for each entry, by whether the factor is supernodal
 ENTRY_BYTES = 100  # for each entry of the matrix, while its place is found
 LONG_WORK = 5e7  # nanoseconds; a step may take several factorizations, on a busy machine
+KEPT_ANALYSES = 4  # those of ADMM and the polish, with and without a coefficient that may be zero
 MOST_TEST_FLOPS = 2e8  # a fifth of a second of qdldl, for a test of definiteness
 LARGEST_DENSE_TEST = 6000  # about a second of LAPACK
 
@@ -98,6 +102,11 @@ class Analysis:
             self._elimination = eliminate(size, rows, columns)
             self.cost = Cost.of(self._elimination.heights)
 
+    def is_of(self, size: int, rows: Ints, columns: Ints) -> bool:
+        same_places = np.array_equal(rows, self._rows) and np.array_equal(columns, self._columns)
+        return size == self._size and same_places
+
+    @cached_property
     def pattern(self) -> tuple[Pattern, Ints]:
         """The pattern, and the number that each of the given entries has in it."""
         needed = (
@@ -131,12 +140,32 @@ class Analysis:
         return elimination.order, columns, self.cost
 
 
+Analyze = Callable[[int, Ints, Ints], Analysis]
+
+
+class Analyses:
+    """Keeps the last few, for matrices whose numbers change while their entries stay in place."""
+
+    def __init__(self) -> None:
+        self._kept: list[Analysis] = []
+
+    def __call__(self, size: int, rows: Ints, columns: Ints) -> Analysis:
+        found = next((each for each in self._kept if each.is_of(size, rows, columns)), None)
+        found = found or Analysis(size, rows, columns)
+        self._kept = [found, *(each for each in self._kept if each is not found)][:KEPT_ANALYSES]
+        return found
+
+
 def _by_qdldl(size: int, row: Ints, column: Ints) -> tuple[Ints, Columns]:
-    dominant = np.where(row == column, float(size), 0.5)
-    upper = sp.csc_matrix((dominant, (row, column)), shape=(size, size))
+    by_column = (column * size + row).argsort()
+    dominant = np.where(row == column, float(size), 0.5)[by_column]
+    places = row[by_column].astype(np.int32), pointers(np.bincount(column)).astype(np.int32)
+    upper = sp.csc_matrix((dominant, *places), shape=(size, size))
     L, _, order = qdldl.Solver(upper, upper=True).factors()
-    index = np.insert(L.indices.astype(np.int64), L.indptr[:-1], np.arange(size))
-    return order, simplicial.columns(L.indptr + np.arange(size + 1), index)
+    ptr = L.indptr + np.arange(size + 1)
+    index = np.empty(ptr[-1], dtype=np.int64)
+    index[ptr[:-1]], index[~mask(index.size, ptr[:-1])] = np.arange(size), L.indices
+    return order, simplicial.columns(ptr, index)
 
 
 _factorize: Any = by_type({Columns: simplicial.factorize, Panels: supernodal.factorize})

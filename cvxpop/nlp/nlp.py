@@ -13,6 +13,7 @@ from cvxpop.nlp.optimality import (
     Point,
     Tolerances,
     measure,
+    measure_by_nodes,
     tolerances_of,
 )
 from cvxpop.nlp.scaling import Sizes, node_sizes, variable_sizes
@@ -50,10 +51,20 @@ class Nlp(NamedTuple):
     def measure(self, x: Floats, duals: Duals | None = None) -> Point:
         """Judge the variables of x, once they are put within their bounds and rounded."""
         model = self.flat.model
+        if model.integer.size == model.free.size:
+            duals = None
+        if duals is None and not model.cones.cones:
+            return self.measure_by_nodes(x, np.zeros(model.size))
         x = model.complete(x[: self.flat.first_inner])
-        if duals is None or model.integer.size == model.free.size:
-            duals = model.no_duals()
-        return measure(model, self.tolerances.holding(model.integer, x), x, duals)
+        return measure(
+            model, self.tolerances.holding(model.integer, x), x, duals or model.no_duals()
+        )
+
+    def measure_by_nodes(self, x: Floats, y: Floats) -> Point:
+        """The same for a model without cones, where y holds the multipliers of its nodes."""
+        model = self.flat.model
+        x = model.complete(x[: self.flat.first_inner])
+        return measure_by_nodes(model, self.tolerances.holding(model.integer, x), x, y.copy())
 
     def tamed(self, x: Floats) -> Floats:
         """ONE and the variables, drawn toward zero while a function's value there is huge.

@@ -121,15 +121,12 @@ class Point(NamedTuple):
             return mine < theirs
         if mine == 2:
             return self.violation < other.violation
-        margin = SAME_OBJECTIVE * min(self.scale, other.scale)
         stationary = self.error <= STATIONARY
         other_stationary = other.error <= STATIONARY
         if stationary != other_stationary:
             exact, rough = (self, other) if stationary else (other, self)
-            margin = (
-                SAME_OBJECTIVE * exact.scale
-            )  # without multipliers the other scale may be far off
-            allowed = 10 * margin + 2 * rough.violation * exact.sensitivity
+            # Without multipliers, the rough point's scale may be far off.
+            allowed = 10 * SAME_OBJECTIVE * exact.scale + 2 * rough.violation * exact.sensitivity
             return stationary == (exact.objective <= rough.objective + allowed)
         if not stationary:
             return self.objective < other.objective
@@ -138,7 +135,7 @@ class Point(NamedTuple):
             - self.objective
             + 2 * (other.gain_by_violation - self.gain_by_violation)
         )
-        return lead > margin / 100
+        return lead > SAME_OBJECTIVE / 100 * min(self.scale, other.scale)
 
     def _tier(self, feas_tol: float) -> int:
         return (self.violation > feas_tol) + (self.violation > NEARLY_FEASIBLE * feas_tol)
@@ -146,16 +143,30 @@ class Point(NamedTuple):
 
 def measure(model: Model, tolerances: Tolerances, x: Floats, duals: Duals) -> Point:
     """Judge x, whose defined nodes are up to date. The variables' bounds get new multipliers."""
-    cones = model.cones
-    if cones.cones:
-        duals = Duals(duals.rows, _in_dual_cones(model, tolerances, x, duals.cones))
+    if not model.cones.cones:
+        return measure_by_nodes(model, tolerances, x, model.node_duals(duals))
+    duals = Duals(duals.rows, _in_dual_cones(model, tolerances, x, duals.cones))
     work, y = _multipliers(model, tolerances, duals)
-    point = Point(x, duals, *assess(model.tape, tolerances, x, y, work))
+    point = _point(model, tolerances, x, y, work, duals.cones)
+    if point.violation == np.inf:
+        return point
+    return _with_cones(model, point, np.maximum(work[4], tolerances.floor))
+
+
+def measure_by_nodes(model: Model, tolerances: Tolerances, x: Floats, y: Floats) -> Point:
+    """The same without cones, from the multipliers y of the nodes, which it overwrites."""
+    work = np.empty((5, x.size))
+    work[0] = tolerances.cost
+    return _point(model, tolerances, x, y, work, model.cones.gain)
+
+
+def _point(
+    model: Model, tolerances: Tolerances, x: Floats, y: Floats, work: Floats, of_cones: Floats
+) -> Point:
+    measures = assess(model.tape, tolerances, x, y, work)
     if model.integer.size:  # they are held by being integers, not by their bounds
         y[model.integer] = 0.0
-    if cones.cones and point.violation < np.inf:
-        point = _with_cones(model, point, np.maximum(work[4], tolerances.floor))
-    return point._replace(duals=Duals(model.row_duals(y), duals.cones))
+    return Point(x, Duals(model.row_duals(y), of_cones), *measures)
 
 
 def _multipliers(model: Model, tolerances: Tolerances, duals: Duals) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ then spend all that the barrier would have cost, the barrier takes over.
 
 from functools import cached_property
 
-from cvxpop.linalg.ldl import Cost
+from cvxpop.linalg.ldl import Analysis, Analyze, Cost
 from cvxpop.nlp.flatten import Flat
 from cvxpop.polish import newton
 from cvxpop.polish.sweeps import Sweeps
@@ -24,8 +24,8 @@ MOST_TERMS = 10_000_000  # the Newton matrix and its analysis take 400 bytes for
 class Choice:
     """With `sweeps` the polish begins matrix-free. What the barrier needs is made on demand."""
 
-    def __init__(self, flat: Flat) -> None:
-        self._flat, self.sweeps = flat, None
+    def __init__(self, flat: Flat, analyze: Analyze) -> None:
+        self._flat, self._analyze, self.sweeps = flat, analyze, None
         model = flat.model
         self._least_step_work = 500 + 100 * model.size + 20 * model.tape.coef.size
         if not self._step_is_within(CHEAP_STEP):
@@ -37,6 +37,7 @@ class Choice:
         if self.sweeps is None:
             _ = self.system  # within the set-up's time, and once for all threads and workers
         vars(self).pop("_structure", None)  # it is as large as the system
+        self._analyze = Analysis  # what is kept between solves need not travel to a worker
 
     def barrier_is_within(self, work: float) -> bool:
         """Whether a whole run of the barrier method should cost no more than this."""
@@ -68,7 +69,7 @@ class Choice:
 
     @cached_property
     def _structure(self) -> newton.Structure:
-        return newton.Structure(self._flat)
+        return newton.Structure(self._flat, self._analyze)
 
     @cached_property
     def _cost(self) -> Cost:

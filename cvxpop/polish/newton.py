@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxpop.jit import Floats, Ints, inner, record, unsigned
 from cvxpop.linalg import ldl
-from cvxpop.linalg.ldl import Analysis, Pattern, factorize, substitute, subtract_product
+from cvxpop.linalg.ldl import Analyze, Pattern, factorize, substitute, subtract_product
 from cvxpop.model.tape import ONE, Tape, term_curvature, term_slopes
 from cvxpop.nlp.flatten import Flat
 
@@ -55,7 +55,7 @@ class Buffers(NamedTuple):
 class Structure:
     """Where the matrix has entries. Its `analysis` tells what its `system` would cost."""
 
-    def __init__(self, flat: Flat) -> None:
+    def __init__(self, flat: Flat, analyze: Analyze) -> None:
         tape, first, inner_end = flat.model.tape, flat.first_inner, flat.first_output
         owner, shift, objective = tape.owners(), inner_end - first, tape.size - 1
         rows = np.column_stack([owner + shift, owner + shift, tape.left])
@@ -63,10 +63,10 @@ class Structure:
         self._exists = exists = (rows != ONE) & (columns != ONE) & (rows != objective + shift)
         inner, self._links = np.arange(first, inner_end), shift
         rows, columns = np.append(rows[exists], inner + shift), np.append(columns[exists], inner)
-        self.analysis = Analysis(objective + shift, rows, columns)
+        self.analysis = analyze(objective + shift, rows, columns)
 
     def system(self) -> System:
-        pattern, found = self.analysis.pattern()
+        pattern, found = self.analysis.pattern
         entry, of_terms = np.full(self._exists.shape, pattern.row.size), found.size - self._links
         entry[self._exists] = found[:of_terms]
         return System(pattern, unsigned(entry.ravel()), found[of_terms:].copy())

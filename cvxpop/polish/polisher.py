@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.jit import Ints
-from cvxpop.model.model import Duals
+from cvxpop.linalg.ldl import Analyze
 from cvxpop.nlp.flatten import Flat
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import Point, Tolerances
@@ -30,9 +30,9 @@ class PolishSetup(NamedTuple):
         return self.choice.describe()
 
 
-def set_up_polish(flat: Flat) -> PolishSetup:
+def set_up_polish(flat: Flat, analyze: Analyze) -> PolishSetup:
     """`flat` has no cones."""
-    return PolishSetup(Choice(flat))
+    return PolishSetup(Choice(flat, analyze))
 
 
 class Polisher:
@@ -69,7 +69,7 @@ class Polisher:
         if choice.sweeps is not None:
             deadline = self._recorder.deadline
             method = MatrixFree(nlp, tolerances, choice, point.x, y, deadline)
-            found = self._follow(method, choice.sweeps.work(), point)
+            found = self._follow(method, choice.sweeps.work())
             if deadline.stopped() or not method.gives_way:
                 return found, method.runaway()
             point = nlp.better(found, point)
@@ -77,12 +77,12 @@ class Polisher:
         barrier = Barrier(
             nlp.flat, tolerances, choice.system, buffers, point.x, y, path, nlp.feas_tol
         )
-        return self._follow(barrier, choice.step_work, point), barrier.runaway()
+        return self._follow(barrier, choice.step_work), barrier.runaway()
 
-    def _follow(self, method: Barrier | MatrixFree, step_work: float, start: Point) -> Point:
+    def _follow(self, method: Barrier | MatrixFree, step_work: float) -> Point:
         def reached() -> Point:
             x, y = method.point()
-            return self._nlp.measure(x, Duals(self._nlp.flat.model.row_duals(y), start.duals.cones))
+            return self._nlp.measure_by_nodes(x, y)
 
         self._recorder.run(method, step_work, "polish", lambda: _record(reached()), method.halt)
         return reached()

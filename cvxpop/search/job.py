@@ -6,6 +6,7 @@ from typing import NamedTuple
 from cvxpop.admm.run import ADMM_ALONE, BEFORE_POLISH, StoppingCriteria
 from cvxpop.admm.setup import AdmmSetup, Variant, set_up_admm
 from cvxpop.deadline import Deadline
+from cvxpop.linalg.ldl import Analyze
 from cvxpop.listeners import Listeners
 from cvxpop.local_search.incidence import Incidence, incidence_of
 from cvxpop.model.model import Box, Model
@@ -61,16 +62,17 @@ def set_up(
     variant: Variant,
     polish: bool,
     feas_tol: float,
-    begin: Callable[[str], object] = lambda stage: None,
+    analyze: Analyze,
+    begin: Callable[[str], object],
 ) -> Stages:
     """`begin` is called with the name of each part."""
     begin("scaling")
     nlp = nlp_of(model, reachable, feas_tol)
     begin("setting up the polish")
-    setup = set_up_polish(nlp.without_cones.flat) if polish else None
+    setup = set_up_polish(nlp.without_cones.flat, analyze) if polish else None
     begin("setting up ADMM")
     matrix_free = setup is not None and setup.choice.sweeps is not None
-    admm = set_up_admm(model, reachable, nlp.tolerances.size, variant, matrix_free)
+    admm = set_up_admm(model, reachable, nlp.tolerances.size, variant, matrix_free, analyze)
     return Stages(nlp, admm, setup, incidence_of(nlp.flat) if polish else None)
 
 

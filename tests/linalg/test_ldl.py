@@ -45,7 +45,7 @@ def test_the_factors_solve_and_count_the_negative_eigenvalues(graph, storage):
     signs = np.random.default_rng(0).choice([-1, 1], n)
     K = sp.coo_array(graph + sp.diags_array(signs * (1 + 3 * graph.sum(axis=1))))
     upper, negatives = sp.triu(K), int(np.sum(signs < 0))  # by Gershgorin's circles
-    pattern, entry = ldl.Analysis(n, upper.row.astype(int), upper.col.astype(int)).pattern()
+    pattern, entry = ldl.Analysis(n, upper.row.astype(int), upper.col.astype(int)).pattern
     values, L, work = np.bincount(entry, upper.data), np.empty(pattern.entries), ldl.work(pattern)
     assert type(pattern.storage) is storage
     assert not factorize(pattern, values, L, work, negatives + 1)
