@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.bounds.tree.formulation import INTEGRALITY, Formulation
+from cvxpop.bounds.tree.formulation import INTEGRALITY, Formulation, Lattice
 from cvxpop.bounds.tree.program import Solution
-from cvxpop.jit import Floats
+from cvxpop.jit import Floats, Ints, kernel
 from cvxpop.model.model import Box
 from cvxpop.model.tape import ONE, scatter
 
 CANDIDATES = 8  # kept with a node, for the pseudocosts to choose from
 EXACT = 1e-9  # of a product's unit: a smaller error is the linear program's own
 UNPROVEN = 1e-5  # of the objective's unit: a bound this far below the minimum is a failed solve
-UNPRICED = 0.1  # the weight of errors as such, since multipliers are often degenerate
+UNPRICED = 0.5  # the weight of errors as such, since multipliers are often degenerate
 NARROWEST = 1e-9  # of a node's size: its envelopes are exact to rounding long before
 FARTHEST = 1e6  # times its size: a range that is still open there will never close
 OUTWARD = 8.0  # how much further out an open range is split than it begins
@@ -28,11 +28,8 @@ PRIOR = 0.1  # the share that the average pseudocost counts for in each node's o
 
 
 class Split(NamedTuple):
-    """The children have `node` at most `below`, and `other` at least `above`."""
-
     node: int
-    below: float
-    above: float
+    value: float  # at the relaxation's minimum
     share: float
 
 
@@ -57,12 +54,9 @@ class Pseudocosts:
 
 def candidates(form: Formulation, box: Box, solution: Solution, unit: Floats) -> list[Split]:
     """The most promising splits. There are none if the point is feasible, or nothing would help."""
-    (lower, upper), lattice, x = box, form.lattice, solution.x
-    width, whole = upper - lower, np.minimum(form.box.upper - form.box.lower, FARTHEST * form.sizes)
-    relative = np.fmin(width / whole, 1.0)
-    relative[
-        (width <= NARROWEST * form.sizes) | (abs(box.clip(0 * unit)) > FARTHEST * form.sizes)
-    ] = 0
+    lattice, x, width = form.lattice, solution.x, box.upper - box.lower
+    relative = np.empty(width.size)
+    _relative_widths(*box, *form.box, form.sizes, relative)
     if x is None:
         x, share = box.clip(0 * unit), _of_blind(form, width, relative)
     else:
@@ -70,13 +64,11 @@ def candidates(form: Formulation, box: Box, solution: Solution, unit: Floats) ->
         unproven = x[form.objective] - solution.bound > UNPROVEN * unit[form.objective]
         if unproven and not share.any():
             share = _of_blind(form, width, relative)
-        steps = lattice.steps(x)
-        fraction = abs(steps - np.round(steps)) * (relative[lattice.node] > 0)
-        if np.any(fraction > INTEGRALITY):
-            fraction *= (fraction > INTEGRALITY) * (1 + steps.size * share[lattice.node])
-            share = scatter(x.size, lattice.node, fraction / fraction.sum())
+        if lattice.node.size:
+            share = _with_fractions(lattice, x, share, relative)
     best = np.argsort(-share, kind="stable")[:CANDIDATES]
-    return [_split(form, box, j, x[j], share[j]) for j in best[share[best] > 0].tolist()]
+    best = best[share[best] > 0]
+    return list(map(Split, best.tolist(), x[best].tolist(), share[best].tolist()))
 
 
 def children(form: Formulation, box: Box, split: Split) -> list[Box]:
@@ -89,7 +81,7 @@ def children(form: Formulation, box: Box, split: Split) -> list[Box]:
         for (lower, upper), fixed in ((first, split.node), (second, partners)):
             lower[fixed], upper[fixed] = np.maximum(lower[fixed], 0), np.minimum(upper[fixed], 0)
     else:
-        first.upper[split.node], second.lower[split.node] = split.below, split.above
+        first.upper[split.node], second.lower[split.node] = _ends(form, box, split)
     return [first, second]
 
 
@@ -103,6 +95,14 @@ def _of_errors(
     return _shares(_passed_down(form, weight, relative))
 
 
+def _with_fractions(lattice: Lattice, x: Floats, share: Floats, relative: Floats) -> Floats:
+    """Integers that are fractional come before all else."""
+    steps = lattice.steps(x)
+    fraction = abs(steps - np.round(steps)) * (relative[lattice.node] > 0)
+    fraction *= (fraction > INTEGRALITY) * (1 + steps.size * share[lattice.node])
+    return scatter(x.size, lattice.node, _shares(fraction)) if fraction.any() else share
+
+
 def _of_blind(form: Formulation, width: Floats, relative: Floats) -> Floats:
     """Without a point: the factors and integers that are unbounded, or else the widest."""
     useful = _passed_down(form, np.ones(form.nonlinear().node.size), relative) > 0
@@ -113,18 +113,34 @@ def _of_blind(form: Formulation, width: Floats, relative: Floats) -> Floats:
 
 
 def _passed_down(form: Formulation, weight: Floats, relative: Floats) -> Floats:
-    """Give each product's weight to its factors, and on to theirs if they are products too."""
-    (node, a, b), products = form.nonlinear(), form.products.node
     total = np.zeros(relative.size)
-    both = np.maximum(relative[a] + relative[b], NARROWEST)
-    while weight.any():
-        part = weight / both
-        total += scatter(total.size, a, part * relative[a]) + scatter(
-            total.size, b, part * relative[b]
-        )
-        weight = np.append(total[products], np.zeros(node.size - products.size))
-        total[products] = 0.0
+    _pass_down(*form.nonlinear(), form.products.node.size, weight, relative, total)
     return total
+
+
+@kernel
+def _pass_down(
+    node: Ints, a: Ints, b: Ints, products: int, weight: Floats, relative: Floats, total: Floats
+) -> None:
+    """Give each weight to the factors by their widths, and on to theirs if they are products."""
+    for k in range(node.size - 1, -1, -1):
+        own, both = weight[k], relative[a[k]] + relative[b[k]]
+        if k < products:
+            own, total[node[k]] = own + total[node[k]], 0.0
+        if both > 0:
+            total[a[k]] += own * relative[a[k]] / both
+            total[b[k]] += own * relative[b[k]] / both
+
+
+@kernel
+def _relative_widths(
+    lower: Floats, upper: Floats, first: Floats, last: Floats, sizes: Floats, relative: Floats
+) -> None:
+    """Each range over that at the root, or zero where a split would not help."""
+    for j in range(lower.size):
+        width, far = upper[j] - lower[j], FARTHEST * sizes[j]
+        useful = width > NARROWEST * sizes[j] and lower[j] <= far and upper[j] >= -far
+        relative[j] = min(width / min(last[j] - first[j], far), 1.0) if useful else 0.0
 
 
 def _shares(weight: Floats) -> Floats:
@@ -132,7 +148,9 @@ def _shares(weight: Floats) -> Floats:
     return weight / total if 0 < total < np.inf else np.zeros(weight.size)
 
 
-def _split(form: Formulation, box: Box, j: int, value: float, share: float) -> Split:
+def _ends(form: Formulation, box: Box, split: Split) -> tuple[float, float]:
+    """Where the first child ends, and where the second begins."""
+    j, value, _ = split
     low, high, size, lattice = box.lower[j], box.upper[j], form.sizes[j], form.lattice
     near = min(max(0.0, low), high)
     reach = OUTWARD * max(size, abs(near))
@@ -148,5 +166,5 @@ def _split(form: Formulation, box: Box, j: int, value: float, share: float) -> S
             max(np.floor(steps), np.round((low - origin) / step)),
             np.round((high - origin) / step) - 1,
         )
-        return Split(j, origin + step * below, origin + step * (below + 1), share)
-    return Split(j, point, point, share)
+        return origin + step * below, origin + step * (below + 1)
+    return point, point

@@ -76,6 +76,8 @@ def eigenvector_cuts(form: Formulation, box: Box, x: Floats, most: int) -> Rows:
 def cone_cuts(form: Formulation, x: Floats) -> Rows:
     """A tangent plane of each cone that x is outside of: any z in its dual has z's >= 0."""
     cones, found = form.cones, []
+    if not cones.cones:
+        return NO_ROWS
     for cone, entries in split(cones.cones, np.arange(cones.node.size)):
         node, gain = cones.node[entries], cones.gain[entries]
         s = gain * x[node]

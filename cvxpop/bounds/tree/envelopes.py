@@ -7,10 +7,11 @@ b and their product. For a square, p = q may be any point.
 import numpy as np
 
 from cvxpop.bounds.estimators import Lines, closest_lines, fixed_lines
-from cvxpop.bounds.tree.formulation import Formulation, Products
+from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.bounds.tree.rows import NO_ROWS, Rows, rows_of_table, stacked
-from cvxpop.jit import Floats, Ints
+from cvxpop.jit import Floats, Ints, kernel
 from cvxpop.model.model import Box
+from cvxpop.model.tape import ONE
 
 FAR = 1e7  # times a node's size; a corner beyond it would only spoil the linear program
 # Around a guess, in sizes. They keep the first linear program bounded without bounds on a factor.
@@ -27,33 +28,24 @@ class Envelopes:
         chosen = np.concatenate([np.flatnonzero(needed) for needed, _, _ in corners])
         counts = [np.count_nonzero(needed) for needed, _, _ in corners]
         first, second = (np.repeat([corner[k] for corner in corners], counts) for k in (1, 2))
-        self._products = Products(node[chosen], left[chosen], right[chosen])
+        self._table = _table(node[chosen], left[chosen], right[chosen])
+        self._lengths = np.full(chosen.size, 4)
         self._p, self._q = first + left[chosen], second + right[chosen]
         self._sign, self._far = np.where(first == second, 1.0, -1.0), FAR * np.tile(form.sizes, 2)
 
     def over(self, box: Box) -> Rows:
-        ends = np.concatenate(box)
+        ends, coef = np.concatenate(box), np.empty((self._sign.size, 4))
         ends[abs(ends) > self._far] = np.inf
-        return _planes(self._products, ends[self._p], ends[self._q], self._sign)
+        _fill_planes(self._table, ends[self._p], ends[self._q], self._sign, coef)
+        return Rows(self._lengths, self._table.ravel(), coef.ravel())
 
 
 def violated_envelopes(form: Formulation, box: Box, x: Floats, least: Floats) -> Rows:
     """For each product, the plane that x violates most, if by more than that node's `least`."""
-    (node, a, b), (lower, upper) = form.products, box
-    error = x[a] * x[b] - x[node]
-    wrong = np.flatnonzero(abs(error) > least[node])
-    node, a, b, error = node[wrong], a[wrong], b[wrong], error[wrong]
-    is_low, sign = error > 0, np.sign(error)
-    near = lower[a], np.where(is_low, lower[b], upper[b])
-    far = upper[a], np.where(is_low, upper[b], lower[b])
-    slacks = [np.nan_to_num(abs((x[a] - p) * (x[b] - q)), nan=np.inf) for p, q in (near, far)]
-    p, q = np.where(slacks[0] <= slacks[1], near, far)
-    tangent = is_low & (a == b)
-    p[tangent] = q[tangent] = x[a[tangent]]
-    cut = (abs(error) - abs((x[a] - p) * (x[b] - q)) > least[node]) & (
-        np.maximum(abs(p) / form.sizes[a], abs(q) / form.sizes[b]) <= FAR
-    )
-    return _planes(Products(node[cut], a[cut], b[cut]), p[cut], q[cut], sign[cut])
+    count = form.products.node.size
+    table, corners = np.zeros((count, 4), dtype=np.int64), np.empty((3, count))
+    found = _find_corners(*form.products, *box, x, least, form.sizes, table, corners)
+    return _planes(table[:found], *corners[:, :found]) if found else NO_ROWS
 
 
 def violated_estimators(form: Formulation, box: Box, x: Floats, least: Floats) -> Rows:
@@ -83,7 +75,7 @@ def _rows_of_lines(node: Ints, argument: Ints, lines: Lines) -> Rows:
 def first_tangents(form: Formulation, box: Box, guess: Floats) -> Rows:
     node, a, b = form.products
     wide = (a == b) & form.too_low[node] & (box.upper[a] - box.lower[a] > form.sizes[a])
-    squares, a = Products(node[wide], a[wide], a[wide]), a[wide]
+    squares, a = _table(node[wide], a[wide], a[wide]), a[wide]
     parts = []
     for steps in FIRST_TANGENTS:
         at = guess[a] + steps * form.sizes[a]
@@ -92,9 +84,56 @@ def first_tangents(form: Formulation, box: Box, guess: Floats) -> Rows:
     return stacked(parts)
 
 
-def _planes(products: Products, p: Floats, q: Floats, sign: Floats) -> Rows:
-    """sign * (a - p) * (b - q) >= 0."""
-    node, a, b = products
-    square = a == b
-    coef = np.array([sign, -sign * (q + square * p), -sign * p * ~square, sign * p * q])
-    return rows_of_table(np.array([node, a, b, np.zeros_like(node)]).T, coef.T)
+def _table(node: Ints, a: Ints, b: Ints) -> Ints:
+    return np.column_stack([node, a, b, np.full(node.size, ONE)])
+
+
+def _planes(table: Ints, p: Floats, q: Floats, sign: Floats) -> Rows:
+    coef = np.empty(table.shape)
+    _fill_planes(table, p, q, sign, coef)
+    return Rows(np.full(p.size, 4), table.ravel(), coef.ravel())
+
+
+@kernel
+def _fill_planes(table: Ints, p: Floats, q: Floats, sign: Floats, coef: Floats) -> None:
+    """sign * (a - p) * (b - q) >= 0, or a row of zeros where the corner is infinite."""
+    for i in range(p.size):
+        s, first, second = (sign[i], p[i], q[i]) if abs(p[i] * q[i]) < np.inf else (0.0, 0.0, 0.0)
+        square = table[i, 1] == table[i, 2]
+        coef[i, 0], coef[i, 3] = s, s * first * second
+        coef[i, 1] = -s * (first + second if square else second)
+        coef[i, 2] = 0.0 if square else -s * first
+
+
+@kernel
+def _find_corners(
+    node: Ints,
+    left: Ints,
+    right: Ints,
+    lower: Floats,
+    upper: Floats,
+    x: Floats,
+    least: Floats,
+    sizes: Floats,
+    table: Ints,
+    corners: Floats,
+) -> int:
+    """Fill in the nodes, and p, q and the sign, of each violated plane, and count them."""
+    found = 0
+    for k in range(node.size):
+        j, a, b = node[k], left[k], right[k]
+        error = x[a] * x[b] - x[j]
+        best = least[j]
+        for side in range(2):
+            p = upper[a] if side else lower[a]
+            q = upper[b] if (side == 1) == (error > 0) else lower[b]
+            if a == b and error > 0:
+                p = q = x[a]
+            slack = abs((x[a] - p) * (x[b] - q))
+            if abs(error) - slack > best and max(abs(p) / sizes[a], abs(q) / sizes[b]) <= FAR:
+                best, corners[0, found], corners[1, found] = abs(error) - slack, p, q
+        if best > least[j]:
+            table[found, 0], table[found, 1], table[found, 2] = j, a, b
+            corners[2, found] = 1.0 if error > 0 else -1.0
+            found += 1
+    return found

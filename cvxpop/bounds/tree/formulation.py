@@ -129,7 +129,7 @@ def formulate(subject: Subject, with_objective: bool = True) -> Formulation:
     lattice = _lattice(model, subject.box, builder)
     cones = model.cones._replace(node=np.array(new)[model.cones.node])
     too_low, too_high = _needs(builder, objective, cones)
-    add_products_of_rows(builder)
+    add_products_of_rows(builder, set(new[subject.flat.first_output :]))
 
     tape, grown = builder.tape(), (0, builder.size - too_low.size)
     box = Box(np.full(tape.size, -np.inf), np.full(tape.size, np.inf))
@@ -145,8 +145,8 @@ def formulate(subject: Subject, with_objective: bool = True) -> Formulation:
         equations=rows_of_sums([{**terms, j: -1.0} for j, terms in builder.sums.items()]),
         products=Products(np.array(list(builder.products), dtype=np.int64), *factors.T.copy()),
         functions=Functions(graphs, tape.right[tape.ptr[graphs]], tape.function[tape.ptr[graphs]]),
-        too_low=np.pad(too_low, grown, constant_values=True),
-        too_high=np.pad(too_high, grown, constant_values=True),
+        too_low=np.pad(too_low, grown, constant_values=False),
+        too_high=np.pad(too_high, grown, constant_values=False),
         lattice=lattice,
         cones=cones,
         groups=groups_of(builder),

@@ -15,7 +15,7 @@ from cvxpop.bounds.tree.envelopes import (
 )
 from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.bounds.tree.program import Basis, Program, Solution
-from cvxpop.bounds.tree.rows import NO_ROWS, Rows, stacked
+from cvxpop.bounds.tree.rows import Rows, stacked
 from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.model import Box
@@ -25,6 +25,8 @@ ROOT_STALL, NODE_STALL = 0.01, 0.15  # of the gap: a round of cuts that closes l
 LEAST_ERROR = 1e-8  # of a node's unit: ten times what the linear program tolerates
 CUTS_PER_VARIABLE = 2  # of each kind in one round
 AT_BOUND = 1e-6  # of a node's unit: a point this near a bound shows that it cannot be tightened
+LEAST_TIGHTENING = 0.05  # of a range
+IDLE_WORK = 0.1  # seconds without that much, after which tightening gives up
 NODE_WORK = 5e-4  # seconds, beside those of the linear programs
 
 
@@ -55,9 +57,11 @@ def first_node(form: Formulation, guess: Floats) -> Node:
 class NodeSolver:
     """It covers the points whose objective is below `cutoff`. A node without any is None."""
 
-    def __init__(self, form: Formulation, cutoff: float, deadline: Deadline) -> None:
+    def __init__(
+        self, form: Formulation, cutoff: float, deadline: Deadline, for_root: bool = False
+    ) -> None:
         self._form, self.cutoff, self._deadline = form, cutoff, deadline
-        self._envelopes, self._program = Envelopes(form), Program(form, deadline)
+        self._envelopes, self._program = Envelopes(form), Program(form, deadline, for_root)
 
     @property
     def work(self) -> float:
@@ -82,8 +86,10 @@ class NodeSolver:
             enough = done >= rounds or not gained > stall * gap and done > (0 if node.depth else 3)
             if enough and candidates(form, box, solution, program.unit):
                 break
-            if not (found := self._separate(box, solution.x, node.depth)).size:
+            if not (found := self._separate(box, solution.x)).size:
                 break
+            if done:
+                program.remove_slack(first)
             program.add(found)
             solution = program.minimize(form.objective)
         if (bound := max(bound, solution.bound)) >= self.cutoff:
@@ -106,13 +112,19 @@ class NodeSolver:
         ends = np.array([box.lower, -box.upper])
         unreached = np.zeros(ends.shape, dtype=bool)
         unreached[:, columns] = box.lower[columns] < box.upper[columns]
+        width, idle = box.upper - box.lower, 0.0
         for j in columns.tolist():
             for side, sign in enumerate((1.0, -1.0)):
                 if not unreached[side, j] or self.work > until or self._deadline.stopped():
                     continue
+                before = self.work
                 solution = program.minimize(j, sign)
                 if solution.bound == np.inf:
                     return None
+                gain = solution.bound - ends[side, j]
+                paid = gain == np.inf or gain > LEAST_TIGHTENING * width[j]
+                idle = 0.0 if paid else idle + self.work - before
+                until = -np.inf if idle > IDLE_WORK else until
                 ends[side, j] = max(ends[side, j], solution.bound)
                 if solution.x is not None:
                     unreached &= (
@@ -125,18 +137,19 @@ class NodeSolver:
         self._program.load(box, [self._envelopes.over(box), node.cuts], node.basis, capped)
         return self._program.rows.size - node.cuts.size
 
-    def _separate(self, box: Box, x: Floats, depth: int) -> Rows:
+    def _separate(self, box: Box, x: Floats) -> Rows:
         form, most = self._form, CUTS_PER_VARIABLE * self._form.first_inner
         self._program.work += NODE_WORK / 2
-        return stacked(
-            [
-                violated_envelopes(form, box, x, LEAST_ERROR * self._program.unit),
-                violated_estimators(form, box, x, LEAST_ERROR * self._program.unit),
-                cuts.cone_cuts(form, x) if form.cones.cones else NO_ROWS,
-                cuts.triangle_cuts(form, box, x, most),
-                cuts.eigenvector_cuts(form, box, x, most),
-            ]
-        )
+        least = LEAST_ERROR * self._program.unit
+        found = [
+            violated_envelopes(form, box, x, least),
+            violated_estimators(form, box, x, least),
+            cuts.cone_cuts(form, x),
+            triangles := cuts.triangle_cuts(form, box, x, most),
+        ]
+        if triangles.size < most:  # these are denser, so they come last
+            found.append(cuts.eigenvector_cuts(form, box, x, most // 4))
+        return stacked(found)
 
     def _by_reduced_costs(self, box: Box, solution: Solution) -> Box:
         """A node that leaves the bound at which its reduced cost is least soon uses up the gap."""

@@ -20,7 +20,6 @@ OPTIONS: dict[str, Any] = {
     "solver": "simplex",
     "presolve": "off",  # it would discard the basis
     "simplex_scale_strategy": 0,  # each node's program is scaled to its own box already
-    "simplex_dual_edge_weight_strategy": 1,  # Devex: exact weights cost more than a node's pivots
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
@@ -28,9 +27,10 @@ OPTIONS: dict[str, Any] = {
 NOISE = 1e-13  # of the largest multiplier: smaller ones are what the simplex method leaves of zero
 MOST_PIVOTS = 20  # for each row and column; a solve that takes more is cycling
 # Estimates in seconds, which unlike a clock are the same in every run.
-SOLVE_WORK, ENTRY_WORK, PIVOT_WORK = 3e-4, 2e-7, 1.5e-8
+SOLVE_WORK, ENTRY_WORK, PIVOT_WORK = 3e-4, 2e-7, 7e-9
 
 _DUAL, _PRIMAL = 1, 4
+_DEVEX, _STEEPEST_EDGE = 1, 2
 
 
 class Solution(NamedTuple):
@@ -57,11 +57,14 @@ class Basis:
 
 
 class Program:
-    def __init__(self, form: Formulation, deadline: Deadline) -> None:
+    def __init__(self, form: Formulation, deadline: Deadline, for_root: bool) -> None:
+        """Exact edge weights repay their cost only over the root's many pivots."""
         self._form, self._deadline = form, deadline
         self._highs: Any = highspy.Highs()
         for name, value in OPTIONS.items():
             self._highs.setOptionValue(name, value)
+        pricing = _STEEPEST_EDGE if for_root else _DEVEX
+        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", pricing)
         self._continuous = np.zeros(form.tape.size, dtype=np.int32)
         self._center, self.unit = np.empty((2, form.tape.size))
         self.work = 0.0
@@ -128,7 +131,7 @@ class Program:
         )
         highs.run()
         pivots = max(highs.getInfoValue("simplex_iteration_count")[1], 0)
-        self.work += SOLVE_WORK + self.rows.node.size * (ENTRY_WORK + PIVOT_WORK * pivots / 4)
+        self.work += SOLVE_WORK + self.rows.node.size * (ENTRY_WORK + PIVOT_WORK * pivots)
         status, cost = highs.getModelStatus(), np.zeros(self.unit.size)
         if status == highspy.HighsModelStatus.kInfeasible:
             _, exists, ray = highs.getDualRay()

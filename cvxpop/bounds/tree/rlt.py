@@ -14,7 +14,7 @@ MOST_NEW_PRODUCTS = 1  # in one equation; two unknown products absorb whatever i
 LEAST_ROOM = 100  # equations that any model may get; a larger one gets one for each product
 
 
-def add_products_of_rows(builder: Builder) -> None:
+def add_products_of_rows(builder: Builder, constraints: set[int]) -> None:
     found = []
     for s, terms in builder.sums.items():
         lower, upper = builder.bounds.get(s, (-float("inf"), float("inf")))
@@ -23,7 +23,7 @@ def add_products_of_rows(builder: Builder) -> None:
         members = [j for j in relation if j != ONE]
         shared = Counter(y for j in members for y in builder.partners.get(j, ()))
         for y, count in shared.items():
-            if count >= max(len(members) - MOST_NEW_PRODUCTS, 2) and len(members) > 1:
+            if count >= max(len(members) - MOST_NEW_PRODUCTS * (s in constraints), 2):
                 found.append((len(members) - count, -count, s, y, relation))
     found.sort(key=lambda entry: entry[:4])
     for *_, y, relation in found[: max(LEAST_ROOM, len(builder.products))]:

@@ -31,7 +31,7 @@ class Root:
         standing, before = self._standing, self.node
         assert before is not None
         cutoff = standing.target if self._rounds else standing.cutoff
-        solver = NodeSolver(self.form, cutoff, self._deadline)
+        solver = NodeSolver(self.form, cutoff, self._deadline, for_root=True)
         node = solver.tighten(before, self._columns(), ROUND_WORK) if self._rounds else before
         self.node = node = node and solver.solve(node, ROOT_ROUNDS)
         self.work, standing.nodes = self.work + solver.work, 1
@@ -45,15 +45,16 @@ class Root:
             self.form = self.form._replace(box=node.box)
 
     def _columns(self) -> np.ndarray:
-        """The factors, the unbounded ones first, and then the other variables without bounds."""
-        form = self.form
-        factor = mask(form.tape.size, np.concatenate(form.nonlinear()[1:]))
-        factor[form.products.node] = False
+        """The factors, the unbounded ones first. A sum in a convex square needs no tight bounds,
+        and one with only two values would have to be fixed."""
+        form, (node, a, b) = self.form, self.form.nonlinear()
+        is_square = (a == b) & (np.arange(node.size) < form.products.node.size)
         endless = form.box.upper - form.box.lower == np.inf
-        ends = form.lattice.node[
-            form.lattice.steps(form.box.upper) - form.lattice.steps(form.box.lower) < 1.5
-        ]
-        factor[ends] = False
+        matters = ~is_square | form.too_high[node] | endless[a] | (a < form.first_inner)
+        factor = mask(form.tape.size, np.append(a[matters], b[matters]))
+        factor[form.products.node] = False
+        first, last = map(form.lattice.steps, form.box)
+        factor[form.lattice.node] = last - first > 1.5
         return np.append(np.flatnonzero(factor & endless), np.flatnonzero(factor & ~endless))
 
     def _paid(self, before: Node, after: Node) -> bool:

@@ -12,8 +12,8 @@ from cvxpop.bounds.tree.nodes import Node, NodeSolver
 from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats
 
-RELIABLE = 2  # splits of a node after which its pseudocost is trusted
-MOST_TRIALS = 4  # of strong branching in one node
+RELIABLE = 1  # splits of a node after which its pseudocost is trusted
+MOST_TRIALS = 3  # of strong branching in one node
 LEAST_GAIN = 1e-3  # of the gap; it keeps a child without gain from hiding that of the other
 
 
