@@ -18,6 +18,7 @@ from cvxpop.errors import InfeasibleError, TooLargeError
 from cvxpop.jit import Floats
 from cvxpop.model.intervals import propagate_below
 from cvxpop.model.model import Box
+from cvxpop.splitting.convexity import convex_cost
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -31,6 +32,7 @@ REFUTE_TREE_TERMS, REFUTE_WORK = 2_000, 0.3  # the same for the tree, and its se
 HIGHEST_ORDER = 8  # beyond it monomials are too ill-conditioned
 DEFAULT_SECONDS = 30.0  # for True and "branch" without a time limit
 FIRST_WORK = 0.05  # seconds for the tree, before any other relaxation is even planned
+FAST_CLOSING = 0.3  # a turn that leaves only this much of the gap earns the tree another
 LONGEST_SHARE = 0.4  # of the time that is left, for one relaxation beside a tree that can grow
 NAMED_SHARE = 10.0  # the same for one that was asked for; a solver cannot stop within a step
 TIGHTENING_ROUNDS = 8  # later rounds gain little
@@ -107,14 +109,18 @@ class Ladder:
             deadline.stop(INTERRUPT)
 
     def _in_turns(self, tree: "Tree") -> None:
-        tree.grow(FIRST_WORK)
-        if self._is_open():  # it holds cones and a convex objective exactly, and the tree does not
+        model = self.subject.model
+        if model.cones.cones or convex_cost(model).any():  # the tree only approximates those
             self._mccormick(0)
+        tree.grow(FIRST_WORK)
         for order in self._orders:
             seconds = self._seconds(order) if self._is_open() else np.inf
             if seconds > self._deadline.remaining():
                 break
-            tree.grow(tree.work + seconds)
+            gap = np.inf
+            while self._standing.gap <= FAST_CLOSING * gap and self._is_open() and tree.can_grow:
+                gap = min(self._standing.gap, np.finfo(float).max)
+                tree.grow(tree.work + seconds)
             self._box = tree.box
             self._ceiling = self._standing.target  # the tree's box leaves out the points above it
             if not self._moment(order, LONGEST_SHARE if tree.can_grow else 1.0):
@@ -151,7 +157,8 @@ class Ladder:
                 return False
             if moment is not None and moment.seconds() > share * self._deadline.remaining():
                 return False
-            result = Result(np.inf) if moment is None else moment.solve(self._deadline)
+            allowed = Interval(self._deadline, share * self._deadline.remaining())
+            result = Result(np.inf) if moment is None else moment.solve(allowed)
             self._take("Shor" if order == 1 else f"moment, order {order}", result)
             if standing.value >= before - standing.tolerance:
                 break

@@ -13,6 +13,11 @@ from hypothesis import strategies as st
 import cvxpop
 from cvxpop.bounds import ladder
 from cvxpop.bounds.tree import program, tree
+from cvxpop.bounds.tree.enumeration import Enumeration
+from cvxpop.bounds.tree.formulation import formulate
+from cvxpop.compiled import compiled_for
+from cvxpop.method import subject_of
+from cvxpop.settings import Settings
 from tests.helpers import close, report, rugged, solve
 
 SEEDS = st.integers(0, 2**32 - 1)
@@ -40,6 +45,7 @@ def knapsack(n=16, seed=1):
 @pytest.fixture
 def small_subtrees(monkeypatch):
     monkeypatch.setattr(tree, "SUBTREE_WORK", 0.01)
+    monkeypatch.setattr(tree, "ENUMERATION_SHARES", ((-1, 0.0),))
     monkeypatch.setattr(tree, "NODES_PER_SUBTREE", (1, 4))
 
 
@@ -131,7 +137,7 @@ def test_an_exhausted_tree_proves_infeasibility():
     assert problem.solve(method="admm4pop", best_of=1, bound="branch") == np.inf
 
 
-def test_wrong_multipliers_and_failed_solves_prune_nothing(monkeypatch):
+def test_wrong_multipliers_and_failed_solves_prune_nothing(monkeypatch, small_subtrees):
     proven, rng = program.Program._proven, np.random.default_rng(0)
 
     def noisy(self, cost, y, x):
@@ -213,8 +219,60 @@ def test_without_a_time_limit_the_tree_ends_by_itself(monkeypatch):
     assert not found.certified and "ertified by" not in found.message
 
 
-def test_verbose_prints_one_table_for_the_bounds(capsys):
+def test_verbose_prints_one_table_for_the_bounds(capsys, small_subtrees):
     problem, least = knapsack()
     assert problem.solve(method="admm4pop", bound="branch", best_of=1, verbose=True) == close(least)
     table = capsys.readouterr().out.split("incumbent")
     assert len(table) == 2 and "branch and bound" in table[1] and "best objective" not in table[1]
+
+
+@quick
+@given(SEEDS)
+def test_enumeration_agrees_with_a_table_of_all_points(seed):
+    """It is run by itself, with no incumbent, on products of sums and on a function."""
+    rng, x = np.random.default_rng(seed), cp.Variable(5, integer=True, bounds=[-1, 2])
+    A, level = rng.normal(size=(4, 5)), rng.uniform(-3, 3)
+
+    def model(x, exp):
+        a, b, c, d = (A[k] @ x for k in range(4))
+        return a * b * x[4] + c - x[0] * x[1] * x[1] * x[3] - exp(x[2] * x[0] / 2), d + x[1] * x[4]
+
+    cost, row = model(x, cp.exp)
+    problem = cp.Problem(cp.Minimize(cost), [row <= level, x[0] * x[1] >= 0])
+    compiled = compiled_for(problem)
+    with np.errstate(all="ignore"):
+        form = formulate(subject_of(compiled.instance(compiled.lift(problem), Settings())))
+        enumeration = Enumeration(form._replace(box=form.tightened(form.box, np.inf)))
+    while not enumeration.is_done:
+        enumeration.advance(1e-6, np.inf)
+    X = np.array(list(itertools.product(range(-1, 3), repeat=5))).T
+    values, rows = model(X, np.exp)
+    least = values[(rows <= level) & (X[0] * X[1] >= 0)].min()
+    assert least - 1e-8 <= enumeration.bound <= least
+
+
+def test_odd_cycles_close_a_sparse_cut_problem_at_the_root():
+    """An odd ring cannot have all its edges cut, and has no triangle to say so."""
+    x = cp.Variable(101, boolean=True)
+    y = x[np.roll(np.arange(101), 1)]
+    problem = solve(cp.Maximize(cp.sum(x + y - 2 * cp.multiply(x, y))), bound="branch")
+    assert problem.value == 100 and report(problem).certified and report(problem).nodes == 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_functions_agree_with_a_grid(seed):
+    c = np.random.default_rng(seed).normal(size=5)
+
+    def cost(x, y, sin, log, exp):
+        return (
+            c[0] * sin(3 * x + y) * y + c[1] * log(y) + c[2] * exp(x * y / 4) + c[3] * y**-0.7 * x
+        )
+
+    x, y = cp.Variable(bounds=[-2, 3]), cp.Variable(bounds=[0.2, 3])
+    problem = cp.Problem(cp.Minimize(cost(x, y, cp.nlp.sin, cp.log, cp.exp)))
+    X, Y = np.meshgrid(np.linspace(-2, 3, 501), np.linspace(0.2, 3, 501))
+    least = cost(X, Y, np.sin, np.log, np.exp).min()
+    for relaxation in ("mccormick", "shor", "moment"):
+        assert -np.inf < cvxpop.bound(problem, relaxation) <= least
+    problem.solve(method="admm4pop", bound="branch", best_of=1)
+    assert_proven(problem, least, 0.01)

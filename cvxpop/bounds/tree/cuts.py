@@ -12,7 +12,7 @@ from cvxpop.model.tape import ONE
 
 LEAST_VIOLATION = 1e-3  # on the unit box; a weaker cut does not repay its row
 LEAST_CONE_VIOLATION = 1e-8  # of a cut's terms: only cuts close the gap of a convex constraint
-THINNEST = 1e-6  # of a node's size: across less, scaling to the unit box magnifies rounding
+THINNEST = 1e-4  # of a node's size: across less, scaling to the unit box magnifies rounding
 STEEPEST = 1e6  # the largest ratio of two entries of a cone at which a tangent is taken
 
 # Each inequality's constant, and its coefficients of three nodes and of the opposite products.
@@ -26,14 +26,20 @@ _TRIANGLES = np.array(
 )
 
 
+def unit_gains(form: Formulation, box: Box) -> Floats:
+    """What scales each node's range to 1, or NaN if that cannot be done."""
+    width = box.upper - box.lower
+    is_thick = width > THINNEST * np.maximum(form.sizes, abs(box.lower))
+    return np.where(is_thick & (width < np.inf), 1 / width, np.nan)
+
+
 def triangle_cuts(form: Formulation, box: Box, x: Floats, most: int) -> Rows:
     """Padberg's facets of the Boolean quadric polytope, which hold on any box (Burer and
     Letchford, "On nonconvex quadratic programming with box constraints", 2009)."""
     table, (node, a, b) = form.groups.triangles, form.products
     if not table.size:
         return NO_ROWS
-    width = box.upper - box.lower
-    gain = np.where((width > THINNEST * form.sizes) & (width < np.inf), 1 / width, np.nan)
+    gain = unit_gains(form, box)
     unit, product = (x - box.lower) * gain, np.full(x.size, np.nan)
     product[node] = unit[a] * unit[b] + (x[node] - x[a] * x[b]) * gain[a] * gain[b]
     slack = np.hstack([unit[table[:, :3]], product[table[:, 3:]]]) @ _TRIANGLES[:, 1:].T

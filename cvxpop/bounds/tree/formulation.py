@@ -70,6 +70,7 @@ class Formulation(NamedTuple):
     functions: Functions
     too_low: Mask  # the nodes of which too low a value could help the objective or a constraint
     too_high: Mask
+    is_constraint: Mask
     lattice: Lattice
     cones: Cones
     groups: Groups
@@ -147,6 +148,7 @@ def formulate(subject: Subject, with_objective: bool = True) -> Formulation:
         functions=Functions(graphs, tape.right[tape.ptr[graphs]], tape.function[tape.ptr[graphs]]),
         too_low=np.pad(too_low, grown, constant_values=False),
         too_high=np.pad(too_high, grown, constant_values=False),
+        is_constraint=box.bounded(),
         lattice=lattice,
         cones=cones,
         groups=groups_of(builder),

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxpop.bounds.tree import cuts
 from cvxpop.bounds.tree.branching import Split, candidates
+from cvxpop.bounds.tree.cycles import cycle_cuts
 from cvxpop.bounds.tree.envelopes import (
     Envelopes,
     first_estimators,
@@ -86,7 +87,7 @@ class NodeSolver:
             enough = done >= rounds or not gained > stall * gap and done > (0 if node.depth else 3)
             if enough and candidates(form, box, solution, program.unit):
                 break
-            if not (found := self._separate(box, solution.x)).size:
+            if not (found := self._separate(box, solution.x, not node.depth)).size:
                 break
             if done:
                 program.remove_slack(first)
@@ -137,7 +138,7 @@ class NodeSolver:
         self._program.load(box, [self._envelopes.over(box), node.cuts], node.basis, capped)
         return self._program.rows.size - node.cuts.size
 
-    def _separate(self, box: Box, x: Floats) -> Rows:
+    def _separate(self, box: Box, x: Floats, is_root: bool) -> Rows:
         form, most = self._form, CUTS_PER_VARIABLE * self._form.first_inner
         self._program.work += NODE_WORK / 2
         least = LEAST_ERROR * self._program.unit
@@ -147,6 +148,8 @@ class NodeSolver:
             cuts.cone_cuts(form, x),
             triangles := cuts.triangle_cuts(form, box, x, most),
         ]
+        if triangles.size < most // 4 and (is_root or form.lattice.node.size):
+            found.append(cycle_cuts(form, box, x))
         if triangles.size < most:  # these are denser, so they come last
             found.append(cuts.eigenvector_cuts(form, box, x, most // 4))
         return stacked(found)

@@ -16,6 +16,7 @@ from cvxpop.jit import Floats
 Form = dict[tuple[int, int], float]  # the coefficient of each product of two nodes
 
 LARGEST_FORM = 300  # variables; the factor is dense, and larger ones choke the linear program
+NEARLY_CONVEX = 1e-7  # of the diagonal, which is added to a form and taken off again as squares
 ROUNDING = 4e-15  # what a factorization may miss, in a matrix with a unit diagonal
 
 
@@ -41,9 +42,14 @@ def as_squares(builder: Builder, form: Form, sign: float) -> Sum | None:
     place, Q = {j: k for k, j in enumerate(nodes)}, np.zeros((len(nodes), len(nodes)))
     for (a, b), coef in form.items():
         Q[place[a], place[b]] = sign * coef / 2
-    if (factor := _cholesky(Q + Q.T)) is None:
-        return None
+    Q, diagonal = Q + Q.T, np.zeros(len(nodes))
+    if (factor := _cholesky(Q)) is None:
+        diagonal = -NEARLY_CONVEX * Q.diagonal()
+        if (factor := _cholesky(Q - np.diag(diagonal))) is None:
+            return None
     squares: Sum = defaultdict(float)
+    for k in np.flatnonzero(diagonal):
+        squares[builder.product(nodes[k], nodes[k])] += sign * diagonal[k]
     for column in factor.T:
         used = np.flatnonzero(column)
         unit = column[used[0]] if used.size <= 2 else 1.0  # so that forms share their squares

@@ -13,6 +13,7 @@ from contextlib import closing
 import numpy as np
 
 from cvxpop.bounds.standing import Standing, Subject
+from cvxpop.bounds.tree.enumeration import Enumeration, bits_to_enumerate
 from cvxpop.bounds.tree.formulation import formulate
 from cvxpop.bounds.tree.nodes import Node, NodeSolver, first_node
 from cvxpop.bounds.tree.root import Root
@@ -25,7 +26,11 @@ SUBTREE_WORK = 0.06  # seconds: enough to repay sending it to a worker
 MOST_SUBTREES = 16  # in a round
 NODES_PER_SUBTREE = 8, 64  # with fewer it may run dry, and more it would not reach
 MOST_BYTES = 2**28  # in the open nodes; beyond it the search goes depth first, and adds no more
-START_PATIENCE = 1.5  # by this the work between local solves grows after each that fails
+# Up to so many bits of points, enumeration gets so much time for each second of the subtrees. It
+# is sure to end soon on the fewest, and on the most only if the constraints prune well.
+ENUMERATION_SHARES = (28, 8.0), (40, 1.0), (64, 0.1)
+START_PATIENCE = 1.1  # by this the work between local solves grows after each that fails
+START_WORK = 1e-4  # seconds between local solves at first, for each term: several times their own
 PROOF = "branch and bound left no part of it that could hold a point"
 
 
@@ -38,12 +43,15 @@ class Tree:
         self._open: list[Node] = []
         self._leaves = np.inf  # the least bound of the nodes that cannot be split
         self._pseudocosts = np.zeros((3, self._root.form.tape.size))
-        self._next_start, self._between_starts = 0.0, SUBTREE_WORK / 2
+        self._start_work = max(SUBTREE_WORK / 2, START_WORK * subject.model.tape.coef.size)
+        self._next_start, self._between_starts = 0.0, self._start_work
         self._subtree_work, self._begun = 0.0, False
+        self._enumeration: Enumeration | None = None
 
     @property
     def work(self) -> float:
-        return self._root.work + self._subtree_work
+        enumerated = self._enumeration.work if self._enumeration else 0.0
+        return self._root.work + self._subtree_work + enumerated
 
     @property
     def box(self) -> Box:
@@ -66,10 +74,31 @@ class Tree:
                 self._begun = True
                 self._take([self._root.node] if self._root.node else [])
                 self._report()
+                self._bits = bits_to_enumerate(self._root.form)
+                if standing.is_open and self._bits <= ENUMERATION_SHARES[-1][0]:
+                    self._enumeration = Enumeration(self._root.form)
+            elif self._is_enumerations_turn():
+                self._enumerate()
             elif self.can_grow:
                 self._round(work - self.work)
             else:
                 break
+
+    def _is_enumerations_turn(self) -> bool:
+        if (enumeration := self._enumeration) is None or enumeration.is_done:
+            return False
+        share = max(share for bits, share in ENUMERATION_SHARES if self._bits <= bits)
+        return enumeration.work <= share * (self._subtree_work + SUBTREE_WORK)
+
+    def _enumerate(self) -> None:
+        enumeration, standing = self._enumeration, self._standing
+        assert enumeration is not None
+        if (x := enumeration.advance(SUBTREE_WORK, standing.target)) is not None:
+            standing.start_from(x)
+        if enumeration.is_done:
+            self._open = []
+            standing.raise_bound(enumeration.bound, PROOF)
+            standing.tell("enumeration")
 
     def _round(self, work: float) -> None:
         standing, (fewest, most) = self._standing, NODES_PER_SUBTREE
@@ -109,7 +138,7 @@ class Tree:
                 standing.start_from(node.x)
                 failed = standing.target >= before - standing.tolerance
                 self._between_starts = (
-                    START_PATIENCE * self._between_starts if failed else SUBTREE_WORK
+                    START_PATIENCE * self._between_starts if failed else self._start_work
                 )
                 self._next_start = self._subtree_work + self._between_starts
 
