@@ -31,7 +31,7 @@ def plot_convergence(problem: cp.Problem) -> Any:
         Without matplotlib, which the extra ``plot`` installs.
     """
     report = getattr(problem.solver_stats, "extra_stats", None)
-    if not (isinstance(report, Report) and report.history):
+    if not (isinstance(report, Report) and (report.history or report.bound_history)):
         raise ValueError(
             "There are no iterations to plot. Solve a problem that has products with "
             'problem.solve(method="admm4pop", history=True) first.'
@@ -46,7 +46,9 @@ def plot_convergence(problem: cp.Problem) -> Any:
     rows = 3 if report.bound_history else 2
     figure, grid = pyplot.subplots(rows, 2, figsize=(9, 3 * rows), layout="constrained")
     (residuals, objective), (penalty, spread) = grid[:2]
-    stage, count, value, primal, dual, rho = map(np.array, zip(*report.history))
+    stage, count, value, primal, dual, rho = (
+        map(np.array, zip(*report.history)) if report.history else np.zeros((6, 0))
+    )
     residuals.semilogy(count, np.maximum(primal, 1e-16), label="primal")
     residuals.semilogy(count, np.maximum(dual, 1e-16), label="dual")
     objective.plot(count, value)

@@ -33,6 +33,7 @@ HIGHEST_ORDER = 8  # beyond it monomials are too ill-conditioned
 DEFAULT_SECONDS = 30.0  # for True and "branch" without a time limit
 FIRST_WORK = 0.05  # seconds for the tree, before any other relaxation is even planned
 FAST_CLOSING = 0.3  # a turn that leaves only this much of the gap earns the tree another
+NEARLY_CLOSED = 1e-2  # a gap that may be due to the inaccuracy of a semidefinite solve alone
 LONGEST_SHARE = 0.4  # of the time that is left, for one relaxation beside a tree that can grow
 NAMED_SHARE = 10.0  # the same for one that was asked for; a solver cannot stop within a step
 TIGHTENING_ROUNDS = 8  # later rounds gain little
@@ -147,12 +148,12 @@ class Ladder:
 
     def _moment(self, order: int, share: float) -> bool:
         """False if the gap is closed, or this order would take over `share` of the time left."""
-        standing = self._standing
-        for _ in range(2):  # it is more accurate around a better point, if it leads to one
+        standing, guess = self._standing, self._standing.x
+        for _ in range(2):
             if not self._is_open():
                 return False
             try:
-                moment, before = self._plan(order, standing.cutoff, standing.x), standing.value
+                moment, before = self._plan(order, standing.cutoff, guess), standing.value
             except TooLargeError:
                 return False
             if moment is not None and moment.seconds() > share * self._deadline.remaining():
@@ -160,7 +161,14 @@ class Ladder:
             allowed = Interval(self._deadline, share * self._deadline.remaining())
             result = Result(np.inf) if moment is None else moment.solve(allowed)
             self._take("Shor" if order == 1 else f"moment, order {order}", result)
-            if standing.value >= before - standing.tolerance:
+            # Unbounded moments are more accurate around a better point, or amid several minima.
+            if standing.value < before - standing.tolerance:
+                guess = standing.x
+            elif (
+                result.w is not None and standing.gap < NEARLY_CLOSED and np.isinf(self._box).any()
+            ):
+                guess = self.subject.flat.model.at(result.w)
+            else:
                 break
         return True
 

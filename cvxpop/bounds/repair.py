@@ -51,6 +51,7 @@ def _alternate(
 ) -> Iterator[tuple[Floats, Floats]]:
     w, z = np.split(both, [both.size - conic.b.size])
     kinds = np.repeat([cone.kind for cone in conic.cones], [cone.size for cone in conic.cones])
+    meets_cost = ((c != 0) @ abs(equations))[w.size :] > 0
     for margin in MARGINS:
         for cone, part in split(conic.cones, z):
             move_inside(cone, part, margin)
@@ -59,7 +60,7 @@ def _alternate(
         if not project(equations, c, both, np.append(np.full(w.size, largest), weight)):
             return
         z[_magnitudes(conic, z) <= VANISHED * before] = 0.0
-        z[abs(z) <= CANCELLED * weight] = 0.0
+        z[(abs(z) <= CANCELLED * weight) & ~meets_cost] = 0.0
         w[abs(w) <= CANCELLED * abs(w).max(initial=1.0)] = 0.0
         yield w, z
 

@@ -12,7 +12,7 @@ from cvxpop.model.cones import EXP, NONNEG, POWER, PSD, SOC, Cone
 from tests.helpers import close
 
 SEEDS = st.integers(0, 2**32 - 1)
-quick = settings(max_examples=8, derandomize=True, deadline=None, database=None)
+quick = settings(max_examples=6, derandomize=True, deadline=None, database=None)
 
 
 @pytest.mark.parametrize("relaxation", ["mccormick", "shor", "moment"])

@@ -14,7 +14,7 @@ import cvxpop
 from cvxpop.bounds import ladder
 from cvxpop.bounds.tree import program, tree
 from cvxpop.bounds.tree.enumeration import Enumeration
-from cvxpop.bounds.tree.formulation import formulate
+from cvxpop.bounds.tree.formulate import formulate
 from cvxpop.compiled import compiled_for
 from cvxpop.method import subject_of
 from cvxpop.settings import Settings

@@ -140,7 +140,8 @@ def _relative_widths(
     for j in range(lower.size):
         width, far = upper[j] - lower[j], FARTHEST * sizes[j]
         useful = width > NARROWEST * sizes[j] and lower[j] <= far and upper[j] >= -far
-        relative[j] = min(width / min(last[j] - first[j], far), 1.0) if useful else 0.0
+        whole = last[j] - first[j] if last[j] - first[j] <= OUTWARD**3 * sizes[j] else sizes[j]
+        relative[j] = min(width / whole, 1.0) if useful else 0.0
 
 
 def _shares(weight: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """A tape under construction in which every node is a sum of nodes, one product or one function."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -8,6 +9,13 @@ from cvxpop.model.tape import ONE, Tape, from_terms
 
 Sum = dict[int, float]  # the coefficient of each node
 MOST_DEGREE = 16  # higher monomials are not compared, since listing their factors may explode
+
+
+def summed(terms: Iterable[tuple[int, float]]) -> Sum:
+    total: Sum = defaultdict(float)
+    for j, coef in terms:
+        total[j] += coef
+    return total
 
 
 class Builder:
@@ -20,6 +28,7 @@ class Builder:
         self.functions: dict[int, tuple[float, int]] = {}
         self.partners: dict[int, set[int]] = defaultdict(set)  # what each node is multiplied by
         self.bounds: dict[int, tuple[float, float]] = {}  # of the nodes that are constraints
+        self.switches: dict[int, int] = {}  # a boolean that makes a node zero by being zero
         self._monomials: dict[int, tuple[int, ...]] = {ONE: ()}
         self._known: dict[object, int] = {}
 

@@ -1,9 +1,9 @@
 """Odd-cycle inequalities, which do for sparse products what triangles do for dense ones.
 
-On the unit box, let d = u + v - 2 u v for each product u v, an edge of a graph. At
-a corner d tells whether an edge's ends differ, and around a cycle they differ an even number of
-times. So for an odd part F of a cycle, the sum of 1 - d over F and of d over the rest is at least 1.
-That is multilinear, so it holds inside the box too. The most violated cycles are shortest paths in
+On the unit box, each product u v is an edge of a graph, with d = u + v - 2 u v. At a corner d tells
+whether the edge's ends differ, and around a cycle they differ an even number of times. So for an
+odd part F of a cycle, the sum of 1 - d over F and of d over the rest is at least 1. That is
+multilinear, so it holds inside the box too. The most violated cycles are shortest paths in
 two copies of the graph (Barahona and Mahjoub, "On the cut polytope", 1986).
 """
 

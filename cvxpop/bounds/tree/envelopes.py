@@ -48,6 +48,18 @@ def violated_envelopes(form: Formulation, box: Box, x: Floats, least: Floats) ->
     return _planes(table[:found], *corners[:, :found]) if found else NO_ROWS
 
 
+def perspective_cuts(form: Formulation, box: Box, x: Floats, least: Floats) -> Rows:
+    """Where a boolean z switches a off, a * a >= 2 p a - p * p * z for any p (Frangioni and
+    Gentile, "Perspective cuts for a class of convex 0-1 mixed integer programs", 2006)."""
+    node, a, z = form.switched
+    if not node.size:
+        return NO_ROWS
+    p = np.clip(np.nan_to_num(x[a] / x[z]), box.lower[a], box.upper[a])
+    cut = (2 * p * x[a] - p * p * x[z] - x[node] > least[node]) & (abs(p) <= FAR * form.sizes[a])
+    coef = np.column_stack([np.ones(p.size), -2 * p, p * p])
+    return rows_of_table(np.column_stack([node, a, z])[cut], coef[cut])
+
+
 def violated_estimators(form: Formulation, box: Box, x: Floats, least: Floats) -> Rows:
     """The same for each function."""
     (node, a, function), error = form.functions, form.functions.errors(x)

@@ -11,6 +11,7 @@ from cvxpop.bounds.tree.envelopes import (
     Envelopes,
     first_estimators,
     first_tangents,
+    perspective_cuts,
     violated_envelopes,
     violated_estimators,
 )
@@ -145,6 +146,7 @@ class NodeSolver:
         found = [
             violated_envelopes(form, box, x, least),
             violated_estimators(form, box, x, least),
+            perspective_cuts(form, box, x, least),
             cuts.cone_cuts(form, x),
             triangles := cuts.triangle_cuts(form, box, x, most),
         ]

@@ -59,16 +59,18 @@ class _Stager:
             if not function and len(monomial) <= MOST_DEGREE and not self._form.is_constraint[j]:
                 factors[j] = monomial
                 return
-            a, b = (self._horner([(factors[i], 1.0)]) for i in (a, int(nodes[0])))
+            left = self._horner([(factors[a], 1.0)])
+            right = left if a == nodes[0] else self._horner([(factors[nodes[0]], 1.0)])
             ends = lower[j] - self._slack[j], upper[j] + self._slack[j], -np.inf
-            factors[j] = (self._add([(a, b, 1.0, function)], ends),)
+            factors[j] = (self._add([(left, right, 1.0, function)], ends),)
             return
         by_depth = defaultdict(list)
         for i, coef in zip(nodes.tolist(), coefs.tolist()):
             by_depth[max(map(self._depth, factors[i]), default=1)].append((i, coef))
         self._slack[j] += abs(coefs) @ self._slack[nodes]
         ranges = np.sort([coefs * lower[nodes], coefs * upper[nodes]], axis=0)
-        rest, partial = ranges.sum(axis=1) + self._slack[j] * np.array([-1, 1]), []
+        rest = ranges.sum(axis=1) + self._slack[j] * np.array([-1, 1])
+        partial: list[Term] = []
         for _, own in sorted(by_depth.items()) or [(1, [])]:
             rest -= ranges[:, np.isin(nodes, [i for i, _ in own])].sum(axis=1)
             ends = lower[j] - rest[1], upper[j] - rest[0], -np.inf

@@ -14,7 +14,7 @@ import numpy as np
 
 from cvxpop.bounds.standing import Standing, Subject
 from cvxpop.bounds.tree.enumeration import Enumeration, bits_to_enumerate
-from cvxpop.bounds.tree.formulation import formulate
+from cvxpop.bounds.tree.formulate import formulate
 from cvxpop.bounds.tree.nodes import Node, NodeSolver, first_node
 from cvxpop.bounds.tree.root import Root
 from cvxpop.bounds.tree.subtree import Explored, Subtree, explore, priority

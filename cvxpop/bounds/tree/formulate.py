@@ -1,0 +1,161 @@
+"""Build the tree's formulation of a model."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from cvxpop.bounds.standing import Subject
+from cvxpop.bounds.tree.builder import Builder, Sum, summed
+from cvxpop.bounds.tree.formulation import INTEGRALITY, Formulation, Functions, Lattice, Products
+from cvxpop.bounds.tree.groups import groups_of
+from cvxpop.bounds.tree.rlt import add_products_of_rows
+from cvxpop.bounds.tree.rows import rows_of_sums
+from cvxpop.bounds.tree.squares import Form, add_quadratic
+from cvxpop.jit import Mask
+from cvxpop.model.cones import Cones
+from cvxpop.model.functions import CODES
+from cvxpop.model.intervals import propagate
+from cvxpop.model.model import Box, Model
+from cvxpop.model.tape import ONE, Tape, mask
+from cvxpop.nlp.scaling import node_sizes
+from cvxpop.splitting.convexity import gains_by_erring
+
+PROBING_TERMS = 5_000_000  # summed over the propagations that probe the booleans
+
+
+def formulate(subject: Subject, with_objective: bool = True) -> Formulation:
+    model, count = subject.flat.model, subject.sizes.size
+    builder, new = Builder(count), list(range(count))
+    rising, falling = gains_by_erring(model)
+    sides, switches = 1.0 * falling - rising, _switches(subject)
+    for j in range(model.size - 1):
+        if j >= count:
+            new.append(_add_node(builder, model.tape, j, new, sides[j], is_cost=False))
+            builder.bound(new[j], model.box.lower[j], model.box.upper[j])
+        if j in switches:
+            builder.switches[new[j]] = switches[j]
+    cost: Sum = {}
+    if with_objective:
+        costs = [(j, model.cost[j]) for j in np.flatnonzero(model.cost[:count]).tolist()]
+        if model.cost[-1]:
+            last = _add_node(builder, model.tape, model.size - 1, new, 1.0, is_cost=True)
+            costs.append((last, model.cost[-1]))
+        cost = summed(costs)
+    objective = builder.sum(cost, shared=False)
+    for j in range(count):
+        builder.bound(j, subject.box.lower[j], subject.box.upper[j])
+    lattice = _lattice(model, subject.box, builder)
+    cones = model.cones._replace(node=np.array(new)[model.cones.node])
+    _add_circles(builder)
+    too_low, too_high = _needs(builder, objective, cones)
+    add_products_of_rows(builder, set(new[subject.flat.first_output :]))
+
+    tape, grown = builder.tape(), (0, builder.size - too_low.size)
+    box = Box(np.full(tape.size, -np.inf), np.full(tape.size, np.inf))
+    box.lower[list(builder.bounds)], box.upper[list(builder.bounds)] = zip(*builder.bounds.values())
+    factors = np.array(list(builder.products.values()), dtype=np.int64).reshape(-1, 2)
+    graphs = np.array(list(builder.functions), dtype=np.int64)
+    switched = [
+        (j, a, builder.switches[a])
+        for j, (a, b) in builder.products.items()
+        if a == b and a in builder.switches and too_low.size > j and too_low[j]
+    ]
+    return Formulation(
+        tape=tape,
+        first_inner=count,
+        objective=objective,
+        box=box,
+        sizes=node_sizes(Model(tape, box.lower, model.rows, cones, model.integer), subject.sizes),
+        equations=rows_of_sums([{**terms, j: -1.0} for j, terms in builder.sums.items()]),
+        products=Products(np.array(list(builder.products), dtype=np.int64), *factors.T.copy()),
+        functions=Functions(graphs, tape.right[tape.ptr[graphs]], tape.function[tape.ptr[graphs]]),
+        too_low=np.pad(too_low, grown, constant_values=False),
+        too_high=np.pad(too_high, grown, constant_values=False),
+        is_constraint=box.bounded(),
+        switched=Products(*np.array(switched, dtype=np.int64).reshape(-1, 3).T),
+        lattice=lattice,
+        cones=cones,
+        groups=groups_of(builder),
+    )
+
+
+def _add_node(
+    builder: Builder, tape: Tape, j: int, new: list[int], side: float, is_cost: bool
+) -> int:
+    terms: list[tuple[int, float]] = []
+    form: Form = defaultdict(float)
+    for t in range(tape.ptr[j], tape.ptr[j + 1]):
+        a, b = sorted((new[tape.left[t]], new[tape.right[t]]))
+        if tape.function[t]:
+            terms.append((builder.function(tape.function[t], a), tape.coef[t]))
+        elif a == ONE:
+            terms.append((b, tape.coef[t]))
+        else:
+            form[a, b] += tape.coef[t]
+    return add_quadratic(builder, terms, form, side, is_cost)
+
+
+def _switches(subject: Subject) -> dict[int, int]:
+    """For some nodes, a boolean that makes them zero by being zero. It is found by probing."""
+    model, count = subject.flat.model, subject.sizes.size
+    found: dict[int, int] = {}
+    box = Box(*(np.append(own, rest[count:]) for own, rest in zip(subject.box, model.box)))
+    booleans = model.integer[(box.lower[model.integer] == 0) & (box.upper[model.integer] == 1)]
+    if model.integer.size < count - 1 and booleans.size * model.tape.coef.size <= PROBING_TERMS:
+        for z in booleans.tolist():
+            if (
+                off := propagate(
+                    model.tape, Box(box.lower, np.where(np.arange(model.size) == z, 0.0, box.upper))
+                )
+            ) is not None:
+                found |= dict.fromkeys(
+                    np.flatnonzero((off.lower == 0) & (off.upper == 0)).tolist(), z
+                )
+    return {j: z for j, z in found.items() if j != z}
+
+
+def _add_circles(builder: Builder) -> None:
+    """The sine and the cosine of one angle lie on a circle, however wide the angle's range is."""
+    nodes = {pair: j for j, pair in builder.functions.items()}
+    for (function, angle), sine in nodes.items():
+        if function == CODES["sin"] and (cosine := nodes.get((CODES["cos"], angle))):
+            squares = builder.product(sine, sine), builder.product(cosine, cosine)
+            builder.require_zero({**dict.fromkeys(squares, 1.0), ONE: -1.0})
+
+
+def _lattice(model: Model, box: Box, builder: Builder) -> Lattice:
+    """The integers, and the variables that are best at an end of their range.
+
+    Such a variable is in no constraint, and the objective is a concave quadratic in it.
+    """
+    tape, count, owner = model.tape, box.lower.size, model.tape.owners()
+    elsewhere = owner != model.size - 1
+    tied = mask(model.size, np.concatenate([tape.left[elsewhere], tape.right[elsewhere]]))
+    tied[tape.left[tape.squares() & (tape.coef > 0) | (tape.function != 0)]] = True
+    tied[model.cones.node] = tied[model.integer] = tied[ONE] = True
+    width = box.upper - box.lower
+    ends = np.flatnonzero(~tied[:count] & (width > 0) & (width < np.inf))
+    node = np.append(model.integer, ends)
+    origin = np.append(np.zeros(model.integer.size), box.lower[ends])
+    step = np.append(np.ones(model.integer.size), width[ends])
+    for j in node[np.ceil(width[node] / step - INTEGRALITY) == 1].tolist():
+        low, high = box.lower[j], box.upper[j]
+        is_pair = j in ends or low % 1 == high % 1 == 0
+        if is_pair and (square := builder.existing_product(j, j)) is not None:
+            builder.require_zero({square: 1.0, j: -low - high, ONE: low * high})
+    return Lattice(node, origin, step)
+
+
+def _needs(builder: Builder, objective: int, cones: Cones) -> tuple[Mask, Mask]:
+    too_low, too_high = mask(builder.size, cones.node), mask(builder.size, cones.node)
+    too_low[objective] = True
+    for j in range(builder.size - 1, 0, -1):
+        lower, upper = builder.bounds.get(j, (-np.inf, np.inf))
+        too_low[j] |= upper < np.inf
+        too_high[j] |= lower > -np.inf
+        for i, coef in builder.sums.get(j, {}).items():
+            too_low[i] |= too_low[j] if coef > 0 else too_high[j]
+            too_high[i] |= too_high[j] if coef > 0 else too_low[j]
+        for i in builder.products.get(j) or builder.functions.get(j, ())[1:]:
+            too_low[i] = too_high[i] = True
+    return too_low, too_high
