@@ -78,6 +78,7 @@ class TapeBuilder:
         self.guesses: list[tuple[Ints, Callable[[Floats], Floats]]] = []
         self.row_count = self.cone_row_count = self._product_count = 0
         self.plain, self.in_objective, self._tracks_signs = True, False, False
+        self.sign_matters = False  # whether an atom above the one being lifted may rely on its sign
         # By `id`. Each value holds on to its key's object, so that no id is used twice.
         self._lifted: dict[int, tuple[Any, Any]] = {}
         self._shapes: dict[int, _Shape] = {}
@@ -90,7 +91,10 @@ class TapeBuilder:
         self._tracks_signs |= bool(need)
         uses = Counter(id(arg) for node in nodes for arg in arguments(node))
         self.in_objective |= top and id(roots[0]) not in self._lifted
+        outer = self.sign_matters
+        signed = _below_curved_atoms(nodes) if need else set()
         for node in nodes:
+            self.sign_matters = outer or id(node) in signed
             args = [self._lifted[id(arg)][1] for arg in arguments(node)]
             result = self._rule(type(node))(self, node, args, need.get(id(node), Need.EXACT))
             if id(node) in need and _has_domain(node):
@@ -105,6 +109,7 @@ class TapeBuilder:
             self._lifted.setdefault(id(result), (result, result))
             if top and node is roots[0]:
                 self.in_objective = False
+        self.sign_matters = outer
         return [self._lifted[id(root)][1] for root in roots]
 
     def exact(self, expression: Any) -> Any:
@@ -300,6 +305,15 @@ def _propagate(nodes: list[Any], roots: Sequence[Any], needs: Sequence[int]) -> 
                 need[id(arg)] = need.get(id(arg), 0) | wanted
     _check_indicators(nodes, need)
     return need
+
+
+def _below_curved_atoms(nodes: list[Any]) -> set[int]:
+    below: set[int] = set()
+    for node in reversed(nodes):
+        args = arguments(node)
+        if args and (id(node) in below or not node.is_atom_affine()):
+            below.update(map(id, args))
+    return below
 
 
 def fits(node: Any, need: int) -> bool:

@@ -60,3 +60,12 @@ def test_a_root_keeps_its_domain_when_its_base_is_pushed_down():
     problem.solve(method="admm4pop")
     assert problem.solver_stats.extra_stats.violation <= 1e-6
     assert x.value == pytest.approx(1.2, abs=1e-5)
+
+
+def test_an_absolute_value_gets_a_row_for_its_sign_only_under_a_curved_atom():
+    x = cp.Variable(5, bounds=[-1, 2])
+    plain, squared = (
+        cvxpop.to_qop(cp.Problem(cp.Maximize(cost))).B.shape[0]
+        for cost in (cp.sum(cp.abs(x)), cp.sum((cp.abs(x) + 1) ** 2))
+    )
+    assert squared - plain == x.size

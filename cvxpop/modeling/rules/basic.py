@@ -55,7 +55,12 @@ def value_of(atom: Any, args: list[Floats], shape: tuple[int, ...]) -> Floats:
 
 
 def keep_sign(builder: TapeBuilder, node: Any, result: Any, need: int) -> Any:
-    """The atoms above a stand-in are monotone in it only while it has the sign of the original."""
+    """A curved atom above a stand-in is monotone in it only while it has the sign of the original.
+
+    Under affine atoms alone the row is left out, since it would be a wall at every kink.
+    """
+    if not builder.sign_matters:
+        return result
     if need == Need.LOWER and node.is_nonneg():
         builder.bound(builder.nodes(result), 0.0, np.inf)
     if need == Need.UPPER and node.is_nonpos():
