@@ -63,7 +63,7 @@ class Polisher:
             return point, None
         if nlp.smooth is not None:
             smooth = Polisher(nlp.without_cones, self._setup, self._buffers, self._recorder)
-            return through_smooth_form(nlp, smooth._run, point, path, tolerances)
+            return through_smooth_form(nlp, smooth._run, self._recorder, point, path, tolerances)
 
         y = model.node_duals(point.duals) if path.warm else 0.0
         if choice.sweeps is not None:

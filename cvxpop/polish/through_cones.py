@@ -12,6 +12,7 @@ from cvxpop.jit import Ints
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point, Tolerances
 from cvxpop.polish.paths import WARM_PATH, Path
+from cvxpop.recorder import Recorder
 
 MARGIN_PER_MU = 1.0  # how far inside its cone a vector begins, as a share of its size
 MOST_ESCAPES = 3  # each leaves one saddle, and more than one in a row is rare
@@ -19,12 +20,16 @@ MOST_ESCAPES = 3  # each leaves one saddle, and more than one in a row is rare
 # squares follow too slowly to end feasible. At this many times its size, a variable is held.
 RUNAWAY = 1e3
 HOLDING_PATH = Path(mu=1e-6, delta=1e-9, warm=True)  # only feasibility is left to gain
+PASS_WORK = 1e6  # nanoseconds, for the roots and for judging a point in both forms
+HARDER_STEPS = 1.4  # on squares, a step takes more factorizations and trial points than is usual
 
 Found = tuple[Point, Ints | None]  # with the variable that grew beyond all bounds, if one did
 Run = Callable[[Point, Path, Tolerances], Found]  # a method on the smooth form
 
 
-def through_smooth_form(nlp: Nlp, run: Run, point: Point, path: Path, held: Tolerances) -> Found:
+def through_smooth_form(
+    nlp: Nlp, run: Run, recorder: Recorder, point: Point, path: Path, held: Tolerances
+) -> Found:
     assert nlp.smooth is not None
     (smooth, maps), count, cones = nlp.smooth, nlp.flat.first_inner, nlp.flat.model.cones
     lower, upper = smooth.tolerances.lower.copy(), smooth.tolerances.upper.copy()
@@ -32,7 +37,7 @@ def through_smooth_form(nlp: Nlp, run: Run, point: Point, path: Path, held: Tole
     tolerances = smooth.tolerances._replace(lower=lower, upper=upper)
     usual = abs(cones.gain) * nlp.sizes[cones.node]
     usual[usual == 0] = usual.max() or 1.0
-    best = None
+    best, before = None, recorder.work
     for _ in range(1 + MOST_ESCAPES):
         roots = maps.roots(cones.gain * point.x[cones.node], usual, MARGIN_PER_MU * path.mu)
         duals = maps.smooth_duals(point.duals, smooth.flat.model.rows.node.size)
@@ -42,10 +47,12 @@ def through_smooth_form(nlp: Nlp, run: Run, point: Point, path: Path, held: Tole
         if not smooth.is_feasible(found) and growth.max() > RUNAWAY:
             holding = tolerances.holding(np.argmax(growth, keepdims=True), found.x)
             found = smooth.better(run(found, HOLDING_PATH, holding)[0], found)
+        recorder.work += PASS_WORK
         point, path = nlp.measure(found.x, maps.duals(found.duals)), WARM_PATH
         best = point if best is None else nlp.better(point, best)
         is_saddle = smooth.is_feasible(found) and found.error <= STATIONARY < point.error
         if not is_saddle:
             break
     assert best is not None
+    recorder.work = before + HARDER_STEPS * (recorder.work - before)
     return best, runaway if runaway is not None and runaway.max() < count else None
