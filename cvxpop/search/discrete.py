@@ -11,7 +11,6 @@ from cvxpop.local_search.annealing import anneal
 from cvxpop.local_search.cooling import Cooling
 from cvxpop.local_search.diving import dive
 from cvxpop.local_search.neighbourhoods import Subproblems, connected, released
-from cvxpop.local_search.switching import switch
 from cvxpop.model.model import changed
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point
@@ -80,8 +79,7 @@ class DiscreteSearch:
         if point.violation == np.inf:
             return point, None
         if move is Move.SWITCH:
-            x = switch(self._nlp, point.x, plan.strength, self._rng)
-            return self._polisher.polish(self._nlp.measure(x), LOW_PATH), None
+            return self._polisher.polish(point, LOW_PATH), None
         if move in (Move.ANNEAL, Move.REHEAT):
             is_short = move is Move.REHEAT or model.integer.size not in (0, model.free.size)
             work *= SHORT_SHARE if is_short else 1.0

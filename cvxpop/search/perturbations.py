@@ -1,45 +1,109 @@
 """Ways to leave a minimum for one nearby. Each changes a copy of ONE and the variables, by about
 the share `strength` of all that it could change."""
 
+from functools import cached_property
+from hashlib import blake2b
+
 import numpy as np
 
 from cvxpop.jit import Floats, Ints
+from cvxpop.model.intervals import propagate
+from cvxpop.model.model import Box
 from cvxpop.nlp.nlp import Nlp
+from cvxpop.search.blocks import blocks
+from cvxpop.search.kinks import Restate
+from cvxpop.search.starts import Sampler
 
 PLACES = 12  # tried for a relocated block: a few find a gap, and each costs an evaluation
+MOST_PARTNERS = 4  # tried for a swap, since blocks of like size are the most likely to gain by it
+SWITCH_TRIES = 20  # each is far cheaper than a polish that is bound to fail or to repeat itself
+ONE_SIDED = 0.2  # the share of the switches that only lower an integer, and that only raise one
+ANOTHER_SWITCH = 0.3  # the chance of one more, since the best may be two exchanges away
+FAR_REDRAW = 0.5  # in place of a switch, if all those nearby have been tried
+REMEMBERED = 10_000  # choices of integers, which bounds the memory
 
 
-def redraw(x: Floats, drawn: Floats, strength: float, rng: np.random.Generator) -> Floats:
-    """Take some of the variables from another point."""
-    redrawn = rng.random(x.size) < strength
-    redrawn[rng.integers(1, x.size)] = True
-    return np.where(redrawn, drawn, x)
+class Perturbations:
+    def __init__(
+        self, nlp: Nlp, sampler: Sampler, restate: Restate | None, rng: np.random.Generator
+    ) -> None:
+        self._nlp, self._model, self._sampler = nlp, nlp.flat.model, sampler
+        self._restate, self._rng = restate, rng
+        self._tried: set[bytes] = set()
+
+    @cached_property
+    def blocks(self) -> list[Ints]:
+        return blocks(self._nlp.flat)
+
+    def restated(self, x: Floats) -> Floats:
+        """With the variables that lifting added worked out from the others."""
+        return self._restate(self._model.complete(x)[: x.size]) if self._restate else x
+
+    def redraw(self, x: Floats, strength: float) -> Floats:
+        """Draw some of the variables anew."""
+        redrawn = self._rng.random(x.size) < strength
+        redrawn[1 + int(self._rng.random() * (x.size - 1))] = True
+        return np.where(redrawn, self._sampler.draw(), x)
+
+    def shake(self, x: Floats, strength: float) -> Floats:
+        """Move all of the variables part of the way to a random point."""
+        return x + strength * (self._sampler.draw() - x)
+
+    def swap(self, x: Floats, strength: float) -> Floats:
+        """Exchange the values of pairs of blocks: of a few such choices, the least crowded."""
+        alike, swapped = self._alike(), []
+        pairs = max(1, int(strength * len(alike) / 2))
+        for _ in range(self._rng.integers(1, MOST_PARTNERS, endpoint=True)):
+            first, second = self._rng.permutation(alike)[: 2 * pairs].reshape(2, pairs, -1)
+            swapped.append(x.copy())
+            swapped[-1][first], swapped[-1][second] = x[second], x[first]
+        return min(swapped, key=self._crowding) if len(swapped) > 1 else swapped[0]
+
+    def relocate(self, x: Floats, strength: float) -> Floats:
+        """Move blocks to the least crowded of a few places in the region that all of them span."""
+        alike = self._alike()
+        low, high = x[alike].min(axis=0), x[alike].max(axis=0)
+        chosen = self._rng.permutation(alike)[: max(1, int(strength * len(alike) / 2))]
+        for block in chosen:
+            placed = np.tile(x, (max(PLACES // len(chosen), 1), 1))
+            placed[:, block] = self._rng.uniform(low, high, (len(placed), block.size))
+            x = min(placed, key=self._crowding) if len(placed) > 1 else placed[0]
+        return x
+
+    def switch(self, x: Floats) -> Floats:
+        """Lower an integer by 1, raise another, or do both, once or a few times.
+
+        Of a few such changes it is the first that is new, and that propagation cannot refute.
+        """
+        integer, (lower, upper), rng = self._model.integer, self._model.box, self._rng
+        if len(self._tried) > REMEMBERED:
+            self._tried.clear()
+        self._tried.add(_digest(x[integer]))
+        for _ in range(SWITCH_TRIES):
+            moved = x.copy()
+            for _ in range(rng.geometric(1 - ANOTHER_SWITCH)):
+                falling = integer[moved[integer] > lower[integer]]
+                rising, kind = integer[moved[integer] < upper[integer]], rng.random()
+                if falling.size and kind < 1 - ONE_SIDED:
+                    moved[falling[int(rng.random() * falling.size)]] -= 1
+                if rising.size and kind > ONE_SIDED:
+                    moved[rising[int(rng.random() * rising.size)]] += 1
+            if (choice := _digest(moved[integer])) not in self._tried:
+                self._tried.add(choice)
+                held = self._nlp.tolerances.holding(integer, moved)
+                if propagate(self._model.tape, Box(held.lower, held.upper)) is not None:
+                    return moved
+        return self.redraw(x, FAR_REDRAW)
+
+    def _alike(self) -> Ints:
+        """The blocks of one size. Larger ones are more likely to be objects."""
+        weights = np.cumsum([each.size * each.shape[1] for each in self.blocks])
+        return self.blocks[np.searchsorted(weights, self._rng.random() * weights[-1])]
+
+    def _crowding(self, x: Floats) -> float:
+        nodes = self._model.at(self.restated(x))
+        return float(np.sum(abs(nodes - self._model.box.clip(nodes)) / self._nlp.sizes))
 
 
-def shake(x: Floats, drawn: Floats, strength: float) -> Floats:
-    """Move all of the variables part of the way to another point."""
-    return x + strength * (drawn - x)
-
-
-def swap(x: Floats, blocks: Ints, strength: float, rng: np.random.Generator) -> Floats:
-    """Exchange the values of pairs of blocks."""
-    x, pairs = x.copy(), max(1, int(strength * len(blocks) / 2))
-    first, second = rng.permutation(blocks)[: 2 * pairs].reshape(2, pairs, -1)
-    x[first], x[second] = x[second], x[first]
-    return x
-
-
-def relocate(
-    nlp: Nlp, x: Floats, blocks: Ints, strength: float, rng: np.random.Generator
-) -> Floats:
-    """Move blocks to the least crowded of a few places in the region that all of them span."""
-    model, x = nlp.flat.model, x.copy()
-    low, high = x[blocks].min(axis=0), x[blocks].max(axis=0)
-    for block in rng.permutation(blocks)[: max(1, int(strength * len(blocks) / 2))]:
-        places, crowding = rng.uniform(low, high, (PLACES, block.size)), []
-        for place in places:
-            x[block] = place
-            nodes = model.at(x)
-            crowding.append(np.sum(abs(nodes - model.box.clip(nodes)) / nlp.sizes))
-        x[block] = places[np.argmin(crowding)]
-    return x
+def _digest(values: Floats) -> bytes:
+    return blake2b(values.tobytes(), digest_size=8).digest()

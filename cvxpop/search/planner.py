@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.jit import Floats, Ints
+from cvxpop.jit import Floats
 from cvxpop.polish.paths import LOW_PATH, NEAR_PATH, SOFT_PATH
-from cvxpop.search import perturbations
 from cvxpop.search.attempt import Outcome
-from cvxpop.search.blocks import blocks
 from cvxpop.search.job import Job
 from cvxpop.search.kinks import Restate
-from cvxpop.search.plan import THROUGH_ADMM, Move, Plan
+from cvxpop.search.perturbations import Perturbations
+from cvxpop.search.plan import ON_HIGHS, Move, Plan
 from cvxpop.search.pool import Member, Pool
 from cvxpop.search.schedule import Account, Schedule, Strength
 from cvxpop.search.starts import FIRST_ROUND, LOCAL_RHO, InitialPoint, Sampler, draw_rho
@@ -31,14 +30,17 @@ STRENGTHS = {
     Move.REDRAW: Strength(first=0.25, least=0.01, most=0.7),
     Move.FRESH: Strength(first=1.0, least=1.0, most=1.0),
     Move.SWAP: Strength(first=0.1, least=0.01, most=1.0),
-    Move.SWITCH: Strength(first=0.1, least=0.01, most=0.5),
+    Move.SWITCH: Strength(first=1.0, least=1.0, most=1.0),
     Move.DIVE: Strength(first=0.5, least=0.05, most=1.0),
     Move.REHEAT: Strength(first=0.1, least=0.005, most=0.5),
     Move.RELOCATE: Strength(first=0.1, least=0.01, most=1.0),
     Move.SHAKE: Strength(first=0.4, least=0.05, most=0.8),
 }
 FRESH_WORK = 1e9  # a large problem cannot afford a whole first round of fresh starts
-FRESH_WITH_INTEGERS = 2  # starts; the moves do better there than more of them
+FRESH_WORK_WITH_INTEGERS = 1e8  # where the moves gain far more than fresh starts
+PROGRAM_WORK = (
+    3e7  # even a tiny one takes so much, so HiGHS waits until the others have had as much
+)
 JITTER = 0.5  # the deviation of a strength's logarithm
 MEMBER_REWARD = 0.2  # for a better member of the pool, where a better incumbent earns 1
 WORK_OCTAVES = -4.0, -1.0  # a search's work, in all the work so far: long ones must be earned
@@ -70,17 +72,22 @@ class Planner:
         return np.random.default_rng([self._hints.seed, 0, 1])
 
     @cached_property
-    def _blocks(self) -> list[Ints]:
-        return blocks(self._nlp.flat)
+    def _perturbations(self) -> Perturbations:
+        return Perturbations(self._nlp, self._sampler, self._restate, self._rng)
 
     def plan(self) -> Ticket:
         schedule = self._schedule
-        first_round = FRESH_WITH_INTEGERS if self._nlp.flat.model.integer.size else FIRST_ROUND
-        if self._fresh_starts < first_round and schedule.work < FRESH_WORK:
+        most_work = FRESH_WORK_WITH_INTEGERS if self._nlp.flat.model.integer.size else FRESH_WORK
+        if (
+            self._fresh_starts < FIRST_ROUND
+            and schedule.expected_work(self._fresh_starts) < most_work
+        ):
             return Ticket(self._fresh_plan(), self._fresh)
         if len(schedule.accounts) == 1:
             schedule.accounts = [
-                self._fresh if move is Move.FRESH else Account(move, strength)
+                self._fresh
+                if move is Move.FRESH
+                else Account(move, strength, PROGRAM_WORK * (move in ON_HIGHS))
                 for move, strength in STRENGTHS.items()
                 if self._applies(move)
             ]
@@ -119,7 +126,7 @@ class Planner:
             case Move.DIVE | Move.SWITCH:
                 return polish and integers and continuous
             case Move.SWAP | Move.RELOCATE:
-                return not integers and bool(self._blocks)
+                return not integers and bool(self._perturbations.blocks)
             case Move.SIDES:
                 return polish and self._restate is not None
             case Move.SHAKE:
@@ -133,28 +140,22 @@ class Planner:
         return Plan(Move.FRESH, self._sampler.initial_point(self._fresh_starts - 1))
 
     def _move_plan(self, move: Move, x: Floats, strength: float) -> Plan:
-        rng, seed = self._rng, int(self._rng.random() * 2**53)
-        if move not in THROUGH_ADMM and move is not Move.SIDES:
-            work = self._schedule.work * 2 ** rng.uniform(*WORK_OCTAVES)
-            initial = InitialPoint(x, LOCAL_RHO, LOW_PATH, seed=seed)
-            return Plan(move, initial, strength, work, self._timed)
-        x = moved = self._perturbed(move, x, strength)
-        if self._restate:
-            x = self._restate(self._nlp.flat.model.complete(moved)[: x.size])
-        rho = draw_rho(rng, RHO_EXPONENTS)
-        path = PATHS[seed % len(PATHS)]
-        initial = InitialPoint(x, rho, path, local_search=False, seed=seed)
+        rng, perturb = self._rng, self._perturbations
+        seed = int(rng.random() * 2**53)
+        match move:
+            case Move.REDRAW:
+                moved = perturb.redraw(x, strength)
+            case Move.SHAKE | Move.SIDES:
+                moved = perturb.shake(x, strength)
+            case Move.SWAP:
+                moved = perturb.swap(x, strength)
+            case Move.RELOCATE:
+                moved = perturb.relocate(x, strength)
+            case _:
+                x = perturb.switch(x) if move is Move.SWITCH else x
+                work = self._schedule.work * 2 ** rng.uniform(*WORK_OCTAVES)
+                initial = InitialPoint(x, LOCAL_RHO, LOW_PATH, seed=seed)
+                return Plan(move, initial, strength, work, self._timed)
+        x, path = perturb.restated(moved), PATHS[seed % len(PATHS)]
+        initial = InitialPoint(x, draw_rho(rng, RHO_EXPONENTS), path, local_search=False, seed=seed)
         return Plan(move, initial, sides=np.flatnonzero(x != moved) if move is Move.SIDES else None)
-
-    def _perturbed(self, move: Move, x: Floats, strength: float) -> Floats:
-        nlp, rng = self._nlp, self._rng
-        if move in (Move.SWAP, Move.RELOCATE):
-            weights = np.cumsum([each.size * each.shape[1] for each in self._blocks])
-            alike = self._blocks[np.searchsorted(weights, rng.random() * weights[-1])]
-            if move is Move.SWAP:
-                return perturbations.swap(x, alike, strength, rng)
-            return perturbations.relocate(nlp, x, alike, strength, rng)
-        drawn = self._sampler.draw()
-        if move is Move.REDRAW:
-            return perturbations.redraw(x, drawn, strength, rng)
-        return perturbations.shake(x, drawn, strength)

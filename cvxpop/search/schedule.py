@@ -27,9 +27,9 @@ class Strength(NamedTuple):
 class Account:
     """What one move has cost and earned."""
 
-    def __init__(self, move: Move, strengths: Strength) -> None:
+    def __init__(self, move: Move, strengths: Strength, progress: float = 0.0) -> None:
         self.move, self.strength, self._strengths = move, strengths.first, strengths
-        self.progress = 0.0  # the work that it has had, each part over its weight at the time
+        self.progress = progress  # the work that it has had, each part over its weight at the time
         self.starts, self.work = 0, 0.0
         self.recent_work = self.recent_reward = self.idleness = 0.0
 
@@ -47,10 +47,14 @@ class Schedule:
     def __init__(self, *accounts: Account) -> None:
         self.accounts, self.work, self._starts = list(accounts), 0.0, 0
 
+    def expected_work(self, starts: int) -> float:
+        """Of this many starts, going by those that have ended."""
+        return starts * self.work / max(self._starts, 1)
+
     def choose(self) -> tuple[Account, float]:
         """The move that is furthest behind, and what it is charged until its start has ended."""
         account = min(self.accounts, key=lambda each: each.progress)
-        usual = account.work / account.starts if account.starts else self.work / self._starts
+        usual = account.work / account.starts if account.starts else self.expected_work(1)
         charge = usual / self._weight(account)
         account.progress += charge
         return account, charge

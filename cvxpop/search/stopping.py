@@ -4,7 +4,7 @@ After n starts, the chance that the next ends somewhere new is about the share t
 other did (Good and Turing). That it ends lower is the less likely, the more often the best minimum
 has been reached independently. With k such visits the search goes on while
 
-    work so far  <  (WORTH_OF_AGREEMENT + WORTH_OF_NOVELTY * novelty) / (n k^2),
+    work so far  <  (WORTH_OF_AGREEMENT / k^2 + WORTH_OF_NOVELTY * novelty / k^1.5) / n,
 
 where `novelty` counts the other minima, those seen only once again, and the infeasible ends. So a
 problem whose starts agree gets few, and the extra starts go where they disagree.
@@ -17,13 +17,13 @@ from cvxpop.search.starts import FIRST_ROUND
 
 # Each worth is a work. They were fitted to recorded searches on MINLPLib.
 WORTH_OF_AGREEMENT = 1e9  # even if all starts agree, the next may not
-WORTH_OF_NOVELTY = 3e9
+WORTH_OF_NOVELTY = 2e9
 WORTH_OF_FIRST_ROUND = 2e8  # a large problem whose starts agree stops before the round is full
 WORTH_OF_LEAST_STARTS = 1e9  # and a huge one after its first
 MOST_WORK = 2.5e9  # whoever can wait longer says so with `best_of`
 WORTH_OF_FEASIBILITY = 3e9
 INFEASIBLE_NOVELTY = 0.3  # where many starts fail, the good minima are rare as well
-RETURN_VISIT = 0.15  # a move that comes back to its own point says little of the others
+RETURN_VISIT = 0.1  # a move that comes back to its own point says little of the others
 LEAST_STARTS = 3  # so that the stiff path gets its turn
 MOST_STARTS = 1000
 
@@ -66,5 +66,6 @@ class StoppingRule:
             return False
         if starts < FIRST_ROUND and work < WORTH_OF_FIRST_ROUND:
             return False
-        worth = WORTH_OF_AGREEMENT + WORTH_OF_NOVELTY * self._novelty
-        return work > min(worth / (starts * max(self._minima[0].visits, 1.0) ** 2), MOST_WORK)
+        visits = max(self._minima[0].visits, 1.0)
+        worth = WORTH_OF_AGREEMENT / visits**2 + WORTH_OF_NOVELTY * self._novelty / visits**1.5
+        return work > min(worth / starts, MOST_WORK)
