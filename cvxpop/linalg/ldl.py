@@ -21,8 +21,8 @@ from cvxpop.linalg.symbolic import eliminate, inverse
 from cvxpop.memory import require_memory
 from cvxpop.model.tape import mask, pointers
 
-# Up to here qdldl finds the order, so nothing is compiled for it. It takes 0.1 s if all fills in.
-LARGEST_SMALL = 1000
+# Up to here qdldl finds the order, so nothing is compiled for it. It takes 0.3 s if all fills in.
+LARGEST_SMALL = 1500
 LEAST_SUPERNODAL_FLOPS = 3e7  # a cheaper factor does not repay compiling the loops a second time
 LEAST_SUPERNODAL_HEIGHT = 30  # flops for each entry; shorter columns make too small products
 MOST_ENTRIES = 3e8  # 2.4 GB for each thread; a larger factor takes minutes in any case

@@ -6,7 +6,7 @@ its first value in the directions that the equations leave open.
 
 import numpy as np
 
-from cvxpop.jit import Floats, Ints, kernel
+from cvxpop.jit import Floats, Ints, kernel, unsigned
 
 MOST_WORK = 2e7  # entries of A over all steps, which is a fraction of a second
 LEAST_STEPS = 4  # even on a huge model, each unknown should hear from its neighbours
@@ -20,13 +20,27 @@ def least_squares(
     weight: Floats,
     x: Floats,
     steps: int,
-    accuracy: float,
+    enough: float,
 ) -> Floats:
-    """Improve x in place, and return `b - A @ x`. A is given by rows, as in a CSR matrix."""
+    """Improve x in place, and return `b - A @ x`. A is given by rows, as in a CSR matrix.
+
+    It stops once the unknowns, each by itself, could lower the sum by no more than `enough`.
+    """
     steps = int(min(steps, max(LEAST_STEPS, MOST_WORK / (1 + value.size))))
     residual = b.copy()
     work = np.zeros((3, x.size))
-    _iterate(ptr, column, value, weight, x, residual, np.empty(b.size), work, steps, accuracy)
+    _iterate(
+        unsigned(ptr),
+        unsigned(column),
+        value,
+        weight,
+        x,
+        residual,
+        np.empty(b.size),
+        work,
+        steps,
+        enough,
+    )
     return residual
 
 
@@ -41,14 +55,14 @@ def _iterate(
     image: Floats,
     work: Floats,
     steps: int,
-    accuracy: float,
+    enough: float,
 ) -> None:
     diagonal, gradient, direction = work[0], work[1], work[2]
     for k in range(residual.size):
         for e in range(ptr[k], ptr[k + 1]):
             residual[k] -= value[e] * x[column[e]]
             diagonal[column[e]] += weight[k] * value[e] * value[e]
-    first, last = 0.0, np.inf
+    last = np.inf
     for _ in range(steps):
         for k in range(residual.size):
             for e in range(ptr[k], ptr[k + 1]):
@@ -56,8 +70,7 @@ def _iterate(
         norm = 0.0
         for i in range(x.size):
             norm += gradient[i] * gradient[i] / (diagonal[i] + 1e-300)
-        first = max(first, norm)
-        if not norm > accuracy * accuracy * first + 1e-24 * accuracy:
+        if not norm > enough:
             return
         for i in range(x.size):
             direction[i] = gradient[i] / (diagonal[i] + 1e-300) + norm / last * direction[i]

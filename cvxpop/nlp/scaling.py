@@ -22,7 +22,7 @@ OUTLIER = 1.0  # beyond a factor of e a term counts by its distance, and not by 
 # Of conjugate gradients, between which the terms are weighed anew. Three rounds more are enough to
 # set aside a coefficient that is only rounding.
 FIT_STEPS = 20, 8, 8, 8
-FIT_ACCURACY = 1e-3  # a size need only be right to a factor of two or so
+FIT_ACCURACY = 2e-2  # in the logarithms, for each variable: a size need only be roughly right
 
 
 class Sizes(NamedTuple):
@@ -75,7 +75,11 @@ def _balance(flat: Model, guess: Floats) -> Floats:
 
     ptr, s, weight = np.arange(0, value.size + 1, 3), np.log(node_sizes(flat, guess)), trust
     for steps in FIT_STEPS:
-        misfit = abs(least_squares(ptr, nodes.ravel(), value, b, weight, s, steps, FIT_ACCURACY))
+        misfit = abs(
+            least_squares(
+                ptr, nodes.ravel(), value, b, weight, s, steps, FIT_ACCURACY**2 * guess.size
+            )
+        )
         if misfit.max(initial=0.0) <= 2 * OUTLIER:
             break
         weight = trust / np.maximum(misfit, OUTLIER)

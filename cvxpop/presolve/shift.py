@@ -51,7 +51,9 @@ def _fit_sums(model: Model, factor: np.ndarray, center: Floats) -> None:
     weight = 1 / np.maximum(scatter(sums.size, row, coef**2), 1e-300)
     ptr, found = pointers(np.bincount(row, minlength=sums.size)), np.zeros(count)
     b[np.diff(ptr) == 0] = 0.0
-    misfit = least_squares(ptr, column.astype(np.int32), coef, b, weight, found, STEPS, ACCURACY)
+    misfit = least_squares(
+        ptr, column, coef, b, weight, found, STEPS, ACCURACY**2 * (weight * b @ b)
+    )
     spread = np.zeros(count)
     np.maximum.at(spread, column, (abs(misfit) * np.sqrt(weight))[row])
     inside = np.clip(found, model.box.lower[:count], model.box.upper[:count])

@@ -131,7 +131,9 @@ def _admm(
         last = nlp.measure(run.variables(best=False))
         if nlp.has_escaped(last):
             return run, last
-    point = nlp.measure(run.variables(best=True), run.duals())
+    # A polish that is not warm finds its own multipliers, unless they choose the roots of cones.
+    unused = job.stages.polish is not None and not initial.path.warm and nlp.smooth is None
+    point = nlp.measure(run.variables(best=True), None if unused else run.duals())
     if point.violation == np.inf:  # it may be on the edge of a function's domain
         point = nlp.measure(nlp.variables(point) * (1 - INWARD) + INWARD * initial.x, point.duals)
     return run, point if point.violation < np.inf else nlp.measure(initial.x)
