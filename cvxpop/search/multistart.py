@@ -23,6 +23,7 @@ from cvxpop.search.attempt import Outcome, attempt, resume
 from cvxpop.search.flats import descents
 from cvxpop.search.job import Job, Workspace
 from cvxpop.search.kinks import Restate, other_sides
+from cvxpop.search.plan import FORGETFUL, Move
 from cvxpop.search.planner import Planner
 from cvxpop.search.starts import FIRST_ROUND, near
 from cvxpop.search.stopping import MOST_STARTS, StoppingRule
@@ -127,7 +128,8 @@ class Multistart:
             workers.submit(planner.plan(), self._work / self.count, lead)
         if done := workers.take(in_order=self._wanted != math.inf):
             ticket, outcome = done
-            self._take(outcome, came_back=planner.learn(ticket, outcome))
+            self._take(outcome, ticket.plan.move)
+            planner.learn(ticket, outcome)
             if self.count == FIRST_ROUND and not self.is_feasible:
                 refute()
 
@@ -187,7 +189,7 @@ class Multistart:
         lower = outcome.point.objective < before.objective - SAME_MINIMUM * before.scale
         return self.is_feasible and (lower or not was_feasible)
 
-    def _take(self, outcome: Outcome, came_back: bool = False) -> None:
+    def _take(self, outcome: Outcome, move: Move = Move.FRESH) -> None:
         if self._wanted != math.inf or len(self.starts) < MOST_STARTS:
             self.starts.append(self._summary(outcome))
         if not self.count or self._improves(outcome):
@@ -195,7 +197,7 @@ class Multistart:
         if self._wanted is None:
             point = outcome.point
             point = point._replace(violation=0.0) if self._is_relaxed(outcome) else point
-            self._rule.add(point, outcome.work, came_back)
+            self._rule.add(point, outcome.work, is_independent=move in FORGETFUL)
         self.count, self.iterations = self.count + 1, self.iterations + outcome.iterations
         self._work += outcome.work
         self._count_time(outcome)

@@ -27,6 +27,7 @@ class Move(Enum):
 
 # These run ADMM from their initial point, and the others go straight to a search or the polish.
 THROUGH_ADMM = {Move.FRESH, Move.REDRAW, Move.SHAKE, Move.SWAP, Move.RELOCATE}
+FORGETFUL = {Move.FRESH, Move.ANNEAL}  # their ends owe nothing to the pool
 ON_HIGHS = {Move.NEIGHBOURHOOD, Move.RELEASE, Move.LINEAR_DIVE}
 
 

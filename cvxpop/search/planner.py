@@ -99,8 +99,7 @@ class Planner:
         plan = self._move_plan(account.move, self._nlp.variables(parent.point), strength)
         return Ticket(plan, account, charge, parent)
 
-    def learn(self, ticket: Ticket, outcome: Outcome) -> bool:
-        """Tell whether the start only came back to the point that it left."""
+    def learn(self, ticket: Ticket, outcome: Outcome) -> None:
         new, parent, complete = self._pool.member(outcome.point), ticket.parent, outcome.complete
         came_back = parent is not None and parent.is_like(new)
         is_new = self._pool.add(new, parent)
@@ -112,7 +111,6 @@ class Planner:
         reward = 1.0 if self._pool.members[0] is new else MEMBER_REWARD * (parent is not None)
         work = 1e9 * outcome.seconds if self._timed else outcome.work
         self._schedule.settle(ticket.account, ticket.charge, work, reward * is_new)
-        return came_back
 
     def _applies(self, move: Move) -> bool:
         flat, polish = self._nlp.flat, self._stages.polish is not None

@@ -23,7 +23,7 @@ WORTH_OF_LEAST_STARTS = 1e9  # and a huge one after its first
 MOST_WORK = 2.5e9  # whoever can wait longer says so with `best_of`
 WORTH_OF_FEASIBILITY = 3e9
 INFEASIBLE_NOVELTY = 0.3  # where many starts fail, the good minima are rare as well
-RETURN_VISIT = 0.1  # a move that comes back to its own point says little of the others
+DEPENDENT_VISIT = 0.05  # a move from the pool that ends in the pool says little of other minima
 LEAST_STARTS = 3  # so that the stiff path gets its turn
 MOST_STARTS = 1000
 
@@ -41,7 +41,7 @@ class StoppingRule:
         self._minima: list[_Minimum] = []  # the best first
         self._starts, self._work, self._novelty = 0, 0.0, -1.0
 
-    def add(self, point: Point, work: float, came_back: bool) -> None:
+    def add(self, point: Point, work: float, is_independent: bool) -> None:
         self._starts, self._work = self._starts + 1, self._work + work
         if point.violation > self._feas_tol:
             self._novelty += INFEASIBLE_NOVELTY
@@ -54,7 +54,7 @@ class StoppingRule:
             minima.insert(0 if is_best else len(minima), minimum)
         self._novelty += 2 if minimum.ends == 0 else -1 if minimum.ends == 1 else 0
         minimum.ends += 1
-        minimum.visits += RETURN_VISIT if came_back else 1.0
+        minimum.visits += 1.0 if is_independent else DEPENDENT_VISIT
 
     def is_met(self) -> bool:
         starts, work = self._starts, self._work

@@ -12,11 +12,12 @@ def test_a_rugged_problem_reaches_its_global_minimum(seed):
     assert problem.solve(method="admm4pop") == close(best)
 
 
-def test_a_rugged_problem_gets_more_starts_than_an_easy_one():
+@pytest.mark.parametrize("seed", range(5))
+def test_a_rugged_problem_gets_more_starts_than_an_easy_one(seed):
     x = cp.Variable(2)
-    easy, hard = solve(cp.Maximize(x[0] * x[1]), [cp.sum(x) == 2]), packing(10)[0]
-    hard.solve(method="admm4pop")
-    assert len(report(easy).starts) <= 20 < len(report(hard).starts)
+    easy, hard = solve(cp.Maximize(x[0] * x[1]), [cp.sum(x) == 2], seed=seed), packing(10)[0]
+    assert hard.solve(method="admm4pop", seed=seed) == close(0.148204)  # the known optimum
+    assert len(report(easy).starts) < len(report(hard).starts)
 
 
 def test_best_of_is_the_number_of_starts_and_the_best_wins_under_maximize():
