@@ -67,7 +67,8 @@ class Normalizer:
             return _square(cp.multiply(args[0].args[0], args[1].args[0]))
         if isinstance(node, cp.multiply) and args[0] is args[1]:
             return _square(args[0])
-        if isinstance(node, cp.quad_over_lin) and node.axis is None:
+        sums_squares = isinstance(node, cp.quad_over_lin) or isinstance(node, Pnorm) and node.p == 2
+        if sums_squares and node.axis is None and not node.keepdims:
             inside = _under_modulus(args[0])
             args[0] = args[0] if inside is None else inside
         return signs.rebuilt(node, args) if args else node

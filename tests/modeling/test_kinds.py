@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from cvxpop.compiled import compiled_for
 from cvxpop.modeling import internals
 from tests.helpers import a_product, close, report, solve
 
@@ -151,6 +152,13 @@ def test_a_complex_square_root():
     z = cp.Variable(complex=True)
     solve(cp.Maximize(cp.real(z)), [z * z == -5 + 12j])
     assert z.value == close(2 + 3j)
+
+
+def test_the_least_complex_norm_that_reaches_a_receiver_needs_no_cone():
+    w, channel = cp.Variable(3, complex=True), np.array([1 + 1j, 2, -1j])
+    problem = solve(MIN(cp.norm(w)), [cp.abs(channel @ w) >= 2])
+    assert problem.value == close(2 / np.linalg.norm(channel))
+    assert not compiled_for(problem).lift(problem).model().cones.cones
 
 
 def test_a_hermitian_square_root():

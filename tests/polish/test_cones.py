@@ -9,6 +9,7 @@ import pytest
 
 from cvxpop.compiled import compiled_for
 from cvxpop.model.model import Duals
+from cvxpop.nlp.smooth_cones import ConeMaps
 from cvxpop.settings import Settings
 from tests.helpers import a_product, close, report, solve
 
@@ -121,6 +122,21 @@ def test_a_stationary_point_of_the_factored_form_is_not_one_of_the_cone():
     rows = np.zeros(nlp.flat.model.rows.node.size)
     point = nlp.measure(instance.presolved.reduce(x), Duals(rows, np.array([1.0, 0.0, -1.0])))
     assert point.violation == 0 and point.error > 0.1
+
+
+def test_the_polish_escapes_from_a_saddle_of_the_squares(monkeypatch):
+    roots, calls = ConeMaps.roots, []
+
+    def first_at_zero(*arguments):
+        calls.append(roots(*arguments))
+        return calls[-1] * (len(calls) > 1)
+
+    monkeypatch.setattr(ConeMaps, "roots", first_at_zero)
+    X = cp.Variable((2, 2), symmetric=True)
+    problem = solve(
+        cp.Minimize(X[0, 0] - X[1, 1]), [X >> 0, cp.trace(X) <= 1, a_product()], best_of=1
+    )
+    assert problem.value == close(-1) and len(calls) == 2
 
 
 def test_an_infimum_that_a_lyapunov_matrix_must_grow_for_is_approached_feasibly():
