@@ -1,6 +1,6 @@
 """A model as a straight-line program: each node sums products and functions of earlier ones."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -100,24 +100,34 @@ def scatter(size: int, indices: Ints, values: Floats) -> Floats:
 
 
 @inlined
+def _unpacked(tape: Tape, t: int) -> tuple[Any, Any, float]:
+    """A term's nodes and coefficient. numba need not test an unsigned index for wrapping."""
+    at = np.uint64(t)
+    return np.uint64(tape.left[at]), np.uint64(tape.right[at]), tape.coef[at]
+
+
+@inlined
 def is_function(tape: Tape, t: int) -> bool:
-    return tape.left[t] == tape.right[t] and tape.function[t] != 0
+    left, right, _ = _unpacked(tape, t)
+    return left == right and tape.function[t] != 0
 
 
 @inlined
 def term_value(tape: Tape, t: int, x: Floats) -> float:
+    left, right, coef = _unpacked(tape, t)
     if is_function(tape, t):
-        return tape.coef[t] * derivative(tape.function[t], x[tape.right[t]], int64(0))
-    return tape.coef[t] * x[tape.left[t]] * x[tape.right[t]]
+        return coef * derivative(tape.function[t], x[right], int64(0))
+    return coef * x[left] * x[right]
 
 
 @inlined
 def term_slopes(tape: Tape, t: int, x: Floats) -> tuple[float, float]:
     """The derivatives by the left and the right node. As for a square, each is half of f'."""
+    left, right, coef = _unpacked(tape, t)
     if is_function(tape, t):
-        half = tape.coef[t] * derivative(tape.function[t], x[tape.right[t]], int64(1)) / 2
+        half = coef * derivative(tape.function[t], x[right], int64(1)) / 2
         return half, half
-    return tape.coef[t] * x[tape.right[t]], tape.coef[t] * x[tape.left[t]]
+    return coef * x[right], coef * x[left]
 
 
 @inlined
@@ -143,7 +153,8 @@ def forward(tape: Tape, x: Floats, first: int) -> None:
 def backward(tape: Tape, x: Floats, weight: Floats) -> None:
     """Turn `weight` into the derivative of `weight @ x` with respect to each node, in place."""
     for j in range(x.size - 1, 0, -1):
+        own = weight[j]
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
-            by_left, by_right = term_slopes(tape, t, x)
-            weight[tape.left[t]] += weight[j] * by_left
-            weight[tape.right[t]] += weight[j] * by_right
+            (left, right, _), (by_left, by_right) = _unpacked(tape, t), term_slopes(tape, t, x)
+            weight[left] += own * by_left
+            weight[right] += own * by_right
