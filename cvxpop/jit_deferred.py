@@ -7,6 +7,7 @@ so a worker process needs no preparation.
 
 import _thread
 import ctypes
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +24,7 @@ _TYPES: dict[str, tuple[Any, Any]] = {
     "i": (ctypes.c_int64, numba.int64),
     "p": (_POINTER, numba.types.CPointer(numba.float64)),
 }
+_RETURN_SECONDS = 0.01  # for a stub to return, so that Ctrl-C is raised outside it
 _KEPT: list[Any] = []  # machine code holds the addresses of these
 
 
@@ -38,14 +40,19 @@ def deferred(name: str, signature: str, *functions: Callable[..., float]) -> Cal
 
     def stub(k: int) -> Any:
         def first_call(*arguments: Any) -> float:
-            try:
-                compiled = _compile(functions[k], native)
-            except KeyboardInterrupt:  # it cannot pass through the kernel, so raise it afterwards
-                _thread.interrupt_main()
-                return np.nan
+            # No exception can pass through the kernel, and it must not go on with a wrong value.
+            compiled, interrupted = None, False
+            while compiled is None:
+                try:
+                    compiled = _compile(functions[k], native)
+                except KeyboardInterrupt:
+                    interrupted = True
             _KEPT.append(compiled)
             table[k] = compiled.address
-            return prototype(compiled.address)(*arguments)
+            value = prototype(compiled.address)(*arguments)
+            if interrupted:
+                threading.Timer(_RETURN_SECONDS, _thread.interrupt_main).start()
+            return value
 
         _KEPT.append(prototype(first_call))
         return ctypes.cast(_KEPT[-1], ctypes.c_void_p)

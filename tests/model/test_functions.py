@@ -1,5 +1,8 @@
 """Each function of the table against scipy, finite differences and fine grids."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scipy.special
@@ -82,3 +85,26 @@ def test_no_point_of_the_graph_is_nearer_than_the_projection(code, f, or_above):
         assert v == pytest.approx(max(level, v) if or_above else level)
         curve = np.maximum(curve, c) if or_above else curve
         assert np.hypot(u - a, v - c) <= np.hypot(x / width - a, curve - c).min() + 1e-9
+
+
+def test_ctrl_c_while_a_function_compiles_comes_later_and_spoils_no_value():
+    code = """
+import signal, time
+signal.signal(signal.SIGINT, signal.default_int_handler)
+from cvxpop import jit_deferred
+from cvxpop.model.function_ranges import values
+original = jit_deferred._compile
+def interrupted(*arguments):
+    jit_deferred._compile = original
+    raise KeyboardInterrupt
+values(1.0, 0.0)
+jit_deferred._compile = interrupted
+try:
+    root = values(0.5, 9.0)
+    time.sleep(5)
+except KeyboardInterrupt:
+    assert root == 3
+else:
+    raise SystemExit("Ctrl-C was lost")
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
