@@ -5,110 +5,18 @@ a product of two matrices if they pair a few rows of left factors with a few row
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.model.tape import ONE, Tape, pointers, scatter
+from cvxpop.polish.blocks import Block, Dot, Entries, Form, Linear, Product
 
 LEAST_TERMS = 20_000  # fewer do not repay the calls from Python
 MOST_WASTE = 4  # multiplications for each one that is wanted; BLAS is many times faster than that
 LEAST_ROW = 8  # terms in a node's product with a constant matrix
 
 
-class Entries(NamedTuple):
-    """Which entries of a matrix the nodes take, and times what."""
-
-    shape: tuple[int, int]
-    pick: Ints | None  # None for all, in their order
-    gain: Floats | None
-
-    def of(self, matrix: Floats) -> Floats:
-        values = matrix.ravel() if self.pick is None else matrix.ravel()[self.pick]
-        return values if self.gain is None else values * self.gain
-
-    def spread(self, weight: Floats) -> Floats:
-        """The adjoint of `of`."""
-        weight = weight if self.gain is None else weight * self.gain
-        if self.pick is not None:
-            weight = scatter(self.shape[0] * self.shape[1], self.pick, weight)
-        return weight.reshape(self.shape)
-
-
-class Linear(NamedTuple):
-    """The nodes gain entries of `x[right] @ matrix.T`."""
-
-    nodes: slice
-    matrix: Floats
-    right: Ints
-    entries: Entries
-
-    def value(self, x: Floats) -> Floats:
-        return self.entries.of(x[self.right] @ self.matrix.T)
-
-    def tangent(self, x: Floats, dx: Floats) -> Floats:
-        return self.value(dx)
-
-    def pull(self, x: Floats, weight: Floats, into: Floats) -> None:
-        """Add the derivative of `weight @ value` to `into`."""
-        _add(into, self.right, self.entries.spread(weight) @ self.matrix)
-
-    def work(self) -> float:
-        return 0.3 * self.matrix.size + 0.05 * self.matrix.size * len(self.right)
-
-
-class Product(NamedTuple):
-    """The nodes gain entries of `x[right] @ (coef * x[left]).T`."""
-
-    nodes: slice
-    coef: Floats
-    left: Ints
-    right: Ints
-    entries: Entries
-
-    def value(self, x: Floats) -> Floats:
-        return self.entries.of(x[self.right] @ (self.coef * x[self.left]).T)
-
-    def tangent(self, x: Floats, dx: Floats) -> Floats:
-        left = np.hstack([self.coef * x[self.left], self.coef * dx[self.left]])
-        return self.entries.of(np.hstack([dx[self.right], x[self.right]]) @ left.T)
-
-    def pull(self, x: Floats, weight: Floats, into: Floats) -> None:
-        W = self.entries.spread(weight)
-        _add(into, self.right, self.coef * (W @ x[self.left]))
-        _add(into, self.left, self.coef * (W.T @ x[self.right]))
-
-    def work(self) -> float:
-        return 0.15 * self.left.size * len(self.right)
-
-
-class Form(NamedTuple):
-    """One node gains `x[left] @ matrix @ x[right]`."""
-
-    nodes: slice
-    matrix: Floats
-    left: Ints
-    right: Ints
-
-    def value(self, x: Floats) -> Floats:
-        return x[self.left] @ self.matrix @ x[self.right]
-
-    def tangent(self, x: Floats, dx: Floats) -> Floats:
-        return (
-            dx[self.left] @ self.matrix @ x[self.right]
-            + x[self.left] @ self.matrix @ dx[self.right]
-        )
-
-    def pull(self, x: Floats, weight: Floats, into: Floats) -> None:
-        into[self.left] += weight * (self.matrix @ x[self.right])
-        into[self.right] += weight * (x[self.left] @ self.matrix)
-
-    def work(self) -> float:
-        return 0.9 * self.matrix.size
-
-
-Block = Linear | Product | Form
 _Finder = Callable[[Tape, slice, Ints], Block | None]
 
 
@@ -190,16 +98,16 @@ def _linear(tape: Tape, nodes: slice, terms: Ints) -> Linear | None:
     )
 
 
-def _form(tape: Tape, nodes: slice, terms: Ints) -> Form | None:
-    left, right = tape.left[terms], tape.right[terms]
+def _form(tape: Tape, nodes: slice, terms: Ints) -> Form | Dot | None:
+    left, right, coef = tape.left[terms], tape.right[terms], tape.coef[terms]
     i, j = _labels(left), _labels(right)
+    is_run = np.ptp(left) == i.max() == terms.size - 1
+    if is_run and np.ptp(right - left) == 0 and np.ptp(coef) == 0:
+        runs = (slice(side.min(), side.max() + 1) for side in (left, right))
+        return Dot(nodes, coef[0], *runs)
     if not _is_dense(i, j, MOST_WASTE):
         return None
-    return Form(nodes, _matrix(i, j, tape.coef[terms]), _members(left, i), _members(right, j))
-
-
-def _add(into: Floats, nodes: Ints, values: Floats) -> None:
-    np.add.at(into, nodes.ravel(), values.ravel())  # numpy is fast only in one dimension
+    return Form(nodes, _matrix(i, j, coef), _members(left, i), _members(right, j))
 
 
 def _labels(nodes: Ints) -> Ints:

@@ -24,6 +24,7 @@ PENALTY_RISE = 5.0  # the conditioning suffers by as much
 PROGRESS = 0.4  # new multipliers that leave more of the violation ask for a higher penalty
 SOLVED = 0.03  # what is left to gain, over what new multipliers would change
 ASSESS_FALL = 1e-2  # of the decrement between two measures of the error: a digit of the gradient
+ASSESS_WORK = 20  # nanoseconds for each term
 SECOND_TRY = 10  # times the work of a failure, that the barrier method may then cost
 ROW_PROBES = 4  # only the order of magnitude matters
 
@@ -45,7 +46,7 @@ class MatrixFree:
         assert choice.sweeps is not None
         first, self._choice, self._product_work = nlp.flat.first_inner, choice, choice.sweeps.work()
         self._nlp, self._tolerances, self._deadline = nlp, tolerances, deadline
-        self.running, self._newton_steps, self._idle = True, 0, 0.0
+        self.running, self._newton_steps, self._idle, self._assess_work = True, 0, 0.0, 0.0
         box = Box(tolerances.lower[:first], tolerances.upper[:first])
         self._function = function = Lagrangian(choice.sweeps, tolerances, nlp.flat.first_output)
         function.y = np.broadcast_to(y, x.shape)[function.outputs].copy()
@@ -60,7 +61,7 @@ class MatrixFree:
     @property
     def steps(self) -> int:
         """The work so far, in Hessian-vector products."""
-        return self._function.sweeps // 2
+        return self._function.sweeps // 2 + int(self._assess_work / self._product_work)
 
     @property
     def gives_way(self) -> bool:
@@ -147,6 +148,7 @@ class MatrixFree:
     def _assess(self) -> float:
         """Keep the point if it is the best so far, and return how far it is from a KKT point."""
         x, y = self.point()
+        self._assess_work += ASSESS_WORK * self._nlp.flat.model.tape.coef.size
         work = np.empty((5, x.size))
         work[0] = self._tolerances.cost
         violation, error = assess(self._nlp.flat.model.tape, self._tolerances, x, y, work)[1:3]

@@ -3,6 +3,9 @@
 The variables that a bound holds take a scaled gradient step, and the others a step of conjugate
 gradients within a trust region (Steihaug; Nocedal and Wright, Algorithm 7.2). The sum is projected
 on the bounds, and shortened until it gains enough (Bertsekas, SIAM J. Control Optim. 20, 1982).
+
+A variable that heads for a bound gets its slope over its distance as added curvature, which slows
+it as a barrier would and vanishes at a solution (Coleman and Li, SIAM J. Optim. 6, 1996).
 """
 
 import math
@@ -19,6 +22,9 @@ FORCING = 0.1  # of the gradient, that a solve may leave
 PROBES = 4  # of the Hessian, which give its rows' norms within a factor of about 1.5
 PROBE_NOISE = 3.0  # so rows within this factor of the median are taken to be like it
 METRIC_PERIOD = 10  # steps; the rows' norms change slowly once the point has found its region
+BRAKE = (
+    3.0  # times Coleman and Li's curvature; it saves most of the products on nonnegative factors
+)
 ARMIJO = 1e-4  # the usual value
 MOST_BACKTRACKS = 20  # each to a quarter
 GOOD_MODEL = 0.6  # the share of the predicted gain at which the trust region doubles
@@ -70,10 +76,13 @@ class NewtonCg:
             self._radius = math.sqrt(self.decrement())
         ahead = x - gradient / self.metric
         free = (box.lower < ahead) & (ahead < box.upper)
-        newton, gain = self._conjugate_gradients(free)
+        room = np.where(gradient > 0, x - box.lower, box.upper - x)
+        brake = np.divide(BRAKE * abs(gradient), room, where=free, out=np.zeros(x.size))
+        newton, gain = self._conjugate_gradients(free, brake)
         step = np.where(free, newton, box.clip(ahead) - x)
         gain -= float(gradient @ np.where(free, 0.0, step)) / 2
-        length, alpha, noise = math.sqrt(self.metric @ newton**2), 1.0, ROUNDING * abs(value)
+        length = math.sqrt((self.metric + brake) @ newton**2)
+        alpha, noise = 1.0, ROUNDING * abs(value)
         for _ in range(MOST_BACKTRACKS):
             trial = function.evaluate(box.clip(x + alpha * step))
             gained = value - trial.value + noise
@@ -93,9 +102,10 @@ class NewtonCg:
     def _variables(self) -> Floats:
         return self._function.at.x[: self._size.size]
 
-    def _conjugate_gradients(self, free: Mask) -> tuple[Floats, float]:
+    def _conjugate_gradients(self, free: Mask, brake: Floats) -> tuple[Floats, float]:
         """A step in the free variables, and what the quadratic model gains by it."""
-        metric, inverse = self.metric, free / self.metric
+        metric = self.metric + brake
+        inverse = free / metric
         step, residual = np.zeros(free.size), -self._function.gradient
         direction = inverse * residual
         first = square = float(residual @ direction)
@@ -103,7 +113,7 @@ class NewtonCg:
         for _ in range(MOST_CG_STEPS):
             if not square > FORCING**2 * first or self._stopped():
                 break
-            image = self._function.hessian_times(direction)
+            image = self._function.hessian_times(direction) + brake * direction
             curvature, weighted = float(direction @ image), metric * direction
             a, b = direction @ weighted, step @ weighted
             room = max(self._radius**2 - float(metric @ step**2), 0.0)

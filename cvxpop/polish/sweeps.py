@@ -5,13 +5,14 @@ the adjoints, which are the gradient, or their tangents, which are the Hessian t
 (Griewank and Walther, Evaluating Derivatives, chapter 5).
 """
 
-from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
 from cvxpop.jit import Floats, kernel, unsigned
 from cvxpop.model.tape import ONE, Tape, pointers, scatter, term_curvature, term_slopes, term_value
-from cvxpop.polish.dense_blocks import Block, Linear, dense_blocks
+from cvxpop.polish.blocks import Block, Linear
+from cvxpop.polish.dense_blocks import dense_blocks
 
 
 class Sweeps:
@@ -30,49 +31,51 @@ class Sweeps:
         left, right = unsigned(tape.left[kept]), unsigned(tape.right[kept])
         ptr = unsigned(pointers(kept)[tape.ptr])
         self._rest = Tape(ptr, left, right, tape.coef[kept], tape.function[kept])
+        # Each block follows the other terms of all the nodes before it.
+        edges = [first, *(block.nodes.start for block in self.blocks), tape.size]
+        blocks: list[Block | None] = [*self.blocks, None]
+        self._stages = [(*self._with_terms(*ends), b) for ends, b in zip(pairwise(edges), blocks)]
 
     def work(self) -> float:
         """Of a Hessian-vector product, in nanoseconds."""
-        sparse = 4 * self._rest.coef.size + 4 * self._rest.size
+        sparse = 7 * self._rest.coef.size + 3 * self._rest.size
         return 2e4 + sparse + sum(2e4 + 2 * block.work() for block in self.blocks)
 
     def values(self, x: Floats) -> None:
         x[self._first :] = self._constant
-        for start, end, block in self._stages():
+        for start, end, block in self._stages:
             _values(self._rest, start, end, x)
             if block:
                 x[block.nodes] += block.value(x)
 
     def tangents(self, x: Floats, dx: Floats) -> None:
         dx[self._first :] = 0.0
-        for start, end, block in self._stages():
+        for start, end, block in self._stages:
             _tangents(self._rest, start, end, x, dx)
             if block:
                 dx[block.nodes] += block.tangent(x, dx)
 
     def adjoints(self, x: Floats, w: Floats) -> None:
         """Turn w into the derivative of `w @ x` with respect to each node."""
-        for start, end, block in reversed(list(self._stages())):
+        for start, end, block in reversed(self._stages):
             if block:
                 block.pull(x, w[block.nodes], w)
             _adjoints(self._rest, start, end, x, w)
 
     def adjoint_tangents(self, x: Floats, dx: Floats, w: Floats, dw: Floats) -> None:
         """Turn the tangent dw of the weights into that of the adjoints w."""
-        for start, end, block in reversed(list(self._stages())):
+        for start, end, block in reversed(self._stages):
             if block:
                 block.pull(x, dw[block.nodes], dw)
             if block and not isinstance(block, Linear):
                 block.pull(dx, w[block.nodes], dw)
             _adjoint_tangents(self._rest, start, end, x, dx, w, dw)
 
-    def _stages(self) -> Iterator[tuple[int, int, Block | None]]:
-        """Each block follows the other terms of all the nodes before it."""
-        start = self._first
-        for block in self.blocks:
-            yield start, int(block.nodes.start), block
-            start = int(block.nodes.start)
-        yield start, self._rest.size, None
+    def _with_terms(self, start: int, end: int) -> tuple[int, int]:
+        """The nodes from `start` to `end`, less those at either end that have no other terms."""
+        ptr = self._rest.ptr
+        first, last = ptr.searchsorted(ptr[start], "right") - 1, ptr.searchsorted(ptr[end])
+        return int(first), int(last)
 
 
 @kernel

@@ -1,0 +1,133 @@
+"""Parts of a tape that are dense products, computed by BLAS.
+
+Each block adds its `value` to a run of nodes. `tangent` is the derivative of that along dx, `pull`
+adds the derivative of `weight @ value` to an array, and `work` is that of a pull, in nanoseconds.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpop.jit import Floats, Ints
+from cvxpop.model.tape import scatter
+
+
+class Entries(NamedTuple):
+    """Which entries of a matrix the nodes take, and times what."""
+
+    shape: tuple[int, int]
+    pick: Ints | None  # None for all, in their order
+    gain: Floats | None
+
+    def of(self, matrix: Floats) -> Floats:
+        values = matrix.ravel() if self.pick is None else matrix.ravel()[self.pick]
+        return values if self.gain is None else values * self.gain
+
+    def spread(self, weight: Floats) -> Floats:
+        """The adjoint of `of`."""
+        weight = weight if self.gain is None else weight * self.gain
+        if self.pick is not None:
+            weight = scatter(self.shape[0] * self.shape[1], self.pick, weight)
+        return weight.reshape(self.shape)
+
+
+class Linear(NamedTuple):
+    """The nodes gain entries of `x[right] @ matrix.T`."""
+
+    nodes: slice
+    matrix: Floats
+    right: Ints
+    entries: Entries
+
+    def value(self, x: Floats) -> Floats:
+        return self.entries.of(x[self.right] @ self.matrix.T)
+
+    def tangent(self, x: Floats, dx: Floats) -> Floats:
+        return self.value(dx)
+
+    def pull(self, x: Floats, weight: Floats, into: Floats) -> None:
+        _add(into, self.right, self.entries.spread(weight) @ self.matrix)
+
+    def work(self) -> float:
+        return 0.3 * self.matrix.size + 0.05 * self.matrix.size * len(self.right)
+
+
+class Product(NamedTuple):
+    """The nodes gain entries of `x[right] @ (coef * x[left]).T`."""
+
+    nodes: slice
+    coef: Floats
+    left: Ints
+    right: Ints
+    entries: Entries
+
+    def value(self, x: Floats) -> Floats:
+        return self.entries.of(x[self.right] @ (self.coef * x[self.left]).T)
+
+    def tangent(self, x: Floats, dx: Floats) -> Floats:
+        left = np.hstack([self.coef * x[self.left], self.coef * dx[self.left]])
+        return self.entries.of(np.hstack([dx[self.right], x[self.right]]) @ left.T)
+
+    def pull(self, x: Floats, weight: Floats, into: Floats) -> None:
+        W = self.entries.spread(weight)
+        _add(into, self.right, self.coef * (W @ x[self.left]))
+        _add(into, self.left, self.coef * (W.T @ x[self.right]))
+
+    def work(self) -> float:
+        return 0.15 * self.left.size * len(self.right)
+
+
+class Form(NamedTuple):
+    """One node gains `x[left] @ matrix @ x[right]`."""
+
+    nodes: slice
+    matrix: Floats
+    left: Ints
+    right: Ints
+
+    def value(self, x: Floats) -> Floats:
+        return x[self.left] @ self.matrix @ x[self.right]
+
+    def tangent(self, x: Floats, dx: Floats) -> Floats:
+        return (
+            dx[self.left] @ self.matrix @ x[self.right]
+            + x[self.left] @ self.matrix @ dx[self.right]
+        )
+
+    def pull(self, x: Floats, weight: Floats, into: Floats) -> None:
+        into[self.left] += weight * (self.matrix @ x[self.right])
+        into[self.right] += weight * (x[self.left] @ self.matrix)
+
+    def work(self) -> float:
+        return 0.9 * self.matrix.size
+
+
+class Dot(NamedTuple):
+    """One node gains `coef * x[left] @ x[right]`, for two runs of nodes."""
+
+    nodes: slice
+    coef: float
+    left: slice
+    right: slice
+
+    def value(self, x: Floats) -> Floats:
+        return self.coef * (x[self.left] @ x[self.right])
+
+    def tangent(self, x: Floats, dx: Floats) -> Floats:
+        return self.coef * (dx[self.left] @ x[self.right] + x[self.left] @ dx[self.right])
+
+    def pull(self, x: Floats, weight: Floats, into: Floats) -> None:
+        factor = self.coef * weight[0]
+        if factor != 0:  # the tangent of the objective's weight always is
+            into[self.left] += factor * x[self.right]
+            into[self.right] += factor * x[self.left]
+
+    def work(self) -> float:
+        return 1.0 * (self.left.stop - self.left.start)
+
+
+Block = Linear | Product | Form | Dot
+
+
+def _add(into: Floats, nodes: Ints, values: Floats) -> None:
+    np.add.at(into, nodes.ravel(), values.ravel())  # numpy is fast only in one dimension
