@@ -8,7 +8,7 @@ where the violation has not fallen enough (Nocedal and Wright, section 17.4).
 import numpy as np
 
 from cvxpop.deadline import Deadline
-from cvxpop.jit import Floats, Ints
+from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.model.model import Box
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import ENDLESS, STATIONARY, Tolerances, assess
@@ -18,9 +18,10 @@ from cvxpop.polish.newton_cg import NewtonCg
 
 KKT_TARGET = 1e-7  # well inside what `optimal` needs; each further digit takes a solve
 MOST_STEPS = 1000  # after which another start is a better bet
-MOST_IDLE_STEPS = 8  # failed steps, and rises of the penalty that end no nearer to a KKT point
+MOST_IDLE_STEPS = 8  # failed steps, and updates with a penalty at its ceiling
 FIRST_PENALTY = 3.0  # times the least that keeps a row within its own size
 PENALTY_RISE = 5.0  # the conditioning suffers by as much
+MOST_RISE = 1e10  # of a penalty in all; beyond it the cost is lost in rounding
 PROGRESS = 0.4  # new multipliers that leave more of the violation ask for a higher penalty
 SOLVED = 0.03  # what is left to gain, over what new multipliers would change
 ASSESS_FALL = 1e-2  # of the decrement between two measures of the error: a digit of the gradient
@@ -46,14 +47,16 @@ class MatrixFree:
         assert choice.sweeps is not None
         first, self._choice, self._product_work = nlp.flat.first_inner, choice, choice.sweeps.work()
         self._nlp, self._tolerances, self._deadline = nlp, tolerances, deadline
-        self.running, self._newton_steps, self._idle, self._assess_work = True, 0, 0.0, 0.0
+        self.running, self._newton_steps, self._idle, self._assess_work = True, 0, 0, 0.0
         box = Box(tolerances.lower[:first], tolerances.upper[:first])
         self._function = function = Lagrangian(choice.sweeps, tolerances, nlp.flat.first_output)
         function.y = np.broadcast_to(y, x.shape)[function.outputs].copy()
         nodes = function.evaluate(box.clip(x[:first])).x
+        self._size = np.maximum(tolerances.balanced, abs(nodes[:first]))
         self._row_size = self._first_penalties(nodes)
+        self._most_sigma = MOST_RISE * function.sigma
         function.move_to(function.priced(nodes))
-        self._newton = NewtonCg(function, box, tolerances.balanced, deadline.stopped)
+        self._newton = NewtonCg(function, box, self._size, deadline.stopped)
         self._kept: tuple[Floats, Floats] | None = None
         self._kept_error = self._assess_below = self._last_change = np.inf
         self._widest = 2 * max(self._infeasibility(), 1.0)
@@ -90,7 +93,7 @@ class MatrixFree:
 
     def runaway(self) -> Ints | None:
         """The variable that grew beyond all bounds, if one did."""
-        size = self._tolerances.size
+        size = np.maximum(self._tolerances.size, self._size)
         growth = abs(self._function.at.x[: size.size]) / size
         return np.argmax(growth, keepdims=True) if growth.max() > 2 * ENDLESS else None
 
@@ -98,8 +101,7 @@ class MatrixFree:
         function, moved = self._function, self._newton.step()
         self._newton_steps, self._idle = self._newton_steps + 1, self._idle + (not moved)
         if self._infeasibility() > self._widest:  # the cost outgrows the penalty
-            function.sigma *= PENALTY_RISE
-            function.move_to(function.priced(function.at.x))
+            self._raise_penalties(slice(None))
         if self.runaway() is not None:
             self.running, self._kept = False, None
             return
@@ -119,15 +121,19 @@ class MatrixFree:
         function = self._function
         slow = change > PROGRESS * self._last_change
         function.y, self._last_change = function.at.multipliers, change.max()
-        self._idle = self._idle + 0.5 if slow.any() else max(self._idle - 0.5, 0.0)
-        function.sigma = np.where(slow, PENALTY_RISE * function.sigma, function.sigma)
+        self._raise_penalties(slow)
+
+    def _raise_penalties(self, rows: Mask | slice) -> None:
+        function = self._function
+        function.sigma[rows] *= PENALTY_RISE
+        self._idle += bool(np.any(function.sigma > self._most_sigma))
+        function.sigma = np.minimum(function.sigma, self._most_sigma)
         function.move_to(function.priced(function.at.x))
 
     def _first_penalties(self, x: Floats) -> Floats:
         """Weigh each row against the cost by how far both move when the variables move by their
         sizes. Return those sizes of the rows."""
-        function, tolerances = self._function, self._tolerances
-        size = np.maximum(tolerances.balanced, abs(x[: tolerances.size.size]))
+        function, tolerances, size = self._function, self._tolerances, self._size
         rows, rng = np.zeros(function.y.size), np.random.default_rng(0)
         if not rows.size:
             return rows

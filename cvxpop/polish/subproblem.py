@@ -20,7 +20,7 @@ import numpy as np
 from cvxpop.jit import Floats, inner, kernel
 from cvxpop.model.functions import movement
 from cvxpop.model.tape import ONE, Tape, forward, is_function
-from cvxpop.nlp.optimality import TERM_SHARE, Tolerances
+from cvxpop.nlp.optimality import ROUNDING, TERM_SHARE, Tolerances
 
 MARGIN = 1e-2  # the first distance from a bound, as in Ipopt
 MARGIN_PER_MU = 10.0  # and less on a warm start
@@ -126,7 +126,7 @@ def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
         if j >= state.first_output:
             c, r = x[j] - node.v, node.delta * (node.y - node.y_ref)
             primal, allowed = max(primal, abs(c - r) / node.size), max(allowed, abs(r) / node.size)
-            worth = max(worth, abs(c * node.y) / state.unit)
+            worth = max(worth, (abs(c) - ROUNDING * node.size) * abs(node.y) / state.unit)
             infeasibility = max(infeasibility, abs(c) / node.size)
             multiplier = max(multiplier, abs(node.y) * node.size)
         elif node.is_free:

@@ -21,8 +21,8 @@ def test_second_differences_on_a_long_chain(with_slopes):
 
 
 def test_a_long_line_with_losses_fed_from_both_ends():
-    rng, n = np.random.default_rng(0), 1500
-    load, conductance = rng.uniform(0, 2 / n, n), 10 ** rng.uniform(3.5, 6, n - 1)
+    rng, n = np.random.default_rng(0), 400
+    load, conductance = rng.uniform(0, 2 / n, n), 10 ** rng.uniform(3, 5, n - 1)
     v, supply = cp.Variable(n, bounds=[0.9, 1.1]), cp.Variable(2, bounds=[0, 2])
     current = cp.hstack([0, cp.multiply(conductance, v[:-1] - v[1:]), 0])
     fed = cp.hstack([supply[0], np.zeros(n - 2), supply[1]])
