@@ -40,6 +40,7 @@ CHAIN_POWER = 4  # of the length of a chain, as which its least singular value s
 LEAST_FIRST_DELTA = 1e-9  # enough for most networks; the others get less by steering
 STIFF_DELTA = 1e-5  # a larger one is meant to let the point be infeasible for a while
 CONTRACTION = 0.5  # of the infeasibility, the most that a steered step may aim to leave
+MOST_STALLS = 4  # updates in a row that keep no such promise, after which delta falls all the same
 MU_PER_WORTH = 0.3  # so that the barrier can push back against what a violation has bought
 LARGEST_MU = 3e-2  # the highest start of any path
 DELTA_CUT = 0.1  # the usual factor for a penalty
@@ -158,7 +159,8 @@ def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
             state.mu = max(state.mu, min(MU_PER_WORTH * worth, LARGEST_MU))
     elif state.since_update > 0 and (solved or settled):
         slow = min(allowed, infeasibility) > FEASIBILITY_PROGRESS * state.last_infeasibility
-        if slow and (stuck or not steered):
+        state.stalls = state.stalls + 1 if slow else 0
+        if slow and (stuck or not steered or state.stalls % MOST_STALLS == 0):
             _stiffen(state)
     elif state.since_update >= 3 and infeasibility > max(1.0, state.last_infeasibility):
         _stiffen(state)  # it is running off

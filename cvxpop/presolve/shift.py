@@ -52,7 +52,7 @@ def _fit_sums(model: Model, factor: np.ndarray, center: Floats) -> None:
     ptr, found = pointers(np.bincount(row, minlength=sums.size)), np.zeros(count)
     b[np.diff(ptr) == 0] = 0.0
     misfit = least_squares(
-        ptr, column, coef, b, weight, found, STEPS, ACCURACY**2 * (weight * b @ b)
+        ptr, column, coef, b, weight, found, STEPS, ACCURACY**2 * float(weight * b @ b)
     )
     spread = np.zeros(count)
     np.maximum.at(spread, column, (abs(misfit) * np.sqrt(weight))[row])
