@@ -11,7 +11,8 @@ from cvxpop.jit import Floats, Ints
 from cvxpop.model.cones import EXP, POWER, PSD, SOC, Cone, triangle, unpack_triangle
 from cvxpop.model.model import Duals
 from cvxpop.modeling import internals
-from cvxpop.modeling.builder import Need, TapeBuilder
+from cvxpop.modeling.builder import TapeBuilder
+from cvxpop.modeling.needs import Need
 from cvxpop.modeling.refusals import UnliftableError
 
 ReadDual = Callable[[Duals], Any]  # gives what the constraint's `save_dual_value` takes

@@ -9,11 +9,12 @@ from cvxpy import constraints as kinds
 
 from cvxpop.jit import Ints
 from cvxpop.modeling import constraints, internals
-from cvxpop.modeling.builder import Need, TapeBuilder
+from cvxpop.modeling.builder import TapeBuilder
 from cvxpop.modeling.complex_parts import ComplexParts, embedded
 from cvxpop.modeling.constraints import ReadDual
 from cvxpop.modeling.graph import Graph, dense, leaf_value
 from cvxpop.modeling.limits import check_size
+from cvxpop.modeling.needs import Need
 from cvxpop.modeling.normalize import Normalizer, integer_power, is_norm, square_of_root
 from cvxpop.modeling.refusals import UnliftableError
 from cvxpop.modeling.rules import RULES

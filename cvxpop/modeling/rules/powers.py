@@ -10,8 +10,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpop.modeling import internals
-from cvxpop.modeling.builder import Need, Rule, TapeBuilder, fits
+from cvxpop.modeling.builder import Rule, TapeBuilder
 from cvxpop.modeling.constraints import require
+from cvxpop.modeling.needs import Need, fits
 from cvxpop.modeling.normalize import integer_power
 from cvxpop.modeling.rules.basic import convex
 from cvxpop.modeling.rules.products import positive_reciprocal, sum_squares, times

@@ -7,8 +7,9 @@ import numpy as np
 
 from cvxpop.model.function_ranges import domain
 from cvxpop.model.functions import CODES
-from cvxpop.modeling.builder import Need, Rule, TapeBuilder, fits
+from cvxpop.modeling.builder import Rule, TapeBuilder
 from cvxpop.modeling.constraints import require
+from cvxpop.modeling.needs import Need, fits
 from cvxpop.modeling.rules.basic import convex, gather, keep_sign
 
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.functions import CODES
-from cvxpop.modeling.builder import Need, Rule, TapeBuilder, fits
+from cvxpop.modeling.builder import Rule, TapeBuilder
 from cvxpop.modeling.constraints import require
+from cvxpop.modeling.needs import Need, fits
 from cvxpop.modeling.rules.basic import convex, keep_sign
 
 FromBelow = Callable[[TapeBuilder, Any, Ints], Any]  # for the nodes of one matrix

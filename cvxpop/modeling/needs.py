@@ -1,0 +1,108 @@
+"""Which way each atom's stand-in may err, and so whether its epigraph will do."""
+
+import enum
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+
+from cvxpop.modeling import internals
+from cvxpop.modeling.domains import NONNEGATIVE_DOMAIN
+from cvxpop.modeling.graph import arguments
+from cvxpop.modeling.normalize import is_square
+from cvxpop.modeling.refusals import UnliftableError
+
+
+class Need(enum.IntEnum):
+    """Which way a node's stand-in may err without changing the model's solutions."""
+
+    UPPER = 1  # it may be too high, so the epigraph of a convex atom will do
+    LOWER = 2
+    EXACT = 3
+
+
+def _is_polynomial(node: Any) -> bool:
+    if isinstance(node, internals.Power):
+        return is_square(node)
+    kinds = (internals.AffAtom, internals.QuadForm, internals.Prod, cp.cumprod)
+    if isinstance(node, cp.quad_over_lin):
+        return isinstance(node.args[1], cp.Constant)
+    return isinstance(node, (*kinds, cp.Variable, cp.Constant, cp.Parameter))
+
+
+def propagate(nodes: list[Any], roots: Sequence[Any], needs: Sequence[int]) -> dict[int, int]:
+    """Pass needs down by monotonicity, as DCP does, toward the atoms that are not polynomial."""
+    matters: set[int] = set()
+    for node in nodes:
+        if not _is_polynomial(node) or any(id(arg) in matters for arg in arguments(node)):
+            matters.add(id(node))
+    need: dict[int, int] = {}
+    if not matters:
+        return need
+    for node in nodes:  # fills cvxpy's caches from the leaves up, so that it never recurses far
+        node.is_nonneg(), node.is_nonpos(), node.is_constant()
+    for root, wanted in zip(roots, needs):
+        need[id(root)] = need.get(id(root), 0) | wanted
+    for node in reversed(nodes):
+        for i, arg in enumerate(arguments(node)):
+            if id(arg) in matters:
+                wanted, slope = need[id(node)], _slope(node, i)
+                if slope <= 0 and wanted != Need.EXACT:
+                    wanted = Need.EXACT - wanted if slope < 0 else Need.EXACT
+                if has_domain(node) and not arg.is_nonneg():
+                    wanted |= Need.LOWER  # a stand-in that is too high would hide a negative base
+                if isinstance(node, (cp.nlp.tan, cp.nlp.atanh)):  # bounded on both sides
+                    wanted = Need.EXACT
+                need[id(arg)] = need.get(id(arg), 0) | wanted
+    _check_indicators(nodes, need)
+    return need
+
+
+def below_curved_atoms(nodes: list[Any]) -> set[int]:
+    below: set[int] = set()
+    for node in reversed(nodes):
+        args = arguments(node)
+        if args and (id(node) in below or not node.is_atom_affine()):
+            below.update(map(id, args))
+    return below
+
+
+def fits(node: Any, need: int) -> bool:
+    """Whether an atom's curvature is the one that DCP allows in its place."""
+    convex = not need & Need.UPPER or node.is_atom_convex()
+    return convex and (not need & Need.LOWER or node.is_atom_concave())
+
+
+def _check_indicators(nodes: list[Any], need: dict[int, int]) -> None:
+    """An indicator's constraints bind the model only if no atom above it can hide an infinity."""
+    below = {id(node): node for node in nodes if isinstance(node, internals.indicator)}
+    for node in nodes if below else ():
+        for found in [below[id(arg)] for arg in arguments(node) if id(arg) in below]:
+            if not fits(node, need[id(node)]):
+                raise UnliftableError(found, "is not convex where it stands")
+            below[id(node)] = found
+
+
+def has_domain(node: Any) -> bool:
+    if isinstance(node, internals.Pnorm):
+        return node.p < 1
+    return isinstance(node, NONNEGATIVE_DOMAIN) and not is_square(node)
+
+
+def _slope(node: Any, i: int) -> int:
+    """1 if a node rises with its argument i, -1 if it falls, and 0 if that is not known.
+
+    For these atoms cvxpy answers only for the positive arguments that its own solvers allow.
+    """
+    arg = node.args[i]
+    if is_square(node):
+        return 1 if arg.is_nonneg() else -int(arg.is_nonpos())
+    if isinstance(node, (internals.Prod, cp.cumprod)):
+        return int(arg.is_nonneg())
+    if (
+        isinstance(node, internals.DivExpression)
+        and i == 1
+        and not (arg.is_nonneg() or arg.is_nonpos())
+    ):
+        return 0
+    return 1 if node.is_incr(i) else -int(node.is_decr(i))
