@@ -83,8 +83,8 @@ class Compiled:
         settings: Settings,
         begin: Callable[[str], object] = lambda stage: None,
     ) -> Instance:
-        """A new cost on the variables keeps the presolve and the factors. New coefficients or
-        bounds keep the symbolic factorizations.
+        """New bounds, or a new cost on the variables, keep the presolve and the factors. New
+        coefficients keep the symbolic factorizations.
 
         `begin` is called with the name of each stage that follows presolve.
         """

@@ -8,17 +8,21 @@ import numpy as np
 
 from cvxpop.admm.setup import Variant
 from cvxpop.errors import InfeasibleError
-from cvxpop.jit import Floats
+from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.linalg.ldl import Analyze
 from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box, Duals, Model
 from cvxpop.model.tape import scatter
 from cvxpop.modeling.graph import leaf_value
 from cvxpop.modeling.parametric import ParametricModel
+from cvxpop.nlp.scaling import node_sizes
 from cvxpop.presolve.presolve import Presolved, check_rows, conflict, presolve
 from cvxpop.search.job import Stages, Workspace, set_up
 from cvxpop.search.starts import Hints
 from cvxpop.settings import Settings
+
+# By how much a bound may change before the model is scaled anew. Too small a size does more harm.
+MOST_GROWTH, MOST_SHRINKAGE = 10.0, 300.0
 
 
 class SetupOptions(NamedTuple):
@@ -44,26 +48,70 @@ class Solution(NamedTuple):
     sizes: Floats  # by node too: the typical size of each variable, or 0 if it is fixed
 
 
+class _Bounds(NamedTuple):
+    """Those of a presolved model, for which its stages were set up."""
+
+    box: Box
+    sizes: Floats  # of its nodes
+
+    def suits(self, model: Model) -> bool:
+        """Whether a model's bounds are like these in kind and in size."""
+        before, after = np.abs(self.box), np.abs(model.box)
+        grown = after > MOST_GROWTH * np.maximum(before, self.sizes)
+        same_kinds = np.array_equal(_kinds(self.box), _kinds(model.box))
+        return same_kinds and not (grown | (after < before / MOST_SHRINKAGE)).any()
+
+
+def _kinds(box: Box) -> Ints:
+    """For each node, 2 if it must be zero, 1 if it must have another value, and otherwise 0."""
+    return (box.lower == box.upper) * (1 + (box.lower == 0))
+
+
 class Instance(NamedTuple):
     parametric: ParametricModel
     lifted: Model
     options: SetupOptions
     presolved: Presolved
     conflict: float  # how far its bounds cross, which is within feas_tol only in absolute terms
+    scaled_for: "_Bounds | None"  # None if no bound can change
     stages: Stages
     workspace: Workspace  # of the user's thread
 
     def updated(self, lifted: Model, options: SetupOptions) -> "Instance | None":
-        """Itself under a new cost on the variables, or None if more than that has changed."""
+        """Itself under new bounds and a new cost on the variables, or None if that will not do."""
         if options != self.options or lifted.tape is not self.lifted.tape:
             return None
+        instance = self if lifted.rows is self.lifted.rows else self._with_bounds(lifted)
         changed = lifted.cost != self.lifted.cost
+        if instance is None or not changed.any():
+            return instance
         changed[self.presolved.variables] = False
         if changed.any():
             return None
-        presolved = self.presolved.with_cost(lifted)
-        stages = self.stages.with_cost(presolved.model)
-        return self._replace(lifted=lifted, presolved=presolved, stages=stages)
+        presolved = instance.presolved.with_cost(lifted)
+        stages = instance.stages.with_cost(presolved.model)
+        return instance._replace(lifted=lifted, presolved=presolved, stages=stages)
+
+    def _with_bounds(self, lifted: Model) -> "Instance | None":
+        """None if the new bounds call for another scaling or splitting, or seem infeasible."""
+        old, new, feas_tol = self.lifted.rows, lifted.rows, self.options.feas_tol
+        before, after = np.array(old[2:]), np.array(new[2:])
+        if not (
+            self.stages.can_follow_bounds and np.isfinite((after - before)[after != before]).all()
+        ):
+            return None
+        presolved = self.presolved.following(old, new)
+        model = presolved.model
+        if (
+            not (self.scaled_for and self.scaled_for.suits(model))
+            or (crossed := conflict(model)) > feas_tol
+        ):
+            return None
+        reachable = propagate(model.tape, model.box)
+        if reachable is None:
+            return None
+        stages = self.stages.following(old, new, Box(*map(model.box.clip, reachable)))
+        return self._replace(lifted=lifted, presolved=presolved, conflict=crossed, stages=stages)
 
     def hints(self, settings: Settings, last: Solution | None) -> Hints:
         parametric, reduce = self.parametric, self.presolved.reduce
@@ -106,17 +154,32 @@ def instance_of(
     analyze: Analyze,
     begin: Callable[[str], object],
 ) -> Instance:
-    presolved, reachable = _presolve(lifted, options.variant, options.feas_tol)
+    presolved, reachable = _presolve(
+        lifted, parametric.open_rows, options.variant, options.feas_tol
+    )
     stages = set_up(presolved.model, reachable, *options, analyze, begin)
-    crossed = conflict(presolved.model)
-    return Instance(parametric, lifted, options, presolved, crossed, stages, Workspace(stages))
+    model, scaled_for = presolved.model, None
+    if parametric.open_rows.any():
+        scaled_for = _Bounds(model.box, node_sizes(model, stages.nlp.tolerances.size))
+    return Instance(
+        parametric,
+        lifted,
+        options,
+        presolved,
+        conflict(model),
+        scaled_for,
+        stages,
+        Workspace(stages),
+    )
 
 
-def _presolve(model: Model, variant: Variant, feas_tol: float) -> tuple[Presolved, Box]:
+def _presolve(
+    model: Model, open_rows: Mask, variant: Variant, feas_tol: float
+) -> tuple[Presolved, Box]:
     if variant.rewrites:
         # Removing an equality takes it for exact, so a contradiction may still be within feas_tol.
         with contextlib.suppress(InfeasibleError):
-            presolved = presolve(model, eliminate=True)
+            presolved = presolve(model, eliminate=True, open_rows=open_rows)
             if conflict(presolved.model) <= feas_tol:
                 return presolved, _reachable_box(presolved.model, feas_tol)
     presolved = presolve(model, eliminate=False)

@@ -14,7 +14,7 @@ from cvxpop.admm.run import XStep
 from cvxpop.jit import Floats
 from cvxpop.linalg.ldl import Analyze, Cost
 from cvxpop.model.intervals import propagate
-from cvxpop.model.model import Box, Model
+from cvxpop.model.model import Box, Model, Rows
 from cvxpop.nlp.scaling import node_sizes
 from cvxpop.splitting.splitting import Splitting, split
 from cvxpop.splitting.standard_form import guaranteed_rho, relax, with_copies
@@ -53,6 +53,13 @@ class AdmmSetup(NamedTuple):
     def with_cost(self, model: Model) -> "AdmmSetup":
         """Take on the cost that `model` puts on its variables."""
         return self._replace(q=_scaled_cost(self.layout, model))
+
+    def following(self, old: Rows, new: Rows) -> "AdmmSetup":
+        """Take on new bounds. They are no part of the KKT system, so its factors stay valid."""
+        splitting = self.layout.splitting.following(old, new)
+        own = splitting.model
+        splitting = splitting.with_product_bounds(propagate(own.tape, own.box) or own.box)
+        return self._replace(layout=self.layout.with_bounds(splitting))
 
     def new_x_step(self) -> XStep:
         """An x-step keeps factors or a solver between starts, so each thread needs its own."""

@@ -1,6 +1,6 @@
 """The lifted problem: a linear cost, bounds and cones on the nodes of a tape."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -134,6 +134,17 @@ class Model:
     def with_cost(self, cost: Floats) -> "Model":
         """The same constraints under another cost, sharing all that is cached of them."""
         return changed(self, cost=cost)
+
+    def following(self, old: Rows, new: Rows) -> "Model":
+        """A model that was made from one with the `old` rows, once those have `new` bounds.
+
+        Rewriting a row only moves a constant to its bounds, and infinite bounds stay so.
+        """
+        lower, upper = (
+            np.where(after == before, own, (own - before) + after)
+            for own, before, after in zip(self.rows[2:], old[2:], new[2:])
+        )
+        return replace(self, rows=self.rows._replace(lower=lower, upper=upper))
 
     def row_duals(self, y: Floats) -> Floats:
         """Multipliers of the rows, from those of the nodes (positive at an upper bound)."""

@@ -82,11 +82,13 @@ class ParametricModel:
         self._row_nodes = np.concatenate([_NONE, *(each.nodes.ravel() for each in builder.bounds)])
         self._bounds = np.empty((2, builder.row_count))
         self._open_bounds, start = [], 0
+        self.open_rows = np.zeros(builder.row_count, dtype=bool)  # whose bounds hold Parameters
         for nodes, *bounds in builder.bounds:
             for side, bound in enumerate(bounds):
                 place = side, slice(start, start + nodes.size)
                 if isinstance(bound, cp.Expression) and not isinstance(bound, cp.Constant):
                     self._open_bounds.append((place, nodes.shape, bound))
+                    self.open_rows[place[1]] = True
                 else:
                     value = bound.value if isinstance(bound, cp.Constant) else bound
                     self._bounds[place].reshape(nodes.shape)[...] = dense(value).real
@@ -112,7 +114,7 @@ class ParametricModel:
         return frozen is None or all(map(np.array_equal, frozen, self.source.parameter_values()))
 
     def model(self) -> Model:
-        """The arrays. If only the cost is new, the model shares its `tape` with the last one."""
+        """The arrays. Its `tape` and its `rows` are those of the last, unless they have changed."""
         values = evaluate(self._source_nodes, {})
         for parameter, expression in self._canonical.parameters:
             values[id(parameter)] = dense(values[id(expression)]).real
@@ -126,9 +128,11 @@ class ParametricModel:
             coef, bounds = self._tape.coef, self._bounds_at(values)
             coef = coef * vector[self._parameter] if self._open_terms else coef
             _refuse_unless(np.isfinite(coef).all() and not np.isnan(bounds).any())
-            if last is None or (coef != last.tape.coef).any() or (bounds != last.rows[2:]).any():
+            same_tape = last and not (self._open_terms and (coef != last.tape.coef).any())
+            if last is None or not same_tape or (bounds != last.rows[2:]).any():
+                tape = last.tape if last and same_tape else self._tape._replace(coef=coef)
                 rows = Rows(self._row_nodes, np.ones(self._row_nodes.size), *bounds)
-                last = Model(self._tape._replace(coef=coef), cost, rows, self._cones, self._integer)
+                last = Model(tape, cost, rows, self._cones, self._integer)
         self._last = last.with_cost(cost)
         return self._last
 

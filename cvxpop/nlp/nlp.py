@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints
-from cvxpop.model.model import Box, Duals, Model
+from cvxpop.model.model import Box, Duals, Model, Rows
 from cvxpop.nlp.flatten import Flat, flatten
 from cvxpop.nlp.optimality import (
     ENDLESS,
@@ -43,6 +43,15 @@ class Nlp(NamedTuple):
         smooth = self.smooth and (self.smooth[0].with_cost(model), self.smooth[1])
         tolerances = self.tolerances.with_cost(flat.model)
         return self._replace(flat=flat, tolerances=tolerances, smooth=smooth)
+
+    def following(self, old: Rows, new: Rows, reachable: Box) -> "Nlp":
+        """Take on new bounds, in a model without cones."""
+        flat = self.flat._replace(model=self.flat.model.following(old, new))
+        tolerances = self.tolerances._replace(
+            lower=flat.model.box.lower, upper=flat.model.box.upper
+        )
+        reachable = Box(*(side[: flat.first_inner] for side in reachable))
+        return self._replace(flat=flat, reachable=reachable, tolerances=tolerances)
 
     def variables(self, point: Point) -> Floats:
         """The values of ONE and the variables."""

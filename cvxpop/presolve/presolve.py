@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.errors import InfeasibleError
-from cvxpop.jit import Floats, Ints
-from cvxpop.model.model import Duals, Model, changed
+from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.model.model import Duals, Model, Rows, changed
 from cvxpop.model.tape import ONE, backward, forward, mask, scatter, with_linear_terms
 from cvxpop.presolve.shift import find_center, shifted
 from cvxpop.presolve.simplify import Aliases, simplify
@@ -47,6 +47,11 @@ class Presolved:
             cost[ONE] += cost[: self.center.size] @ self.center
         return changed(self, model=self.model.with_cost(cost), variable_cost=variable_cost)
 
+    def following(self, old: Rows, new: Rows) -> "Presolved":
+        """Take on new bounds on the open rows of the lifted model."""
+        rounds = tuple(step._replace(model=step.model.following(old, new)) for step in self.rounds)
+        return changed(self, model=self.model.following(old, new), rounds=rounds)
+
     def restore(self, x: Floats) -> Floats:
         """The nodes that `aliases` refers to, from ONE and the variables of `model`."""
         x = self.model.at(x)
@@ -79,11 +84,12 @@ class Presolved:
         return duals
 
 
-def presolve(lifted: Model, eliminate: bool) -> Presolved:
+def presolve(lifted: Model, eliminate: bool, open_rows: Mask | None = None) -> Presolved:
     """Merge repeated nodes and, if `eliminate`, remove the variables that equalities settle and
     move the origin.
 
     The cost of the variables is kept aside, since a new value for it changes no structure.
+    For the same reason no variable is removed by the `open_rows`, whose bounds may change.
     """
     variables = np.append(ONE, lifted.free)
     cost = lifted.cost.copy()
@@ -92,7 +98,8 @@ def presolve(lifted: Model, eliminate: bool) -> Presolved:
     rounds: list[_Round] = []
     while eliminate and len(rounds) < PRESOLVE_ROUNDS:
         # One variable always stays, so that there is something to solve for.
-        pivot, source, slope, target, factor = (a[: model.free.size - 1] for a in _settled(model))
+        settled = _settled(model, model.rows.node[slice(0) if open_rows is None else open_rows])
+        pivot, source, slope, target, factor = (each[: model.free.size - 1] for each in settled)
         if not pivot.size:
             break
         defined = replace(
@@ -114,11 +121,12 @@ def presolve(lifted: Model, eliminate: bool) -> Presolved:
     return presolved.with_cost(lifted)
 
 
-def _settled(model: Model) -> tuple[Ints, Ints, Floats, Ints, Floats]:
+def _settled(model: Model, open_nodes: Ints) -> tuple[Ints, Ints, Floats, Ints, Floats]:
     """Find `x[pivot] == factor * x[target]`: fixed variables, and equalities between two."""
     tape, (lower, upper) = model.tape, model.box
-    fixed = model.free[lower[model.free] == upper[model.free]]
-    pairs = np.flatnonzero((lower == 0) & (upper == 0) & (tape.term_counts() == 2))
+    equal = (lower == upper) & ~mask(model.size, open_nodes)
+    fixed = model.free[equal[model.free]]
+    pairs = np.flatnonzero(equal & (lower == 0) & (tape.term_counts() == 2))
     first = tape.ptr[pairs]
     late = first + (tape.right[first] < tape.right[first + 1])
     early = 2 * first + 1 - late

@@ -9,7 +9,7 @@ from cvxpop.deadline import Deadline
 from cvxpop.linalg.ldl import Analyze
 from cvxpop.listeners import Listeners
 from cvxpop.local_search.incidence import Incidence, incidence_of
-from cvxpop.model.model import Box, Model
+from cvxpop.model.model import Box, Model, Rows
 from cvxpop.nlp.nlp import Nlp, nlp_of
 from cvxpop.polish.polisher import Polisher, PolishSetup, set_up_polish
 from cvxpop.readout import Readout
@@ -32,6 +32,17 @@ class Stages(NamedTuple):
     def with_cost(self, model: Model) -> "Stages":
         """Take on the cost that `model` puts on its variables."""
         return self._replace(nlp=self.nlp.with_cost(model), admm=self.admm.with_cost(model))
+
+    @property
+    def can_follow_bounds(self) -> bool:
+        """Whether the set-up holds no bounds but those that `following` replaces."""
+        is_usual = self.admm.kkt is not None and self.admm.variant.rewrites
+        return is_usual and self.nlp.smooth is None and self.incidence is None
+
+    def following(self, old: Rows, new: Rows, reachable: Box) -> "Stages":
+        """Take on new bounds on the rows, with the box that they propagate to."""
+        nlp, admm = self.nlp.following(old, new, reachable), self.admm.following(old, new)
+        return self._replace(nlp=nlp, admm=admm)
 
     def default_criteria(self) -> StoppingCriteria:
         """When ADMM stops, unless the user says."""

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.model.cones import Cones
 from cvxpop.model.function_ranges import convexity
-from cvxpop.model.model import Box, Model
+from cvxpop.model.model import Box, Model, Rows
 from cvxpop.model.tape import ONE, from_terms, mask, pointers, scatter
 from cvxpop.presolve.simplify import simplify
 from cvxpop.splitting.convexity import convex_cost, gains_by_erring, sums_of_squares
@@ -93,6 +93,11 @@ class Splitting:
     def m(self) -> int:
         return self.node.size - self.q.size
 
+    def following(self, old: Rows, new: Rows) -> "Splitting":
+        """Take on new bounds, which leave the same nodes bounded and the same ones fixed."""
+        model = self.model.following(old, new)
+        return replace(self, model=model, box=_box(model, self.node, self.is_bound, self.n))
+
     def with_product_bounds(self, reachable: Box) -> "Splitting":
         """Bound each product a little beyond what its factors allow.
 
@@ -119,7 +124,7 @@ class Splitting:
 def split(model: Model, triples_only: bool = False) -> Splitting:
     """With `triples_only`, each term of an inner product becomes a variable of its own."""
     model = _separate(model, triples_only)
-    tape, (lower, upper), size = model.tape, model.box, model.size
+    tape, size = model.tape, model.size
     owner, product, folded = tape.owners(), tape.products(), convex_cost(model)
     cost = np.where(folded | (np.arange(size) <= model.free.size), 0.0, model.cost)
     gone = folded & (tape.uses() == 0) & ~model.constrained
@@ -148,7 +153,8 @@ def split(model: Model, triples_only: bool = False) -> Splitting:
     curvature = weight * gain[left] * gain[right] * np.where(i == j, 2, 1)
 
     rows = np.flatnonzero(~product & ~gone & (tape.term_counts() > 0))
-    A, row_box = _linear_rows(model, rows, is_variable, number)
+    node = np.append(variables, rows)
+    is_bound = np.append(np.ones(variables.size, dtype=bool), ~is_variable[rows])
     out, out_gain = number.copy(), np.ones(size)
     out[merged_product] = number[tape.right[other_term]]
     out_gain[merged_product] = -tape.coef[other_term] / tape.coef[product_term]
@@ -156,18 +162,18 @@ def split(model: Model, triples_only: bool = False) -> Splitting:
     block_of = np.zeros(size, dtype=np.int64)
     block_of[blocks.node] = np.arange(blocks.node.size)
     return Splitting(
-        model,
-        np.append(variables, rows),
-        np.append(np.ones(variables.size, dtype=bool), ~is_variable[rows]),
-        Entries(np.minimum(i, j), np.maximum(i, j), curvature),
-        cost[variables],
-        A,
-        Box(np.append(lower[variables], row_box.lower), np.append(upper[variables], row_box.upper)),
-        model.cones._replace(node=number[model.cones.node]),
-        blocks,
-        Merged(block_of[merged_product], merged_node, tape.coef[product_term]),
-        folded,
-        float(weight @ (shift[left] * shift[right])),
+        model=model,
+        node=node,
+        is_bound=is_bound,
+        P=Entries(np.minimum(i, j), np.maximum(i, j), curvature),
+        q=cost[variables],
+        A=_linear_rows(model, rows, is_variable, number),
+        box=_box(model, node, is_bound, variables.size),
+        cones=model.cones._replace(node=number[model.cones.node]),
+        blocks=blocks,
+        merged=Merged(block_of[merged_product], merged_node, tape.coef[product_term]),
+        folded=folded,
+        offset=float(weight @ (shift[left] * shift[right])),
     )
 
 
@@ -233,20 +239,27 @@ def _inlined_factors(model: Model, candidate: Mask) -> tuple[Ints, Floats, Float
     return base, gain, shift
 
 
-def _linear_rows(model: Model, nodes: Ints, is_variable: Mask, number: Ints) -> tuple[Entries, Box]:
+def _linear_rows(model: Model, nodes: Ints, is_variable: Mask, number: Ints) -> Entries:
     """A linear node's row defines its variable if it has one, and otherwise takes its bounds."""
     tape = model.tape
     terms, row = tape.terms(nodes)
     constant = tape.right[terms] == ONE
-    offset = scatter(nodes.size, row[constant], tape.coef[terms[constant]])
     terms, defining = terms[~constant], np.flatnonzero(is_variable[nodes])
-    A = Entries(
+    return Entries(
         np.append(row[~constant], defining),
         number[np.append(tape.right[terms], nodes[defining])],
         np.append(tape.coef[terms], -np.ones(defining.size)),
     )
-    lower, upper = (np.where(is_variable[nodes], 0.0, side[nodes]) - offset for side in model.box)
-    return A, Box(lower, upper)
+
+
+def _box(model: Model, node: Ints, is_bound: Mask, variables: int) -> Box:
+    """The bounds of the variables and then of the rows, which leave out their constant terms."""
+    tape = model.tape
+    constant = np.flatnonzero(tape.right == ONE)
+    owner = tape.ptr.searchsorted(constant, side="right") - 1
+    offset = scatter(model.size, owner, tape.coef[constant])[node]
+    offset[:variables] = 0.0
+    return Box(*(np.where(is_bound, side[node], 0.0) - offset for side in model.box))
 
 
 def _blocks(

@@ -37,7 +37,7 @@ def heights_by_elimination(graph, order):
         (random_graph(80, 100), Columns),
         (random_graph(80, 3000), Columns),
         (mesh(35), Columns),
-        (random_graph(1500, 7000), Panels),
+        (random_graph(1600, 7500), Panels),
     ],
 )
 def test_the_factors_solve_and_count_the_negative_eigenvalues(graph, storage):

@@ -95,3 +95,44 @@ def test_a_perspective_follows_the_parameter_in_its_function():
     problem = cp.Problem(cp.Minimize(cost), [x == 1, s == 2, a_product()])
     for p.value in (1.0, 2.0):
         assert problem.solve(method="admm4pop", best_of=1) == close((1 - 2 * p.value) ** 2 / 2)
+
+
+def kept_between_solves(problem):
+    state = compiled.compiled_for(problem)
+    instance = state.instance(state.lift(problem), Settings())
+    return (
+        instance.workspace,
+        instance.stages.admm.kkt.pattern,
+        instance.stages.polish.choice.system.pattern,
+    )
+
+
+def test_a_new_bound_keeps_the_set_up_and_gives_new_duals():
+    start, cap, x = cp.Parameter(), cp.Parameter(), cp.Variable(4)
+    rules = [x[0] == start, x[1] == 2 * x[2], 3 * x[3] + 1 <= cap, x[0] * x[1] == 4]
+    problem, kept = cp.Problem(cp.Maximize(x[3] - x[2] ** 2), rules), []
+    for start.value, cap.value in ((1.0, 4.0), (2.0, 7.0), (-0.5, 2.5)):
+        a = start.value
+        assert problem.solve(method="admm4pop", best_of=1) == close((cap.value - 1) / 3 - 4 / a**2)
+        assert [c.dual_value for c in rules[:3]] == close([8 / a**3, 2 / a, 1 / 3])
+        kept.append(kept_between_solves(problem))
+    assert all(a is b is c for a, b, c in zip(*kept))
+
+
+def test_a_bound_may_change_in_size_and_in_kind():
+    low, high, x = cp.Parameter(), cp.Parameter(), cp.Variable(2, nonneg=True)
+    problem = cp.Problem(cp.Minimize(x[0] + 4 * x[1]), [x[0] * x[1] >= low, x[0] * x[1] <= high])
+    for low.value, high.value in ((1, 2), (4, 4), (1e-14, 4), (1e6, np.inf), (9, 10), (16, 17)):
+        value = problem.solve(method="admm4pop")
+        assert value == pytest.approx(4 * low.value**0.5, rel=1e-6)
+    low.value = 18
+    assert problem.solve(method="admm4pop") == np.inf
+
+
+def test_a_new_coefficient_keeps_the_symbolic_factorizations():
+    gain, x = cp.Parameter(), cp.Variable(2, nonneg=True)
+    problem, kept = cp.Problem(cp.Maximize(x[0] * x[1]), [gain * x[0] + x[1] == 2]), []
+    for gain.value in (2.0, 3.0):
+        assert problem.solve(method="admm4pop") == close(1 / gain.value)
+        kept.append(kept_between_solves(problem)[1:])
+    assert all(first is second for first, second in zip(*kept))
