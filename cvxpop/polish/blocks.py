@@ -114,11 +114,17 @@ class Dot(NamedTuple):
         return self.coef * (x[self.left] @ x[self.right])
 
     def tangent(self, x: Floats, dx: Floats) -> Floats:
+        if self.left == self.right:
+            return 2 * self.coef * (dx[self.left] @ x[self.left])
         return self.coef * (dx[self.left] @ x[self.right] + x[self.left] @ dx[self.right])
 
     def pull(self, x: Floats, weight: Floats, into: Floats) -> None:
         factor = self.coef * weight[0]
-        if factor != 0:  # the tangent of the objective's weight always is
+        if factor == 0:  # as the tangent of the objective's weight always is
+            return
+        if self.left == self.right:
+            into[self.left] += 2 * factor * x[self.left]
+        else:
             into[self.left] += factor * x[self.right]
             into[self.right] += factor * x[self.left]
 

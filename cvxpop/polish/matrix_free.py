@@ -16,7 +16,7 @@ from cvxpop.polish.choice import Choice
 from cvxpop.polish.lagrangian import Lagrangian
 from cvxpop.polish.newton_cg import NewtonCg
 
-KKT_TARGET = 1e-7  # well inside what `optimal` needs; each further digit takes a solve
+KKT_TARGET = 1e-6  # a digit more than `optimal` needs, since each further one takes a solve
 MOST_STEPS = 1000  # after which another start is a better bet
 MOST_IDLE_STEPS = 8  # failed steps, and updates with a penalty at its ceiling
 FIRST_PENALTY = 3.0  # times the least that keeps a row within its own size
@@ -24,7 +24,9 @@ PENALTY_RISE = 5.0  # the conditioning suffers by as much
 MOST_RISE = 1e10  # of a penalty in all; beyond it the cost is lost in rounding
 PROGRESS = 0.4  # new multipliers that leave more of the violation ask for a higher penalty
 SOLVED = 0.03  # what is left to gain, over what new multipliers would change
-ASSESS_FALL = 1e-2  # of the decrement between two measures of the error: a digit of the gradient
+# The error falls about as the root of the decrement. Measuring it costs tens of products, so that
+# is next done when it may have reached its target, after a fall of the decrement within these.
+ASSESS_FALL = 1e-5, 1e-1
 ASSESS_WORK = 20  # nanoseconds for each term
 SECOND_TRY = 10  # times the work of a failure, that the barrier method may then cost
 ROW_PROBES = 4  # only the order of magnitude matters
@@ -110,9 +112,11 @@ class MatrixFree:
         last = self._newton_steps >= MOST_STEPS or self._idle >= MOST_IDLE_STEPS
         last = last or self._choice.barrier_is_within(self._work)
         if decrement + change <= self._assess_below or last:
-            error = self._assess()
+            error = max(self._assess(), KKT_TARGET)
             self.running = not (error <= KKT_TARGET or last)
-            self._assess_below = (decrement + change) * ASSESS_FALL
+            self._assess_below = (decrement + change) * np.clip(
+                (KKT_TARGET / error) ** 2, *ASSESS_FALL
+            )
         if shift.any() and (decrement <= SOLVED * change or not moved):
             self._update_multipliers(abs(shift) / (function.sigma * self._row_size))
 
