@@ -16,7 +16,6 @@ from cvxpop.model.cones import Cone, split
 
 MOST_EXCUSED = 500  # equations of weakly active constraints; each costs a vector of the null space
 UNDETERMINED = 1e-6  # an entry of a null vector; they are about 1, or else rounding errors
-STAYS = 1e-9  # of the fastest node: an argument that has underflowed to its edge moves less
 INSIDE = 1e-3  # the least that counts of an attempt to move inside by 1
 
 
@@ -29,8 +28,7 @@ def check_active_set(system: System, step: Iterate, closing: list[Floats], reach
     """`closing` holds how fast each row may near its lower bound, and its upper one."""
     structure, point = system.structure, system.point
     rows, is_held = structure.model.rows, system.active.side != 0
-    speed = abs(step.x) / structure.unit
-    if np.any(speed[system.terms.at_edge] > STAYS * speed[structure.continuous].max(initial=0.0)):
+    if step.x[system.terms.at_edge].any():
         raise NoDerivativeError(refusals.EDGE)
     leaves = (~structure.equality & (abs(point.y) < reach * abs(step.y)))[rows.node]
     if leaves.any():

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 
 from cvxpop.derivatives import refusals
 from cvxpop.derivatives.active_set import check_active_set, loose_nodes
-from cvxpop.derivatives.kkt import ROUNDING, System
+from cvxpop.derivatives.kkt import INSET, ROUNDING, System
 from cvxpop.derivatives.newton import Newton
 from cvxpop.derivatives.refusals import NoDerivativeError
 from cvxpop.derivatives.structure import Structure, depend_on
@@ -84,6 +84,9 @@ class Sensitivity:
         largest = (system.solver.scale * terms_size).max() / system.solver.scale
         self._check_solved(abs(left) > CONFLICTING * terms_size + ROUNDING * largest)
         noise = system.noise(terms_size + largest)
+        if system.terms.at_edge.size:  # an argument that stays there moves by about its inset
+            unit = self._structure.unit[self._structure.unknown]
+            noise[: unit.size] += 10 * INSET * unit * abs(dv[: unit.size] / unit).max()
         self._check_active_set(np.where(abs(dv) <= noise, 0.0, dv), noise, dp, NEAR_KINK / size)
         self._check_steady(dv, wanted)
         return system.by_node(dv).x

@@ -78,7 +78,7 @@ def test_a_solution_just_beside_a_kink_has_the_derivative_of_its_side(p, slope):
     assert target.gradient == close(slope, 1e-9)
 
 
-@pytest.mark.parametrize("least", [-1.0, -25.0, -80.0])
+@pytest.mark.parametrize("least", [-1.0, -22.0, -25.0, -28.0, -80.0])
 def test_softmax_even_where_a_share_underflows(least):
     x, score = cp.Variable(3), cp.Parameter(3, value=[0.0, 1.0, least])
     problem = with_directions(solve(cp.Maximize(cp.sum(cp.entr(x)) + score @ x), [cp.sum(x) == 1]))
