@@ -87,6 +87,7 @@ class Sensitivity:
         if system.terms.at_edge.size:  # an argument that stays there moves by about its inset
             unit = self._structure.unit[self._structure.unknown]
             noise[: unit.size] += 10 * INSET * unit * abs(dv[: unit.size] / unit).max()
+            dv = np.where(abs(dv) <= noise, 0.0, dv)
         self._check_active_set(np.where(abs(dv) <= noise, 0.0, dv), noise, dp, NEAR_KINK / size)
         self._check_steady(dv, wanted)
         return system.by_node(dv).x
