@@ -11,7 +11,7 @@ from cvxpop.jit import Floats
 from cvxpop.model.model import Model
 
 ZERO_STEP = 1e-7  # of each variable's size: a local method places a point no better than that
-ZERO_VALUE = 1e-10  # of the objective's variation: nor does it get a flat minimum lower than that
+ZERO_VALUE = 1e-13  # of the objective's variation: nor does it get a flat minimum lower than that
 ZERO_SCALE = 1e-3  # of the variation; at the default gap_tol, about what a relaxation resolves
 ROUNDING = 2e-15  # of a sum, relative to its terms
 STEPS = 4.0 ** -np.arange(14)  # of each variable's size, down to below ZERO_STEP
