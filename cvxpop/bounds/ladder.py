@@ -11,13 +11,12 @@ import numpy as np
 from cvxpop.bounds.duality import Result
 from cvxpop.bounds.mccormick import McCormick
 from cvxpop.bounds.moment import Moment
-from cvxpop.bounds.polynomials import Polynomials, model_degree
+from cvxpop.bounds.polynomials import model_degree
+from cvxpop.bounds.semidefinite import confined, plan
 from cvxpop.bounds.standing import Standing, Subject
 from cvxpop.deadline import INTERRUPT, Deadline, Interval
 from cvxpop.errors import InfeasibleError, TooLargeError
 from cvxpop.jit import Floats
-from cvxpop.model.intervals import propagate_below
-from cvxpop.model.model import Box
 from cvxpop.splitting.convexity import convex_cost
 
 if TYPE_CHECKING:
@@ -94,12 +93,8 @@ class Ladder:
             self._deadline = Interval(deadline, DEFAULT_SECONDS)
         try:
             if self._choice in (True, "branch") and self._terms <= TREE_TERMS and self._is_open():
-                from cvxpop.bounds.tree.tree import Tree, Workers  # HiGHS is slow to import
-
-                tree = Tree(self.subject, standing, self._deadline, Workers(threads, executor))
-                if self._choice is True:
-                    self._in_turns(tree)
-                tree.grow(np.inf)
+                self._workers = threads, executor
+                (self._in_turns() if self._choice is True else self._tree()).grow(np.inf)
                 return
             if self._choice in (True, "mccormick") and self._fits:
                 self._mccormick(TIGHTENING_ROUNDS)
@@ -109,10 +104,17 @@ class Ladder:
         except KeyboardInterrupt:
             deadline.stop(INTERRUPT)
 
-    def _in_turns(self, tree: "Tree") -> None:
+    def _tree(self) -> "Tree":
+        from cvxpop.bounds.tree.tree import Tree, Workers  # HiGHS is slow to import
+
+        return Tree(self._narrowed(), self._standing, self._deadline, Workers(*self._workers))
+
+    def _in_turns(self) -> "Tree":
+        """Returns the tree, for the time that is left."""
         model = self.subject.model
         if model.cones.cones or convex_cost(model).any():  # the tree only approximates those
             self._mccormick(0)
+        tree = self._tree()
         tree.grow(FIRST_WORK)
         for order in self._orders:
             seconds = self._seconds(order) if self._is_open() else np.inf
@@ -126,6 +128,18 @@ class Ladder:
             self._ceiling = self._standing.target  # the tree's box leaves out the points above it
             if not self._moment(order, LONGEST_SHARE if tree.can_grow else 1.0):
                 break
+            if tree.bound == -np.inf < self._standing.bound and self._confine(order):
+                tree = self._tree()
+        return tree
+
+    def _confine(self, order: int) -> bool:
+        """A tree needs bounds on its factors. Did this order prove some that were missing?"""
+        standing, before = self._standing, np.isinf(self._box).sum()
+        if self._is_open() and standing.x is not None and before:
+            self._box = confined(
+                self._narrowed(), order, standing.cutoff, standing.x, self._deadline
+            )
+        return np.isinf(self._box).sum() < before
 
     def _mccormick(self, most_rounds: int) -> None:
         relaxation = McCormick(self.subject.model, self.subject.sizes)
@@ -173,21 +187,12 @@ class Ladder:
         return True
 
     def _plan(self, order: int, cutoff: float, guess: Floats | None) -> Moment | None:
-        """None if the bounds alone leave no point."""
-        flat, model = self.subject.flat, self.subject.flat.model
         if not self._fits:
-            raise TooLargeError(f"the model has {model.tape.coef.size:,} terms")
-        lower, upper = model.box.lower.copy(), model.box.upper.copy()
-        lower[: flat.first_inner], upper[: flat.first_inner] = self._box
-        box = propagate_below(model, Box(lower, upper), cutoff)
-        if box is None:
-            return None
-        box.lower[model.integer] = np.ceil(box.lower[model.integer] - 1e-6)
-        box.upper[model.integer] = np.floor(box.upper[model.integer] + 1e-6)
-        if np.any(box.lower > box.upper):
-            return None
-        guess = np.zeros(model.size) if guess is None else guess
-        return Moment(Polynomials(flat, box, self.subject.sizes, guess, 2 * order), order)
+            raise TooLargeError(f"the model has {self._terms:,} terms")
+        return plan(self._narrowed(), order, cutoff, guess)
+
+    def _narrowed(self) -> Subject:
+        return self.subject._replace(box=self._box)
 
     def _refuse_if_too_large(self, order: int) -> None:
         try:

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxpop.bounds.estimators import fixed_lines
 from cvxpop.errors import TooLargeError
-from cvxpop.jit import Floats
+from cvxpop.jit import Floats, Ints
 from cvxpop.model.function_ranges import image, values
 from cvxpop.model.model import Box, Model
 from cvxpop.model.tape import ONE
@@ -75,6 +75,11 @@ class Polynomials:
         """The values of ONE and the model's variables that the first moments stand for."""
         first = np.array([moments.get((i,), 0.0) for i in range(self._count)])
         return self.center[: self._count] + self.radius[: self._count] * first
+
+    def aim_at_distance(self, cutoff: float, nodes: Ints) -> None:
+        """Ask instead how far from their centers some variables can be, below the cutoff."""
+        self._limit(self.objective, -np.inf, cutoff)
+        self.objective = {(j, j): -1.0 for j in nodes.tolist()}
 
     def times(self, a: Monomial, b: Monomial) -> Monomial:
         product = tuple(sorted(a + b))

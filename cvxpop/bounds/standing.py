@@ -13,6 +13,7 @@ from cvxpop.nlp.flatten import Flat
 from cvxpop.nlp.optimality import Point
 
 CUTOFF_MARGIN = 1e-6  # of the gap's scale, above the incumbent, so that it stays inside
+INTEGRALITY = 1e-6  # a bound this near an integer is not rounded past it
 AIM = 0.9  # of gap_tol, since the last touches to the answer may move its value a little
 
 # Runs a local solve from values of ONE and the variables, and gives the incumbent after it.

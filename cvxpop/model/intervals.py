@@ -18,10 +18,10 @@ PROPAGATION_SWEEPS = 12  # bounds may shrink forever, ever more slowly
 _ROUNDING = 1e-13  # every derived bound is widened by this share of the terms that made it
 
 
-def propagate(tape: Tape, box: Box) -> Box | None:
+def propagate(tape: Tape, box: Box, sweeps: int = PROPAGATION_SWEEPS) -> Box | None:
     """A box within `box` that holds every feasible point, or None if there is no such point."""
     lower, upper = box.lower.copy(), box.upper.copy()
-    return Box(lower, upper) if _sweep(tape, lower, upper, PROPAGATION_SWEEPS) else None
+    return Box(lower, upper) if _sweep(tape, lower, upper, sweeps) else None
 
 
 def propagate_below(model: Model, box: Box, cutoff: float) -> Box | None:

@@ -66,3 +66,14 @@ def test_an_angle_without_bounds():
     length, angle = cp.Variable(bounds=[0, 4]), cp.Variable()
     miss = (length * cp.nlp.cos(angle) - 3) ** 2 + (length * cp.nlp.sin(angle) - 4) ** 2
     assert certified_value(cp.Minimize(miss)) == pytest.approx(1)
+
+
+def test_a_wavy_quartic_without_bounds():
+    """The moments bound the variables, and only the tree can follow the sine."""
+
+    def cost(x, y, sin):
+        return x**4 + y**4 - 3 * x * x * y + x * y + sin(4 * x)
+
+    least = cost(*np.meshgrid(*[np.linspace(-3, 3, 801)] * 2), np.sin).min()
+    value = certified_value(cp.Minimize(cost(cp.Variable(), cp.Variable(), cp.nlp.sin)))
+    assert least - 1e-2 <= value <= least

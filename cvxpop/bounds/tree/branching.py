@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.bounds.tree.formulation import INTEGRALITY, Formulation, Lattice
+from cvxpop.bounds.standing import INTEGRALITY
+from cvxpop.bounds.tree.formulation import FARTHEST, Formulation, Lattice
 from cvxpop.bounds.tree.program import Solution
 from cvxpop.jit import Floats, Ints, kernel
 from cvxpop.model.model import Box
@@ -21,7 +22,6 @@ EXACT = 1e-9  # of a product's unit: a smaller error is the linear program's own
 UNPROVEN = 1e-5  # of the objective's unit: a bound this far below the minimum is a failed solve
 UNPRICED = 0.5  # the weight of errors as such, since multipliers are often degenerate
 NARROWEST = 1e-9  # of a node's size: its envelopes are exact to rounding long before
-FARTHEST = 1e6  # times its size: a range that is still open there will never close
 OUTWARD = 8.0  # how much further out an open range is split than it begins
 TOWARD_MIDDLE = 0.5  # splitting at the relaxation's point alone can shave off slivers forever
 PRIOR = 0.1  # the share that the average pseudocost counts for in each node's own
@@ -108,8 +108,9 @@ def _of_blind(form: Formulation, width: Floats, relative: Floats) -> Floats:
     useful = _passed_down(form, np.ones(form.nonlinear().node.size), relative) > 0
     useful[form.lattice.node] = True
     share = useful * relative
-    endless = share * (width == np.inf)
-    return _shares(endless if endless.any() else share)
+    endless = width == np.inf
+    is_hopeless = np.any((endless & (relative == 0))[: form.first_inner])
+    return _shares(share * endless if is_hopeless or share[endless].any() else share)
 
 
 def _passed_down(form: Formulation, weight: Floats, relative: Floats) -> Floats:

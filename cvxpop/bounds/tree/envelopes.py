@@ -13,7 +13,7 @@ from cvxpop.jit import Floats, Ints, kernel
 from cvxpop.model.model import Box
 from cvxpop.model.tape import ONE
 
-FAR = 1e7  # times a node's size; a corner beyond it would only spoil the linear program
+FAR = 1e7  # times a node's size or least value; a corner beyond it would spoil the linear program
 # Around a guess, in sizes. They keep the first linear program bounded without bounds on a factor.
 FIRST_TANGENTS = 0.0, -1.0, 1.0, -1e3, 1e3
 
@@ -31,11 +31,12 @@ class Envelopes:
         self._table = _table(node[chosen], left[chosen], right[chosen])
         self._lengths = np.full(chosen.size, 4)
         self._p, self._q = first + left[chosen], second + right[chosen]
-        self._sign, self._far = np.where(first == second, 1.0, -1.0), FAR * np.tile(form.sizes, 2)
+        self._sign, self._sizes = np.where(first == second, 1.0, -1.0), form.sizes
 
     def over(self, box: Box) -> Rows:
         ends, coef = np.concatenate(box), np.empty((self._sign.size, 4))
-        ends[abs(ends) > self._far] = np.inf
+        far = FAR * np.maximum(self._sizes, np.maximum(box.lower, -box.upper))
+        ends[abs(ends) > np.concatenate([far, far])] = np.inf
         _fill_planes(self._table, ends[self._p], ends[self._q], self._sign, coef)
         return Rows(self._lengths, self._table.ravel(), coef.ravel())
 

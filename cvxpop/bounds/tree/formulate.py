@@ -4,9 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from cvxpop.bounds.standing import Subject
+from cvxpop.bounds.standing import INTEGRALITY, Subject
 from cvxpop.bounds.tree.builder import Builder, Sum, summed
-from cvxpop.bounds.tree.formulation import INTEGRALITY, Formulation, Functions, Lattice, Products
+from cvxpop.bounds.tree.formulation import Formulation, Functions, Lattice, Products
 from cvxpop.bounds.tree.groups import groups_of
 from cvxpop.bounds.tree.rlt import add_products_of_rows
 from cvxpop.bounds.tree.rows import rows_of_sums

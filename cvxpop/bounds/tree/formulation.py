@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxpop.bounds.standing import INTEGRALITY
 from cvxpop.bounds.tree.groups import Groups
 from cvxpop.bounds.tree.rows import Rows
 from cvxpop.jit import Floats, Ints, Mask
@@ -16,7 +17,7 @@ from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box
 from cvxpop.model.tape import Tape
 
-INTEGRALITY = 1e-6  # a bound this near an integer is not rounded past it
+FARTHEST = 1e6  # times a node's size: a range that is still open there will never close
 ROUNDINGS = 3  # of the integers' bounds, each followed by more propagation
 
 
@@ -85,6 +86,11 @@ class Formulation(NamedTuple):
         steps, errors = self.lattice.steps(x), self.errors(x) / self.sizes[self.nonlinear().node]
         return float(abs(errors).sum() + abs(steps - np.round(steps)).sum())
 
+    def _has_run_off(self, box: Box) -> bool:
+        """Where x**4 <= x is asked of a large x, each sweep only makes x larger still."""
+        distance = np.maximum(box.lower, -box.upper)[: self.first_inner]
+        return bool((distance > FARTHEST * self.sizes[: self.first_inner]).any())
+
     def tightened(self, box: Box, cutoff: float) -> Box | None:
         """Propagate the bounds and the cutoff. None if that leaves no point."""
         box, (node, origin, step) = Box(box.lower, box.upper.copy()), self.lattice
@@ -92,6 +98,8 @@ class Formulation(NamedTuple):
         for _ in range(ROUNDINGS):
             if (found := propagate(self.tape, box)) is None:
                 return None
+            if self._has_run_off(found):  # a linear program refutes such a box, at its own scale
+                found = propagate(self.tape, box, sweeps=1) or found
             box = found
             if not node.size:
                 break

@@ -34,7 +34,7 @@ class Root:
         solver = NodeSolver(self.form, cutoff, self._deadline, for_root=True)
         node = solver.tighten(before, self._columns(), ROUND_WORK) if self._rounds else before
         self.node = node = node and solver.solve(node, ROOT_ROUNDS)
-        self.work, standing.nodes = self.work + solver.work, 1
+        self.work, standing.nodes = self.work + solver.work, standing.nodes + (not self._rounds)
         standing.raise_bound(node.bound if node else cutoff, PROOF)
         if node is not None and node.x is not None and standing.is_open and self._rounds < 2:
             standing.start_from(node.x)

@@ -60,6 +60,12 @@ class Tree:
         return Box(form.box.lower[: form.first_inner], form.box.upper[: form.first_inner])
 
     @property
+    def bound(self) -> float:
+        """Its own, where the standing has the best of all."""
+        nodes = self._open if self._begun else filter(None, [self._root.node])
+        return min([self._leaves, *(node.bound for node in nodes)])
+
+    @property
     def can_grow(self) -> bool:
         least = min(self._leaves, self._standing.target)
         return not self._begun or any(node.bound < least for node in self._open)
@@ -143,8 +149,8 @@ class Tree:
                 self._next_start = self._subtree_work + self._between_starts
 
     def _report(self, *elsewhere: list[Node]) -> None:
-        bounds = [node.bound for nodes in (self._open, *elsewhere) for node in nodes]
-        self._standing.raise_bound(min([self._leaves, self._standing.target, *bounds]), PROOF)
+        bounds = [node.bound for nodes in elsewhere for node in nodes]
+        self._standing.raise_bound(min([self.bound, self._standing.target, *bounds]), PROOF)
         self._standing.tell("branch and bound")
 
 
