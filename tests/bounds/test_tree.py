@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import cvxpop
 from cvxpop.bounds import ladder
 from cvxpop.bounds.tree import program, tree
+from cvxpop.bounds.tree.corners import corner_variables
 from cvxpop.bounds.tree.enumeration import Enumeration
 from cvxpop.bounds.tree.formulate import formulate
 from cvxpop.compiled import compiled_for
@@ -29,6 +30,12 @@ def assert_proven(problem, least, slack):
     found = report(problem)
     assert found.certified and found.bound <= least + 1e-9 * abs(least)
     assert least - slack - 1e-6 * abs(least) <= problem.value <= least + 1e-4 * abs(least)
+
+
+@np.errstate(all="ignore")
+def subject_for(problem):
+    compiled = compiled_for(problem)
+    return subject_of(compiled.instance(compiled.lift(problem), Settings()))
 
 
 def knapsack(n=16, seed=1):
@@ -239,9 +246,8 @@ def test_enumeration_agrees_with_a_table_of_all_points(seed):
 
     cost, row = model(x, cp.exp)
     problem = cp.Problem(cp.Minimize(cost), [row <= level, x[0] * x[1] >= 0])
-    compiled = compiled_for(problem)
     with np.errstate(all="ignore"):
-        form = formulate(subject_of(compiled.instance(compiled.lift(problem), Settings())))
+        form = formulate(subject_for(problem))
         enumeration = Enumeration(form._replace(box=form.tightened(form.box, np.inf)))
     while not enumeration.is_done:
         enumeration.advance(1e-6, np.inf)
@@ -249,6 +255,14 @@ def test_enumeration_agrees_with_a_table_of_all_points(seed):
     values, rows = model(X, np.exp)
     least = values[(rows <= level) & (X[0] * X[1] >= 0)].min()
     assert least - 1e-8 <= enumeration.bound <= least
+
+
+def test_only_a_variable_that_the_objective_is_concave_in_is_held_to_its_ends():
+    x = cp.Variable(6, bounds=[-1, 2])
+    Q = np.diag([-1.0, 0, 1, -1, -1, -1]) + 0.3 * (1 - np.eye(6))
+    cost = cp.quad_form(x - 0.5, Q) + x[3] ** 4 + cp.nlp.sin(x[4])
+    subject = subject_for(cp.Problem(cp.Minimize(cost), [x[5] + x[2] <= 1]))
+    assert corner_variables(subject.flat, subject.box).tolist() == [1, 2]  # node 0 is ONE
 
 
 def test_odd_cycles_close_a_sparse_cut_problem_at_the_root():

@@ -8,6 +8,7 @@ import numpy as np
 from cvxpop.model.tape import ONE, Tape, from_terms
 
 Sum = dict[int, float]  # the coefficient of each node
+NESTING = 3  # enough for (x - a) @ (Q @ (x - a)); a long recurrence would fill in
 MOST_DEGREE = 16  # higher monomials are not compared, since listing their factors may explode
 
 
@@ -55,6 +56,14 @@ class Builder:
 
     def existing_product(self, a: int, b: int) -> int | None:
         return a + b if ONE in (a, b) else self._known.get(self._monomial(a, b))
+
+    def unnested(self, node: int) -> Sum:
+        """A node as a sum, with the sums in it and in those written out."""
+        terms = {node: 1.0}
+        for _ in range(NESTING):
+            parts = ((coef, self.sums.get(j, {j: 1.0})) for j, coef in terms.items())
+            terms = summed((i, coef * own) for coef, part in parts for i, own in part.items())
+        return terms
 
     def function(self, function: float, a: int) -> int:
         node = self._node(("function", function, a))

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxpop.bounds.standing import INTEGRALITY, Subject
 from cvxpop.bounds.tree.builder import Builder, Sum, summed
+from cvxpop.bounds.tree.corners import corner_variables
 from cvxpop.bounds.tree.formulation import Formulation, Functions, Lattice, Products
 from cvxpop.bounds.tree.groups import groups_of
 from cvxpop.bounds.tree.rlt import add_products_of_rows
@@ -44,7 +45,7 @@ def formulate(subject: Subject, with_objective: bool = True) -> Formulation:
     objective = builder.sum(cost, shared=False)
     for j in range(count):
         builder.bound(j, subject.box.lower[j], subject.box.upper[j])
-    lattice = _lattice(model, subject.box, builder)
+    lattice = _lattice(subject, builder)
     cones = model.cones._replace(node=np.array(new)[model.cones.node])
     _add_circles(builder)
     too_low, too_high = _needs(builder, objective, cones)
@@ -123,18 +124,10 @@ def _add_circles(builder: Builder) -> None:
             builder.require_zero({**dict.fromkeys(squares, 1.0), ONE: -1.0})
 
 
-def _lattice(model: Model, box: Box, builder: Builder) -> Lattice:
-    """The integers, and the variables that are best at an end of their range.
-
-    Such a variable is in no constraint, and the objective is a concave quadratic in it.
-    """
-    tape, count, owner = model.tape, box.lower.size, model.tape.owners()
-    elsewhere = owner != model.size - 1
-    tied = mask(model.size, np.concatenate([tape.left[elsewhere], tape.right[elsewhere]]))
-    tied[tape.left[tape.squares() & (tape.coef > 0) | (tape.function != 0)]] = True
-    tied[model.cones.node] = tied[model.integer] = tied[ONE] = True
-    width = box.upper - box.lower
-    ends = np.flatnonzero(~tied[:count] & (width > 0) & (width < np.inf))
+def _lattice(subject: Subject, builder: Builder) -> Lattice:
+    """The square of a node with only two values is linear in it."""
+    model, box = subject.flat.model, subject.box
+    ends, width = corner_variables(subject.flat, box), box.upper - box.lower
     node = np.append(model.integer, ends)
     origin = np.append(np.zeros(model.integer.size), box.lower[ends])
     step = np.append(np.ones(model.integer.size), width[ends])

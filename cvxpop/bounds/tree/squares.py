@@ -19,7 +19,7 @@ Form = dict[tuple[int, int], float]  # the coefficient of each product of two no
 
 LARGEST_FORM = 300  # variables; the factor is dense, and larger ones choke the linear program
 MOST_TWICE = 300  # products in a form that is kept beside its squares
-MOST_EXPANDED = 3000  # products that multiplying out an indefinite objective may add
+MOST_EXPANDED = 3000  # products from multiplying out an indefinite objective of high rank
 SEPARATED = 0.999  # of the largest diagonal that leaves a form convex, so that it stays definite
 NEARLY_CONVEX = 1e-7  # of the diagonal, which is added to a form and taken off again as squares
 ROUNDING = 4e-15  # what a factorization may miss, in a matrix with a unit diagonal
@@ -35,7 +35,7 @@ def add_quadratic(
     if (is_cost or side) and (expanded := _expanded(builder, linear, form)) is not None:
         if side and all(_factored(part, side, False) for part in _components(expanded[1])):
             ways = [expanded]
-        elif is_cost and len(expanded[1]) <= MOST_EXPANDED:
+        elif is_cost and len(expanded[1]) <= min(MOST_EXPANDED, 2 * len(form) ** 2):
             ways.append(expanded)
     sums = []
     for terms, products in ways:
@@ -60,9 +60,10 @@ def _expanded(
     builder: Builder, linear: list[tuple[int, float]], form: Form
 ) -> tuple[list[tuple[int, float]], Form] | None:
     """The same with the products of sums multiplied out, as in x @ (Q @ x), if there are such."""
-    parts = {j: builder.sums.get(j, {j: 1.0}) for pair in form for j in pair}
-    is_hidden = any(a != b and (a in builder.sums or b in builder.sums) for a, b in form)
-    if not is_hidden or sum(len(parts[a]) * len(parts[b]) for a, b in form) > 2 * LARGEST_FORM**2:
+    if not any(a != b and (a in builder.sums or b in builder.sums) for a, b in form):
+        return None
+    parts = {j: builder.unnested(j) for j in set().union(*form)}
+    if sum(len(parts[a]) * len(parts[b]) for a, b in form) > 2 * LARGEST_FORM**2:
         return None
     terms = linear.copy()
     products: Form = {}
