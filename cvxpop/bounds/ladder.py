@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 MCCORMICK_TERMS = 1_000_000  # a linear program of several million rows
 TREE_TERMS = 200_000  # beyond it the root alone takes the simplex method minutes
+SET_UP_WORK = 2e-5  # seconds for each term, in which the tree cannot be stopped
 REFUTE_TERMS = 50_000  # a proof that nobody asked for should take a second or so
 REFUTE_TREE_TERMS, REFUTE_WORK = 2_000, 0.3  # the same for the tree, and its seconds
 HIGHEST_ORDER = 8  # beyond it monomials are too ill-conditioned
@@ -88,11 +89,17 @@ class Ladder:
         executor: "Executor | None" = None,
     ) -> None:
         """Raise the bound of `standing`, and offer it the relaxations' points as starts."""
-        self._standing, self._deadline, self._ceiling = standing, deadline, np.inf
+        self._standing, self._deadline = standing, deadline
+        if standing.x is not None:  # a size is a guess, and a point is evidence
+            sizes = self.subject.sizes
+            self.subject = self.subject._replace(
+                sizes=np.fmax(sizes, abs(standing.x[: sizes.size]))
+            )
         if self._choice in (True, "branch") and deadline.remaining() == np.inf:
             self._deadline = Interval(deadline, DEFAULT_SECONDS)
         try:
-            if self._choice in (True, "branch") and self._terms <= TREE_TERMS and self._is_open():
+            most = min(TREE_TERMS, max(self._deadline.remaining() / SET_UP_WORK, REFUTE_TREE_TERMS))
+            if self._choice in (True, "branch") and self._terms <= most and self._is_open():
                 self._workers = threads, executor
                 (self._in_turns() if self._choice is True else self._tree()).grow(np.inf)
                 return
@@ -125,7 +132,7 @@ class Ladder:
                 gap = min(self._standing.gap, np.finfo(float).max)
                 tree.grow(tree.work + seconds)
             self._box = tree.box
-            self._ceiling = self._standing.target  # the tree's box leaves out the points above it
+            self._standing.leave_out_above_target()
             if not self._moment(order, LONGEST_SHARE if tree.can_grow else 1.0):
                 break
             if tree.bound == -np.inf < self._standing.bound and self._confine(order):
@@ -210,7 +217,7 @@ class Ladder:
 
     def _take(self, name: str, result: Result) -> None:
         standing, proof = self._standing, f"a relaxation of it ({name}) has no point"
-        standing.raise_bound(min(result.bound, self._ceiling), proof)
+        standing.raise_bound(result.bound, proof)
         if result.w is not None and self._is_open():
             standing.start_from(result.w)
         standing.tell(name)

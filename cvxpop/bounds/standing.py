@@ -71,6 +71,10 @@ class Standing:
             raise InfeasibleError(proof)
         self._bound = max(self._bound, min(bound, self.cutoff))
 
+    def leave_out_above_target(self) -> None:
+        """To be called before using a box that lacks those points. No bound then passes them."""
+        self.cutoff = min(self.cutoff, self.target)
+
     def start_from(self, x: Floats) -> None:
         if self._local_solve is not None:
             self._take(self._local_solve(x))

@@ -52,7 +52,7 @@ def knapsack(n=16, seed=1):
 @pytest.fixture
 def small_subtrees(monkeypatch):
     monkeypatch.setattr(tree, "SUBTREE_WORK", 0.01)
-    monkeypatch.setattr(tree, "ENUMERATION_SHARES", ((-1, 0.0),))
+    monkeypatch.setattr(tree, "ENUMERATION_SHARES", ())
     monkeypatch.setattr(tree, "NODES_PER_SUBTREE", (1, 4))
 
 
@@ -290,3 +290,13 @@ def test_functions_agree_with_a_grid(seed):
         assert -np.inf < cvxpop.bound(problem, relaxation) <= least
     problem.solve(method="admm4pop", bound="branch", best_of=1)
     assert_proven(problem, least, 0.01)
+
+
+def test_an_end_that_is_tiny_beside_its_range_is_not_lost_to_rounding():
+    x = cp.Variable(2, bounds=[-0.3, 1e-9])
+    problem = cp.Problem(cp.Minimize(-cp.sum(x**2) - 0.31 * cp.sum(x) + x[0] * x[1] / 100))
+    subject = subject_for(problem)
+    with np.errstate(all="ignore"):
+        form = formulate(subject)
+        form.box.lower[1:3] = form.box.upper[1:3]
+        assert form.lattice.node.size == 2 and form.tightened(form.box, np.inf) is not None

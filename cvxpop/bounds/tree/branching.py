@@ -33,6 +33,9 @@ class Split(NamedTuple):
     share: float
 
 
+NO_SPLIT = Split(ONE, 1.0, 0.0)  # its one child is the same box, which more cuts will bound better
+
+
 class Pseudocosts:
     """For each node: how often it was split, the sum of its shares, and that of the gains."""
 
@@ -72,6 +75,8 @@ def candidates(form: Formulation, box: Box, solution: Solution, unit: Floats) ->
 
 
 def children(form: Formulation, box: Box, split: Split) -> list[Box]:
+    if split == NO_SPLIT:
+        return [box]
     first, second = (Box(box.lower.copy(), box.upper.copy()) for _ in range(2))
     node, a, b = form.products
     zero = (box.lower[node] == 0) & (box.upper[node] == 0) & (a != b)
@@ -168,5 +173,5 @@ def _ends(form: Formulation, box: Box, split: Split) -> tuple[float, float]:
             max(np.floor(steps), np.round((low - origin) / step)),
             np.round((high - origin) / step) - 1,
         )
-        return origin + step * below, origin + step * (below + 1)
+        return lattice.at(below)[k], lattice.at(below + 1)[k]
     return point, point

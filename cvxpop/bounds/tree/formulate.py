@@ -136,7 +136,7 @@ def _lattice(subject: Subject, builder: Builder) -> Lattice:
         is_pair = j in ends or low % 1 == high % 1 == 0
         if is_pair and (square := builder.existing_product(j, j)) is not None:
             builder.require_zero({square: 1.0, j: -low - high, ONE: low * high})
-    return Lattice(node, origin, step)
+    return Lattice(node, origin, step, np.append(np.ones(model.integer.size), box.upper[ends]))
 
 
 def _needs(builder: Builder, objective: int, cones: Cones) -> tuple[Mask, Mask]:

@@ -3,7 +3,7 @@
 Every node is a column of the linear relaxation, and has bounds of its own in each node of the tree.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,6 +46,10 @@ class Lattice(NamedTuple):
     node: Ints
     origin: Floats
     step: Floats
+    second: Floats  # the point after the origin, without the rounding of a sum
+
+    def at(self, steps: Any) -> Floats:
+        return np.where(steps == 1, self.second, self.origin + self.step * steps)
 
     def steps(self, x: Floats) -> Floats:
         return (x[self.node] - self.origin) / self.step
@@ -93,7 +97,7 @@ class Formulation(NamedTuple):
 
     def tightened(self, box: Box, cutoff: float) -> Box | None:
         """Propagate the bounds and the cutoff. None if that leaves no point."""
-        box, (node, origin, step) = Box(box.lower, box.upper.copy()), self.lattice
+        box, node = Box(box.lower, box.upper.copy()), self.lattice.node
         box.upper[self.objective] = min(box.upper[self.objective], cutoff)
         for _ in range(ROUNDINGS):
             if (found := propagate(self.tape, box)) is None:
@@ -105,7 +109,7 @@ class Formulation(NamedTuple):
                 break
             low, high = self.lattice.steps(box.lower), self.lattice.steps(box.upper)
             first, last = np.ceil(low - INTEGRALITY), np.floor(high + INTEGRALITY)
-            box.lower[node], box.upper[node] = origin + step * first, origin + step * last
+            box.lower[node], box.upper[node] = self.lattice.at(first), self.lattice.at(last)
             if not np.any((first > low + INTEGRALITY) | (last < high - INTEGRALITY)):
                 break
         return None if np.any(box.lower > box.upper) else box

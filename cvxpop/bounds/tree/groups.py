@@ -10,6 +10,7 @@ from cvxpop.bounds.tree.builder import Builder
 from cvxpop.jit import Ints
 from cvxpop.model.tape import ONE
 
+MOST_PAIRS = 20_000  # each is searched for a third node
 MOST_TRIANGLES = 100_000  # all are tested in each round of cuts
 LARGEST_CLIQUE = 8  # a cut has a term for each pair, and dense cuts slow the simplex method
 MOST_CLIQUES = 300  # each costs an eigendecomposition in each round
@@ -22,7 +23,7 @@ class Groups(NamedTuple):
 
 def groups_of(builder: Builder) -> Groups:
     partners, product = builder.partners, builder.existing_product
-    pairs = [(a, b) for a, b in builder.products.values() if a < b]
+    pairs = [(a, b) for a, b in builder.products.values() if a < b][:MOST_PAIRS]
     triples = ((a, b, c) for a, b in pairs for c in sorted(partners[a] & partners[b]) if c > b)
     triangles = [
         (a, b, c, product(b, c), product(a, c), product(a, b))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.bounds.tree import cuts
-from cvxpop.bounds.tree.branching import Split, candidates
+from cvxpop.bounds.tree.branching import NO_SPLIT, Split, candidates
 from cvxpop.bounds.tree.cycles import cycle_cuts
 from cvxpop.bounds.tree.envelopes import (
     Envelopes,
@@ -22,8 +22,19 @@ from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.model import Box
 
-ROOT_ROUNDS, NODE_ROUNDS = 60, 6  # of cuts
-ROOT_STALL, NODE_STALL = 0.01, 0.15  # of the gap: a round of cuts that closes less is the last
+
+class Effort(NamedTuple):
+    """Between the least and the most rounds of cuts, one that closes less than `stall` of the gap
+    is the last."""
+
+    least_rounds: int
+    most_rounds: int
+    stall: float
+
+
+MOST_ROUNDS = 60  # after which a node waits for its next turn
+ROOT_CUTS = Effort(least_rounds=4, most_rounds=MOST_ROUNDS, stall=0.01)  # all nodes inherit them
+NODE_CUTS = Effort(least_rounds=1, most_rounds=6, stall=0.15)  # a split gains about as much
 LEAST_ERROR = 1e-8  # of a node's unit: ten times what the linear program tolerates
 CUTS_PER_VARIABLE = 2  # of each kind in one round
 AT_BOUND = 1e-6  # of a node's unit: a point this near a bound shows that it cannot be tightened
@@ -69,48 +80,58 @@ class NodeSolver:
     def work(self) -> float:
         return self._program.work
 
-    def solve(self, node: Node, rounds: int = NODE_ROUNDS) -> Node | None:
+    def solve(self, node: Node) -> Node | None:
         """A node whose linear program fails keeps the bound that it has."""
         form, program = self._form, self._program
         program.work += NODE_WORK
         if (box := form.tightened(node.box, self.cutoff)) is None:
             return None
-        bound, first = max(node.bound, box.lower[form.objective]), self._load(box, node, False)
-        solution, stall = program.minimize(form.objective), NODE_STALL if node.depth else ROOT_STALL
-        for done in range(ROOT_ROUNDS):
-            if solution.bound >= self.cutoff:
-                return None
+        first = self._load(box, node, capped=False)
+        solution, proven, splits = self._cut(box, first, NODE_CUTS if node.depth else ROOT_CUTS)
+        if (bound := max(node.bound, box.lower[form.objective], proven)) >= self.cutoff:
+            return None
+        x, error = None, np.inf
+        if solution.x is not None:
+            program.remove_slack(first)
+            x, error = solution.x[: form.first_inner].copy(), form.error(solution.x)
+        kept = program.rows.only(np.arange(program.rows.size) >= first)
+        box = self._by_reduced_costs(box, solution)
+        return Node(bound, node.depth, box, kept, program.basis(), tuple(splits), x, error)
+
+    def _cut(self, box: Box, first: int, effort: Effort) -> tuple[Solution, float, list[Split]]:
+        """Add rounds of cuts while they pay, or while there is nothing to split. Returns the last
+        solution, the best bound, and the splits."""
+        form, program = self._form, self._program
+        solution = program.minimize(form.objective)
+        bound = before = start = solution.bound
+        for done in range(MOST_ROUNDS):
+            if bound >= self.cutoff:
+                return solution, bound, []
+            gap = self.cutoff - bound if self.cutoff < np.inf else abs(bound)
+            stalled = done >= effort.least_rounds and not bound - before > effort.stall * gap
+            is_enough = stalled or done >= effort.most_rounds
+            if is_enough and (splits := candidates(form, box, solution, program.unit)):
+                return solution, bound, splits
             if solution.x is None or self._deadline.stopped():
                 break
-            gained = solution.bound - bound if done else np.inf
-            bound = max(bound, solution.bound)
-            gap = self.cutoff - bound if self.cutoff < np.inf else abs(bound)
-            enough = done >= rounds or not gained > stall * gap and done > (0 if node.depth else 3)
-            if enough and candidates(form, box, solution, program.unit):
-                break
-            if not (found := self._separate(box, solution.x, not node.depth)).size:
+            if not (found := self._separate(box, solution.x, effort is ROOT_CUTS)).size:
                 break
             if done:
                 program.remove_slack(first)
             program.add(found)
             solution = program.minimize(form.objective)
-        if (bound := max(bound, solution.bound)) >= self.cutoff:
-            return None
-        if solution.x is not None:
-            program.remove_slack(first)
-        splits = tuple(candidates(form, box, solution, program.unit))
-        kept = program.rows.only(np.arange(program.rows.size) >= first)
-        x = None if solution.x is None else solution.x[: form.first_inner].copy()
-        error = np.inf if solution.x is None else form.error(solution.x)
-        box = self._by_reduced_costs(box, solution)
-        return Node(bound, node.depth, box, kept, program.basis(), splits, x, error)
+            before, bound = bound, max(bound, solution.bound)
+        else:
+            if bound - start > ROOT_CUTS.stall * gap:
+                return solution, bound, candidates(form, box, solution, program.unit) or [NO_SPLIT]
+        return solution, bound, candidates(form, box, solution, program.unit)
 
     def tighten(self, node: Node, columns: Ints, work: float) -> Node | None:
         """Minimize and maximize each column over the relaxation, for about `work` seconds."""
         form, program, until = self._form, self._program, self.work + work
         if (box := form.tightened(node.box, self.cutoff)) is None:
             return None
-        self._load(box, node, True)
+        self._load(box, node, capped=True)
         ends = np.array([box.lower, -box.upper])
         unreached = np.zeros(ends.shape, dtype=bool)
         unreached[:, columns] = box.lower[columns] < box.upper[columns]

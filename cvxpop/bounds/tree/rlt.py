@@ -11,16 +11,20 @@ from cvxpop.bounds.tree.builder import Builder, Sum
 from cvxpop.model.tape import ONE
 
 MOST_NEW_PRODUCTS = 1  # in one equation; two unknown products absorb whatever it says
+MOST_VISITS = 2_000_000  # of products, in the search for equations: a fraction of a second
 LEAST_ROOM = 100  # equations that any model may get; a larger one gets one for each product
 
 
 def add_products_of_rows(builder: Builder, constraints: set[int]) -> None:
-    found = []
+    found, visits = [], 0
     for s, terms in builder.sums.items():
         lower, upper = builder.bounds.get(s, (-float("inf"), float("inf")))
         relation: Sum = defaultdict(float, terms)
         relation[ONE if lower == upper else s] -= lower if lower == upper else 1.0
         members = [j for j in relation if j != ONE]
+        visits += sum(len(builder.partners.get(j, ())) for j in members)
+        if visits > MOST_VISITS:
+            break
         shared = Counter(y for j in members for y in builder.partners.get(j, ()))
         for y, count in shared.items():
             if count >= max(len(members) - MOST_NEW_PRODUCTS * (s in constraints), 2):

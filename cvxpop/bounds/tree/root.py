@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxpop.bounds.standing import Standing
 from cvxpop.bounds.tree.formulation import Formulation
-from cvxpop.bounds.tree.nodes import ROOT_ROUNDS, Node, NodeSolver, first_node
+from cvxpop.bounds.tree.nodes import Node, NodeSolver, first_node
 from cvxpop.deadline import Deadline
 from cvxpop.model.tape import forward, mask
 
@@ -33,7 +33,7 @@ class Root:
         cutoff = standing.target if self._rounds else standing.cutoff
         solver = NodeSolver(self.form, cutoff, self._deadline, for_root=True)
         node = solver.tighten(before, self._columns(), ROUND_WORK) if self._rounds else before
-        self.node = node = node and solver.solve(node, ROOT_ROUNDS)
+        self.node = node = node and solver.solve(node)
         self.work, standing.nodes = self.work + solver.work, standing.nodes + (not self._rounds)
         standing.raise_bound(node.bound if node else cutoff, PROOF)
         if node is not None and node.x is not None and standing.is_open and self._rounds < 2:

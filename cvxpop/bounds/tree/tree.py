@@ -25,6 +25,7 @@ from cvxpop.model.model import Box
 SUBTREE_WORK = 0.06  # seconds: enough to repay sending it to a worker
 MOST_SUBTREES = 16  # in a round
 NODES_PER_SUBTREE = 8, 64  # with fewer it may run dry, and more it would not reach
+COLUMNS_PER_THREAD = 200  # in a smaller linear program, more threads only queue for the GIL
 MOST_BYTES = 2**28  # in the open nodes; beyond it the search goes depth first, and adds no more
 # Up to so many bits of points, enumeration gets so much time for each second of the subtrees. It
 # is sure to end soon on the fewest, and on the most only if the constraints prune well.
@@ -38,14 +39,16 @@ class Tree:
     def __init__(
         self, subject: Subject, standing: Standing, deadline: Deadline, workers: Workers
     ) -> None:
-        self._standing, self._deadline, self._workers = standing, deadline, workers
+        self._standing, self._deadline = standing, deadline
         self._root = Root(formulate(subject), standing, deadline)
+        useful = 2 + self._root.form.tape.size // COLUMNS_PER_THREAD
+        self._workers = workers._replace(threads=min(workers.threads, useful))
         self._open: list[Node] = []
         self._leaves = np.inf  # the least bound of the nodes that cannot be split
         self._pseudocosts = np.zeros((3, self._root.form.tape.size))
         self._start_work = max(SUBTREE_WORK / 2, START_WORK * subject.model.tape.coef.size)
         self._next_start, self._between_starts = 0.0, self._start_work
-        self._subtree_work, self._begun = 0.0, False
+        self._subtree_work, self._rounds, self._begun = 0.0, 0, False
         self._enumeration: Enumeration | None = None
 
     @property
@@ -77,12 +80,7 @@ class Tree:
             if not self._root.is_done:
                 self._root.advance()
             elif not self._begun:
-                self._begun = True
-                self._take([self._root.node] if self._root.node else [])
-                self._report()
-                self._bits = bits_to_enumerate(self._root.form)
-                if standing.is_open and self._bits <= ENUMERATION_SHARES[-1][0]:
-                    self._enumeration = Enumeration(self._root.form)
+                self._begin()
             elif self._is_enumerations_turn():
                 self._enumerate()
             elif self.can_grow:
@@ -90,11 +88,20 @@ class Tree:
             else:
                 break
 
+    def _begin(self) -> None:
+        self._begun, bits = True, bits_to_enumerate(self._root.form)
+        self._take([self._root.node] if self._root.node else [])
+        self._report()
+        self._share = max(
+            (share for most, share in ENUMERATION_SHARES if bits <= most), default=0.0
+        )
+        if self._share and self._standing.is_open:
+            self._enumeration = Enumeration(self._root.form)
+
     def _is_enumerations_turn(self) -> bool:
         if (enumeration := self._enumeration) is None or enumeration.is_done:
             return False
-        share = max(share for bits, share in ENUMERATION_SHARES if self._bits <= bits)
-        return enumeration.work <= share * (self._subtree_work + SUBTREE_WORK)
+        return enumeration.work <= self._share * (self._subtree_work + SUBTREE_WORK)
 
     def _enumerate(self) -> None:
         enumeration, standing = self._enumeration, self._standing
@@ -110,7 +117,8 @@ class Tree:
         standing, (fewest, most) = self._standing, NODES_PER_SUBTREE
         self._open = [node for node in self._open if node.bound < standing.target]
         is_full = sum(node.bytes for node in self._open) > MOST_BYTES
-        depth_first = is_full or standing.x is None and standing.nodes % 4 == 1
+        depth_first = is_full or standing.x is None and self._rounds % 2 == 0  # to find a point
+        self._rounds += 1
         self._open.sort(key=lambda node: priority(node, depth_first))
         count = int(np.clip(min(len(self._open) / fewest, work / SUBTREE_WORK), 1, MOST_SUBTREES))
         dealt, self._open = self._open[: count * most], self._open[count * most :]
