@@ -117,7 +117,7 @@ def evaluator(node: Any) -> Callable[[dict[int, Any]], Any]:
     )
 
     def value_of(values: dict[int, Any]) -> Any:
-        args = [values[key] for key in keys]
+        args = list(map(values.__getitem__, keys))
         value = numeric(list(map(dense, args)) if densify else args)
         value = value if type(value) is np.ndarray else np.asarray(dense(value))
         return value if value.shape == shape else value.reshape(shape)

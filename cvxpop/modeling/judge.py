@@ -30,7 +30,8 @@ class Judge:
     def __init__(self, source: Source) -> None:
         self._source = source
         nodes = [node for node in source.graph.nodes if not isinstance(node, cp.Variable)]
-        self._steps = [(node, evaluator(node)) for node in nodes]
+        self._constants = {id(node): node.value for node in nodes if _is_plain_constant(node)}
+        self._steps = [(node, evaluator(node)) for node in nodes if id(node) not in self._constants]
         self._constraints = [constraint for constraint in source.constraints if constraint.size]
         self._bounded = [v for v in source.variables if attribute_bounds(v) or _definiteness(v)]
 
@@ -77,7 +78,7 @@ class Judge:
         return found
 
     def _named(self, point: list[Any]) -> dict[int, Any]:
-        return dict(zip(map(id, self._source.variables), point))
+        return self._constants | dict(zip(map(id, self._source.variables), point))
 
     def _terms(self, values: dict[int, Any]) -> dict[int, Any]:
         """The value that each node would have if nothing cancelled in its sums."""
@@ -101,6 +102,10 @@ class Judge:
             errors.append(_violation(constraint, [dense(values[id(a)]) for a in constraint.args]))
         objective = float(dense(values[id(self._source.objective)]).real.item())
         return objective, float(max(errors)) if abs(sum(errors) + objective) < np.inf else np.inf
+
+
+def _is_plain_constant(node: Any) -> bool:
+    return type(node) is cp.Constant and node.size > 0
 
 
 def _excess(constraint: Any, args: list[Any]) -> Any:

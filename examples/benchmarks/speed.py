@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import casadi
@@ -55,16 +56,50 @@ def minlplib(folder: Path) -> Row:
     )
 
 
-def re_solve() -> Row:
+def _first_experiment(new_values: bool) -> tuple[float, str, float, str]:
     rng, q, times = np.random.default_rng(0), cp.Parameter(3), []
-    (ours, _), (theirs, x) = models.first_experiment(q), models.first_experiment(q)
-    x.value = models.first_minimizer(models.draw_q(rng))
-    for draws in np.split(np.array([models.draw_q(rng) for _ in range(500)]), 20):  # in turns
-        columns = [[one_start(ours) for q.value in draws]]
-        columns += [[uno(theirs, preset=name) for q.value in draws] for name in UNO_METHODS]
+    solvers = [one_start, *(partial(uno, preset=name) for name in UNO_METHODS)]
+    problems = [models.first_experiment(q) for _ in solvers]
+    for _, x in problems:
+        x.value = models.first_minimizer(models.draw_q(np.random.default_rng(1)))
+    for _ in range(20):  # in turns, so that a noisy machine slows all alike
+        draws, columns = [(models.draw_q(rng), rng.standard_normal(3)) for _ in range(25)], []
+        for solve, (problem, x) in zip(solvers, problems):
+            columns.append([])
+            for q.value, values in draws:
+                if new_values:
+                    x.value = values
+                columns[-1].append(solve(problem))
         times += zip(*columns)
     mine, *peer = np.median(times, axis=0)
-    return "experiment 1, re-solved", mine, "nlp=True", peer[0], _uno_note(mine, peer)
+    return mine, "nlp=True", peer[0], _uno_note(mine, peer)
+
+
+def re_solve() -> Row:
+    return "experiment 1, from the last solution", *_first_experiment(new_values=False)
+
+
+def re_start() -> Row:
+    return "experiment 1, from new random values", *_first_experiment(new_values=True)
+
+
+def control_loop() -> Row:
+    """A nonlinear oscillator over 20 steps, from an initial state that is a Parameter."""
+    rng, state, times = np.random.default_rng(0), cp.Parameter(2), []
+
+    def build() -> cp.Problem:
+        X, u = cp.Variable((21, 2)), cp.Variable(20, bounds=[-1, 1])
+        place, speed = X[:-1, 0], X[:-1, 1]
+        force = cp.multiply(u, 1 + place) - cp.multiply(place, place**2)
+        rules = [X[0] == state, X[1:, 0] == place + speed / 10, X[1:, 1] == speed + force / 10]
+        return cp.Problem(cp.Minimize(cp.sum_squares(X) + cp.sum_squares(u)), rules)
+
+    ours, *theirs = (build() for _ in range(3))
+    for state.value in rng.normal([1.0, 0.5], 0.05, (100, 2)):
+        mine = one_start(ours)
+        times.append((mine, *(uno(p, preset=name) for p, name in zip(theirs, UNO_METHODS))))
+    mine, *peer = np.median(times, axis=0)
+    return "a control loop", mine, "nlp=True", peer[0], _uno_note(mine, peer)
 
 
 def new_problem() -> Row:
@@ -188,14 +223,15 @@ def loop_model() -> Row:
 
 
 def main() -> None:
-    cases = [two_threads, re_solve, new_problem, long_series, projection, loop_model, factorization]
+    cases = [two_threads, re_solve, re_start, control_loop, new_problem, long_series]
+    cases += [projection, loop_model, factorization]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?", help="instances, for the library's row")
     parser.add_argument("--only", nargs="+", choices=[case.__name__ for case in cases])
     args = parser.parse_args()
     chosen: list[Callable[[], Row]] = [c for c in cases if not args.only or c.__name__ in args.only]
     chosen += [lambda: minlplib(args.folder)] if args.folder else []
-    warnings.filterwarnings("ignore", message=".*subexpressions")
+    warnings.filterwarnings("ignore", message=".*(subexpressions|may be inaccurate)")
     one_start(models.first_experiment(np.ones(3))[0])  # compiles
     print("| work | cvxpop | peer | its time | ratio | note |\n|---|---|---|---|---|---|")
     for case in chosen:
