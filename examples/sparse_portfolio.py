@@ -16,14 +16,9 @@ def covariance(stocks: int) -> np.ndarray:
 
 
 def main(stocks: int = 100, most_held: int = 8) -> np.ndarray:
-    weight = cp.Variable(stocks, nonneg=True)
     held = cp.Variable(stocks, boolean=True)
-    rules = [
-        cp.sum(weight) == 1,
-        weight <= held,
-        weight >= LEAST_WEIGHT * held,
-        cp.sum(held) <= most_held,
-    ]
+    weight = cp.multiply(held, cp.Variable(stocks, bounds=[LEAST_WEIGHT, 1]))
+    rules = [cp.sum(weight) == 1, cp.sum(held) <= most_held]
     problem = cp.Problem(cp.Minimize(cp.quad_form(weight, covariance(stocks))), rules)
     # To search for a minute instead, add best_of=math.inf and time_limit=60.
     problem.solve(method="admm4pop")

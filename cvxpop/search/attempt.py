@@ -52,8 +52,14 @@ def carry_out(job: Job, workspace: Workspace, recorder: Recorder, plan: Plan) ->
         held = plan.sides[point.x[plan.sides] == nlp.tolerances.lower[plan.sides]]
         tolerances = nlp.tolerances.holding(np.append(held, nlp.flat.model.integer), point.x)
         point = polisher.polish(polisher.polish_within(point, initial.path, tolerances), WARM_PATH)
+    point = _settled(nlp, polisher, point)
+    if job.history and not recorder.history:  # a search over integers alone has no iterations
+        objective = job.readout.shown(point.objective)
+        recorder.history.append(
+            Iteration("polish", 1, objective, point.violation, point.error, np.nan)
+        )
     return Outcome(
-        point=_settled(nlp, polisher, point),
+        point=point,
         converged=False,
         iterations=0,
         primal_residual=0.0,

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxpop.convex.highs import Solution
-from cvxpop.deadline import INTERRUPT
+from cvxpop.deadline import INTERRUPT, Interval
 from cvxpop.jit import Floats, Ints
 from cvxpop.local_search.annealing import anneal
 from cvxpop.local_search.cooling import Cooling
@@ -32,6 +32,7 @@ LEAST_PROGRAM_WORK = 1e8  # less hardly gets past the root
 MOST_PROGRAM_WORK = 1e9  # more is better spent on another neighbourhood
 PULL_POWER = 3  # a rounding mostly goes by the cost, and now and then by its start
 RELAXED_SHARE = 0.6  # of the neighbourhoods: they reach further, and the exact ones never mislead
+OVERRUN = 1.5  # of a program's work, by the clock, since HiGHS calls back at uneven intervals
 SHARE_OF_TIME = 0.4  # of what is left, for one search, whose work is only an estimate
 
 
@@ -66,7 +67,8 @@ class DiscreteSearch:
             if not integer.size or not nlp.feas_tol < point.violation < np.inf:
                 return
             pull = self._rng.random() ** PULL_POWER
-            found = self._subproblems(work, by_dive).round(point.x, pull)
+            subproblems = Subproblems(nlp, self._rng, work, self._recorder.deadline, by_dive)
+            found = subproblems.round(point.x, pull)
             yield (point := nlp.better(point, self._polished(found, point)))
             if found.complete:
                 return
@@ -91,7 +93,9 @@ class DiscreteSearch:
             found = self._dive(point, np.setdiff1d(model.integer, freed), LOW_PATH)
             return self._polisher.polish(found, LOW_PATH), None
         work = min(max(work, LEAST_PROGRAM_WORK), MOST_PROGRAM_WORK)
-        subproblems = self._subproblems(work, by_dive=move is Move.LINEAR_DIVE)
+        deadline = self._recorder.deadline
+        deadline = Interval(deadline, OVERRUN * work / 1e9) if plan.timed else deadline
+        subproblems = Subproblems(self._nlp, self._rng, work, deadline, move is Move.LINEAR_DIVE)
         relax = self._rng.random() < RELAXED_SHARE
         solution = subproblems.improve(point.x, freed, relax)
         found = self._polished(solution, point)
@@ -134,9 +138,6 @@ class DiscreteSearch:
         if np.array_equal(x, self._nlp.variables(point)) and point.error <= STATIONARY:
             return point
         return self._polisher.polish(self._nlp.measure(x, point.duals), LOW_PATH)
-
-    def _subproblems(self, work: float, by_dive: bool) -> Subproblems:
-        return Subproblems(self._nlp, self._rng, work, self._recorder.deadline, by_dive)
 
     def _polished(self, solution: Solution, point: Point) -> Point:
         self._recorder.work += solution.work

@@ -25,7 +25,7 @@ from cvxpop.search.job import Job, Workspace
 from cvxpop.search.kinks import Restate, other_sides
 from cvxpop.search.plan import FORGETFUL, Move
 from cvxpop.search.planner import Planner
-from cvxpop.search.starts import FIRST_ROUND, near
+from cvxpop.search.starts import FIRST_ROUND, InitialPoint, near
 from cvxpop.search.stopping import MOST_STARTS, StoppingRule
 from cvxpop.search.workers import THREADED_WORK, Workers, usable_cores
 
@@ -56,7 +56,7 @@ class Multistart:
         self._incumbent_start, self._incumbent_was_cut = 0, False
         self.starts: list[Start] = []
         self.count = self.iterations = 0
-        self.admm_seconds = self.polish_seconds = self._work = 0.0
+        self.admm_seconds = self.polish_seconds = self._work = self._seconds_to_leave = 0.0
 
     @property
     def is_feasible(self) -> bool:
@@ -83,19 +83,18 @@ class Multistart:
     ) -> None:
         """Run `count` starts, or as many as pay. Call `refute` if the first are all infeasible.
 
-        With a count of infinity, run until the deadline is `seconds_to_leave` away.
+        Unless the count is an integer, stop when the deadline is `seconds_to_leave` away.
         """
-        self._wanted, timed = count, count == math.inf
-        planner = Planner(self.job, self._restate, timed)
-        self._first(planner)
+        self._wanted = count
+        if count in (None, math.inf) and seconds_to_leave < math.inf:
+            self._seconds_to_leave = seconds_to_leave
+        planner = Planner(self.job, self._restate, timed=count == math.inf)
+        ticket = planner.plan()
+        self._first(ticket.plan.initial)
         try:
-            threads = how_many_fit(self.job.stages.start_bytes(), self._threads)
-            workers = Workers(self.job, self._workspace, self.deadline, threads, executor)
-            with closing(workers):
-                if timed:
-                    self._until_deadline(planner, workers, refute, seconds_to_leave)
-                while not timed and not self._is_over():
-                    self._next(planner, workers, self._lead(), refute)
+            if not self._is_over():
+                planner.learn(ticket, self.incumbent)
+                self._others(planner, executor, refute)
             if self.count < FIRST_ROUND and not self.is_feasible:
                 refute()
             self._descend_further()
@@ -109,16 +108,25 @@ class Multistart:
         if self.incumbent is outcome:
             self._descend_further()
 
-    def _first(self, planner: Planner) -> None:
+    def _first(self, initial: InitialPoint) -> None:
         job, recorder = self.job, self.job.recorder(self.deadline, self._listeners)
-        ticket = planner.plan()
-        arguments = job, self._workspace, recorder, ticket.plan.initial
         if job.stages.admm.layout.slots.source.size >= THREADED_SLOTS and self._threads > 1:
             with ThreadPoolExecutor(self._threads) as pool:
-                self._take(attempt(*arguments, Helpers(pool, self._threads)))
+                helpers = Helpers(pool, self._threads)
+                self._take(attempt(job, self._workspace, recorder, initial, helpers))
         else:
-            self._take(attempt(*arguments))
-        planner.learn(ticket, self.incumbent)
+            self._take(attempt(job, self._workspace, recorder, initial))
+
+    def _others(
+        self, planner: Planner, executor: Executor | None, refute: Callable[[], None]
+    ) -> None:
+        threads = how_many_fit(self.job.stages.start_bytes(), self._threads)
+        workers = Workers(self.job, self._workspace, self.deadline, threads, executor)
+        with closing(workers):
+            if self._wanted == math.inf:
+                self._until_deadline(planner, workers, refute)
+            while not self._is_over():
+                self._next(planner, workers, self._lead(), refute)
 
     def _next(
         self, planner: Planner, workers: Workers, lead: int, refute: Callable[[], None]
@@ -142,26 +150,25 @@ class Multistart:
         return min(max(least, int(LEAD_SHARE * self.count)), MOST_LEAD)
 
     def _until_deadline(
-        self, planner: Planner, workers: Workers, refute: Callable[[], None], seconds: float
+        self, planner: Planner, workers: Workers, refute: Callable[[], None]
     ) -> None:
         """Descend from the incumbents on the way, and leave time to descend from the last."""
         descended, spent, longest = math.inf, 0.0, 0.0
         while not self._is_over():
             point = self.incumbent.point
             is_due = self.is_feasible and point.objective < descended - SAME_MINIMUM * point.scale
-            is_urgent = self.deadline.remaining() <= seconds + 2 * longest
+            is_urgent = self.deadline.remaining() <= self._seconds_to_leave + 2 * longest
             if is_due and (is_urgent or spent <= DESCENT_SHARE * self.deadline.elapsed()):
                 began = time.perf_counter()
                 self._descend_further()
                 descended, took = self.incumbent.point.objective, time.perf_counter() - began
                 spent, longest = spent + took, max(longest, took)
-            if self.deadline.remaining() <= seconds:
-                return
             self._next(planner, workers, workers.appetite(self._work / self.count), refute)
 
     def _is_over(self) -> bool:
         enough = self._rule.is_met() if self._wanted is None else self.count >= self._wanted
-        return enough or self.has_escaped or self.deadline.stopped()
+        is_late = self.deadline.remaining() <= self._seconds_to_leave
+        return enough or self.deadline.stopped() or is_late or self.has_escaped
 
     def _descend_further(self) -> None:
         """Take the incumbent on for as long as a kink or a flat stretch leads further down."""

@@ -10,6 +10,7 @@ from cvxpop.jit import Floats, Ints
 from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box
 from cvxpop.nlp.nlp import Nlp
+from cvxpop.nlp.optimality import Point
 from cvxpop.search.blocks import blocks
 from cvxpop.search.kinks import Restate
 from cvxpop.search.starts import Sampler
@@ -19,6 +20,7 @@ MOST_PARTNERS = 4  # tried for a swap, since blocks of like size are the most li
 SWITCH_TRIES = 20  # each is far cheaper than a polish that is bound to fail or to repeat itself
 ONE_SIDED = 0.2  # the share of the switches that only lower an integer, and that only raise one
 ANOTHER_SWITCH = 0.3  # the chance of one more, since the best may be two exchanges away
+MOST_RIVALS = 16  # for a switched integer; few, since a big-M row's multiplier is a rough guide
 FAR_REDRAW = 0.5  # in place of a switch, if all those nearby have been tried
 REMEMBERED = 10_000  # choices of integers, which bounds the memory
 
@@ -70,12 +72,15 @@ class Perturbations:
             x = min(placed, key=self._crowding) if len(placed) > 1 else placed[0]
         return x
 
-    def switch(self, x: Floats) -> Floats:
+    def switch(self, point: Point) -> Floats:
         """Lower an integer by 1, raise another, or do both, once or a few times.
 
         Of a few such changes it is the first that is new, and that propagation cannot refute.
         """
         integer, (lower, upper), rng = self._model.integer, self._model.box, self._rng
+        x, y = self._nlp.variables(point), self._model.node_duals(point.duals)
+        y[integer] = 0.0
+        slope = self._model.gradient(point.x, y)
         if len(self._tried) > REMEMBERED:
             self._tried.clear()
         self._tried.add(_digest(x[integer]))
@@ -85,15 +90,21 @@ class Perturbations:
                 falling = integer[moved[integer] > lower[integer]]
                 rising, kind = integer[moved[integer] < upper[integer]], rng.random()
                 if falling.size and kind < 1 - ONE_SIDED:
-                    moved[falling[int(rng.random() * falling.size)]] -= 1
+                    moved[self._promising(falling, -slope)] -= 1
                 if rising.size and kind > ONE_SIDED:
-                    moved[rising[int(rng.random() * rising.size)]] += 1
+                    moved[self._promising(rising, slope)] += 1
             if (choice := _digest(moved[integer])) not in self._tried:
                 self._tried.add(choice)
                 held = self._nlp.tolerances.holding(integer, moved)
                 if propagate(self._model.tape, Box(held.lower, held.upper)) is not None:
                     return moved
         return self.redraw(x, FAR_REDRAW)
+
+    def _promising(self, integers: Ints, change: Floats) -> int:
+        """Of a few at random, the one whose step lowers the Lagrangian most, to first order."""
+        count = int(MOST_RIVALS ** self._rng.random() + 0.5)
+        rivals = integers[(self._rng.random(count) * integers.size).astype(int)]
+        return rivals[np.argmin(change[rivals])]
 
     def _alike(self) -> Ints:
         """The blocks of one size. Larger ones are more likely to be objects."""

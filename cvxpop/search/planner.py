@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.jit import Floats
+from cvxpop.nlp.optimality import Point
 from cvxpop.polish.paths import LOW_PATH, NEAR_PATH, SOFT_PATH
 from cvxpop.search.attempt import Outcome
 from cvxpop.search.job import Job
@@ -38,9 +38,7 @@ STRENGTHS = {
 }
 FRESH_WORK = 1e9  # a large problem cannot afford a whole first round of fresh starts
 FRESH_WORK_WITH_INTEGERS = 1e8  # where the moves gain far more than fresh starts
-PROGRAM_WORK = (
-    3e7  # even a tiny one takes so much, so HiGHS waits until the others have had as much
-)
+PROGRAM_WORK = 3e7  # of even a tiny mixed-integer program
 JITTER = 0.5  # the deviation of a strength's logarithm
 MEMBER_REWARD = 0.2  # for a better member of the pool, where a better incumbent earns 1
 WORK_OCTAVES = -4.0, -1.0  # a search's work, in all the work so far: long ones must be earned
@@ -87,16 +85,18 @@ class Planner:
             schedule.accounts = [
                 self._fresh
                 if move is Move.FRESH
-                else Account(move, strength, PROGRAM_WORK * (move in ON_HIGHS))
+                else Account(move, strength, self._head_start(move))
                 for move, strength in STRENGTHS.items()
                 if self._applies(move)
             ]
+            if self._nlp.flat.model.integer.size:
+                self._fresh.progress = schedule.expected_work(1)
         account, charge = schedule.choose()
         if account is self._fresh:
             return Ticket(self._fresh_plan(), account, charge)
         parent = self._pool.choose(self._rng)
         strength = min(account.strength * self._rng.lognormal(sigma=JITTER), 1.0)
-        plan = self._move_plan(account.move, self._nlp.variables(parent.point), strength)
+        plan = self._move_plan(account.move, parent.point, strength)
         return Ticket(plan, account, charge, parent)
 
     def learn(self, ticket: Ticket, outcome: Outcome) -> None:
@@ -111,6 +111,12 @@ class Planner:
         reward = 1.0 if self._pool.members[0] is new else MEMBER_REWARD * (parent is not None)
         work = 1e9 * outcome.seconds if self._timed else outcome.work
         self._schedule.settle(ticket.account, ticket.charge, work, reward * is_new)
+
+    def _head_start(self, move: Move) -> float:
+        """A move that is known to be dear waits until the others have had as much work."""
+        if move is Move.DIVE:
+            return self._schedule.expected_work(1)
+        return PROGRAM_WORK if move in ON_HIGHS else 0.0
 
     def _applies(self, move: Move) -> bool:
         flat, polish = self._nlp.flat, self._stages.polish is not None
@@ -137,8 +143,8 @@ class Planner:
         self._fresh_starts += 1
         return Plan(Move.FRESH, self._sampler.initial_point(self._fresh_starts - 1))
 
-    def _move_plan(self, move: Move, x: Floats, strength: float) -> Plan:
-        rng, perturb = self._rng, self._perturbations
+    def _move_plan(self, move: Move, point: Point, strength: float) -> Plan:
+        rng, perturb, x = self._rng, self._perturbations, self._nlp.variables(point)
         seed = int(rng.random() * 2**53)
         match move:
             case Move.REDRAW:
@@ -150,7 +156,7 @@ class Planner:
             case Move.RELOCATE:
                 moved = perturb.relocate(x, strength)
             case _:
-                x = perturb.switch(x) if move is Move.SWITCH else x
+                x = perturb.switch(point) if move is Move.SWITCH else x
                 work = self._schedule.work * 2 ** rng.uniform(*WORK_OCTAVES)
                 initial = InitialPoint(x, LOCAL_RHO, LOW_PATH, seed=seed)
                 return Plan(move, initial, strength, work, self._timed)

@@ -13,6 +13,7 @@ from cvxpop.local_search import flips
 from cvxpop.local_search.linear_dive import dive_linear
 from cvxpop.local_search.neighbourhoods import Subproblems
 from cvxpop.model.model import Box
+from cvxpop.search import discrete
 from tests.helpers import close, report, solve, stages_of
 
 
@@ -72,7 +73,8 @@ def test_booleans_that_switch_weights(link):
     rules = [cp.sum(position) == 1, cp.sum(held) <= 3, *links.get(link, [])]
     supports = map(list, itertools.combinations(range(14), 3))
     best = min(1 / np.linalg.inv(cov[s][:, s]).sum() for s in supports)
-    assert solve(cp.Minimize(cp.quad_form(position, cov)), rules).value / best == close(1)
+    variance = cp.sum(cp.multiply(position, cov @ position))  # which no convex solver takes
+    assert solve(cp.Minimize(variance), rules).value / best == close(1)
 
 
 def planted_partition(rows=60, columns=300):
@@ -125,6 +127,14 @@ def test_the_users_own_highs_solves_are_left_alone():
     test_rounding_finds_an_exact_cover()
     k = cp.Variable(integer=True)
     assert cp.Problem(cp.Minimize(k), [k >= 1.5]).solve(solver=cp.HIGHS) == 2
+
+
+def test_a_best_start_that_only_annealed_has_a_history(monkeypatch):
+    monkeypatch.setattr(discrete, "FIRST_WORK", 0)
+    Q, x = np.random.default_rng(0).normal(size=(200, 200)), cp.Variable(200, boolean=True)
+    problem = solve(cp.Maximize(x @ (Q + Q.T) @ x), best_of=12, history=True)
+    assert max(report(problem).objectives[:8]) < problem.value
+    assert report(problem).history[-1].objective == close(problem.value)
 
 
 def test_ctrl_c_in_the_first_annealing_keeps_the_point_so_far(monkeypatch):

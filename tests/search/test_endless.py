@@ -9,6 +9,7 @@ import cvxpy as cp
 import pytest
 
 from cvxpop.search import multistart, workers
+from cvxpop.search.stopping import StoppingRule
 from tests.helpers import close, report, rugged, solve
 
 
@@ -63,6 +64,12 @@ def test_every_worker_takes_part(on_executor, monkeypatch):
 def test_a_bound_gets_its_share_of_the_time():
     rugged(8)[0].solve(method="admm4pop", bound=True)  # compiles
     assert report(endless(2.0, bound="mccormick")[0]).bound > -math.inf
+
+
+def test_the_default_search_leaves_a_bound_its_share_too(monkeypatch):
+    monkeypatch.setattr(StoppingRule, "is_met", lambda _: False)
+    problem = solve(rugged(8)[0].objective, bound="mccormick", time_limit=2)
+    assert report(problem).bound > -math.inf
 
 
 def test_a_limit_that_cuts_the_first_start_short_is_still_a_limit():

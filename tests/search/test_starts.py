@@ -13,11 +13,17 @@ def test_a_rugged_problem_reaches_its_global_minimum(seed):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_a_rugged_problem_gets_more_starts_than_an_easy_one(seed):
-    x = cp.Variable(2)
-    easy, hard = solve(cp.Maximize(x[0] * x[1]), [cp.sum(x) == 2], seed=seed), packing(10)[0]
-    assert hard.solve(method="admm4pop", seed=seed) == close(0.148204)  # the known optimum
-    assert len(report(easy).starts) < len(report(hard).starts)
+def test_a_packing_reaches_its_known_optimum(seed):
+    assert packing(10)[0].solve(method="admm4pop", seed=seed) == close(0.148204)
+
+
+def test_a_rugged_problem_gets_more_starts_than_an_easy_one():
+    x, centers, side = cp.Variable(2), cp.Variable((6, 2)), cp.Variable()
+    radii, (i, j) = np.arange(5.0, 11.0), np.triu_indices(6, 1)
+    apart = cp.sum((centers[i] - centers[j]) ** 2, axis=1) >= (radii[i] + radii[j]) ** 2
+    hard = solve(cp.Minimize(side), [apart, cp.abs(centers) + radii[:, None] <= side])
+    easy = solve(cp.Maximize(x[0] * x[1]), [cp.sum(x) == 2])
+    assert len(report(easy).starts) <= 20 < len(report(hard).starts)
 
 
 def test_best_of_is_the_number_of_starts_and_the_best_wins_under_maximize():
