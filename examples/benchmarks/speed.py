@@ -26,6 +26,7 @@ from examples.paper import models
 
 Row = tuple[str, float, str, float, str]  # the work, cvxpop's time, the peer, its time, a note
 UNO_METHODS = "filtersqp", "ipopt"  # its presets; cvxpy's default is the first
+STRAY_SECONDS = 0.05  # for the odd small solve that does not converge; no median is near it
 PEER_SECONDS = 120.0  # a peer that has not finished by then is given this time
 
 
@@ -58,7 +59,10 @@ def minlplib(folder: Path) -> Row:
 
 def _first_experiment(new_values: bool) -> tuple[float, str, float, str]:
     rng, q, times = np.random.default_rng(0), cp.Parameter(3), []
-    solvers = [one_start, *(partial(uno, preset=name) for name in UNO_METHODS)]
+    solvers = [
+        one_start,
+        *(partial(uno, preset=name, time_limit=STRAY_SECONDS) for name in UNO_METHODS),
+    ]
     problems = [models.first_experiment(q) for _ in solvers]
     for _, x in problems:
         x.value = models.first_minimizer(models.draw_q(np.random.default_rng(1)))
@@ -95,6 +99,9 @@ def control_loop() -> Row:
         return cp.Problem(cp.Minimize(cp.sum_squares(X) + cp.sum_squares(u)), rules)
 
     ours, *theirs = (build() for _ in range(3))
+    state.value = np.array([1.0, 0.5])
+    for problem in (ours, *theirs):  # all begin at a solution
+        one_start(problem)
     for state.value in rng.normal([1.0, 0.5], 0.05, (100, 2)):
         mine = one_start(ours)
         times.append((mine, *(uno(p, preset=name) for p, name in zip(theirs, UNO_METHODS))))
