@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from cvxpop import compiled, instance, memory, progress, set_up
 from cvxpop.admm import setup
 from cvxpop.deadline import Deadline
+from cvxpop.linalg import ldl
 from cvxpop.readout import Readout
 from cvxpop.recorder import Recorder
 from tests.helpers import close, hyperbola, report, solve
@@ -79,6 +80,14 @@ def test_a_model_beyond_the_free_memory_is_refused(monkeypatch):
         problem.solve(method="admm4pop")
     assert problem.status is None and np.all(U.value == 1)
     assert memory.how_many_fit(4e8, 16) == 2
+
+
+def test_a_factor_beyond_the_free_memory_is_not_made(monkeypatch):
+    monkeypatch.setattr(ldl, "fits", lambda needed: False)
+    problem, best = hyperbola()
+    assert problem.solve(method="admm4pop", best_of=1) == close(best, 1e-5)
+    stages = compiled.compiled_for(problem)._instance.stages
+    assert stages.admm.kkt is None and stages.polish.choice.sweeps is not None
 
 
 def test_the_free_memory_is_known():

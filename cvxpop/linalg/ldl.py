@@ -18,7 +18,7 @@ from cvxpop.linalg import simplicial, supernodal
 from cvxpop.linalg.simplicial import Columns
 from cvxpop.linalg.supernodal import Panels
 from cvxpop.linalg.symbolic import eliminate, inverse
-from cvxpop.memory import require_memory
+from cvxpop.memory import fits
 from cvxpop.model.tape import mask, pointers
 
 # Up to here qdldl finds the order, so nothing is compiled for it. It takes 0.3 s if all fills in.
@@ -27,7 +27,6 @@ LEAST_SUPERNODAL_FLOPS = 3e7  # a cheaper factor does not repay compiling the lo
 LEAST_SUPERNODAL_HEIGHT = 30  # flops for each entry; shorter columns make too small products
 MOST_ENTRIES = 3e8  # 2.4 GB for each thread; a larger factor takes minutes in any case
 FACTOR_BYTES = {False: 70, True: 10}  # for each entry, by whether the factor is supernodal
-ENTRY_BYTES = 100  # for each entry of the matrix, while its place is found
 LONG_WORK = 5e7  # nanoseconds; a step may take several factorizations, on a busy machine
 KEPT_ANALYSES = 4  # those of ADMM and the polish, with and without a coefficient that may be zero
 MOST_TEST_FLOPS = 2e8  # a fifth of a second of qdldl, for a test of definiteness
@@ -48,10 +47,12 @@ class Cost(NamedTuple):
     def is_supernodal(self) -> bool:
         return self.flops > max(LEAST_SUPERNODAL_FLOPS, LEAST_SUPERNODAL_HEIGHT * self.entries)
 
+    def fits_in_memory(self) -> bool:
+        needed = FACTOR_BYTES[self.is_supernodal] * self.entries
+        return self.entries <= MOST_ENTRIES and fits(needed)
+
     def work(self) -> float:
-        """In nanoseconds, fitted to timings. It is infinite if the factor is too large to store."""
-        if self.entries > MOST_ENTRIES:
-            return np.inf
+        """In nanoseconds, fitted to timings."""
         return 4 * self.entries + (0.05 if self.is_supernodal else 0.3) * self.flops
 
 
@@ -109,11 +110,6 @@ class Analysis:
     @cached_property
     def pattern(self) -> tuple[Pattern, Ints]:
         """The pattern, and the number that each of the given entries has in it."""
-        needed = (
-            FACTOR_BYTES[self.cost.is_supernodal] * self.cost.entries
-            + ENTRY_BYTES * self._rows.size
-        )
-        require_memory(needed, "The model's factorization", "Split the model, or use more memory.")
         size, diagonal = self._size, np.arange(self._size)
         low, high = np.minimum(self._rows, self._columns), np.maximum(self._rows, self._columns)
         apart = low < high

@@ -57,7 +57,7 @@ _SLOPE, _TRIAL, _X, _Y = 0, 5, 6, 7  # rows of the work array, whose first five 
 
 
 class Barrier:
-    """Starts from the point x of a flat model, with multipliers y and the first mu and delta."""
+    """Starts from the point x of a flat model, with any multipliers y, on the given path."""
 
     def __init__(
         self,
@@ -66,12 +66,12 @@ class Barrier:
         system: System,
         buffer: Buffers,
         x: Floats,
-        y: Floats | float,
+        y: Floats | None,
         path: Path,
         feas_tol: float,
     ) -> None:
         self._nodes, self._work = np.zeros(x.size, dtype=NODE), np.empty((8, x.size))
-        self._work[_X], self._work[_Y] = x, y
+        self._work[_X], self._work[_Y] = x, 0.0 if y is None else y
         self._state = state = np.zeros((), dtype=STATE)[()]
         state["mu"], state["delta"], state["feas_tol"] = path.mu, path.delta, feas_tol
         state["first_inner"], state["first_output"] = flat.first_inner, flat.first_output

@@ -62,7 +62,7 @@ class Choice:
     def _step_is_within(self, work: float) -> bool:
         if self._least_step_work > work or self._flat.model.tape.coef.size > MOST_TERMS:
             return False
-        return self._work_with(self._cost) <= work
+        return self._work_with(self._cost) <= work and self._cost.fits_in_memory()
 
     def _work_with(self, cost: Cost) -> float:
         return self._least_step_work + 6 * cost.entries + cost.work()

@@ -27,13 +27,15 @@ SOLVED = 0.03  # what is left to gain, over what new multipliers would change
 # The error falls about as the root of the decrement. Measuring it costs tens of products, so that
 # is next done when it may have reached its target, after a fall of the decrement within these.
 ASSESS_FALL = 1e-5, 1e-1
+ASSESS_EVERY = 20  # steps in any case, since rounding can keep the decrement from falling
 ASSESS_WORK = 20  # nanoseconds for each term
+NUDGE = 1e-3  # of the sizes, at a cold start: far above the target, and still the same region
 SECOND_TRY = 10  # times the work of a failure, that the barrier method may then cost
 ROW_PROBES = 4  # only the order of magnitude matters
 
 
 class MatrixFree:
-    """Starts from the point x of a flat model, with multipliers y."""
+    """Starts from the point x of a flat model, and on a warm start from its multipliers y."""
 
     halt = None  # it looks at the deadline after each product
 
@@ -43,7 +45,7 @@ class MatrixFree:
         tolerances: Tolerances,
         choice: Choice,
         x: Floats,
-        y: Floats | float,
+        y: Floats | None,
         deadline: Deadline,
     ) -> None:
         assert choice.sweeps is not None
@@ -52,9 +54,12 @@ class MatrixFree:
         self.running, self._newton_steps, self._idle, self._assess_work = True, 0, 0, 0.0
         box = Box(tolerances.lower[:first], tolerances.upper[:first])
         self._function = function = Lagrangian(choice.sweeps, tolerances, nlp.flat.first_output)
-        function.y = np.broadcast_to(y, x.shape)[function.outputs].copy()
-        nodes = function.evaluate(box.clip(x[:first])).x
-        self._size = np.maximum(tolerances.balanced, abs(nodes[:first]))
+        function.y = function.y if y is None else y[function.outputs]
+        self._size = np.maximum(tolerances.balanced, abs(x[:first]))
+        start = box.clip(x[:first])
+        nodes = function.evaluate(_nudged(start, box, self._size) if y is None else start).x
+        if not np.isfinite(nodes).all():  # the nudge has left a function's domain
+            nodes = function.evaluate(start).x
         self._row_size = self._first_penalties(nodes)
         self._most_sigma = MOST_RISE * function.sigma
         function.move_to(function.priced(nodes))
@@ -111,12 +116,12 @@ class MatrixFree:
         decrement, change = self._newton.decrement(), float(shift @ (shift / function.sigma))
         last = self._newton_steps >= MOST_STEPS or self._idle >= MOST_IDLE_STEPS
         last = last or self._choice.barrier_is_within(self._work)
-        if decrement + change <= self._assess_below or last:
+        is_due = decrement + change <= self._assess_below or self._newton_steps % ASSESS_EVERY == 0
+        if is_due or last:
             error = max(self._assess(), KKT_TARGET)
+            fall = np.clip((KKT_TARGET / error) ** 2, *ASSESS_FALL)
             self.running = not (error <= KKT_TARGET or last)
-            self._assess_below = (decrement + change) * np.clip(
-                (KKT_TARGET / error) ** 2, *ASSESS_FALL
-            )
+            self._assess_below = fall * (decrement + change)
         if shift.any() and (decrement <= SOLVED * change or not moved):
             self._update_multipliers(abs(shift) / (function.sigma * self._row_size))
 
@@ -167,3 +172,11 @@ class MatrixFree:
         if distance <= self._kept_error:
             self._kept, self._kept_error = (x, y), distance
         return distance
+
+
+def _nudged(x: Floats, box: Box, size: Floats) -> Floats:
+    """Off any symmetry, which conjugate gradients would keep all the way to its saddle, and off
+    the bounds, at which a function's slope may be infinite."""
+    reach = NUDGE * np.minimum(size, box.upper - box.lower)
+    moved = x + reach * np.random.default_rng(0).standard_normal(x.size)
+    return np.clip(moved, box.lower + reach, box.upper - reach)

@@ -15,7 +15,7 @@ import numpy as np
 
 from cvxpop.jit import Floats, Mask
 from cvxpop.model.model import Box
-from cvxpop.polish.lagrangian import Lagrangian
+from cvxpop.polish.lagrangian import Lagrangian, Trial
 
 MOST_CG_STEPS = 200  # after which a new Hessian is worth more than a better solve
 FORCING = 0.1  # of the gradient, that a solve may leave
@@ -86,8 +86,7 @@ class NewtonCg:
         for _ in range(MOST_BACKTRACKS):
             trial = function.evaluate(box.clip(x + alpha * step))
             gained = value - trial.value + noise
-            if ARMIJO * alpha * gain < gained < np.inf:
-                function.move_to(trial)
+            if ARMIJO * alpha * gain < gained < np.inf and self._moves_to(trial):
                 if alpha < 1 or gained < POOR_MODEL * gain:
                     self._radius = length * min(max(alpha, 0.25), 0.5) or self._radius
                 elif gained > GOOD_MODEL * gain:
@@ -97,6 +96,15 @@ class NewtonCg:
             if self._stopped():
                 break
         self._radius = math.nan
+        return False
+
+    def _moves_to(self, trial: Trial) -> bool:
+        """A root or an entropy has a value at the edge of its domain, but no slope."""
+        function, before = self._function, self._function.at
+        function.move_to(trial)
+        if np.isfinite(function.gradient).all():
+            return True
+        function.move_to(before)
         return False
 
     def _variables(self) -> Floats:

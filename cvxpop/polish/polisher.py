@@ -65,7 +65,7 @@ class Polisher:
             smooth = Polisher(nlp.without_cones, self._setup, self._buffers, self._recorder)
             return through_smooth_form(nlp, smooth._run, self._recorder, point, path, tolerances)
 
-        y = model.node_duals(point.duals) if path.warm else 0.0
+        y = model.node_duals(point.duals) if path.warm else None
         if choice.sweeps is not None:
             deadline = self._recorder.deadline
             method = MatrixFree(nlp, tolerances, choice, point.x, y, deadline)

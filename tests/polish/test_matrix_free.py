@@ -67,10 +67,13 @@ def test_the_sweeps_agree_with_the_tape_and_with_differences(name):
     assert dw[1:first] == pytest.approx(difference, abs=1e-7 * abs(difference).max())
 
 
-def test_dense_factors_reach_the_error_of_the_svd_without_a_factorization():
+@pytest.mark.parametrize("start", [None, 1.0])
+def test_dense_factors_reach_the_error_of_the_svd_without_a_factorization(start):
     rng = np.random.default_rng(2)
     data = rng.standard_normal((200, 4)) @ rng.standard_normal((4, 150)) + rng.random((200, 150))
     U, V = cp.Variable((200, 4)), cp.Variable((4, 150))
+    if start:  # equal columns stay equal under exact steps
+        U.value, V.value = np.full(U.shape, start), np.full(V.shape, start)
     problem = solve(cp.Minimize(cp.sum_squares(U @ V - data)), best_of=1)
     assert problem.status == "optimal"
     assert problem.value == close(np.sum(np.linalg.svd(data, compute_uv=False)[4:] ** 2))
@@ -104,6 +107,13 @@ def test_bounds_equalities_and_inequalities_in_any_units(only_matrix_free, unit,
     problem = solve(cp.Minimize(weight * cost), constraints, best_of=1)
     assert problem.status == "optimal"
     assert problem.value / weight == close(17.0140173)  # problem 71 of Hock and Schittkowski
+
+
+def test_a_function_whose_slope_is_infinite_at_a_bound(only_matrix_free):
+    energy, p = np.linspace(0, 6, 30), cp.Variable(30, nonneg=True)
+    cost = energy @ p - cp.sum(cp.entr(p)) + (cp.sum(p) - 1) * p[0]  # the last term vanishes
+    problem = solve(cp.Minimize(cost), [cp.sum(p) == 1], best_of=1)
+    assert problem.value == close(-np.log(np.exp(-energy).sum()), 1e-5)
 
 
 def test_it_finds_that_a_problem_is_unbounded(only_matrix_free):
