@@ -36,7 +36,7 @@ class Lagrangian:
         self._lower, self._upper = tolerances.lower[self.outputs], tolerances.upper[self.outputs]
         self.y, self.sigma = np.zeros(self._lower.size), np.ones(self._lower.size)
         self._adjoints, self._dx, self._dw = np.zeros((3, tolerances.cost.size))
-        self.sweeps = 0
+        self.sweeps, self.has_functions = 0, sweeps.has_functions
 
     def evaluate(self, variables: Floats) -> Trial:
         x = np.empty(self._cost.size)

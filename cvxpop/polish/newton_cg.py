@@ -15,7 +15,7 @@ import numpy as np
 
 from cvxpop.jit import Floats, Mask
 from cvxpop.model.model import Box
-from cvxpop.polish.lagrangian import Lagrangian, Trial
+from cvxpop.polish.lagrangian import Lagrangian
 
 MOST_CG_STEPS = 200  # after which a new Hessian is worth more than a better solve
 FORCING = 0.1  # of the gradient, that a solve may leave
@@ -25,6 +25,7 @@ METRIC_PERIOD = 10  # steps; the rows' norms change slowly once the point has fo
 BRAKE = (
     3.0  # times Coleman and Li's curvature; it saves most of the products on nonnegative factors
 )
+REACH = 0.99  # of the way to a bound, if a function may have no derivatives there
 ARMIJO = 1e-4  # the usual value
 MOST_BACKTRACKS = 20  # each to a quarter
 GOOD_MODEL = 0.6  # the share of the predicted gain at which the trust region doubles
@@ -40,7 +41,7 @@ class NewtonCg:
     ) -> None:
         self._function, self._box, self._size, self._stopped = function, box, size, stopped
         self._rng, self._steps, self._radius = np.random.default_rng(0), 0, math.nan
-        self.metric = size**-2.0
+        self.metric, self._stays_inside = size**-2.0, function.has_functions
 
     def decrement(self) -> float:
         """What a projected gradient step would gain, which is zero only at a stationary point."""
@@ -74,6 +75,8 @@ class NewtonCg:
         x, gradient, value = self._variables(), function.gradient, function.at.value
         if not self._radius > 0:
             self._radius = math.sqrt(self.decrement())
+        if self._stays_inside:
+            box = Box(x - REACH * (x - box.lower), x + REACH * (box.upper - x))
         ahead = x - gradient / self.metric
         free = (box.lower < ahead) & (ahead < box.upper)
         room = np.where(gradient > 0, x - box.lower, box.upper - x)
@@ -86,7 +89,8 @@ class NewtonCg:
         for _ in range(MOST_BACKTRACKS):
             trial = function.evaluate(box.clip(x + alpha * step))
             gained = value - trial.value + noise
-            if ARMIJO * alpha * gain < gained < np.inf and self._moves_to(trial):
+            if ARMIJO * alpha * gain < gained < np.inf:
+                function.move_to(trial)
                 if alpha < 1 or gained < POOR_MODEL * gain:
                     self._radius = length * min(max(alpha, 0.25), 0.5) or self._radius
                 elif gained > GOOD_MODEL * gain:
@@ -96,15 +100,6 @@ class NewtonCg:
             if self._stopped():
                 break
         self._radius = math.nan
-        return False
-
-    def _moves_to(self, trial: Trial) -> bool:
-        """A root or an entropy has a value at the edge of its domain, but no slope."""
-        function, before = self._function, self._function.at
-        function.move_to(trial)
-        if np.isfinite(function.gradient).all():
-            return True
-        function.move_to(before)
         return False
 
     def _variables(self) -> Floats:

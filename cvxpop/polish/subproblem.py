@@ -38,6 +38,7 @@ LEAST_DELTA = 1e-15  # second differences on a chain of a thousand links need 1e
 FEW_EQUALITIES = 100  # up to here a soft penalty finds better minima, and its error is soon undone
 CHAIN_POWER = 4  # of the length of a chain, as which its least singular value squared may fall
 LEAST_FIRST_DELTA = 1e-9  # enough for most networks; the others get less by steering
+SOFT_DELTA = 1e-2  # is kept far from feasible, where a stiff one ends at a local infeasibility
 STIFF_DELTA = 1e-5  # a larger one is meant to let the point be infeasible for a while
 CONTRACTION = 0.5  # of the infeasibility, the most that a steered step may aim to leave
 MOST_STALLS = 4  # updates in a row that keep no such promise, after which delta falls all the same
@@ -65,7 +66,7 @@ def begin(tape: Tape, tolerances: Tolerances, nodes: Any, x: Floats, y: Floats, 
     rescale(tape, tolerances.cost, tolerances.unit, nodes, x, state)
     for j in range(state.first_output, x.size - 1):
         _enter(nodes[j], x[j], state.mu)
-    _first_multipliers(nodes, y, state)
+    _first_multipliers(nodes, x, y, state)
 
 
 @inner
@@ -80,13 +81,15 @@ def _enter(node: Any, value: float, mu: float) -> float:
 
 
 @inner
-def _first_multipliers(nodes: Any, y: Floats, state: Any) -> None:
+def _first_multipliers(nodes: Any, x: Floats, y: Floats, state: Any) -> None:
     state.least_correction, state.last_correction = LEAST_CORRECTION, FIRST_CORRECTION
     state.last_infeasibility, state.kept_error = 1.0, np.inf
-    mu, equalities = state.mu * state.unit, 0
+    mu, equalities, is_far = state.mu * state.unit, 0, False
     for j in range(y.size):
         node = nodes[j]
-        equalities += state.first_output <= j < y.size - 1 and not node.is_free
+        if state.first_output <= j < y.size - 1:
+            equalities += not node.is_free
+            is_far |= abs(x[j] - node.v) > node.size
         if node.is_free and node.lower > -np.inf:
             node.z_lower = max(mu / (node.v - node.lower), -y[j])
         if node.is_free and node.upper < np.inf:
@@ -94,7 +97,8 @@ def _first_multipliers(nodes: Any, y: Floats, state: Any) -> None:
         if j >= state.first_output:
             node.y = node.y_ref = node.z_upper - node.z_lower if node.is_free else y[j]
     for_length = state.delta * (FEW_EQUALITIES / max(equalities, FEW_EQUALITIES)) ** CHAIN_POWER
-    state.delta = min(state.delta, max(for_length, LEAST_FIRST_DELTA))
+    if not (is_far and state.delta >= SOFT_DELTA):
+        state.delta = min(state.delta, max(for_length, LEAST_FIRST_DELTA))
 
 
 @inner

@@ -31,6 +31,7 @@ class Sweeps:
         left, right = unsigned(tape.left[kept]), unsigned(tape.right[kept])
         ptr = unsigned(pointers(kept)[tape.ptr])
         self._rest = Tape(ptr, left, right, tape.coef[kept], tape.function[kept])
+        self.has_functions = bool(self._rest.function.any())
         # Each block follows the other terms of all the nodes before it.
         edges = [first, *(block.nodes.start for block in self.blocks), tape.size]
         blocks: list[Block | None] = [*self.blocks, None]
