@@ -146,6 +146,10 @@ def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
 
     stuck = state.since_update >= SUBPROBLEM_STEPS
     solved = error <= SUBPROBLEM_SLACK * state.mu or stuck
+    if (
+        state.kept_error < 1
+    ):  # it has been feasible, so a growing multiplier only shows a degeneracy
+        worth = 0.0
     violation, steered = max(infeasibility, worth), state.delta <= STIFF_DELTA
     nearly_feasible = violation <= FEASIBILITY_SLACK * state.mu
     # What is left of the infeasibility is mostly what the penalty allows.
