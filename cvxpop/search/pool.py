@@ -50,7 +50,9 @@ class Pool:
             return Member(point, (0, point.objective), SAME_MINIMUM * point.scale)
         # The largest violation would not show that a repair has mended all rows but one.
         total = float(np.sum(abs(point.x - nlp.flat.model.box.clip(point.x)) / nlp.sizes))
-        total = total + nlp.flat.model.cone_distance(point.x) if total < np.inf else np.inf
+        if not total < np.inf:
+            return Member(point, (1, np.inf), 0.0)
+        total += nlp.flat.model.cone_distance(point.x)
         return Member(point, (1, total), SAME_INFEASIBILITY * total)
 
     def add(self, new: Member, parent: Member | None) -> bool:

@@ -34,6 +34,16 @@ def test_the_pool_keeps_a_few_different_points_and_always_the_best():
     assert len(kept) == pool.SIZE
 
 
+def test_a_point_that_overflowed_keeps_no_other_out_of_the_pool():
+    x = cp.Variable()
+    nlp = stages_of(cp.Problem(cp.Minimize(x), [x**4 - x**2 == 1])).nlp
+    members = pool.Pool(nlp)
+    with np.errstate(all="ignore"):
+        for value in (1e200, 5.0):
+            assert members.add(members.member(nlp.measure(np.array([1.0, value]))), None)
+    assert members.members[0].point.x[1] == 5
+
+
 def test_work_goes_to_the_move_that_pays_and_some_to_the_others():
     strength = Strength(first=0.5, least=0.1, most=1.0)
     pays, costly, cheap = (Account(move, strength) for move in (Move.SWAP, Move.DIVE, Move.SHAKE))
