@@ -23,7 +23,7 @@ from cvxpop.splitting.splitting import Entries, Splitting
 EQUALITY_WEIGHT = 16.0  # the steps needed grow as its root, and ADMM's multiplier does the rest
 ACCURACY = 0.03  # of the last solution's residual
 MOST_STEPS = 30  # the next x-step goes on from there
-USUAL_STEPS = 8  # for the estimate of the work
+USUAL_STEPS = 16  # for the estimate of the work
 DENSE_SHARE = 0.5  # of a column's entries, above which BLAS is faster than a sparse product
 
 

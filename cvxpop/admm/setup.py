@@ -131,9 +131,8 @@ def _back_end(splitting: Splitting, variant: Variant) -> str:
 
 
 def _is_worth_factoring(splitting: Splitting, cost: Cost) -> bool:
-    """An exact x-step may cost twice as much as an inexact one."""
     work = 2 * cost.entries + FACTORS_PER_ITERATION * cost.work()
-    return work <= max(CHEAP_ITERATION, 2 * cg_step.work(splitting)) and cost.fits_in_memory()
+    return work <= max(CHEAP_ITERATION, cg_step.work(splitting)) and cost.fits_in_memory()
 
 
 def _iteration_work(layout: Layout, back_end: str, kkt: Kkt | None) -> float:

@@ -166,9 +166,18 @@ class Multistart:
             self._next(planner, workers, workers.appetite(self._work / self.count), refute)
 
     def _is_over(self) -> bool:
-        enough = self._rule.is_met() if self._wanted is None else self.count >= self._wanted
+        if self._wanted is None:
+            enough = self._rule.is_met() or self._is_exact_fit()
+        else:
+            enough = self.count >= self._wanted
         is_late = self.deadline.remaining() <= self._seconds_to_leave
         return enough or self.deadline.stopped() or is_late or self.has_escaped
+
+    def _is_exact_fit(self) -> bool:
+        """Whether the cost is a sum of squares that has vanished, so that no start can be lower."""
+        tolerances = self._nlp.tolerances
+        excess = self.incumbent.point.objective - tolerances.infimum
+        return self.is_feasible and excess <= SAME_MINIMUM * tolerances.unit
 
     def _descend_further(self) -> None:
         """Take the incumbent on for as long as a kink or a flat stretch leads further down."""

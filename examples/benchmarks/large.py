@@ -57,7 +57,7 @@ def main():
     ]
     print("| model | size | seconds | ten times the size | ratio | statuses | peak GiB |")
     for model, size in runs:
-        seconds(model(size))  # compiles
+        seconds(model(3 * size))  # compiles what either size needs
         small, large = model(size), model(10 * size)
         short, long = seconds(small), seconds(large)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

@@ -67,3 +67,10 @@ def test_a_re_solve_starts_from_the_last_point_and_multipliers():
 def test_a_start_that_overflows_costs_only_that_start():
     x = cp.Variable(value=1e200)
     assert solve(cp.Minimize(x**6 + 6 * x), best_of=4).value == close(-5)
+
+
+def test_an_exact_fit_ends_the_search_and_an_inexact_one_does_not():
+    x, y = cp.Variable(), cp.Variable()
+    exact = (x * y - 2) ** 2 + (x - 2 * y) ** 2
+    assert len(report(solve(cp.Minimize(exact), warm_start=False)).starts) <= 2
+    assert len(report(solve(cp.Minimize(exact + x**2), warm_start=False)).starts) > 2
