@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpop.bounds.duality import Relaxation, Result
+from cvxpop.bounds.duality import ROUNDING, Relaxation, Result
 from cvxpop.bounds.estimators import fixed_lines
 from cvxpop.convex.conic import cone_vectors, conic_form
 from cvxpop.deadline import Deadline
@@ -31,6 +31,7 @@ class McCormick:
         self._s = s = split(model, triples_only=True)
         self._q, self._P = s.linear_cost(model), s.P.matrix(s.n, s.n)
         self._offset, self._sizes = s.offset + model.cost[ONE], sizes
+        self._offset -= ROUNDING * (abs(s.offset) + abs(model.cost[ONE]))
         self._box: Box | None = s.model.box
         self._tangent_at = np.zeros(s.n)
         self.cutoff = np.inf
