@@ -51,7 +51,8 @@ RUNNING, DONE, ESCAPED = range(3)
 STATE = record(
     "mu delta feas_tol unit last_infeasibility contraction kept_error "
     "correction least_correction last_correction",
-    "first_inner first_output iteration since_update filter_size stalls idle status",
+    "first_inner first_output iteration since_update filter_size "
+    "stalls has_risen relapses idle status",
 )
 _SLOPE, _TRIAL, _X, _Y = 0, 5, 6, 7  # rows of the work array, whose first five `assess` may use
 

@@ -43,6 +43,7 @@ STIFF_DELTA = 1e-5  # a larger one is meant to let the point be infeasible for a
 CONTRACTION = 0.5  # of the infeasibility, the most that a steered step may aim to leave
 MOST_STALLS = 4  # updates in a row that keep no such promise, after which delta falls all the same
 MU_PER_WORTH = 0.3  # so that the barrier can push back against what a violation has bought
+MOST_RELAPSES = 5  # times that mu rises and falls again; without an interior it would cycle
 LARGEST_MU = 3e-2  # the highest start of any path
 DELTA_CUT = 0.1  # the usual factor for a penalty
 FEASIBILITY_PROGRESS = 0.6  # leaving more of the infeasibility than this asks for a stiffer penalty
@@ -146,9 +147,7 @@ def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
 
     stuck = state.since_update >= SUBPROBLEM_STEPS
     solved = error <= SUBPROBLEM_SLACK * state.mu or stuck
-    if (
-        state.kept_error < 1
-    ):  # it has been feasible, so a growing multiplier only shows a degeneracy
+    if state.kept_error < 1:  # it has been feasible, so a growing multiplier shows a degeneracy
         worth = 0.0
     violation, steered = max(infeasibility, worth), state.delta <= STIFF_DELTA
     nearly_feasible = violation <= FEASIBILITY_SLACK * state.mu
@@ -156,6 +155,7 @@ def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
     settled = error <= infeasibility and primal <= infeasibility / 2
     if solved and nearly_feasible:
         state.idle += state.mu <= LEAST_MU
+        state.relapses, state.has_risen = state.relapses + state.has_risen, 0
         state.mu = _next_mu(state.mu)
         while state.mu > LEAST_MU and max(error, violation) <= SUBPROBLEM_SLACK * state.mu:
             state.mu = _next_mu(state.mu)
@@ -164,7 +164,9 @@ def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
     elif steered and state.contraction > CONTRACTION and not nearly_feasible:
         if state.since_update == 1:
             _stiffen(state)
-            state.mu = max(state.mu, min(MU_PER_WORTH * worth, LARGEST_MU))
+            wanted = min(MU_PER_WORTH * worth, LARGEST_MU)
+            if wanted > state.mu and state.relapses < MOST_RELAPSES:
+                state.mu, state.has_risen = wanted, 1
     elif state.since_update > 0 and (solved or settled):
         slow = min(allowed, infeasibility) > FEASIBILITY_PROGRESS * state.last_infeasibility
         state.stalls = state.stalls + 1 if slow else 0
