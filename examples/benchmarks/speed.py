@@ -98,15 +98,14 @@ def control_loop() -> Row:
         rules = [X[0] == state, X[1:, 0] == place + speed / 10, X[1:, 1] == speed + force / 10]
         return cp.Problem(cp.Minimize(cp.sum_squares(X) + cp.sum_squares(u)), rules)
 
-    ours, *theirs = (build() for _ in range(3))
+    ours, theirs = build(), build()
     state.value = np.array([1.0, 0.5])
-    for problem in (ours, *theirs):  # all begin at a solution
+    for problem in (ours, theirs):  # both begin at a solution
         one_start(problem)
     for state.value in rng.normal([1.0, 0.5], 0.05, (100, 2)):
-        mine = one_start(ours)
-        times.append((mine, *(uno(p, preset=name) for p, name in zip(theirs, UNO_METHODS))))
-    mine, *peer = np.median(times, axis=0)
-    return "a control loop", mine, "nlp=True", peer[0], _uno_note(mine, peer)
+        times.append((one_start(ours), uno(theirs)))
+    mine, peer = np.median(times, axis=0)
+    return "a control loop", mine, "nlp=True", peer, 'preset="ipopt" raises an error here'
 
 
 def new_problem() -> Row:
