@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cvxpop
+from tests.bounds.test_tree import subject_for
 from tests.helpers import report, solve
 
 SEEDED = settings(max_examples=30, derandomize=True, deadline=None, database=None)
@@ -170,3 +171,10 @@ def test_a_saddle_that_is_nearly_a_valley_is_not_optimal():
     x, y = cp.Variable(), cp.Variable()
     status, _ = messages(cp.Minimize(x * x + y * y + 2.0000000001 * x * y), [])
     assert status != cp.OPTIMAL
+
+
+def test_a_shift_leaves_no_rounding_that_passes_for_a_size():
+    rng, x = np.random.default_rng(0), cp.Variable(30, bounds=[0, 1])
+    Q, c = rng.normal(size=(30, 30)), rng.normal(size=30)
+    problem = cp.Problem(cp.Minimize(cp.quad_form(x - 0.3, Q + Q.T) + c @ x))
+    assert subject_for(problem).sizes.min() > 1e-2  # the box is 1 wide

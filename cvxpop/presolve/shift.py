@@ -51,9 +51,11 @@ def _fit_sums(model: Model, factor: np.ndarray, center: Floats) -> None:
     weight = 1 / np.maximum(scatter(sums.size, row, coef**2), 1e-300)
     ptr, found = pointers(np.bincount(row, minlength=sums.size)), np.zeros(count)
     b[np.diff(ptr) == 0] = 0.0
-    misfit = least_squares(
-        ptr, column, coef, b, weight, found, STEPS, ACCURACY**2 * float(weight * b @ b)
-    )
+    # Start at the roots of sums of one variable: what an inexact fit leaves would pass for a size.
+    alone = (np.diff(ptr) == 1)[row] & (coef != 0)
+    found[column[alone]] = b[row[alone]] / coef[alone]
+    accuracy = ACCURACY**2 * float((weight * b) @ b)
+    misfit = least_squares(ptr, column, coef, b, weight, found, STEPS, accuracy)
     spread = np.zeros(count)
     np.maximum.at(spread, column, (abs(misfit) * np.sqrt(weight))[row])
     inside = np.clip(found, model.box.lower[:count], model.box.upper[:count])
