@@ -12,6 +12,7 @@ from cvxpop.local_search.cooling import Cooling
 from cvxpop.local_search.diving import dive
 from cvxpop.local_search.neighbourhoods import Subproblems, connected, released
 from cvxpop.model.model import changed
+from cvxpop.model.tape import ONE, mask
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point
 from cvxpop.polish.paths import LOW_PATH, Path
@@ -33,6 +34,7 @@ MOST_PROGRAM_WORK = 1e9  # more is better spent on another neighbourhood
 PULL_POWER = 3  # a rounding mostly goes by the cost, and now and then by its start
 RELAXED_SHARE = 0.6  # of the neighbourhoods: they reach further, and the exact ones never mislead
 OVERRUN = 1.5  # of a program's work, by the clock, since HiGHS calls back at uneven intervals
+LOOSENESS_DECADES = -2.0, -1.0  # of its size, by which a dive may violate a complementarity
 SHARE_OF_TIME = 0.4  # of what is left, for one search, whose work is only an estimate
 
 
@@ -107,13 +109,13 @@ class DiscreteSearch:
     def _dive(self, point: Point, held: Ints, path: Path) -> Point:
         """Minimize with the integers let go, but for the held ones, and round."""
         nlp, model, recorder = self._nlp, self._model, self._recorder
-        relaxed = _relaxed(nlp)
+        relaxed = _loosened(_relaxed(nlp), self._rng)
         polisher = self._stages._replace(nlp=relaxed).polisher(self._workspace, recorder)
 
         def minimize(start: Point, fixed: Ints, values: Floats, path: Path = LOW_PATH) -> Point:
             x = start.x.copy()
             x[fixed] = values
-            tolerances = nlp.tolerances.holding(np.append(held, fixed), x)
+            tolerances = relaxed.tolerances.holding(np.append(held, fixed), x)
             return polisher.polish_within(relaxed.measure(x, start.duals), path, tolerances)
 
         found = minimize(point, held[:0], np.zeros(0), path)
@@ -150,3 +152,20 @@ def _relaxed(nlp: Nlp) -> Nlp:
     model = changed(nlp.flat.model, integer=nlp.flat.model.integer[:0])
     smooth = nlp.smooth and (_relaxed(nlp.smooth[0]), nlp.smooth[1])
     return nlp._replace(flat=nlp.flat._replace(model=model), smooth=smooth)
+
+
+def _loosened(nlp: Nlp, rng: np.random.Generator) -> Nlp:
+    """The same, with room around each a * b == 0 (Scholtes, SIAM J. Optim. 11, 2001).
+
+    Otherwise an integer in one factor could only be fractional where the other is zero.
+    """
+    tape, tolerances = nlp.flat.model.tape, nlp.tolerances
+    is_zero = (tolerances.lower == 0) & (tolerances.upper == 0)
+    nodes = np.flatnonzero(is_zero & (tape.term_counts() == 1))
+    nodes = nodes[tape.left[tape.ptr[nodes]] != ONE]
+    if not nodes.size:
+        return nlp
+    room = 10 ** rng.uniform(*LOOSENESS_DECADES) * nlp.sizes * mask(tape.size, nodes)
+    return nlp._replace(
+        tolerances=tolerances._replace(lower=tolerances.lower - room, upper=tolerances.upper + room)
+    )
