@@ -24,6 +24,7 @@ from cvxpop.derivatives.refusals import NoDerivativeError
 from cvxpop.derivatives.structure import Structure, depend_on
 from cvxpop.instance import Solution
 from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.model.functions import SIGNED
 from cvxpop.model.model import Model
 from cvxpop.model.tape import ONE, forward
 
@@ -54,6 +55,10 @@ class Sensitivity:
         newton = Newton(self._structure, x, solution.lifted_duals)
         self._converged = newton.converge()
         self._system = newton.system
+        tape, at = model.tape, model.tape.function > SIGNED  # its curvature jumps at zero
+        x, unit = self._system.point.x, self._structure.unit
+        if np.any((abs(x) < TIE * unit)[tape.right[at]]):
+            raise NoDerivativeError(refusals.KINK)
         self._B = self._by_parameters(self._system)
         self.loose = loose_nodes(self._system)
 

@@ -10,6 +10,7 @@ from cvxpop.model.functions import (
     FACTS,
     INFLECTION,
     LOWER,
+    SIGNED,
     SPACING,
     TURN,
     UPPER,
@@ -30,8 +31,8 @@ def values(function: Any, x: Any, order: int = 0) -> Floats:
 
 def domain(function: Any) -> tuple[Floats, Floats]:
     function = np.asarray(function)
-    rows = np.where(np.isin(function, np.arange(len(FACTS))), function, 0).astype(int)
-    return FACTS[rows, LOWER], FACTS[rows, UPPER]
+    rows = np.where(np.isin(function, np.arange(len(FACTS))), function, function > SIGNED)
+    return FACTS[rows.astype(int), LOWER], FACTS[rows.astype(int), UPPER]
 
 
 def image(function: Any, lower: Any, upper: Any) -> tuple[Floats, Floats]:

@@ -1,7 +1,8 @@
 """The smooth functions of one variable that a tape may hold.
 
-A function is named by a float. A positive integer is a place in `TABLE`, and any other number is
-the exponent of a power, since powers to positive integers are products. Zero names no function.
+A function is named by a float. A small positive integer is a place in `TABLE`, and any other number
+is the exponent of a power, since powers to positive integers are products. `SIGNED` times an
+exponent p > 1 names sign(x) |x|^p. Zero names no function.
 """
 
 import math
@@ -12,6 +13,8 @@ import numpy as np
 
 from cvxpop.jit import Floats, Mask, inlined
 from cvxpop.jit_deferred import deferred
+
+SIGNED = 2.0**100  # beyond any exponent, and a power of two so that none is rounded
 
 _TINY = 1e-300  # stands in for zero where a derivative is infinite there
 _FLAT = 0.1  # of its usual size, the least that a function is taken to move
@@ -31,6 +34,12 @@ def _power(x: float, p: float, order: int) -> float:
     if order == 0:
         return np.power(x + 0.0, p) if x >= 0 else np.nan
     return (p if order == 1 else p * (p - 1)) * np.power(max(x, _TINY), p - order)
+
+
+def _signed_power(x: float, code: float, order: int) -> float:
+    p = code / SIGNED
+    factor = (np.sign(x), p, np.sign(x) * p * (p - 1))[order]
+    return factor * np.power(max(abs(x), _TINY), p - order)
 
 
 def _exp(x: float, p: float, order: int) -> float:
@@ -92,9 +101,10 @@ def _normcdf(x: float, p: float, order: int) -> float:
     return (math.erfc(-x / math.sqrt(2)) / 2, density, -x * density)[order]
 
 
-# By the name of cvxpy's atom.
+# After the powers, by the name of cvxpy's atom.
 TABLE = {
     "power": Function(_power, lower=0.0),
+    "signed power": Function(_signed_power, inflection=0.0),
     "exp": Function(_exp, reach=3.0),
     "log": Function(_log, lower=0.0),
     "log1p": Function(_log1p, lower=-1.0),
@@ -109,7 +119,8 @@ TABLE = {
     "atanh": Function(_atanh, -1.0, 1.0, inflection=0.0, reach=0.7),
     "normcdf": Function(_normcdf, inflection=0.0),
 }
-CODES = {name: float(k) for k, name in enumerate(TABLE) if k}
+CODES = {name: float(k) for k, name in enumerate(TABLE) if k > 1}
+_EXP = CODES["exp"]
 # The numbers of each entry, as kernels read them: a row for each function.
 FACTS = np.array([entry[1:] for entry in TABLE.values()])
 LOWER, UPPER, TURN, INFLECTION, SPACING, REACH = range(6)
@@ -121,14 +132,16 @@ def growth(function: Floats) -> tuple[Floats, Mask]:
     """The power of its argument's size that each function's size follows, and whether the argument
     has a natural size, as an angle has."""
     is_power = ~np.isin(function, list(CODES.values()))
-    degree = np.where(is_power, function, function == CODES["entr"])
+    exponent = np.where(function > SIGNED, function / SIGNED, function)
+    degree = np.where(is_power, exponent, function == CODES["entr"])
     return degree, (degree == 0) & (function != CODES["log"])
 
 
 @inlined
 def place(function: float) -> int:
     """A function's row in the table."""
-    return int(function) if 0 < function < len(FACTS) and int(function) == function else 0
+    is_listed = 0 < function < len(FACTS) and int(function) == function
+    return int(function) if is_listed else int(function > SIGNED)
 
 
 @inlined
@@ -151,5 +164,7 @@ def movement(function: float, x: float, step: float) -> float:
     step = min(step, facts[REACH])
     near = min(step, x - facts[LOWER], facts[UPPER] - x)
     local = near * max(abs(derivative(function, x, 1)), near * abs(derivative(function, x, 2)))
-    # At the edge of a power's domain, or far out on a flat tail, that is next to nothing.
-    return max(local, _FLAT * magnitude(function, step)) if function > 0 else local
+    # At the edge of a power's domain, or far out on a flat tail, that is next to nothing. But the
+    # tail of exp is all of it in other units, which a large factor may undo.
+    has_floor = function > 0 and function != _EXP
+    return max(local, _FLAT * magnitude(function, step)) if has_floor else local

@@ -25,6 +25,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap, hermitian_wrap, nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.pnorm import Pnorm
@@ -51,6 +52,7 @@ __all__ = [
     "AffAtom",
     "Atom",
     "DivExpression",
+    "Elementwise",
     "GeoMean",
     "MulExpression",
     "NegExpression",

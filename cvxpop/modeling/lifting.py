@@ -89,7 +89,7 @@ def _lift(
     sides = [arg for form in forms for arg in form.args]
     variables = [part for v in source.variables for part in parts.of(v) if part is not None]
     graph = Graph([objective, *sides]) if source.graph.is_complex else source.graph
-    normal = Normalizer(graph, frozen)
+    normal = Normalizer(graph, frozen, as_polynomial)
     origins[:] = [normal.origin, parts.origin]
 
     builder = TapeBuilder(RULES, parts.skew, MAX_ROOT if as_polynomial else SIMPLE_ROOT)

@@ -13,14 +13,19 @@ from cvxpop.modeling import internals, signs
 from cvxpop.modeling.graph import Graph, arguments, constant_value, dense, walk
 from cvxpop.modeling.internals import DivExpression, Pnorm, Power, Promote
 from cvxpop.modeling.limits import check_exponent
+from cvxpop.modeling.signed_power import as_signed_power
 
 
 class Normalizer:
     """With `frozen`, Parameters become their present values. Otherwise each constant made of
-    Parameters becomes one new Parameter, and `sources` says what value it stands for."""
+    Parameters becomes one new Parameter, and `sources` says what value it stands for.
 
-    def __init__(self, graph: Graph, frozen: bool) -> None:
+    With `as_polynomial`, no product becomes a function.
+    """
+
+    def __init__(self, graph: Graph, frozen: bool, as_polynomial: bool) -> None:
         self._graph, self._frozen = graph, frozen
+        self._seeks_signed_powers = not as_polynomial and cp.abs in set(map(type, graph.nodes))
         self._done: dict[int, Any] = {}
         self.sources: dict[int, tuple[cp.Parameter, Any]] = {}
         self.origin: dict[int, Any] = {}
@@ -67,6 +72,10 @@ class Normalizer:
             return _square(cp.multiply(args[0].args[0], args[1].args[0]))
         if isinstance(node, cp.multiply) and args[0] is args[1]:
             return _square(args[0])
+        if isinstance(node, cp.multiply) and self._seeks_signed_powers:
+            signed_power = as_signed_power(*args)
+            if signed_power is not None:
+                return signed_power
         sums_squares = isinstance(node, cp.quad_over_lin) or isinstance(node, Pnorm) and node.p == 2
         if sums_squares and node.axis is None and not node.keepdims:
             inside = _under_modulus(args[0])

@@ -3,9 +3,9 @@ import pytest
 
 from cvxpop.bounds.estimators import closest_lines
 from cvxpop.model.function_ranges import domain, values
-from cvxpop.model.functions import CODES
+from cvxpop.model.functions import CODES, SIGNED
 
-FUNCTIONS = CODES | {"root": 0.5, "power": 1.7, "reciprocal": -1.0}
+FUNCTIONS = CODES | {"root": 0.5, "power": 1.7, "reciprocal": -1.0, "friction": SIGNED * 1.852}
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -26,6 +26,11 @@ CASES = {
     ),
     "leaving a kink": lambda x, p: (cp.sum_squares(x - p) + 2 * cp.norm1(x), [], ACTIVE),
     "leaving a tip": lambda x, p: (cp.sum_squares(x - p) + 8**0.5 * cp.norm(x), [], ACTIVE),
+    "friction at rest": lambda x, p: (
+        cp.sum(cp.multiply(x, cp.abs(x))) + 2 * cp.sum_squares(x - (p - 1)),
+        [],
+        "at its kink",
+    ),
     "two bounds": lambda x, p: (-cp.sum(x), [x <= p, x <= 1], CONFLICT),
     "degenerate vertex": lambda x, p: (-cp.sum(x), [x <= 1, cp.sum(x) <= 2 * p], CONFLICT),
     "equal only here": lambda x, p: (x @ x, [cp.sum(x) == p, 2 * cp.sum(x) == 2], CONFLICT),

@@ -10,7 +10,7 @@ import scipy.special
 from cvxpop.admm.graph_projection import project_graph
 from cvxpop.jit import kernel
 from cvxpop.model.function_ranges import convexity, domain, image, interval_preimage, values
-from cvxpop.model.functions import CODES
+from cvxpop.model.functions import CODES, SIGNED
 
 REFERENCE = {
     "entr": scipy.special.entr,
@@ -19,6 +19,9 @@ REFERENCE = {
 }
 FUNCTIONS = {name: (code, REFERENCE.get(name) or getattr(np, name)) for name, code in CODES.items()}
 FUNCTIONS |= {f"power {p}": (p, lambda x, p=p: x**p) for p in (-1.73, -2.0, 0.4, 1.3, 2.6)}
+FUNCTIONS |= {
+    f"signed power {p}": (SIGNED * p, lambda x, p=p: np.sign(x) * abs(x) ** p) for p in (1.852, 2)
+}
 each_function = pytest.mark.parametrize(("code", "f"), FUNCTIONS.values(), ids=FUNCTIONS)
 _project_graph, _preimage = kernel(project_graph), kernel(interval_preimage)
 

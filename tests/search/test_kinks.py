@@ -18,7 +18,8 @@ def one_start(cost, constraints=(), **options):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_rising_function_is_followed_down_through_its_kinks(n, seed):
     x = cp.Variable(n, bounds=[-1, 1], value=np.random.default_rng(seed).uniform(0.4, 1, n))
-    rising = 3 * x + sum(cp.multiply(x - k, cp.abs(x - k)) for k in (-0.5, 0.0, 0.3))
+    # With abs(x - k) each product would be one smooth function.
+    rising = 3 * x + sum(cp.multiply(x - k, cp.abs(k - x)) for k in (-0.5, 0.0, 0.3))
     value = one_start(cp.sum(rising))
     assert value == pytest.approx(n * (-3 - 0.25 - 1 - 1.69))
 

@@ -6,11 +6,12 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpop.model.function_ranges import domain
-from cvxpop.model.functions import CODES
+from cvxpop.model.functions import CODES, SIGNED
 from cvxpop.modeling.builder import Rule, TapeBuilder
 from cvxpop.modeling.constraints import require
 from cvxpop.modeling.needs import Need, fits
 from cvxpop.modeling.rules.basic import convex, gather, keep_sign
+from cvxpop.modeling.signed_power import SignedPower
 
 
 def applied(builder: TapeBuilder, function: float, argument: Any, nonneg: bool = False) -> Any:
@@ -32,6 +33,10 @@ def applied(builder: TapeBuilder, function: float, argument: Any, nonneg: bool =
 def _function(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
     name = next(kind.__name__ for kind in type(node).__mro__ if kind.__name__ in CODES)
     return applied(builder, CODES[name], args[0], nonneg=name in ("exp", "logistic", "normcdf"))
+
+
+def _signed_power(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
+    return applied(builder, SIGNED * node.exponent, args[0])
 
 
 def _xexp(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
@@ -61,6 +66,7 @@ def _relative_entropy(builder: TapeBuilder, node: Any, args: list[Any], need: in
 
 RULES: dict[type, Rule] = {
     **{getattr(cp.nlp, name, None) or getattr(cp, name): _function for name in CODES},
+    SignedPower: _signed_power,
     cp.xexp: _xexp,
     cp.log_sum_exp: _log_sum_exp,
     cp.rel_entr: _relative_entropy,
