@@ -37,6 +37,8 @@ VANISHED_OBJECTIVE = 1e-8  # of its usual size, which may be guessed far too lar
 FINEST_ROW = 1e-7  # of its terms: feas_tol times less than this is lost in a Newton step's error
 CANCELLED_OBJECTIVE = 1e-4  # of its terms; with KKT_TARGET, still well above their rounding
 CONSTRAINT_WORTH = 1e-2  # of multipliers times terms, which a degenerate constraint inflates
+FAR_SMALLER = 1e-2  # than its size: a square of such a variable is misjudged 10,000 times
+FAR_OUT = 4.0  # times its size, at which an exponential has lost most of its slope
 UNCANCELLED = 0.1  # a slope with this much left of its terms is small, but not near a root
 
 
@@ -60,6 +62,15 @@ class Tolerances(NamedTuple):
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[nodes] = upper[nodes] = x[nodes]
         return self._replace(lower=lower, upper=upper)
+
+    def sized_by(self, x: Floats) -> "Tolerances | None":
+        """The same, with x for the size of each variable that is far smaller. None if none is."""
+        own = abs(x[: self.size.size])
+        is_smaller = (own > 0) & (own < FAR_SMALLER * self.balanced)
+        if not is_smaller.any():
+            return None
+        size, balanced = (np.where(is_smaller, own, each) for each in (self.size, self.balanced))
+        return self._replace(size=size, balanced=balanced)
 
     def with_cost(self, model: Model) -> "Tolerances":
         cost, tape = model.cost, model.tape
@@ -280,11 +291,13 @@ def assess(
         room = x[j] - tolerances.lower[j] if slope[j] > 0 else tolerances.upper[j] - x[j]
         room = max(room - ROUNDING * abs(x[j]) / KKT_TARGET, 0.0)
         direct[j] = 0.0
-        if room * unit < scale / first:  # its bound holds it
+        is_held = room * unit < scale / first  # by its bound
+        if is_held:
             y[j], gap = -slope[j], gap + abs(slope[j]) * room
         else:
             error = max(error, abs(slope[j]) / unit)
-            if abs(slope[j]) > max(UNCANCELLED * terms[j], STATIONARY * noise):
-                direct[j], is_flat = slope[j], True
+        is_uncancelled = abs(slope[j]) > max(UNCANCELLED * terms[j], STATIONARY * noise)
+        if is_uncancelled and (not is_held or room > FAR_OUT * tolerances.size[j]):
+            direct[j], is_flat = slope[j], True
     error = min(max(error, gap / scale), (objective - tolerances.infimum) / scale)
     return objective, violation, error, scale, gain_by_violation, sensitivity, is_flat

@@ -26,7 +26,7 @@ class Trial(NamedTuple):
 
 @inner
 def _barrier(node: Any, v: float) -> float:
-    """With a faint slope away from a lone bound, so that no variable drifts off for free."""
+    """With a slope away from a lone bound, so that no variable drifts off for free."""
     below, above = v - node.lower, node.upper - v
     room = min(below, above)
     if not room > 0:

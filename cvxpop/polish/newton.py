@@ -14,7 +14,9 @@ from cvxpop.linalg.ldl import Analyze, Pattern, factorize, substitute, subtract_
 from cvxpop.model.tape import ONE, Tape, term_curvature, term_slopes
 from cvxpop.nlp.flatten import Flat
 
-DRIFT_SLOPE = 5e-5  # holds a variable that nothing else does near 20,000 times its size
+# A lone bound's barrier pushes without end. This holds a variable near 5 times its size, short of
+# the flat tail of an exponential, from which nothing would bring it back.
+DRIFT_SLOPE = 0.2
 INNER_DELTA = 1e-8  # keeps the inner nodes' pivots sound, but may not exceed the outputs' delta
 CORRECTION_GROWTH = 7.0  # few factorizations to find enough
 UNCORRECTED_EVERY = 4  # negative curvature mostly stays so, and a try costs a factorization

@@ -5,6 +5,7 @@ Taking them afresh, a little inside the cone, gives Newton's method the directio
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -32,9 +33,11 @@ def through_smooth_form(
 ) -> Found:
     assert nlp.smooth is not None
     (smooth, maps), count, cones = nlp.smooth, nlp.flat.first_inner, nlp.flat.model.cones
-    lower, upper = smooth.tolerances.lower.copy(), smooth.tolerances.upper.copy()
-    lower[:count], upper[:count] = held.lower[:count], held.upper[:count]
-    tolerances = smooth.tolerances._replace(lower=lower, upper=upper)
+    of_variables: dict[str, Any] = {
+        name: np.append(getattr(held, name)[:count], getattr(smooth.tolerances, name)[count:])
+        for name in ("lower", "upper", "size", "balanced")
+    }
+    tolerances = smooth.tolerances._replace(**of_variables)
     usual = abs(cones.gain) * nlp.sizes[cones.node]
     usual[usual == 0] = usual.max() or 1.0
     best, before = None, recorder.work
@@ -43,7 +46,7 @@ def through_smooth_form(
         duals = maps.smooth_duals(point.duals, smooth.flat.model.rows.node.size)
         start = smooth.measure(np.append(nlp.variables(point), roots), duals)
         found, runaway = run(start, path, tolerances)
-        growth = abs(found.x[:count]) / nlp.tolerances.size * (lower < upper)[:count]
+        growth = abs(found.x[:count]) / nlp.tolerances.size * (held.lower < held.upper)[:count]
         if not smooth.is_feasible(found) and growth.max() > RUNAWAY:
             holding = tolerances.holding(np.argmax(growth, keepdims=True), found.x)
             found = smooth.better(run(found, HOLDING_PATH, holding)[0], found)

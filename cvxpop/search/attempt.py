@@ -163,7 +163,14 @@ def _improve(
 
 
 def _settled(nlp: Nlp, polisher: Polisher, point: Point) -> Point:
-    """The barrier may have led away from a better point, or given up on it. Now stay close."""
+    """The barrier may have led away from a better point, or given up on it. Now stay close.
+
+    If that fails too, the fault may be a size that was guessed far too large.
+    """
     if nlp.is_feasible(point) and point.error > STATIONARY:
-        return polisher.polish(point, CLOSE_PATH)
+        point = polisher.polish(point, CLOSE_PATH)
+    if nlp.is_feasible(point) and point.error > STATIONARY:
+        tolerances = nlp.tolerances.holding(nlp.flat.model.integer, point.x)
+        if (smaller := tolerances.sized_by(point.x)) is not None:
+            point = polisher.polish_within(point, CLOSE_PATH, smaller)
     return point

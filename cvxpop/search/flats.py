@@ -2,7 +2,8 @@
 
 Such a slope is small without cancelling. So it is followed downhill in steps that double, for as
 long as the Lagrangian falls. So is the ray from the origin, along which an objective whose terms
-nearly cancel may fall without end.
+nearly cancel may fall without end. Far out on the tail of a function no slope can be followed, so a
+variable that is flat there is put back at its size.
 """
 
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ import numpy as np
 from cvxpop.jit import Floats
 from cvxpop.model.model import Model
 from cvxpop.nlp.optimality import (
+    FAR_OUT,
     SAME_MINIMUM,
     STATIONARY,
     Point,
@@ -25,11 +27,14 @@ MOST_DOUBLINGS = 40  # from a flat point's distance to zero to far beyond any si
 
 
 def descents(model: Model, tolerances: Tolerances, point: Point) -> Iterator[Floats]:
-    """ONE and the variables at points that are clearly lower than a flat one."""
+    """ONE and the variables at points from which a polish may end lower than a flat one."""
     if not point.is_flat or point.error > STATIONARY:
         return
     slope = uncancelled_slopes(model, tolerances.holding(model.integer, point.x), point)
     x, weight = point.x[: slope.size], tolerances.cost + model.node_duals(point.duals)
+    on_tail = (slope * x > 0) & (abs(x) > FAR_OUT * tolerances.size)
+    if on_tail.any() and model.tape.function.any():
+        yield np.where(on_tail, np.sign(x) * tolerances.size, x)
     level, step = weight @ point.x, -np.sign(slope) * np.maximum(abs(x), 1e-6 * tolerances.balanced)
     steepest = np.argsort(-abs(slope * step))[: min(MOST_ALONE, np.count_nonzero(slope))]
     alone = [np.where(np.arange(x.size) == i, step, 0.0) for i in steepest if steepest.size > 1]
