@@ -6,6 +6,7 @@ Nothing used here is promised by numba. Each part is left out if it is gone, whi
 import contextlib
 import gc
 import importlib
+from functools import cache
 from typing import Any
 
 
@@ -18,6 +19,23 @@ def _find(module: str, name: str) -> Any:
 
 _Compiler: Any = _find("numba.core.compiler", "Compiler") or object
 _TargetOptions = _find("numba.core.cpu", "CPUTargetOptions")
+_Flags: Any = _find("numba.core.compiler", "Flags")
+
+
+@cache
+def _quick_flags() -> Any:
+    """numba compares its flags at each call that it types, and spends a sixth of its time on it."""
+    defaults, code = _Flags().values(), hash(_Flags())  # its hash goes by their names alone
+
+    class QuickFlags(_Flags):
+        def values(self) -> dict[str, Any]:
+            return defaults | self._values
+
+        def __hash__(self) -> int:
+            return code
+
+    QuickFlags().values()
+    return QuickFlags
 
 
 class KernelCompiler(_Compiler):
@@ -28,6 +46,8 @@ class KernelCompiler(_Compiler):
             library = self.state.targetctx.codegen().create_library(function.__qualname__)
             self.trim(library)
             self.state.library = library
+        with contextlib.suppress(AttributeError, TypeError):
+            self.state.flags = _quick_flags()(self.state.flags)
         was_enabled = gc.isenabled()
         gc.disable()
         try:
