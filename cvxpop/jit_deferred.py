@@ -1,7 +1,7 @@
 """Functions that a kernel calls through a table of addresses, and that compile at their first call.
 
 numba compiles all that a kernel could call, whether or not it does. Through a table, a model pays
-only for the functions and cones that it has. Until its first call each address is that of a stub,
+only for the functions, cones and dense factors that it has. Until its first call each address is that of a stub,
 so a worker process needs no preparation.
 """
 
@@ -18,11 +18,11 @@ from numba.extending import intrinsic, overload
 
 from cvxpop.jit import fingerprint
 
-_POINTER = ctypes.POINTER(ctypes.c_double)
 _TYPES: dict[str, tuple[Any, Any]] = {
     "d": (ctypes.c_double, numba.float64),
     "i": (ctypes.c_int64, numba.int64),
-    "p": (_POINTER, numba.types.CPointer(numba.float64)),
+    "p": (ctypes.POINTER(ctypes.c_double), numba.types.CPointer(numba.float64)),
+    "u": (ctypes.POINTER(ctypes.c_uint32), numba.types.CPointer(numba.uint32)),
 }
 _RETURN_SECONDS = 0.01  # for a stub to return, so that Ctrl-C is raised outside it
 _KEPT: list[Any] = []  # machine code holds the addresses of these
@@ -31,8 +31,8 @@ _KEPT: list[Any] = []  # machine code holds the addresses of these
 def deferred(name: str, signature: str, *functions: Callable[..., float]) -> Callable[..., float]:
     """A function `call(k, arguments)` that gives `functions[k](*arguments)`, in a kernel or not.
 
-    `signature` has a letter for each argument: d for a float, i for an integer, and p for a
-    contiguous array of floats, which arrives as a pointer for `numba.carray`.
+    `signature` has a letter for each argument: d for a float, i for an integer, and p or u for a
+    contiguous array of floats or of unsigned indices, which arrives as a pointer for `numba.carray`.
     """
     symbol, table = f"cvxpop_{name}", (ctypes.c_void_p * len(functions))()
     prototype = ctypes.CFUNCTYPE(ctypes.c_double, *(_TYPES[letter][0] for letter in signature))
@@ -62,16 +62,17 @@ def deferred(name: str, signature: str, *functions: Callable[..., float]) -> Cal
     _KEPT.append(table)
 
     def call(k: int, arguments: tuple[Any, ...]) -> float:
-        convert: Any = {
-            "d": np.float64,
-            "i": int,
-            "p": lambda array: array.ctypes.data_as(_POINTER),
-        }
-        return functions[k](*(convert[c](a) for c, a in zip(signature, arguments)))
+        return functions[k](*map(_converted, signature, arguments))
 
     jump = _jump(symbol, native)
     overload(call, inline="always")(lambda k, arguments: lambda k, arguments: jump(k, arguments))
     return call
+
+
+def _converted(letter: str, argument: Any) -> Any:
+    if letter in "pu":
+        return argument.ctypes.data_as(_TYPES[letter][0])
+    return np.float64(argument) if letter == "d" else int(argument)
 
 
 def _compile(function: Any, signature: Any) -> Any:

@@ -20,6 +20,7 @@ def _find(module: str, name: str) -> Any:
 _Compiler: Any = _find("numba.core.compiler", "Compiler") or object
 _TargetOptions = _find("numba.core.cpu", "CPUTargetOptions")
 _Flags: Any = _find("numba.core.compiler", "Flags")
+_NEEDLESS_PASSES = "WithLifting", "InlineClosureLikes"  # no kernel has a `with` or a closure
 
 
 @cache
@@ -34,7 +35,7 @@ def _quick_flags() -> Any:
         def __hash__(self) -> int:
             return code
 
-    QuickFlags().values()
+    QuickFlags().values()  # raises here if the values have moved
     return QuickFlags
 
 
@@ -55,6 +56,13 @@ class KernelCompiler(_Compiler):
         finally:
             if was_enabled:
                 gc.enable()
+
+    def define_pipelines(self) -> list[Any]:
+        pipelines = super().define_pipelines()
+        with contextlib.suppress(AttributeError, TypeError, ValueError):
+            for each in pipelines:
+                each.passes = [p for p in each.passes if p[0].__name__ not in _NEEDLESS_PASSES]
+        return pipelines
 
     def trim(self, library: Any) -> None:
         """numba optimizes three times over, twice to remove reference counts. These have none."""

@@ -4,11 +4,13 @@ Each column takes the updates of the earlier ones that have an entry in its row.
 inverse of its pivot.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, inner, int64, unsigned
+from cvxpop.jit_deferred import deferred
 from cvxpop.model.tape import pointers
 
 VECTOR_RUN = 16  # shorter runs of a column do not repay a vector loop's set-up
@@ -57,7 +59,9 @@ def factorize(columns: Columns, L: Floats, work: Floats, halt: Ints, negatives: 
     for j in range(size):
         lag = (j - columns.dense) % PANEL
         if j >= columns.dense and lag == 0:
-            _update_panel(columns, L, j)
+            first, last = columns.across_ptr[j], columns.across_ptr[j + 1]
+            across, column = columns.across[first:], columns.across_column[first:]
+            _panel(0, (L, L.size, ptr, size, across, column, last - first, j))
         for p in range(ptr[j], ptr[j + 1]):
             work[index[p]] = L[p]
         for a in range(columns.across_ptr[j], columns.across_ptr[j + 1]):
@@ -84,14 +88,18 @@ def factorize(columns: Columns, L: Floats, work: Floats, halt: Ints, negatives: 
     return negatives == 0
 
 
-@inner
-def _update_panel(columns: Columns, L: Floats, j: int) -> None:
+def _update_panel(
+    factor: Any, entries: int, ptr: Any, size: int, across: Any, column: Any, last: int, j: int
+) -> float:
     """Take from some dense columns, j being the first, all earlier columns that are full from row
-    j on. Four at a time save stores, and a whole panel at a time keeps those four in the cache."""
-    ptr, height, last = columns.ptr, columns.ptr.size - 1 - j, columns.across_ptr[j + 1]
+    j on. Four at a time save stores, and a whole panel at a time keeps those four in the cache.
+
+    Row j has `last` entries, at the places `across` and in the given columns.
+    """
+    L, height = numba.carray(factor, entries), size - j
     waiting, p0, p1, p2, p3, d0, d1, d2, d3 = 0, 0, 0, 0, 0, 0.0, 0.0, 0.0, 0.0
-    for a in range(columns.across_ptr[j], last):
-        start, k = int64(columns.across[a]), columns.across_column[a]
+    for a in range(last):
+        start, k = int64(across[a]), column[a]
         if ptr[k + _1] - start == height:
             waiting, p0, p1, p2, p3 = waiting + 1, start, p0, p1, p2
             d0, d1, d2, d3 = 1 / L[ptr[k]], d0, d1, d2
@@ -103,6 +111,10 @@ def _update_panel(columns: Columns, L: Floats, j: int) -> None:
                 for i in range(target.size):
                     target[i] -= (f0 * s0[i] + f1 * s1[i]) + (f2 * s2[i] + f3 * s3[i])
             waiting, d0, d1, d2 = 0, 0.0, 0.0, 0.0
+    return 0.0
+
+
+_panel = deferred("update_panel", "piuiuuii", _update_panel)
 
 
 @inner

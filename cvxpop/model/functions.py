@@ -151,15 +151,16 @@ def derivative(function: float, x: float, order: int) -> float:
 
 
 @inlined
-def magnitude(function: float, size: float) -> float:
-    """How large a function is, or how far it moves, when its argument is of a given size."""
+def _magnitude(function: float, size: float) -> float:
     x = min(size, FACTS[place(function), REACH])
     return max(abs(derivative(function, x, 0)), x * abs(derivative(function, x, 1)))
 
 
-@inlined
-def movement(function: float, x: float, step: float) -> float:
-    """How far a function moves from x by a step, which is cut to where its Taylor series holds."""
+def _at_size(function: float, x: float, size: float) -> float:
+    return _magnitude(function, size)
+
+
+def _from_point(function: float, x: float, step: float) -> float:
     facts = FACTS[place(function)]
     step = min(step, facts[REACH])
     near = min(step, x - facts[LOWER], facts[UPPER] - x)
@@ -167,4 +168,19 @@ def movement(function: float, x: float, step: float) -> float:
     # At the edge of a power's domain, or far out on a flat tail, that is next to nothing. But the
     # tail of exp is all of it in other units, which a large factor may undo.
     has_floor = function > 0 and function != _EXP
-    return max(local, _FLAT * magnitude(function, step)) if has_floor else local
+    return max(local, _FLAT * _magnitude(function, step)) if has_floor else local
+
+
+_size = deferred("size", "ddd", _at_size, _from_point)
+
+
+@inlined
+def magnitude(function: float, size: float) -> float:
+    """How large a function is, or how far it moves, when its argument is of a given size."""
+    return _size(0, (function, 0.0, size))
+
+
+@inlined
+def movement(function: float, x: float, step: float) -> float:
+    """How far a function moves from x by a step, which is cut to where its Taylor series holds."""
+    return _size(1, (function, x, step))
