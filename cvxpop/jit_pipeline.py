@@ -20,7 +20,8 @@ def _find(module: str, name: str) -> Any:
 _Compiler: Any = _find("numba.core.compiler", "Compiler") or object
 _TargetOptions = _find("numba.core.cpu", "CPUTargetOptions")
 _Flags: Any = _find("numba.core.compiler", "Flags")
-_NEEDLESS_PASSES = "WithLifting", "InlineClosureLikes"  # no kernel has a `with` or a closure
+# No kernel has a `with` or a closure. The last pass adds the release of each reference.
+_NEEDLESS_PASSES = "WithLifting", "InlineClosureLikes", "IRLegalization"
 
 
 @cache
