@@ -1,8 +1,8 @@
 """Functions that a kernel calls through a table of addresses, and that compile at their first call.
 
 numba compiles all that a kernel could call, whether or not it does. Through a table, a model pays
-only for the functions, cones and dense factors that it has. Until its first call each address is that of a stub,
-so a worker process needs no preparation.
+only for the functions, cones and dense factors that it has. Until its first call each address is
+that of a stub, so a worker process needs no preparation.
 """
 
 import _thread
@@ -32,7 +32,7 @@ def deferred(name: str, signature: str, *functions: Callable[..., float]) -> Cal
     """A function `call(k, arguments)` that gives `functions[k](*arguments)`, in a kernel or not.
 
     `signature` has a letter for each argument: d for a float, i for an integer, and p or u for a
-    contiguous array of floats or of unsigned indices, which arrives as a pointer for `numba.carray`.
+    contiguous array of floats or of unsigned indices. An array arrives as a pointer.
     """
     symbol, table = f"cvxpop_{name}", (ctypes.c_void_p * len(functions))()
     prototype = ctypes.CFUNCTYPE(ctypes.c_double, *(_TYPES[letter][0] for letter in signature))

@@ -3,6 +3,7 @@
 import time
 import warnings
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -144,8 +145,8 @@ def _admm4pop(
         instance = set_up_in_time(problem, compiled, settings, deadline, announce)
         if instance is None:
             return answer.not_begun(compiled.source, settings, dict(seconds), deadline)
-        subject = subject_of(instance)
-        ladder = Ladder(subject, settings.bound, settings.order) if settings.bound else None
+        subject = partial(subject_of, instance)
+        ladder = Ladder(subject(), settings.bound, settings.order) if settings.bound else None
         listeners = Listeners(deadline, printer, settings.callback)
         multistart = new_multistart(compiled, instance, settings, deadline, listeners)
         seconds["presolve"] = deadline.elapsed() - seconds["lift"]
@@ -153,10 +154,10 @@ def _admm4pop(
             printer.open(compiled.source, instance.stages, settings.best_of)
         for_bound = deadline.remaining() / 2 if ladder else 0.0
         multistart.run(
-            settings.best_of, settings.executor, lambda: refute(subject, deadline), for_bound
+            settings.best_of, settings.executor, lambda: refute(subject(), deadline), for_bound
         )
         if multistart.has_escaped or _is_only_roughly_feasible(instance, multistart):
-            refute(subject, deadline)
+            refute(subject(), deadline)
         stopped_by, searched = multistart.stopped_by, time.perf_counter()
         bound = global_bound(ladder, multistart, settings, listeners) if ladder else None
         seconds["bound"] = time.perf_counter() - searched if ladder else 0.0
@@ -172,7 +173,7 @@ def _is_only_roughly_feasible(instance: Instance, multistart: Multistart) -> boo
     """Far enough out, a contradiction passes for rounding."""
     nlp = instance.stages.nlp
     model, x = nlp.flat.model, multistart.incumbent.point.x
-    violation = np.max(model.row_gain * abs(x - model.box.clip(x)))
+    violation = (model.row_gain * abs(x - model.box.clip(x))).max()
     return multistart.is_feasible and bool(violation > nlp.feas_tol)
 
 

@@ -7,7 +7,6 @@ solves the problem too, and its answer is taken if it is the better one.
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -60,7 +59,7 @@ def by_convex_solver(
     doubted = not deadline.stopped() and _is_in_doubt(problem, call, settings, facts)
     if settings.solver is None and (failed or doubted) and _can_lift(problem, compiled):
         one_will_do = not (failed or problem.is_mixed_integer())
-        own = admm4pop(replace(settings, best_of=1) if one_will_do else settings)
+        own = admm4pop(settings._replace(best_of=1) if one_will_do else settings)
         if failed or _is_better(own, call, sense):
             return own
         if call.status in _INACCURATE and not own.status.startswith(call.status):

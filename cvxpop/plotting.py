@@ -79,7 +79,7 @@ def _plot_bounds(values: Any, gaps: Any, report: Report) -> None:
 def _plot_starts(axes: Any, report: Report, maximize: bool) -> None:
     starts = np.array(sorted(report.starts, reverse=maximize))
     rank = np.arange(1, len(starts) + 1)
-    feasible = starts[:, 1] <= max(Settings.feas_tol, starts[:, 1].min())
+    feasible = starts[:, 1] <= max(Settings().feas_tol, starts[:, 1].min())
     axes.plot(rank[feasible], starts[feasible, 0], "o", markersize=4, label="feasible")
     if not feasible.all():
         axes.plot(rank[~feasible], starts[~feasible, 0], "x", color="C3", label="infeasible")

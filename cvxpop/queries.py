@@ -70,7 +70,7 @@ def to_qop(problem: cp.Problem) -> Qop:
                 'smooth functions, cones or integers. problem.solve(method="admm4pop") takes it.'
             )
         try:
-            check_rows(model, Settings.feas_tol)
+            check_rows(model, Settings().feas_tol)
         except InfeasibleError as proof:
             raise ValueError(f"The problem is infeasible as it stands: {proof}.") from None
         placed = zip(compiled.source.variables, parametric.nodes())

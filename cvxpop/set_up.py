@@ -1,6 +1,5 @@
 """Lift and presolve a problem within the time limit, however large it is."""
 
-import threading
 from collections.abc import Callable
 from concurrent import futures
 
@@ -13,9 +12,7 @@ from cvxpop.errors import TooLargeError
 from cvxpop.instance import Instance
 from cvxpop.settings import Settings
 
-GRACE_SECONDS = (
-    0.4  # past the deadline, for a set-up that is nearly done and so has a point to give
-)
+GRACE_SECONDS = 0.4  # past the deadline, for a set-up that is nearly done
 
 
 class _AbandonedError(Exception):
@@ -33,10 +30,10 @@ def set_up_in_time(
 
     A large model is set up on another thread, which gives up at the end of its present stage.
     """
-    abandoned = threading.Event()
+    abandoned = False
 
     def begin(stage: str) -> None:
-        if abandoned.is_set():
+        if abandoned:
             raise _AbandonedError
         announce(stage)
 
@@ -56,6 +53,6 @@ def set_up_in_time(
         futures.wait([future], GRACE_SECONDS)
     finally:
         if not future.done():
-            abandoned.set()
+            abandoned = True
             forget(problem)  # the thread still writes to what was kept of it
-    return None if abandoned.is_set() else future.result()
+    return None if abandoned else future.result()

@@ -5,8 +5,7 @@ import math
 import numbers
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -14,8 +13,7 @@ import numpy as np
 RELAXATIONS = ("mccormick", "shor", "moment", "branch")
 
 
-@dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     """`cvxpop.solve` says what each option means."""
 
     rho: float | str | None = None
@@ -43,7 +41,7 @@ class Settings:
     ignore_dpp: bool = False
 
 
-_DEFAULTS = {field.name: field.default for field in fields(Settings)}
+_DEFAULTS = Settings._field_defaults
 
 
 def _is_number(value: Any) -> bool:

@@ -37,7 +37,7 @@ def test_links_lead_somewhere():
 
 
 def test_every_option_is_documented():
-    for name in Settings.__dataclass_fields__:
+    for name in Settings._fields:
         assert f"`{name}`" in (ROOT / "docs/options.md").read_text("utf-8")
         assert re.search(rf"\b{name}\b[\w, ]* : ", cvxpop.solve.__doc__)
 

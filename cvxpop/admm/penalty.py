@@ -17,9 +17,7 @@ from cvxpop.splitting.splitting import PRODUCT
 PENALTY_PERIOD = 5  # long enough to see a short cycle whole
 STALL = 0.7  # a period that leaves more than this of the residual has stalled
 LARGE_MULTIPLIER = 0.25  # above it the projection expands distances enough to keep a cycle going
-SMALL_MULTIPLIER = (
-    0.12  # halving rho doubles the largest_multiplier, which must stay below the above
-)
+SMALL_MULTIPLIER = 0.12  # halving rho doubles it, and it must stay below the above
 PRIMAL_IMBALANCE = 100.0  # raising rho for balance alone freezes the iterate, so be slow to
 LARGEST_RHO = 1e6  # beyond it the cost is lost in rounding
 RECOVERY_FACTOR = 8.0  # divergence is far from stability, so doubling would be slow

@@ -10,9 +10,9 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxpop.jit import Ints, inner, kernel, record
+from cvxpop.model.tape import pointers
 
 # A hub's list would be read again for each of its neighbours, so hubs are set aside and go last.
 HUB_RATIO = 10  # to the mean degree, or to the root of the size
@@ -32,23 +32,26 @@ _NODE = record(
 )
 
 
-def minimum_degree(graph: sp.csr_array) -> Ints:
+def minimum_degree(ptr: Ints, neighbours: Ints) -> Ints:
     """The nodes of a symmetric graph without loops, in their order of elimination."""
-    size, degree = graph.shape[0], np.diff(graph.indptr)
-    ordinary = HUB_RATIO * min(graph.nnz / size, math.sqrt(size))
+    size, degree, entries = ptr.size - 1, np.diff(ptr), neighbours.size
+    ordinary = HUB_RATIO * min(entries / size, math.sqrt(size))
     hub = degree > max(ordinary, LEAST_HUB_DEGREE)
     if hub.any():
-        others = np.flatnonzero(~hub)
-        first = others[minimum_degree(graph[others][:, others])] if others.size else others
+        first, kept = np.flatnonzero(~hub), ~(hub.repeat(degree) | hub[neighbours])
+        if first.size:
+            number = np.cumsum(~hub, dtype=np.int32) - 1
+            ends = pointers(kept)[ptr[np.append(first, size)]]
+            first = first[minimum_degree(ends, number[neighbours[kept]])]
         return np.append(first, np.flatnonzero(hub))
 
     nodes = np.zeros(size, dtype=_NODE)
-    nodes["start"], nodes["length"], nodes["degree"] = graph.indptr[:-1], degree, degree
+    nodes["start"], nodes["length"], nodes["degree"] = ptr[:-1], degree, degree
     nodes["weight"], nodes["twin"] = 1, np.arange(size)
-    lists = np.empty(ROOM_PER_ENTRY * graph.nnz + 2 * size, dtype=np.int32)
-    lists[: graph.nnz] = graph.indices
-    reads = READS_PER_ENTRY * (graph.nnz + size)
-    _eliminate(nodes, lists, graph.nnz, reads, *np.full((2, size), _NONE))
+    lists = np.empty(ROOM_PER_ENTRY * entries + 2 * size, dtype=np.int32)
+    lists[:entries] = neighbours
+    reads = READS_PER_ENTRY * (entries + size)
+    _eliminate(nodes, lists, entries, reads, *np.full((2, size), _NONE))
     twin = nodes["twin"]
     while np.any(twin != twin[twin]):
         twin = twin[twin]

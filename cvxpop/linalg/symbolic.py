@@ -46,7 +46,7 @@ def eliminate(size: int, rows: Ints, columns: Ints) -> Elimination:
     places = rows[apart].astype(np.int32), columns[apart].astype(np.int32)
     half = sp.csr_array((np.ones(places[0].size, dtype=bool), places), shape=(size, size))
     graph = half + half.T
-    order = minimum_degree(graph)
+    order = minimum_degree(graph.indptr, graph.indices)
     parent, place, span = np.full((3, size), ROOT)
     _grow_tree(*_neighbours(graph, order), order, parent, span)
     _postorder(parent, place, span)

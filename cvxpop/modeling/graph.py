@@ -81,7 +81,8 @@ class Graph:
 
 
 def dense(value: Any) -> Any:
-    return value.toarray() if hasattr(value, "toarray") else value
+    is_dense = isinstance(value, (np.ndarray, float))
+    return value if is_dense or not hasattr(value, "toarray") else value.toarray()
 
 
 def leaf_value(leaf: Any) -> Any:

@@ -20,6 +20,8 @@ def blocks(flat: Flat) -> list[Ints]:
     # Equal sets have equal maxima of random numbers (Broder's MinHash).
     is_sum = np.bincount(owner[tape.left != ONE], minlength=tape.size) > 1
     is_sum[-1] = False
+    if not is_sum.any():
+        return []
     hashes = np.random.default_rng(0).random((HASHES, tape.size)) * is_sum
     for row in hashes:
         for _ in range(DEPTH):
