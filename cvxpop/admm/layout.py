@@ -5,6 +5,7 @@ paper's copies stay implicit: they only add the diagonal rho S'S to the x-step.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from cvxpop.model import function_ranges
 from cvxpop.model.cone_projection import ConeTable, balancing, cone_table
 from cvxpop.model.model import Box, Duals, changed
 from cvxpop.model.tape import ONE, mask, scatter
-from cvxpop.splitting.splitting import Splitting
+from cvxpop.splitting.splitting import Entries, Splitting
 
 EQUALITY_WEIGHT = 1e6  # exact to 1e-6 at once and fully with the multiplier; more loses digits
 ROW_WEIGHT = 4.0  # an inequality row stands against all the slots of its variables
@@ -43,6 +44,14 @@ class Slots(NamedTuple):
     apex: Floats  # of the cones, which their constant entries move off the origin
 
 
+class Embedding(NamedTuple):
+    """Scaled variable j is `x[node[j]] / d[j]` at the model's nodes x, and A gives the rows."""
+
+    node: Ints
+    d: Floats
+    A: Entries
+
+
 class Layout:
     """With `exact`, the x-step keeps the bounds and the rows itself, and z does not.
 
@@ -67,6 +76,7 @@ class Layout:
         self.P = s.P._replace(value=s.P.value * d[s.P.row] * d[s.P.column])
         self.A = s.A._replace(value=s.A.value * d[s.A.column] / row_size[s.A.row])
         self.box = Box(s.box.lower / self._size, s.box.upper / self._size)
+        self.embedding = Embedding(s.node, d, self.A)
 
         blocks, triples = s.blocks, s.blocks.triples
         self._block_size, self._counts = size[blocks.node], np.diff(blocks.ptr)
@@ -158,15 +168,29 @@ class Layout:
 
     def duals(self, bounds: Floats, cones: Floats, slots: Floats) -> Duals:
         """The model's multipliers, from those of the box, the x-step's cones and the slots."""
-        s, factors = self.splitting, self._cone_factors
-        results = slots[slots.size - s.blocks.node.size :]
+        factors, (place, factor) = self._cone_factors, self._node_multipliers
         if factors.size:
             cones = -factors * slots[self.slots.weight.size :][: factors.size]
-        y = scatter(s.model.size, s.node, bounds * s.is_bound / self._size)
-        y[s.merged.node] = -(results / self._block_size)[s.merged.block] / s.merged.coef
-        return Duals(s.model.row_duals(y), cones)
+        y = np.concatenate([bounds, slots])[place] * factor
+        return Duals(self.splitting.model.row_duals(y), cones)
 
-    def multipliers(self, x: Floats, duals: Duals, z: Floats) -> Floats:
+    @cached_property
+    def _node_multipliers(self) -> tuple[Ints, Floats]:
+        """Each is a multiple of one of the box's or, counted from the end, of a slot's."""
+        s, bound = self.splitting, self.splitting.is_bound.nonzero()[0]
+        place, factor = np.zeros(s.model.size, dtype=np.int64), np.zeros(s.model.size)
+        place[s.node[bound]], factor[s.node[bound]] = bound, 1 / self._size[bound]
+        place[s.merged.node] = s.merged.block - s.blocks.node.size
+        factor[s.merged.node] = -1 / (self._block_size[s.merged.block] * s.merged.coef)
+        return place, factor
+
+    @cached_property
+    def rows_from_slots(self) -> tuple[Ints, Floats]:
+        """Unless `exact`: for each row, the slot whose multiplier gives its node's, and how."""
+        place, factor = (each[self.splitting.model.rows.node] for each in self._node_multipliers)
+        return place, factor * np.where(place < 0, 1.0, self.slots.weight[np.maximum(place, 0)])
+
+    def multipliers(self, x: Floats, duals: Duals) -> Floats:
         """The inverse of `duals`: the multiplier of each slot at a stationary point."""
         s, boxed = self.splitting, self.slots.weight.size
         y = s.model.node_duals(duals)
@@ -175,7 +199,8 @@ class Layout:
         bounds[s.node == ONE] = 0.0
         results = slope[s.blocks.node] * self._block_size
         cones = -duals.cones[: self._cone_factors.size] / self._cone_factors
-        left, right = z[boxed + cones.size : z.size - results.size].reshape(2, -1).copy()
+        z = self.slots.gain * self.variables(x)[self.slots.source]
+        left, right = z[cones.size : z.size - results.size].reshape(2, -1)
         if self.slots.graphs.size:
             function, width, height = self.slots.graphs.T
             last = slice(left.size - function.size, None)

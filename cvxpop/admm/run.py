@@ -8,19 +8,14 @@ import numpy as np
 from cvxpop.admm import anderson, iteration, kkt_step, penalty
 from cvxpop.admm.iteration import CONVERGED, FAILED, RUNNING, STATE, Iterate
 from cvxpop.admm.kkt_step import KktStep
-from cvxpop.admm.layout import Layout
-from cvxpop.jit import Floats, Ints, kernel
-from cvxpop.model.model import Box, Duals
+from cvxpop.admm.layout import Embedding, Layout, Slots
+from cvxpop.jit import Floats, kernel
+from cvxpop.model.model import Duals
 from cvxpop.nlp.optimality import ENDLESS
-from cvxpop.splitting.splitting import Entries
 
 MOST_DECREASES = 20  # rho falls only so often, so that it ends up fixed or rising
 DIVERGENCE = 1e5  # growth of the scaled iterate that no bounded problem asks for
 OVERFLOW = 1e6 * ENDLESS  # with a fixed rho a run goes on until it has surely escaped
-
-_FIRST_STATE = np.zeros((), dtype=STATE)
-_FIRST_STATE[["primal", "dual", "last_worst", "best"]] = np.inf
-_FIRST_STATE["decreases_left"], _FIRST_STATE["status"] = MOST_DECREASES, RUNNING
 
 _right_side = kernel(iteration.right_side)
 _project_bounds = kernel(iteration.project_bounds)
@@ -51,6 +46,12 @@ BEFORE_POLISH = StoppingCriteria(max_iter=40, eps_abs=1e-3, eps_rel=1e-3)  # mor
 ADMM_ALONE = StoppingCriteria(max_iter=10_000, eps_abs=1e-9, eps_rel=1e-9)  # what `optimal` needs
 
 
+class Penalty(NamedTuple):
+    rho: float  # the first, relative to the unit
+    unit: float  # of the cost
+    adaptive: bool
+
+
 class Helpers(NamedTuple):
     """Threads that share the projections of one large run."""
 
@@ -75,27 +76,17 @@ class Run:
         helpers: Helpers | None,
     ) -> None:
         self._layout, self._step, self._q, self._helpers = layout, step, q, helpers
-        slots, unit = layout.slots, layout.cost_unit(q)
-        rho *= unit
-        z, u, target, nearest, best_z = np.zeros((5, slots.weight.size + slots.source.size))
-        self._it = Iterate(np.empty(slots.weight.size), z, u, target, nearest, best_z)
-        v = layout.variables(x)
-        largest = _first_iterate(
-            v, layout.A, Box(slots.lower, slots.upper), slots.source, slots.gain, z, best_z
-        )
+        slots, first = layout.slots, Penalty(float(rho), layout.cost_unit(q), adaptive)
+        self._it, self.state = new_iterate(slots), new_state()
+        begin(slots, layout.embedding, x, first, criteria, self._it, self.state)
         if duals is not None:
-            u[:] = layout.multipliers(x, duals, z) / rho
-        growth = DIVERGENCE if adaptive else OVERFLOW
-        self.state: Any = _FIRST_STATE.copy()[()]
-        state = self.state
-        state["rho"], state["unit"], state["adaptive"] = rho, unit, adaptive
-        state["max_iter"], state["eps_abs"], state["eps_rel"] = criteria
-        state["ceiling"] = growth * max(1.0, largest)
+            self._it.u[:] = layout.multipliers(x, duals) / self.state["rho"]
+        size = self._it.z.size
         self._past: Any = anderson.Plain()
         if adaptive and criteria.max_iter >= anderson.LEAST_ITERATIONS and not slots.integer.size:
-            self._past = anderson.anderson(z.size) if z.size <= anderson.MOST_SLOTS else self._past
+            self._past = anderson.anderson(size) if size <= anderson.MOST_SLOTS else self._past
         self.halt = step.halt if isinstance(step, KktStep) else None
-        step.begin(v)
+        step.begin(layout.variables(x))
 
     @property
     def running(self) -> bool:
@@ -142,18 +133,40 @@ class Run:
         return layout.duals(*self._step.multipliers(it, rho), rho * it.u)
 
 
+def new_iterate(slots: Slots) -> Iterate:
+    boxed = slots.weight.size
+    return Iterate(np.empty(boxed), *np.zeros((5, boxed + slots.source.size)))
+
+
+def new_state() -> Any:
+    return np.zeros((), dtype=STATE)[()]
+
+
 @kernel
-def _first_iterate(
-    v: Floats, A: Entries, bounds: Box, source: Ints, gain: Floats, z: Floats, best_z: Floats
-) -> float:
-    """Make z, which is zero, Sv within its bounds. Return its largest entry."""
-    boxed, largest = bounds.lower.size, 0.0
-    for e in range(A.value.size if boxed > v.size else 0):
-        z[v.size + A.row[e]] += A.value[e] * v[A.column[e]]
+def begin(
+    slots: Slots,
+    embedding: Embedding,
+    x: Floats,
+    first: Penalty,
+    criteria: StoppingCriteria,
+    it: Iterate,
+    state: Any,
+) -> None:
+    """Make z the point Sv within its bounds, where v holds the scaled variables of the nodes x."""
+    (node, d, A), v, z, boxed = embedding, it.x, it.z, slots.lower.size
+    for j in range(boxed):
+        v[j] = x[node[j]] / d[j] if j < d.size else 0.0
+    for e in range(A.value.size if boxed > d.size else 0):
+        v[d.size + A.row[e]] += A.value[e] * v[A.column[e]]
+    largest = 1.0
     for s in range(z.size):
         if s < boxed:
-            z[s] = min(max(v[s] if s < v.size else z[s], bounds.lower[s]), bounds.upper[s])
+            z[s] = min(max(v[s], slots.lower[s]), slots.upper[s])
         else:
-            z[s] = gain[s - boxed] * v[source[s - boxed]]
-        best_z[s], largest = z[s], max(largest, abs(z[s]))
-    return largest
+            z[s] = slots.gain[s - boxed] * v[slots.source[s - boxed]]
+        it.best_z[s], it.u[s], largest = z[s], 0.0, max(largest, abs(z[s]))
+    state.rho, state.unit, state.adaptive = first.rho * first.unit, first.unit, first.adaptive
+    state.max_iter, state.eps_abs, state.eps_rel = criteria
+    state.primal = state.dual = state.last_worst = state.best = np.inf
+    state.worst, state.ceiling = 0.0, (DIVERGENCE if first.adaptive else OVERFLOW) * largest
+    state.iteration, state.decreases_left, state.status = 0, MOST_DECREASES, RUNNING

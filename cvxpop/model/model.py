@@ -122,14 +122,17 @@ class Model:
         return gain
 
     @cached_property
-    def _shares(self) -> tuple[Floats, Floats]:
-        """The part of a node's multiplier that each row takes: the tightest share it equally."""
+    def shares(self) -> Floats:
+        """The part of a node's multiplier that each row takes, at a lower and at an upper bound.
+
+        The tightest rows share it equally.
+        """
         node, shares = self.rows.node, []
         for bound, tightest in zip(self.row_bounds, self.stated_box):
             binding = (bound == tightest[node]) & np.isfinite(bound)
             ties = np.bincount(node[binding], minlength=self.size)[node]
             shares.append(binding / np.where(binding, ties * self.rows.gain, 1.0))
-        return shares[0], shares[1]
+        return np.array(shares)
 
     def with_cost(self, cost: Floats) -> "Model":
         """The same constraints under another cost, sharing all that is cached of them."""
@@ -148,8 +151,8 @@ class Model:
 
     def row_duals(self, y: Floats) -> Floats:
         """Multipliers of the rows, from those of the nodes (positive at an upper bound)."""
-        y = y[self.rows.node]
-        return y * np.where(y < 0, *self._shares)
+        y, shares = y[self.rows.node], self.shares
+        return y * np.where(y < 0, shares[0], shares[1])
 
     def node_duals(self, duals: Duals) -> Floats:
         """What the constraints add to the cost of each node in the Lagrangian."""

@@ -54,7 +54,16 @@ STATE = record(
     "first_inner first_output iteration since_update filter_size "
     "stalls has_risen relapses idle status",
 )
-_SLOPE, _TRIAL, _X, _Y = 0, 5, 6, 7  # rows of the work array, whose first five `assess` may use
+_SLOPE, _TRIAL, X, Y = 0, 5, 6, 7  # rows of the work array, whose first five `assess` may use
+WORK_ROWS = 8
+
+
+def new_state(flat: Flat, feas_tol: float) -> Any:
+    """All but its path."""
+    state: Any = np.zeros((), dtype=STATE)[()]
+    state["first_inner"], state["first_output"] = flat.first_inner, flat.first_output
+    state["feas_tol"] = feas_tol
+    return state
 
 
 class Barrier:
@@ -71,14 +80,13 @@ class Barrier:
         path: Path,
         feas_tol: float,
     ) -> None:
-        self._nodes, self._work = np.zeros(x.size, dtype=NODE), np.empty((8, x.size))
-        self._work[_X], self._work[_Y] = x, 0.0 if y is None else y
-        self._state = state = np.zeros((), dtype=STATE)[()]
-        state["mu"], state["delta"], state["feas_tol"] = path.mu, path.delta, feas_tol
-        state["first_inner"], state["first_output"] = flat.first_inner, flat.first_output
+        self._nodes, self._work = np.zeros(x.size, dtype=NODE), np.empty((WORK_ROWS, x.size))
+        self._work[X], self._work[Y] = x, 0.0 if y is None else y
+        self._state = state = new_state(flat, feas_tol)
+        state["mu"], state["delta"] = path.mu, path.delta
         tape, self.halt = flat.model.tape, halt_flag(system.pattern, buffer.work)
         self._arguments = tape, tolerances, system, buffer, self._nodes, self._work, state
-        begin(tape, tolerances, self._nodes, self._work[_X], self._work[_Y], state)
+        begin(tape, tolerances, self._nodes, self._work[X], self._work[Y], state)
 
     @property
     def running(self) -> bool:
@@ -89,13 +97,13 @@ class Barrier:
         return int(self._state["iteration"])
 
     def advance(self, count: int) -> None:
-        _iterate(*self._arguments, count)
+        iterate(*self._arguments, count)
 
     def point(self) -> tuple[Floats, Floats]:
         """The present point with its multipliers, or at the end the nearest to a KKT point."""
         if self._state["status"] == DONE:
             return self._nodes["kept_x"], self._nodes["kept_y"]
-        return self._work[_X], self._nodes["y"]
+        return self._work[X], self._nodes["y"]
 
     def runaway(self) -> Ints | None:
         """The variable that grew beyond all bounds, if one did."""
@@ -106,7 +114,7 @@ class Barrier:
 
 
 @kernel
-def _iterate(
+def iterate(
     tape: Tape,
     tolerances: Tolerances,
     system: System,
@@ -116,7 +124,7 @@ def _iterate(
     state: Any,
     count: int,
 ) -> None:
-    slope, trial, x, y = work[_SLOPE], work[_TRIAL], work[_X], work[_Y]
+    slope, trial, x, y = work[_SLOPE], work[_TRIAL], work[X], work[Y]
     for _ in range(count):
         last = state.iteration >= MOST_NEWTON_STEPS or state.idle >= MOST_IDLE_STEPS
         if state.mu <= ASSESS_BELOW or last:

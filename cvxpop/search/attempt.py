@@ -157,6 +157,11 @@ def _improve(
         best = search.first(point, initial.path, initial.relax_integers)
     else:
         best = polisher.polish(point, initial.path)
+    return finish(nlp, polisher, best, initial)
+
+
+def finish(nlp: Nlp, polisher: Polisher, best: Point, initial: InitialPoint) -> Point:
+    """The end of a start, from the best point of ADMM, the polish and the local search."""
     if initial.is_candidate and initial.duals is None:  # with multipliers ADMM has stayed there
         best = nlp.better(best, nlp.measure(initial.x, best.duals))
     return _settled(nlp, polisher, best)

@@ -1,7 +1,7 @@
 """What a start is given. A job is plain arrays, so it can travel to a worker."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from cvxpop.admm.run import ADMM_ALONE, BEFORE_POLISH, StoppingCriteria
 from cvxpop.admm.setup import AdmmSetup, Variant, set_up_admm
@@ -93,6 +93,7 @@ class Workspace:
     def __init__(self, stages: Stages) -> None:
         self.x_step = stages.admm.new_x_step()
         self.buffers = None if stages.polish is None else stages.polish.new_buffers()
+        self.scratch: Any = None  # made by the first compiled round
 
 
 class Job(NamedTuple):

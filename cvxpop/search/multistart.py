@@ -23,9 +23,10 @@ from cvxpop.search.attempt import Outcome, attempt, resume
 from cvxpop.search.flats import descents
 from cvxpop.search.job import Job, Workspace
 from cvxpop.search.kinks import Restate, other_sides
-from cvxpop.search.plan import FORGETFUL, Move
+from cvxpop.search.plan import FORGETFUL, Move, Plan
 from cvxpop.search.planner import Planner
-from cvxpop.search.starts import FIRST_ROUND, InitialPoint, near
+from cvxpop.search.rounds import run_round
+from cvxpop.search.starts import FIRST_ROUND, near
 from cvxpop.search.stopping import MOST_STARTS, StoppingRule
 from cvxpop.search.workers import THREADED_WORK, Workers, usable_cores
 
@@ -49,7 +50,7 @@ class Multistart:
         restate: Restate | None,
     ) -> None:
         self.job, self._workspace, self.deadline = job, workspace, deadline
-        self._threads, self._restate = threads or usable_cores(), restate
+        self._threads, self._restate = threads, restate
         self._nlp, self._listeners = job.stages.nlp, listeners
         self._rule = StoppingRule(self._nlp.feas_tol)
         self._wanted: float | None = None
@@ -90,7 +91,7 @@ class Multistart:
             self._seconds_to_leave = seconds_to_leave
         planner = Planner(self.job, self._restate, timed=count == math.inf)
         ticket = planner.plan()
-        self._first(ticket.plan.initial)
+        self._first(ticket.plan)
         try:
             if not self._is_over():
                 planner.learn(ticket, self.incumbent)
@@ -108,19 +109,22 @@ class Multistart:
         if self.incumbent is outcome:
             self._descend_further()
 
-    def _first(self, initial: InitialPoint) -> None:
+    def _first(self, plan: Plan) -> None:
         job, recorder = self.job, self.job.recorder(self.deadline, self._listeners)
-        if job.stages.admm.layout.slots.source.size >= THREADED_SLOTS and self._threads > 1:
-            with ThreadPoolExecutor(self._threads) as pool:
-                helpers = Helpers(pool, self._threads)
-                self._take(attempt(job, self._workspace, recorder, initial, helpers))
-        else:
-            self._take(attempt(job, self._workspace, recorder, initial))
+        is_large = job.stages.admm.layout.slots.source.size >= THREADED_SLOTS
+        if is_large and (threads := self._threads or usable_cores()) > 1:
+            with ThreadPoolExecutor(threads) as pool:
+                helpers = Helpers(pool, threads)
+                self._take(attempt(job, self._workspace, recorder, plan.initial, helpers))
+            return
+        plans = [] if self._listeners else [plan]  # they hear of each iteration
+        (outcome,) = run_round(job, self._workspace, self.deadline, plans) or [None]
+        self._take(outcome or attempt(job, self._workspace, recorder, plan.initial))
 
     def _others(
         self, planner: Planner, executor: Executor | None, refute: Callable[[], None]
     ) -> None:
-        threads = how_many_fit(self.job.stages.start_bytes(), self._threads)
+        threads = how_many_fit(self.job.stages.start_bytes(), self._threads or usable_cores())
         workers = Workers(self.job, self._workspace, self.deadline, threads, executor)
         with closing(workers):
             if self._wanted == math.inf:
@@ -146,7 +150,8 @@ class Multistart:
         if self._wanted is not None:
             least = FIRST_ROUND
         else:
-            least = LEAST_LEAD if self._work >= THREADED_WORK * self.count else 1
+            is_long = self._work >= THREADED_WORK * self.count
+            least = LEAST_LEAD if is_long else max(FIRST_ROUND - self.count, 1)
         return min(max(least, int(LEAD_SHARE * self.count)), MOST_LEAD)
 
     def _until_deadline(

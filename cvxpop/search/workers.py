@@ -7,7 +7,7 @@ import time
 from collections import deque
 from concurrent import futures
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from itertools import zip_longest
+from itertools import takewhile, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from cvxpop.search.attempt import Outcome, carry_out
 from cvxpop.search.job import Job, Workspace
 from cvxpop.search.plan import Plan
 from cvxpop.search.planner import Ticket
+from cvxpop.search.rounds import run_round
 
 THREADED_WORK = 2e6  # a shorter start spends too much of its time holding the GIL
 BATCH_WORK = 2e8  # repays sending the problem to a worker
@@ -83,9 +84,18 @@ class Workers:
         ticket, outcome = self._due.popleft()
         self.under_way -= 1
         if outcome is None and not self._deadline.stopped():
-            recorder = self._job.recorder(self._deadline)
-            outcome = carry_out(self._job, self._workspace, recorder, ticket.plan)
+            outcome = self._run_here(ticket.plan)
         return None if outcome is None else (ticket, outcome)
+
+    def _run_here(self, plan: Plan) -> Outcome:
+        """Its round, if it has one, also settles starts that are due after it."""
+        job, workspace, deadline = self._job, self._workspace, self._deadline
+        waiting = takewhile(lambda due: due[1] is None, self._due)
+        plans = [plan, *(ticket.plan for ticket, _ in waiting)]
+        first, *others = run_round(job, workspace, deadline, plans) or [None]
+        for k, outcome in enumerate(others):
+            self._due[k] = self._due[k][0], outcome
+        return first or carry_out(job, workspace, job.recorder(deadline), plan)
 
     def close(self) -> None:
         self._theirs.stop(ENOUGH)

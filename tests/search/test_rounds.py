@@ -1,0 +1,69 @@
+"""A compiled round gives what its starts give one by one."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from cvxpop import jit_linked
+from cvxpop.search import multistart, rounds, workers
+from examples.paper.models import draw_q, first_experiment, first_minimizer
+from tests.helpers import close, hyperbola, report
+
+
+def waves():
+    x = cp.Variable(3, bounds=[-4, 5], value=np.ones(3))
+    return cp.Problem(
+        cp.Minimize(cp.sum(cp.nlp.sin(3 * x)) + cp.exp(x[0] * x[1] / 9)), [x @ x >= 4]
+    )
+
+
+def unbounded():
+    x = cp.Variable(2)
+    return cp.Problem(cp.Minimize(x[0] ** 3 + x[1] ** 2), [x[0] * x[1] <= 1])
+
+
+@pytest.fixture
+def singly(monkeypatch):
+    """Counts the starts that run outside a round."""
+    calls = []
+    for module, name in (multistart, "attempt"), (workers, "carry_out"):
+        function = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *a, f=function: calls.append(1) or f(*a))
+    return calls
+
+
+def ends(problem, **options):
+    problem.solve(method="admm4pop", **options)
+    return problem.status, report(problem).starts, report(problem).primal_residual
+
+
+@pytest.mark.filterwarnings("ignore:Feasible points were followed")
+@pytest.mark.parametrize("options", [{}, {"best_of": 40}, {"rho": 3, "scaling": False}])
+@pytest.mark.parametrize("build", [lambda: hyperbola()[0], waves, unbounded])
+def test_the_starts_end_alike(build, options, monkeypatch):
+    ends(build(), **options)  # loads the kernels
+    in_rounds = ends(build(), **options)
+    assert rounds._LINKER.is_usable
+    monkeypatch.setattr(rounds._LINKER, "is_usable", False)
+    assert ends(build(), **options) == in_rounds
+
+
+def test_warm_starts_run_in_a_round_and_end_alike(singly):
+    rng, q = np.random.default_rng(0), cp.Parameter(3)
+    (ours, x), (watched, _) = first_experiment(q), first_experiment(q)
+    for step in range(5):
+        q.value = draw_q(rng)
+        watched.solve(method="admm4pop", best_of=1, history=True)
+        singly.clear()
+        ours.solve(method="admm4pop", best_of=1)
+        assert not singly
+        assert x.value == close(first_minimizer(q.value))
+        assert report(ours).primal_residual == close(report(watched).primal_residual), step
+        assert ours.constraints[0].dual_value == close(watched.constraints[0].dual_value)
+
+
+def test_a_kernel_that_is_not_loaded_is_not_called(singly, monkeypatch):
+    problem, best = hyperbola()
+    monkeypatch.setattr(jit_linked.Linker, "table", lambda self: np.zeros(1, dtype=np.int64))
+    assert problem.solve(method="admm4pop", best_of=5) == close(best)
+    assert len(singly) == 5
