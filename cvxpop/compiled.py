@@ -10,7 +10,6 @@ import cvxpy as cp
 from cvxpop.instance import Instance, Solution, instance_of, setup_options
 from cvxpop.linalg.ldl import Analyses, Analysis
 from cvxpop.modeling.judge import Judge
-from cvxpop.modeling.limits import is_large
 from cvxpop.modeling.parametric import ParametricModel
 from cvxpop.modeling.source import Source
 from cvxpop.report import Report
@@ -58,10 +57,6 @@ class Compiled:
     @property
     def is_convex(self) -> bool:
         return self._is_dcp and self.source.forms_are_definite()
-
-    @cached_property
-    def is_large(self) -> bool:
-        return is_large(self.source.graph)
 
     @cached_property
     def judge(self) -> Judge:

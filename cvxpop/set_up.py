@@ -46,7 +46,7 @@ def set_up_in_time(
         except MemoryError as error:
             raise TooLargeError("The model does not fit in memory. Split it.") from error
 
-    if not compiled.is_large:
+    if not compiled.source.size.is_large:
         return work()
     future = in_background(work, deadline)
     try:

@@ -260,7 +260,7 @@ def _linear_operator(node: Any, done: dict[int, Any]) -> Any:
     """What `canonical_form` gives, without its cache: after a deepcopy that holds stale ids."""
     if id(node) not in done:
         if type(node) is cp.Constant and sp.issparse(node.value) and node.size <= _FEW_ENTRIES:
-            done[id(node)] = lin_utils.create_const(node.value.toarray(), node.shape)
+            done[id(node)] = lin_utils.create_const(node.value.toarray(order="F"), node.shape)
         elif not node.args or (node.is_constant() and not node.parameters()):
             done[id(node)] = node.canonicalize()[0]
         elif type(node) is special_index and node.size * node.args[0].size <= _FEW_ENTRIES:

@@ -50,7 +50,7 @@ def lift(problem: cp.Problem, source: Source, as_polynomial: bool = False) -> Ca
 
     `as_polynomial` asks for products wherever they can serve, even if a function solves better.
     """
-    check_size(source.graph)
+    check_size(source.graph, source.size)
     _check_ids(source)
     origins: list[dict[int, Any]] = []
     try:

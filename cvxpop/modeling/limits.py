@@ -1,7 +1,7 @@
 """Refuse a model that would exhaust memory, from its shapes alone."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import scipy.sparse as sp
@@ -28,11 +28,28 @@ LARGE_ENTRIES, LARGE_ATOMS = 20_000, 1000
 _ADD_NO_VARIABLES = internals.MulExpression, internals.Power, internals.QuadForm, cp.quad_over_lin
 
 
-def is_large(graph: Graph) -> bool:
-    atoms = _atoms(graph)
-    if len(atoms) >= LARGE_ATOMS:
-        return True
-    return sum(_products(node, graph) + _entries(node, graph) for node in atoms) >= LARGE_ENTRIES
+class Size(NamedTuple):
+    """What lifting an expression graph makes at most."""
+
+    atoms: int
+    products: int
+    added: int  # variables
+    entries: int
+
+    @property
+    def is_large(self) -> bool:
+        return self.atoms >= LARGE_ATOMS or self.products + self.entries >= LARGE_ENTRIES
+
+
+def size_of(graph: Graph) -> Size:
+    atoms = [node for node in graph.nodes if graph.varies(node) and arguments(node)]
+    products = [(node, count) for node in atoms if (count := _products(node, graph))]
+    return Size(
+        atoms=len(atoms),
+        products=sum(count for _, count in products),
+        added=sum(count for node, count in products if not isinstance(node, _ADD_NO_VARIABLES)),
+        entries=sum(_entries(node, graph) for node in atoms),
+    )
 
 
 def check_exponent(exponent: int) -> None:
@@ -51,14 +68,13 @@ def check_products(count: int) -> None:
         )
 
 
-def check_size(graph: Graph) -> None:
+def check_size(graph: Graph, size: Size) -> None:
     if graph.depth > MAX_NESTING:
         raise TooLargeError(
             f"The model's expressions are nested {graph.depth:,} deep, and the limit is "
             f"{MAX_NESTING:,}. Give the steps of the recurrence variables of their own."
         )
-    atoms = _atoms(graph)
-    products = sum(_products(node, graph) for node in atoms)
+    _, products, added, entries = size
     check_products(products)
     variables = sum(variable.size for variable in graph.variables)
     if variables > MAX_VARIABLES:
@@ -66,13 +82,11 @@ def check_size(graph: Graph) -> None:
             f"The model's variables have {variables:,} entries, and the limit is "
             f"{MAX_VARIABLES:,}. Hold a sparse or diagonal matrix as a vector of entries."
         )
-    added = sum(_products(node, graph) for node in atoms if not isinstance(node, _ADD_NO_VARIABLES))
     if added > MAX_ADDED_VARIABLES:
         raise TooLargeError(
             f"The model's atoms add up to {added:,} variables, and the limit is "
             f"{MAX_ADDED_VARIABLES:,}. Apply them only to the entries needed, or split the model."
         )
-    entries = sum(_entries(node, graph) for node in atoms)
     if entries > MAX_ENTRIES:
         raise TooLargeError(
             f"The model's expressions have {entries:,} entries and coefficients, and the limit is "
@@ -83,10 +97,6 @@ def check_size(graph: Graph) -> None:
         f"The model, with {products:,} products and {entries:,} entries and coefficients,",
         "Multiply only the entries needed, use sparse data, or split the model.",
     )
-
-
-def _atoms(graph: Graph) -> list[Any]:
-    return [node for node in graph.nodes if graph.varies(node) and arguments(node)]
 
 
 def _entries(node: Any, graph: Graph) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxpop.modeling import internals, signs
 from cvxpop.modeling.graph import Graph, arguments, constant_value, leaf_value
+from cvxpop.modeling.limits import Size, size_of
 
 CVXPY_DEPTH = 200  # beyond this, cvxpy's own solve() would pass Python's recursion limit
 
@@ -34,7 +35,15 @@ class Source:
         self.parameters = self.graph.parameters + Graph(bounds).parameters + in_cones
         self.has_rigid_parameter = self.graph.has_rigid_parameter or bool(in_cones)
         self._definiteness: dict[int, int] = {}  # of the quadratic forms without Parameters
+        self._size: Size | None = None
         internals.reserve_ids([*self.variables, *self.parameters, *self.constraints])
+
+    @property
+    def size(self) -> Size:
+        """A Parameter in an exponent changes it."""
+        if self._size is None or self.has_rigid_parameter:
+            self._size = size_of(self.graph)
+        return self._size
 
     def parameter_values(self) -> list[Any]:
         """A copy of each Parameter's value."""

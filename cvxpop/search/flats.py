@@ -10,8 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxpop.jit import Floats
+from cvxpop.jit import Floats, Mask
 from cvxpop.model.model import Model
+from cvxpop.model.tape import ONE, mask
 from cvxpop.nlp.optimality import (
     FAR_OUT,
     SAME_MINIMUM,
@@ -23,6 +24,7 @@ from cvxpop.nlp.optimality import (
 )
 
 MOST_ALONE = 8  # variables followed one by one, since those in a true minimum hold back the rest
+LEAST_STEP = 1e-3  # of a size, so that a true minimum shows at once above the rounding
 MOST_DOUBLINGS = 40  # from a flat point's distance to zero to far beyond any size
 
 
@@ -31,11 +33,13 @@ def descents(model: Model, tolerances: Tolerances, point: Point) -> Iterator[Flo
     if not point.is_flat or point.error > STATIONARY:
         return
     slope = uncancelled_slopes(model, tolerances.holding(model.integer, point.x), point)
+    slope = np.where(_only_in_rows(model)[: slope.size], 0.0, slope)
     x, weight = point.x[: slope.size], tolerances.cost + model.node_duals(point.duals)
     on_tail = (slope * x > 0) & (abs(x) > FAR_OUT * tolerances.size)
     if on_tail.any() and model.tape.function.any():
         yield np.where(on_tail, np.sign(x) * tolerances.size, x)
-    level, step = weight @ point.x, -np.sign(slope) * np.maximum(abs(x), 1e-6 * tolerances.balanced)
+    level = weight @ point.x
+    step = -np.sign(slope) * np.maximum(abs(x), LEAST_STEP * tolerances.balanced)
     steepest = np.argsort(-abs(slope * step))[: min(MOST_ALONE, np.count_nonzero(slope))]
     alone = [np.where(np.arange(x.size) == i, step, 0.0) for i in steepest if steepest.size > 1]
     for direction in (step, x, *alone):
@@ -54,3 +58,11 @@ def descents(model: Model, tolerances: Tolerances, point: Point) -> Iterator[Flo
                 )
                 yield from [trial[: x.size]] if is_near else []
                 break
+
+
+def _only_in_rows(model: Model) -> Mask:
+    """The nodes that are only summands of constraints. Their slope is the multipliers' error."""
+    tape = model.tape
+    elsewhere = (tape.left != ONE) | ~model.box.bounded()[tape.owners()]
+    used = mask(model.size, np.append(tape.left[elsewhere], tape.right[elsewhere]))
+    return ~used & (model.cost == 0)
