@@ -15,6 +15,8 @@ from cvxpop.modeling.source import Source
 from cvxpop.report import Report
 from cvxpop.settings import Settings
 
+MOST_TERMS_TWICE = 1_000_000  # a larger set-up must go before the next is made, for its memory
+
 # Kept beside each problem and not in it, so that copies and pickles of the problem stay plain.
 _COMPILED: "weakref.WeakKeyDictionary[cp.Problem, Compiled]" = weakref.WeakKeyDictionary()
 
@@ -79,12 +81,15 @@ class Compiled:
         begin: Callable[[str], object] = lambda stage: None,
     ) -> Instance:
         """New bounds, or a new cost on the variables, keep the presolve and the factors. New
-        coefficients keep the symbolic factorizations.
+        coefficients keep the scaling, the Newton system's structure and the symbolic factors.
 
         `begin` is called with the name of each stage that follows presolve.
         """
         lifted, options = parametric.model(), setup_options(settings)
-        instance = self._instance and self._instance.updated(lifted, options)
-        self._instance = None  # a large one must go before the next is made
-        self._instance = instance or instance_of(parametric, lifted, options, self._analyze, begin)
+        earlier, self._instance = self._instance, None
+        self._instance = earlier and earlier.updated(lifted, options)
+        if self._instance is None:
+            if lifted.tape.coef.size > MOST_TERMS_TWICE:
+                earlier = None
+            self._instance = instance_of(parametric, lifted, options, self._analyze, begin, earlier)
         return self._instance

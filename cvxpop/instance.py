@@ -8,21 +8,19 @@ import numpy as np
 
 from cvxpop.admm.setup import Variant
 from cvxpop.errors import InfeasibleError
-from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.jit import Floats, Mask
 from cvxpop.linalg.ldl import Analyze
 from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box, Duals, Model
 from cvxpop.model.tape import scatter
 from cvxpop.modeling.graph import leaf_value
 from cvxpop.modeling.parametric import ParametricModel
+from cvxpop.nlp.scaled import Scaled
 from cvxpop.nlp.scaling import node_sizes
 from cvxpop.presolve.presolve import Presolved, check_rows, conflict, presolve
 from cvxpop.search.job import Stages, Workspace, set_up
 from cvxpop.search.starts import Hints
 from cvxpop.settings import Settings
-
-# By how much a bound may change before the model is scaled anew. Too small a size does more harm.
-MOST_GROWTH, MOST_SHRINKAGE = 10.0, 300.0
 
 
 class SetupOptions(NamedTuple):
@@ -48,32 +46,13 @@ class Solution(NamedTuple):
     sizes: Floats  # by node too: the typical size of each variable, or 0 if it is fixed
 
 
-class _Bounds(NamedTuple):
-    """Those of a presolved model, for which its stages were set up."""
-
-    box: Box
-    sizes: Floats  # of its nodes
-
-    def suits(self, model: Model) -> bool:
-        """Whether a model's bounds are like these in kind and in size."""
-        before, after = np.abs(self.box), np.abs(model.box)
-        grown = after > MOST_GROWTH * np.maximum(before, self.sizes)
-        same_kinds = np.array_equal(_kinds(self.box), _kinds(model.box))
-        return same_kinds and not (grown | (after < before / MOST_SHRINKAGE)).any()
-
-
-def _kinds(box: Box) -> Ints:
-    """For each node, 2 if it must be zero, 1 if it must have another value, and otherwise 0."""
-    return (box.lower == box.upper) * (1 + (box.lower == 0))
-
-
 class Instance(NamedTuple):
     parametric: ParametricModel
     lifted: Model
     options: SetupOptions
     presolved: Presolved
     conflict: float  # how far its bounds cross, which is within feas_tol only in absolute terms
-    scaled_for: "_Bounds | None"  # None if no bound can change
+    scaled_for: Scaled | None  # None without Parameters
     stages: Stages
     workspace: Workspace  # of the user's thread
 
@@ -103,7 +82,7 @@ class Instance(NamedTuple):
         presolved = self.presolved.following(old, new)
         model = presolved.model
         if (
-            not (self.scaled_for and self.scaled_for.suits(model))
+            not (self.scaled_for and self.scaled_for.suits_bounds(model))
             or (crossed := conflict(model)) > feas_tol
         ):
             return None
@@ -153,23 +132,25 @@ def instance_of(
     options: SetupOptions,
     analyze: Analyze,
     begin: Callable[[str], object],
+    earlier: Instance | None = None,
 ) -> Instance:
+    """An `earlier` one lends its sizes and its polish, if presolve finds the same structure.
+
+    Presolve itself must see the new numbers, since they decide what merges, cancels or is centered.
+    """
     presolved, reachable = _presolve(
         lifted, parametric.open_rows, options.variant, options.feas_tol
     )
-    stages = set_up(presolved.model, reachable, *options, analyze, begin)
-    model, scaled_for = presolved.model, None
-    if parametric.open_rows.any():
-        scaled_for = _Bounds(model.box, node_sizes(model, stages.nlp.tolerances.size))
+    model, lent, scaled_for = presolved.model, None, None
+    if earlier and earlier.options == options and earlier.scaled_for:
+        scaled_for = earlier.scaled_for if earlier.scaled_for.suits(model) else None
+        lent = earlier.stages if scaled_for else None
+    stages = set_up(model, reachable, *options, analyze, begin, lent)
+    if parametric.source.parameters and not scaled_for:
+        scaled_for = Scaled(model, node_sizes(model, stages.nlp.tolerances.size))
+    workspace = Workspace(stages)
     return Instance(
-        parametric,
-        lifted,
-        options,
-        presolved,
-        conflict(model),
-        scaled_for,
-        stages,
-        Workspace(stages),
+        parametric, lifted, options, presolved, conflict(model), scaled_for, stages, workspace
     )
 
 

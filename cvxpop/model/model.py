@@ -134,6 +134,14 @@ class Model:
             shares.append(binding / np.where(binding, ties * self.rows.gain, 1.0))
         return np.array(shares)
 
+    def has_structure_of(self, other: "Model") -> bool:
+        """Whether the two differ only in their coefficients, costs and bounds."""
+        mine, theirs = (
+            (*m.tape[:3], m.tape.function, m.rows.node, m.integer, m.cost[m.free.size + 1 :] == 0)
+            for m in (self, other)
+        )
+        return all(a.tobytes() == b.tobytes() for a, b in zip(mine, theirs))
+
     def with_cost(self, cost: Floats) -> "Model":
         """The same constraints under another cost, sharing all that is cached of them."""
         return changed(self, cost=cost)

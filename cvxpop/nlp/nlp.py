@@ -109,12 +109,13 @@ class Nlp(NamedTuple):
         return bool((endless & (abs(self.variables(point)) >= growth * size)).any())
 
 
-def nlp_of(model: Model, reachable: Box, feas_tol: float) -> Nlp:
-    """`reachable` holds every feasible point, by node of `model`."""
+def nlp_of(model: Model, reachable: Box, feas_tol: float, fitted: Floats | None = None) -> Nlp:
+    """`reachable` holds every feasible point, by node of `model`. Without cones, `fitted` may give
+    the variables' balanced sizes."""
     flat = flatten(model)
     count, of_variables = flat.first_inner, Box(*(side[: flat.first_inner] for side in reachable))
     if not model.cones.cones:
-        sizes = variable_sizes(flat.model, of_variables)
+        sizes = variable_sizes(flat.model, of_variables, fitted)
         return _sized(flat, of_variables, sizes, _branches(model, reachable, sizes), feas_tol)
     # Only the smooth form has terms that tie together the sizes of a cone's entries.
     smooth, maps = smooth_cones(model)

@@ -75,12 +75,16 @@ def set_up(
     feas_tol: float,
     analyze: Analyze,
     begin: Callable[[str], object],
+    alike: Stages | None = None,
 ) -> Stages:
-    """`begin` is called with the name of each part."""
+    """`begin` is called with the name of each part. `alike` are those of a model with the same
+    structure and sizes, and without cones."""
     begin("scaling")
-    nlp = nlp_of(model, reachable, feas_tol)
+    nlp = nlp_of(model, reachable, feas_tol, alike.nlp.tolerances.balanced if alike else None)
     begin("setting up the polish")
-    setup = set_up_polish(nlp.without_cones.flat, analyze) if polish else None
+    setup = alike.polish if alike else None
+    if polish and (setup is None or setup.choice.sweeps is not None):  # which hold coefficients
+        setup = set_up_polish(nlp.without_cones.flat, analyze)
     begin("setting up ADMM")
     matrix_free = setup is not None and setup.choice.sweeps is not None
     admm = set_up_admm(model, reachable, nlp.tolerances.size, variant, matrix_free, analyze)

@@ -1,10 +1,12 @@
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 from cvxpop import compiled
 from cvxpop.settings import Settings
-from tests.helpers import a_product, close, solve
+from tests.helpers import a_product, close, solve, stages_of
 
 Q = np.array([[2.0, 0.3], [0.3, 1.0]])
 
@@ -136,3 +138,22 @@ def test_a_new_coefficient_keeps_the_symbolic_factorizations():
         assert problem.solve(method="admm4pop") == close(1 / gain.value)
         kept.append(kept_between_solves(problem)[1:])
     assert all(first is second for first, second in zip(*kept))
+
+
+def test_a_new_coefficient_keeps_the_scaling_until_it_changes_much():
+    gain, x = cp.Parameter(), cp.Variable(2, nonneg=True)
+    problem, kept = cp.Problem(cp.Minimize(gain * x[0] ** 2 + x[1] ** 2), [x[0] * x[1] == 1]), []
+    for gain.value in (2.0, 3.0, 3e-12, 5e-12):
+        value = problem.solve(method="admm4pop", best_of=1)
+        assert (problem.status, value / gain.value**0.5) == ("optimal", close(2))
+        kept.append(stages_of(problem).polish)
+    assert [a is b for a, b in itertools.pairwise(kept)] == [True, False, True]
+
+
+def test_new_coefficients_may_change_the_structure():
+    a, x = cp.Parameter(2), cp.Variable(2, bounds=[-3, 3])
+    problem = cp.Problem(cp.Minimize((a @ x - 1) * (x[0] + x[1] - 1) + x @ x))
+    for a.value in ([1.0, 1.0], [1.0, 0.9], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0], [1.1, 0.9]):
+        hessian = np.add.outer(a.value, a.value) + 2 * np.eye(2)
+        problem.solve(method="admm4pop", best_of=1)
+        assert x.value == close(np.linalg.solve(hessian, a.value + 1), 1e-4)
