@@ -10,11 +10,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxpop.jit import Floats, Mask
+from cvxpop.jit import Floats
 from cvxpop.model.model import Model
-from cvxpop.model.tape import ONE, mask
 from cvxpop.nlp.optimality import (
     FAR_OUT,
+    KKT_TARGET,
     SAME_MINIMUM,
     STATIONARY,
     Point,
@@ -32,8 +32,10 @@ def descents(model: Model, tolerances: Tolerances, point: Point) -> Iterator[Flo
     """ONE and the variables at points from which a polish may end lower than a flat one."""
     if not point.is_flat or point.error > STATIONARY:
         return
-    slope = uncancelled_slopes(model, tolerances.holding(model.integer, point.x), point)
-    slope = np.where(_only_in_rows(model)[: slope.size], 0.0, slope)
+    held = tolerances.holding(model.integer, point.x)
+    slope = uncancelled_slopes(model, held, point)
+    is_real = uncancelled_slopes(model, held, _without_negligible_duals(model, held, point)) != 0
+    slope = slope * is_real
     x, weight = point.x[: slope.size], tolerances.cost + model.node_duals(point.duals)
     on_tail = (slope * x > 0) & (abs(x) > FAR_OUT * tolerances.size)
     if on_tail.any() and model.tape.function.any():
@@ -60,9 +62,9 @@ def descents(model: Model, tolerances: Tolerances, point: Point) -> Iterator[Flo
                 break
 
 
-def _only_in_rows(model: Model) -> Mask:
-    """The nodes that are only summands of constraints. Their slope is the multipliers' error."""
-    tape = model.tape
-    elsewhere = (tape.left != ONE) | ~model.box.bounded()[tape.owners()]
-    used = mask(model.size, np.append(tape.left[elsewhere], tape.right[elsewhere]))
-    return ~used & (model.cost == 0)
+def _without_negligible_duals(model: Model, tolerances: Tolerances, point: Point) -> Point:
+    """Those of inactive rows are left by the barrier, and so are the slopes that they give."""
+    rows, duals = model.rows, point.duals
+    worth = abs(duals.rows * rows.gain) * np.maximum(abs(point.x), tolerances.floor)[rows.node]
+    kept = np.where(worth < KKT_TARGET * point.scale, 0.0, duals.rows)
+    return point._replace(duals=duals._replace(rows=kept))
