@@ -57,13 +57,14 @@ class DiscreteSearch:
     def _first_steps(self, point: Point, path: Path, relax_integers: bool) -> Iterator[Point]:
         nlp, model = self._nlp, self._model
         integer, (lower, upper) = model.integer, model.box
+        cooling = Cooling(FIRST_HEAT, max(FIRST_SWEEPS * model.free.size, LEAST_SWEEPS), FIRST_WORK)
         # Booleans alone are annealed in less time than their relaxation takes.
         if relax_integers and np.count_nonzero((upper - lower)[integer] <= 1) < model.free.size:
+            if integer.size == model.free.size and not self._can_afford(DIVE_WORK):
+                yield (point := nlp.better(point, self._anneal(point, cooling)))
             point = nlp.better(self._dive(point, integer[:0], path), point)
         yield (point := self._polisher.polish(point, path))
         if integer.size or self._at_corner(point):
-            sweeps = max(FIRST_SWEEPS * model.free.size, LEAST_SWEEPS)
-            cooling = Cooling(FIRST_HEAT, sweeps, FIRST_WORK)
             yield (point := nlp.better(point, self._anneal(point, cooling)))
         for by_dive, work in ((True, ROUNDING_WORK), (False, LEAST_PROGRAM_WORK)):
             if not integer.size or not nlp.feas_tol < point.violation < np.inf:
@@ -74,6 +75,13 @@ class DiscreteSearch:
             yield (point := nlp.better(point, self._polished(found, point)))
             if found.complete:
                 return
+
+    def _can_afford(self, work: float) -> bool:
+        """Whether a polish takes no more. If it does, the time limit may well come first."""
+        polish = self._stages.polish
+        return bool(
+            polish and polish.choice.sweeps is None and polish.choice.barrier_is_within(work)
+        )
 
     def move(self, plan: Plan, point: Point) -> tuple[Point, bool | None]:
         """Where a move leads, and for a mixed-integer program whether it was solved to the end."""
