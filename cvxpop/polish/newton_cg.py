@@ -3,6 +3,8 @@
 The variables that a bound holds take a scaled gradient step, and the others a step of conjugate
 gradients within a trust region (Steihaug; Nocedal and Wright, Algorithm 7.2). The sum is projected
 on the bounds, and shortened until it gains enough (Bertsekas, SIAM J. Control Optim. 20, 1982).
+Where the projection spoils the gain, the variables that it moved are held too, and the others are
+solved for again (Lin and Moré, SIAM J. Optim. 9, 1999).
 
 A variable that heads for a bound gets its slope over its distance as added curvature, which slows
 it as a barrier would and vanishes at a solution (Coleman and Li, SIAM J. Optim. 6, 1996).
@@ -16,15 +18,17 @@ import numpy as np
 from cvxpop.jit import Floats, Mask
 from cvxpop.model.model import Box
 from cvxpop.polish.lagrangian import Lagrangian
+from cvxpop.polish.preconditioner import Preconditioner, RowBlocks, row_blocks
 
 MOST_CG_STEPS = 200  # after which a new Hessian is worth more than a better solve
 FORCING = 0.1  # of the gradient, that a solve may leave
+MOST_SOLVES = 8  # in one step, each with more variables held
+KEPT_GAIN = 0.7  # of the gain without bounds, at which a step that is cut off at them will do
 PROBES = 4  # of the Hessian, which give its rows' norms within a factor of about 1.5
 PROBE_NOISE = 3.0  # so rows within this factor of the median are taken to be like it
 METRIC_PERIOD = 10  # steps; the rows' norms change slowly once the point has found its region
-BRAKE = (
-    3.0  # times Coleman and Li's curvature; it saves most of the products on nonnegative factors
-)
+BLOCK_SHARE = 0.25  # of the products, that may go to finding the Hessian's blocks
+BRAKE = 10.0  # times Coleman and Li's curvature; with less, nonnegative factors die early
 REACH = 0.99  # of the way to a bound, if a function may have no derivatives there
 ARMIJO = 1e-4  # the usual value
 MOST_BACKTRACKS = 20  # each to a quarter
@@ -34,7 +38,7 @@ ROUNDING = 1e-13  # of a long sum, relative to its value
 
 
 class NewtonCg:
-    """Minimizes a Lagrangian over a box. Lengths are in the norm of the diagonal `metric`."""
+    """Minimizes a Lagrangian over a box. `metric` is the diagonal of its preconditioner."""
 
     def __init__(
         self, function: Lagrangian, box: Box, size: Floats, stopped: Callable[[], bool]
@@ -42,6 +46,8 @@ class NewtonCg:
         self._function, self._box, self._size, self._stopped = function, box, size, stopped
         self._rng, self._steps, self._radius = np.random.default_rng(0), 0, math.nan
         self.metric, self._stays_inside = size**-2.0, function.has_functions
+        self._blocks: list[RowBlocks] = []
+        self._products = 0  # of conjugate gradients, since the blocks were found
 
     def decrement(self) -> float:
         """What a projected gradient step would gain, which is zero only at a stationary point."""
@@ -72,6 +78,12 @@ class NewtonCg:
         self._steps += 1
         if self._steps < 3 or self._steps % METRIC_PERIOD == 4:
             self.equilibrate()
+        rows = function.factor_rows
+        if BLOCK_SHARE * self._products > sum(each.shape[1] for each in rows):
+            self._blocks = [
+                row_blocks(each, function.hessian_times, self.metric, self._rng) for each in rows
+            ]
+            self._products = 0
         x, gradient, value = self._variables(), function.gradient, function.at.value
         if not self._radius > 0:
             self._radius = math.sqrt(self.decrement())
@@ -81,10 +93,9 @@ class NewtonCg:
         free = (box.lower < ahead) & (ahead < box.upper)
         room = np.where(gradient > 0, x - box.lower, box.upper - x)
         brake = np.divide(BRAKE * abs(gradient), room, where=free, out=np.zeros(x.size))
-        newton, gain = self._conjugate_gradients(free, brake)
-        step = np.where(free, newton, box.clip(ahead) - x)
-        gain -= float(gradient @ np.where(free, 0.0, step)) / 2
-        length = math.sqrt((self.metric + brake) @ newton**2)
+        held_step = np.where(free, 0.0, box.clip(ahead) - x)
+        steps = Box(box.lower - x, box.upper - x)
+        step, gain, length = self._step_within(steps, held_step, free, brake)
         alpha, noise = 1.0, ROUNDING * abs(value)
         for _ in range(MOST_BACKTRACKS):
             trial = function.evaluate(box.clip(x + alpha * step))
@@ -105,29 +116,57 @@ class NewtonCg:
     def _variables(self) -> Floats:
         return self._function.at.x[: self._size.size]
 
-    def _conjugate_gradients(self, free: Mask, brake: Floats) -> tuple[Floats, float]:
+    def _step_within(
+        self, box: Box, held_step: Floats, free: Mask, brake: Floats
+    ) -> tuple[Floats, float, float]:
+        """A step in a box around zero, its predicted gain, and its length in the free variables."""
+        gradient = self._function.gradient
+        norm = Preconditioner(self.metric, self._blocks, brake, free)
+        target = FORCING**2 * float(gradient @ norm.solve(gradient))
+        newton, gain = self._conjugate_gradients(norm, brake, -gradient, target)
+        step, length = held_step + newton, math.sqrt(newton @ norm.times(newton))
+        gain -= float(gradient @ held_step) / 2
+        if np.array_equal(box.clip(step)[free], step[free]):
+            return step, gain, length
+        best, most = step, 0.0
+        for _ in range(MOST_SOLVES):
+            cut = box.clip(step)
+            residual = -gradient - self._function.hessian_times(cut) - brake * cut
+            kept, inside = float((residual - gradient) @ cut) / 2, cut == step
+            if kept > most:
+                best, most = cut, kept
+            if kept > KEPT_GAIN * gain or inside[free].all():
+                break
+            free = free & inside
+            norm = Preconditioner(self.metric, self._blocks, brake, free)
+            step = cut + self._conjugate_gradients(norm, brake, residual, target)[0]
+        return best, most or gain, length
+
+    def _conjugate_gradients(
+        self, norm: Preconditioner, brake: Floats, residual: Floats, target: float
+    ) -> tuple[Floats, float]:
         """A step in the free variables, and what the quadratic model gains by it."""
-        metric = self.metric + brake
-        inverse = free / metric
-        step, residual = np.zeros(free.size), -self._function.gradient
-        direction = inverse * residual
-        first = square = float(residual @ direction)
+        step, weighted_step = np.zeros((2, brake.size))
+        direction = norm.solve(residual)
+        square = float(residual @ direction)
         gain = 0.0
         for _ in range(MOST_CG_STEPS):
-            if not square > FORCING**2 * first or self._stopped():
+            if not square > target or self._stopped():
                 break
             image = self._function.hessian_times(direction) + brake * direction
-            curvature, weighted = float(direction @ image), metric * direction
+            self._products += 1
+            curvature, weighted = float(direction @ image), norm.times(direction)
             a, b = direction @ weighted, step @ weighted
-            room = max(self._radius**2 - float(metric @ step**2), 0.0)
+            room = max(self._radius**2 - float(step @ weighted_step), 0.0)
             to_edge = float((np.sqrt(b * b + a * room) - b) / a)
             alpha = min(square / curvature, to_edge) if curvature > 0 else to_edge
             step += alpha * direction
+            weighted_step += alpha * weighted
             gain += alpha * (square - alpha * curvature / 2)
             if alpha == to_edge:
                 break
             residual -= alpha * image
-            scaled = inverse * residual
+            scaled = norm.solve(residual)
             last, square = square, float(residual @ scaled)
             direction = scaled + square / last * direction
         return step, gain

@@ -6,9 +6,10 @@ import scipy.sparse as sp
 from cvxpop.compiled import Compiled, compiled_for
 from cvxpop.nlp.flatten import flatten
 from cvxpop.polish import choice, matrix_free
+from cvxpop.polish.preconditioner import Preconditioner, row_blocks
 from cvxpop.polish.sweeps import Sweeps
 from cvxpop.presolve.presolve import presolve
-from tests.helpers import close, solve
+from tests.helpers import close, report, solve
 
 rng = np.random.default_rng(0)
 A, B = rng.standard_normal((2, 150, 150))
@@ -78,6 +79,29 @@ def test_dense_factors_reach_the_error_of_the_svd_without_a_factorization(start)
     assert problem.status == "optimal"
     assert problem.value == close(np.sum(np.linalg.svd(data, compute_uv=False)[4:] ** 2))
     assert stages(problem).polish.choice.sweeps.blocks and stages(problem).admm.kkt is None
+
+
+def test_the_blocks_of_the_preconditioner_are_gram_matrices():
+    """Each row of U has the Hessian 2 V V' in the cost |U V - data|^2."""
+    V, rows = np.random.default_rng(0).random((4, 30)), np.arange(1, 21).reshape(5, 4)
+
+    def hessian_times(direction):
+        return np.append(0.0, direction[rows] @ (2 * V @ V.T))
+
+    blocks = row_blocks(rows, hessian_times, np.full(21, 7.0), np.random.default_rng(1))
+    assert blocks.matrices == close(np.tile(2 * V @ V.T, (5, 1, 1)))
+    free, v = np.arange(21) % 3 > 0, np.arange(21.0)
+    norm = Preconditioner(np.ones(21), [blocks], np.ones(21), free)
+    assert norm.solve(norm.times(v * free)) == close(v * free)
+
+
+def test_nonnegative_factors_take_few_newton_steps():
+    rng = np.random.default_rng(0)
+    data = rng.random((150, 8)) @ rng.random((8, 150)) + 0.01 * rng.normal(size=(150, 150))
+    U, V = cp.Variable((150, 8), nonneg=True), cp.Variable((8, 150), nonneg=True)
+    problem = solve(cp.Minimize(cp.sum_squares(U @ V - data)), best_of=1, history=True)
+    assert problem.value == close(np.sum(np.linalg.svd(data, compute_uv=False)[8:] ** 2))
+    assert len(report(problem).history) < 120
 
 
 def test_the_least_eigenvalue_of_a_graph_that_fills_in():

@@ -1,0 +1,78 @@
+"""The matrix whose norm measures a Newton-CG step, and whose inverse preconditions it.
+
+It is diagonal, but for the diagonal blocks of the Hessian on each row of a factor in a dense
+product. In U @ V those are about the Gram matrix of the other factor, which is ill-conditioned when
+the factors are nonnegative. Rows of one factor hardly interact, so one Hessian-vector product for
+each column gives all their blocks at once (Curtis, Powell and Reid, IMA J. Appl. Math. 13, 1974).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.polish.blocks import Block, Product
+
+WIDEST_ROW = 64  # inverting a wider block at every step would cost more than it saves
+LEAST_EIGENVALUE = 1e-4  # of a block with a unit diagonal, which may be singular or indefinite
+
+
+class RowBlocks(NamedTuple):
+    rows: Ints  # the variables of each
+    matrices: Floats
+
+
+def factor_rows(blocks: list[Block], count: int) -> list[Ints]:
+    """The factors that are made of variables alone, which no two of them share."""
+    found, taken = [], np.zeros(count, dtype=bool)
+    for rows in (each for b in blocks if isinstance(b, Product) for each in (b.left, b.right)):
+        are_variables = rows.max() < count and np.unique(rows).size == rows.size
+        if are_variables and rows.shape[1] <= WIDEST_ROW and not taken[rows].any():
+            taken[rows] = True
+            found.append(rows)
+    return found
+
+
+def row_blocks(
+    rows: Ints, hessian_times: Callable[[Floats], Floats], metric: Floats, rng: np.random.Generator
+) -> RowBlocks:
+    """Made positive definite. A variable without curvature takes its diagonal from `metric`."""
+    matrices, scale = np.empty((*rows.shape, rows.shape[1])), metric[rows] ** -0.5
+    for k in range(rows.shape[1]):
+        probe, signs = np.zeros(metric.size), rng.choice([-1.0, 1.0], (len(rows), 1))
+        probe[rows[:, k]] = signs[:, 0] * scale[:, k]
+        matrices[:, :, k] = signs * scale * hessian_times(probe)[rows]
+    matrices = np.nan_to_num(matrices + matrices.swapaxes(1, 2), posinf=0.0, neginf=0.0) / 2
+    root = np.sqrt(np.maximum(abs(matrices.diagonal(axis1=1, axis2=2)), LEAST_EIGENVALUE))
+    values, vectors = np.linalg.eigh(matrices / (root[:, :, None] * root[:, None]))
+    vectors *= (root / scale)[:, :, None]
+    values = np.maximum(abs(values), LEAST_EIGENVALUE)
+    return RowBlocks(rows, (vectors * values[:, None]) @ vectors.swapaxes(1, 2))
+
+
+class Preconditioner:
+    """On the free variables: `metric`, or the blocks where there are some, plus `added`."""
+
+    def __init__(self, metric: Floats, blocks: list[RowBlocks], added: Floats, free: Mask) -> None:
+        self._diagonal = metric + added
+        self._inverse, self._blocks, self._inverses = free / self._diagonal, [], []
+        for rows, matrices in blocks:
+            both = free[rows][:, :, None] & free[rows][:, None]
+            matrices, k = matrices * both, np.arange(rows.shape[1])
+            matrices[:, k, k] += np.where(free[rows], added[rows], 1.0)
+            self._blocks.append(RowBlocks(rows, matrices))
+            self._inverses.append(RowBlocks(rows, np.linalg.inv(matrices) * both))
+
+    def times(self, v: Floats) -> Floats:
+        return _product(self._diagonal, self._blocks, v)
+
+    def solve(self, v: Floats) -> Floats:
+        return _product(self._inverse, self._inverses, v)
+
+
+def _product(diagonal: Floats, blocks: list[RowBlocks], v: Floats) -> Floats:
+    result = diagonal * v
+    for rows, matrices in blocks:
+        result[rows] = np.einsum("ijk,ik->ij", matrices, v[rows])
+    return result
