@@ -3,43 +3,40 @@
 python -m examples.benchmarks.admm_phase
 """
 
-import contextlib
 import warnings
 
 import numpy as np
 
-from examples.benchmarks.library import WITHOUT_ADMM
+import cvxpop  # noqa: F401
 from examples.paper import models
 
 
-def first(seed: int) -> tuple[bool, int]:
+def first(seed: int, **options) -> tuple[bool, int]:
     q = models.draw_q(np.random.default_rng(seed))
     problem, x = models.first_experiment(q)
-    steps = _newton_steps(problem, seed)
+    steps = _newton_steps(problem, seed=seed, **options)
     return np.allclose(x.value, models.first_minimizer(q), atol=1e-4), steps
 
 
-def second(seed: int) -> tuple[bool, int]:
+def second(seed: int, **options) -> tuple[bool, int]:
     rng = np.random.default_rng(seed)
     truth = models.draw_system(rng)
     problem, alpha, beta = models.second_experiment(*models.simulate(*truth, 500, rng))
-    steps = _newton_steps(problem, seed)
+    steps = _newton_steps(problem, seed=seed, **options)
     return np.allclose([alpha.value, beta.value], truth, atol=0.01), steps
 
 
-def _newton_steps(problem, seed: int) -> int:
-    problem.solve(method="admm4pop", best_of=1, seed=seed, history=True)
+def _newton_steps(problem, **options) -> int:
+    problem.solve(method="admm4pop", best_of=1, history=True, **options)
     return sum(row.stage == "polish" for row in problem.solver_stats.extra_stats.history)
 
 
 def main(runs: int = 200) -> None:
     warnings.simplefilter("ignore")
-    print("| experiment | start | at the global minimum | mean Newton steps |\n|---|---|---|---|")
+    print("| experiment | ADMM | at the global minimum | mean Newton steps |\n|---|---|---|---|")
     for number, experiment in enumerate((first, second), 1):
-        ways = {"ADMM, then the polish": contextlib.nullcontext(), "the polish alone": WITHOUT_ADMM}
-        for name, context in ways.items():
-            with context:
-                share, steps = np.mean([experiment(seed) for seed in range(runs)], axis=0)
+        for name, options in {"as usual": {}, "one iteration": {"max_iter": 1}}.items():
+            share, steps = np.mean([experiment(seed, **options) for seed in range(runs)], axis=0)
             print(f"| {number} | {name} | {share:.1%} | {steps:.1f} |")
 
 

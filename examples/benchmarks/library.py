@@ -5,16 +5,13 @@ python -m examples.benchmarks.library FOLDER_OR_FILE ... [options]
 
 import argparse
 import ast
-import contextlib
 import math
 import re
 import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
-from cvxpop.admm.run import Run
 from examples.benchmarks import formats, peers, results
 from examples.benchmarks.clock import timed
 from examples.benchmarks.instances import Instance, box_qp, load, paths_in
@@ -22,29 +19,24 @@ from examples.benchmarks.results import Result, Table, judged
 
 SECONDS = 20.0
 IPOPT_STARTS = 8
-WITHOUT_ADMM = mock.patch.object(Run, "running", False)  # no option of cvxpop does this
+PEERS = "ipopt", "scip", "dwave"
 ADMM_ALONE = {"polish": False, "best_of": 1, "time_limit": 2.0}
 ABLATION = {
     "Algorithm 1 as published": {"rho": 2, "scaling": False, **ADMM_ALONE},
     "with scaling and the penalty rule": ADMM_ALONE,
     "with the polish": {"best_of": 1},
     "with many starts (the default)": {},
-    "the polish alone, one start": {"best_of": 1, "admm": False},
-    "the polish alone, many starts": {"admm": False},
+    "one iteration of ADMM, one start": {"best_of": 1, "max_iter": 1},
+    "one iteration of ADMM, many starts": {"max_iter": 1},
 }
 Solvers = dict[str, Callable[[Instance], Result]]
 
 
-def run_cvxpop(
-    instance: Instance, admm: bool = True, units: int | None = None, **options
-) -> Result:
+def run_cvxpop(instance: Instance, units: int | None = None, **options) -> Result:
     """With `units`, solve it in the units that this seed draws, and judge it in its own."""
     posed, unit, cost_unit = instance.in_other_units(units)
     problem, x = posed.problem()
-    with (
-        warnings.catch_warnings(action="ignore"),
-        contextlib.nullcontext() if admm else WITHOUT_ADMM,
-    ):
+    with warnings.catch_warnings(action="ignore"):
         seconds = timed(
             problem.solve, method="admm4pop", **{"time_limit": SECONDS} | options
         ).seconds
@@ -63,6 +55,10 @@ def run_ipopt(instance: Instance, starts: int = IPOPT_STARTS, seconds: float = S
 def run_scip(instance: Instance, seconds: float = SECONDS) -> Result:
     point, spent, bound, proven = peers.scip(instance, seconds)
     return judged(instance, point, spent, bound=bound, certified=proven)
+
+
+def run_dwave(instance: Instance, seconds: float = SECONDS) -> Result:
+    return judged(instance, *peers.dwave(instance, seconds))
 
 
 def compare(instances: list[Instance], solvers: Solvers | None = None, show: bool = False) -> Table:
@@ -119,7 +115,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--bounds", action="store_true", help="short for --option bound=True")
     add("--units", type=int, metavar="SEED", help="give cvxpop the instances in random units")
     add("--ablation", action="store_true", help="cvxpop with parts switched off, and no peer")
-    add("--peers", nargs="*", choices=["ipopt", "scip"], help="by default Ipopt, if no integers")
+    add("--peers", nargs="*", choices=PEERS, help="by default Ipopt, if there are no integers")
     add("--ipopt-starts", type=int, default=IPOPT_STARTS)
     add("--profile", type=Path, metavar="FILE", help="where to save a performance profile")
     return parser
@@ -152,6 +148,8 @@ def _solvers(args: argparse.Namespace, has_integers: bool) -> Solvers:
         solvers[f"Ipopt, best of {args.ipopt_starts}"] = ipopt
     if "scip" in chosen:
         solvers["SCIP"] = partial(run_scip, seconds=args.budget)
+    if "dwave" in chosen:
+        solvers["dwave-samplers"] = partial(run_dwave, seconds=args.budget)
     return solvers
 
 

@@ -1,4 +1,4 @@
-"""Ipopt from the casadi wheel, with exact sparse derivatives, and SCIP from pyscipopt."""
+"""Ipopt from the casadi wheel, with exact sparse derivatives, SCIP, and dwave-samplers."""
 
 import math
 import os
@@ -10,6 +10,9 @@ import scipy.sparse as sp
 
 from examples.benchmarks.clock import timed
 from examples.benchmarks.instances import AT_BEST, FEASIBLE, Instance
+
+FIRST_SWEEPS = 1000  # of an annealing that shows how many fit in the time
+ANNEALINGS = 4  # which share the rest of it
 
 
 def use_one_core() -> None:
@@ -76,6 +79,31 @@ def scip(instance: Instance, seconds: float) -> tuple[np.ndarray | None, float, 
     spent = timed(model.optimize).seconds
     point = np.array([model.getVal(each) for each in x]) if model.getNSols() else None
     return point, spent, model.getDualbound(), model.getStatus() in ("optimal", "gaplimit")
+
+
+def dwave(instance: Instance, seconds: float) -> tuple[np.ndarray, float]:
+    """The best point of annealings that fill the time, and the time that they took."""
+    import dimod
+    from dwave.samplers import SimulatedAnnealingSampler
+
+    table, model = instance.exponents, dimod.BinaryQuadraticModel(instance.n, "BINARY")
+    is_boolean = len(instance.integer) == instance.n and np.all(instance.bounds.T == [0, 1])
+    if instance.limits.size or not is_boolean or np.diff(table.indptr).max() > 2:
+        raise SystemExit(
+            f"dwave-samplers takes only quadratics of booleans, unlike {instance.name}."
+        )
+    for k, coefficient in _row(instance.coefficients, 0):
+        factors = [int(i) for i, _ in _row(table, k)]
+        if factors:
+            (model.add_linear if len(factors) == 1 else model.add_quadratic)(*factors, coefficient)
+
+    sample, points, sweeps, spent = SimulatedAnnealingSampler().sample, [], FIRST_SWEEPS, 0.0
+    for left in range(ANNEALINGS, -1, -1):
+        found, took = timed(sample, model, num_reads=1, num_sweeps=sweeps, seed=left)
+        points.append(np.array([found.first.sample[i] for i in range(instance.n)], dtype=float))
+        spent += took
+        sweeps = max(int(sweeps / took * (seconds - spent) / max(left, 1)), 1)
+    return min(points, key=instance.value), spent
 
 
 def _finite(bound: float) -> float | None:
