@@ -89,7 +89,7 @@ class Instance(NamedTuple):
         reachable = propagate(model.tape, model.box)
         if reachable is None:
             return None
-        stages = self.stages.following(old, new, Box(*map(model.box.clip, reachable)))
+        stages = self.stages.following(old, new, model, Box(*map(model.box.clip, reachable)))
         return self._replace(lifted=lifted, presolved=presolved, conflict=crossed, stages=stages)
 
     def hints(self, settings: Settings, last: Solution | None) -> Hints:

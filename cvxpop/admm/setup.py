@@ -54,11 +54,11 @@ class AdmmSetup(NamedTuple):
         """Take on the cost that `model` puts on its variables."""
         return self._replace(q=_scaled_cost(self.layout, model))
 
-    def following(self, old: Rows, new: Rows) -> "AdmmSetup":
+    def following(self, old: Rows, new: Rows, model: Model, reachable: Box) -> "AdmmSetup":
         """Take on new bounds. They are no part of the KKT system, so its factors stay valid."""
-        splitting = self.layout.splitting.following(old, new)
-        own = splitting.model
-        splitting = splitting.with_product_bounds(propagate(own.tape, own.box) or own.box)
+        splitting = _with_product_bounds(
+            self.layout.splitting.following(old, new), model, reachable
+        )
         return self._replace(layout=self.layout.with_bounds(splitting))
 
     def new_x_step(self) -> XStep:
@@ -92,8 +92,8 @@ def set_up_admm(
     splitting, rho = _splitting(model, variant)
     back_end, own, own_sizes = _back_end(splitting, variant), splitting.model, None
     if variant.rewrites:
-        box = reachable if own is model else propagate(own.tape, own.box)
-        splitting, own_sizes = splitting.with_product_bounds(box or own.box), node_sizes(own, sizes)
+        splitting = _with_product_bounds(splitting, model, reachable)
+        own_sizes = node_sizes(own, sizes)
     if matrix_free and back_end == KKT and rho is None and variant.gamma is None:
         back_end = CG
     analysis = analyze_kkt(splitting, analyze) if back_end != CG and not variant.solver else None
@@ -106,6 +106,12 @@ def set_up_admm(
     kkt = kkt_system(layout, analysis) if analysis and back_end == KKT else None
     q, work = _scaled_cost(layout, model), _iteration_work(layout, back_end, kkt)
     return AdmmSetup(variant, layout, q, rho, back_end, kkt, work)
+
+
+def _with_product_bounds(splitting: Splitting, model: Model, reachable: Box) -> Splitting:
+    own = splitting.model
+    box = reachable if own.tape is model.tape else propagate(own.tape, own.box)
+    return splitting.with_product_bounds(box or own.box)
 
 
 def _scaled_cost(layout: Layout, model: Model) -> Floats:

@@ -39,9 +39,10 @@ class Stages(NamedTuple):
         is_usual = self.admm.kkt is not None and self.admm.variant.rewrites
         return is_usual and self.nlp.smooth is None and self.incidence is None
 
-    def following(self, old: Rows, new: Rows, reachable: Box) -> "Stages":
-        """Take on new bounds on the rows, with the box that they propagate to."""
-        nlp, admm = self.nlp.following(old, new, reachable), self.admm.following(old, new)
+    def following(self, old: Rows, new: Rows, model: Model, reachable: Box) -> "Stages":
+        """Take on new bounds on the rows. `model` has them, and they propagate to `reachable`."""
+        nlp = self.nlp.following(old, new, reachable)
+        admm = self.admm.following(old, new, model, reachable)
         return self._replace(nlp=nlp, admm=admm)
 
     def default_criteria(self) -> StoppingCriteria:
