@@ -61,7 +61,7 @@ def from_multistart(
     seconds: dict[str, float],
 ) -> Answer:
     began, source, incumbent = time.perf_counter(), compiled.source, multistart.incumbent
-    parametric, presolved, nlp = instance.parametric, instance.presolved, instance.stages.nlp
+    parametric, presolved, nlp = instance.parametric, instance.presolved, multistart.job.stages.nlp
     facts: dict[str, Any] = {
         "primal_residual": incumbent.primal_residual,
         "dual_residual": incumbent.dual_residual,
@@ -99,7 +99,7 @@ def from_multistart(
     check = verdict.Check(
         readout.minimized(objective), violation, lambda: compiled.judge.violations(values)
     )
-    usual = nlp.tolerances.usual_objective
+    usual = instance.stages.nlp.tolerances.usual_objective
     status, message = verdict.judge(incumbent, check, usual, stopped_by, settings)
     if bound is not None:
         feasible = verdict.is_feasible(incumbent.point, violation, settings)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import cvxpop
 from tests.bounds.test_tree import subject_for
-from tests.helpers import report, solve
+from tests.helpers import close, report, solve
 
 SEEDED = settings(max_examples=30, derandomize=True, deadline=None, database=None)
 DECADES = st.integers(-9, 9)
@@ -178,3 +178,13 @@ def test_a_shift_leaves_no_rounding_that_passes_for_a_size():
     Q, c = rng.normal(size=(30, 30)), rng.normal(size=30)
     problem = cp.Problem(cp.Minimize(cp.quad_form(x - 0.3, Q + Q.T) + c @ x))
     assert subject_for(problem).sizes.min() > 1e-2  # the box is 1 wide
+
+
+@pytest.mark.parametrize("best_of", [1, None])
+@pytest.mark.parametrize("cap", [1e9, 1e14, 1e20])
+def test_a_far_cap_on_a_product_does_not_pass_an_objective_for_zero(cap, best_of):
+    """The slopes 4 w x^3 are equal at the minimum."""
+    weight, x = np.array([1.0, 8.0, 27.0, 1e-3]), cp.Variable(4)
+    rules = [x[0] * x[1] <= cap, x[2] * x[3] <= cap, cp.sum(x) == 1]
+    solve(cp.Minimize(weight @ x**4), rules, best_of=best_of)
+    assert x.value == close(weight ** (-1 / 3) / np.sum(weight ** (-1 / 3)), 1e-4)

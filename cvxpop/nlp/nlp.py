@@ -44,6 +44,11 @@ class Nlp(NamedTuple):
         tolerances = self.tolerances.with_cost(flat.model)
         return self._replace(flat=flat, tolerances=tolerances, smooth=smooth)
 
+    def with_unit(self, unit: float) -> "Nlp":
+        """The same, with another floor for the objective's scale."""
+        smooth = self.smooth and (self.smooth[0].with_unit(unit), self.smooth[1])
+        return self._replace(tolerances=self.tolerances._replace(unit=unit), smooth=smooth)
+
     def following(self, old: Rows, new: Rows, reachable: Box) -> "Nlp":
         """Take on new bounds, in a model without cones."""
         flat = self.flat._replace(model=self.flat.model.following(old, new))

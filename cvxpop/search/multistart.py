@@ -17,6 +17,7 @@ from cvxpop.deadline import INTERRUPT, TIME_LIMIT, Deadline
 from cvxpop.jit import Floats
 from cvxpop.listeners import Listeners
 from cvxpop.memory import how_many_fit
+from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import SAME_MINIMUM, STATIONARY
 from cvxpop.report import Iteration, Start
 from cvxpop.search.attempt import Outcome, attempt, resume
@@ -28,6 +29,7 @@ from cvxpop.search.planner import Planner
 from cvxpop.search.rounds import run_round
 from cvxpop.search.starts import FIRST_ROUND, near
 from cvxpop.search.stopping import MOST_STARTS, StoppingRule
+from cvxpop.search.vanished import below_the_floor
 from cvxpop.search.workers import THREADED_WORK, Workers, usable_cores
 
 THREADED_SLOTS = 300_000  # fewer are projected faster than threads can be woken
@@ -55,6 +57,7 @@ class Multistart:
         self._rule = StoppingRule(self._nlp.feas_tol)
         self._wanted: float | None = None
         self._incumbent_start, self._incumbent_was_cut = 0, False
+        self._checked: Outcome | None = None
         self.starts: list[Start] = []
         self.count = self.iterations = 0
         self.admm_seconds = self.polish_seconds = self._work = self._seconds_to_leave = 0.0
@@ -93,6 +96,7 @@ class Multistart:
         ticket = planner.plan()
         self._first(ticket.plan)
         try:
+            self._check_floor()
             if not self._is_over():
                 planner.learn(ticket, self.incumbent)
                 self._others(planner, executor, refute)
@@ -186,14 +190,33 @@ class Multistart:
 
     def _descend_further(self) -> None:
         """Take the incumbent on for as long as a kink or a flat stretch leads further down."""
-        nlp, seed = self._nlp, self.job.hints.seed
         while not (self.has_escaped or self.deadline.reason):
+            self._check_floor()
+            nlp, seed = self._nlp, self.job.hints.seed
             point, restate = self.incumbent.point, self._restate
             x = nlp.variables(point)
             sides = other_sides(nlp, x, restate, seed) if restate else ()
             lower = descents(nlp.flat.model, nlp.tolerances, point)
             if not any(map(self._gains_from, chain(sides, lower))):
                 break
+
+    def _check_floor(self) -> None:
+        """An incumbent whose objective seems to have vanished may show that its size was wrong."""
+        stages = self.job.stages
+        if self.incumbent is self._checked or stages.polish is None or self.deadline.stopped():
+            return
+
+        def resume_by(nlp: Nlp, earlier: Outcome) -> Outcome:
+            job = self.job._replace(stages=stages._replace(nlp=nlp))
+            recorder, x = job.recorder(self.deadline), nlp.variables(earlier.point)
+            outcome = resume(job, self._workspace, recorder, earlier, x)
+            self._count_time(outcome)
+            return outcome
+
+        nlp, self._checked = below_the_floor(self._nlp, self.incumbent, resume_by)
+        if self._checked is not self.incumbent:
+            self._nlp, self.job = nlp, self.job._replace(stages=stages._replace(nlp=nlp))
+            self._make_incumbent(self._checked, self._incumbent_start)
 
     def _gains_from(self, x: Floats) -> bool:
         """Resume the incumbent at x, keep the better point, and tell if it is another minimum."""
