@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 from cvxpop.model.tape import ONE
 from cvxpop.nlp.nlp import Nlp
-from cvxpop.nlp.optimality import FAR_SMALLER, STATIONARY, VANISHED_OBJECTIVE, Point
+from cvxpop.nlp.optimality import FAR_SMALLER, KKT_TARGET, STATIONARY, VANISHED_OBJECTIVE, Point
 from cvxpop.nlp.scaling import node_sizes
 from cvxpop.search.attempt import Outcome
 
@@ -39,8 +39,10 @@ def below_the_floor(
 
 
 def _has_vanished(nlp: Nlp, point: Point) -> bool:
+    """Or it is no more than rounding, or the slightest violation, could make it."""
     value, constant = point.objective, nlp.tolerances.cost[ONE]
-    floor = max(nlp.tolerances.unit, LOST_BESIDE_CONSTANT * abs(constant))
+    by_violation = max(KKT_TARGET, 2 * point.violation) * point.sensitivity
+    floor = max(nlp.tolerances.unit, LOST_BESIDE_CONSTANT * abs(constant), by_violation)
     return bool(min(abs(value), abs(value - constant)) <= floor)
 
 
