@@ -22,6 +22,7 @@ from cvxpop.report import BoundStep, Report
 from cvxpop.search.multistart import Multistart
 from cvxpop.settings import Settings
 
+FOLLOWED = 1e-3  # of a lifted objective that has escaped: so far out, terms may cancel inexactly
 SNAP = 1e-7  # how far short of an active bound the barrier stops
 
 
@@ -74,7 +75,7 @@ def from_multistart(
         "history": incumbent.history,
         "time": seconds,
     }
-    if multistart.has_escaped:
+    if multistart.has_escaped and _falls_as_far(compiled, instance, incumbent.point):
         return _without_point(
             source, verdict.UNBOUNDED, -np.inf, settings, facts, multistart.deadline
         )
@@ -117,6 +118,14 @@ def from_multistart(
     return Answer(
         status, np.float64(objective), variables, duals, report, multistart.deadline.elapsed()
     )
+
+
+def _falls_as_far(compiled: Compiled, instance: Instance, point: Point) -> bool:
+    """Whether the user's own objective has followed the lifted one down, or has overflowed."""
+    parametric, presolved = instance.parametric, instance.presolved
+    x = presolved.restore(instance.stages.nlp.variables(point))
+    objective, _ = compiled.judge(parametric.values(x, presolved.aliases))
+    return not FOLLOWED * point.objective < parametric.readout.minimized(objective) < np.inf
 
 
 def _candidates(nlp: Nlp, point: Point) -> list[Point]:

@@ -18,7 +18,7 @@ from cvxpop.model.tape import ONE
 from cvxpop.modeling import internals
 from cvxpop.modeling.graph import arguments, walk
 from cvxpop.modeling.limits import check_products
-from cvxpop.modeling.needs import Need, below_curved_atoms, has_domain, propagate
+from cvxpop.modeling.needs import Need, below, has_domain, is_curved, is_product, propagate
 
 SHARED_TREE_SIZE = 8  # cvxpy walks a shared subtree once per use, so larger ones get nodes
 AFFINE_DEPTH = 30  # and it walks by recursion, so deeper ones do too
@@ -68,6 +68,7 @@ class TapeBuilder:
         self.row_count = self.cone_row_count = self._product_count = 0
         self.plain, self.in_objective, self._tracks_signs = True, False, False
         self.sign_matters = False  # whether an atom above the one being lifted may rely on its sign
+        self.in_product = False  # and whether one multiplies it by a variable
         # By `id`. Each value holds on to its key's object, so that no id is used twice.
         self._lifted: dict[int, tuple[Any, Any]] = {}
         self._shapes: dict[int, _Shape] = {}
@@ -80,10 +81,11 @@ class TapeBuilder:
         self._tracks_signs |= bool(need)
         uses = Counter(id(arg) for node in nodes for arg in arguments(node))
         self.in_objective |= top and id(roots[0]) not in self._lifted
-        outer = self.sign_matters
-        signed = below_curved_atoms(nodes) if need else set()
+        outer = self.sign_matters, self.in_product
+        signed, factors = (below(nodes if need else [], kind) for kind in (is_curved, is_product))
         for node in nodes:
-            self.sign_matters = outer or id(node) in signed
+            self.sign_matters = outer[0] or id(node) in signed
+            self.in_product = outer[1] or id(node) in factors
             args = [self._lifted[id(arg)][1] for arg in arguments(node)]
             result = self._rule(type(node))(self, node, args, need.get(id(node), Need.EXACT))
             if id(node) in need and has_domain(node):
@@ -98,7 +100,7 @@ class TapeBuilder:
             self._lifted.setdefault(id(result), (result, result))
             if top and node is roots[0]:
                 self.in_objective = False
-        self.sign_matters = outer
+        self.sign_matters, self.in_product = outer
         return [self._lifted[id(root)][1] for root in roots]
 
     def exact(self, expression: Any) -> Any:

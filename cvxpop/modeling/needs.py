@@ -1,7 +1,7 @@
 """Which way each atom's stand-in may err, and so whether its epigraph will do."""
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -58,13 +58,24 @@ def propagate(nodes: list[Any], roots: Sequence[Any], needs: Sequence[int]) -> d
     return need
 
 
-def below_curved_atoms(nodes: list[Any]) -> set[int]:
-    below: set[int] = set()
+def below(nodes: list[Any], is_above: Callable[[Any], bool]) -> set[int]:
+    """The nodes that stand anywhere below an atom of some kind."""
+    found: set[int] = set()
     for node in reversed(nodes):
         args = arguments(node)
-        if args and (id(node) in below or not node.is_atom_affine()):
-            below.update(map(id, args))
-    return below
+        if args and (id(node) in found or is_above(node)):
+            found.update(map(id, args))
+    return found
+
+
+def is_curved(atom: Any) -> bool:
+    return not atom.is_atom_affine()
+
+
+def is_product(atom: Any) -> bool:
+    if isinstance(atom, internals.MulExpression):
+        return not any(arg.is_constant() for arg in atom.args)
+    return isinstance(atom, (internals.Prod, cp.cumprod))
 
 
 def fits(node: Any, need: int) -> bool:
@@ -75,12 +86,12 @@ def fits(node: Any, need: int) -> bool:
 
 def _check_indicators(nodes: list[Any], need: dict[int, int]) -> None:
     """An indicator's constraints bind the model only if no atom above it can hide an infinity."""
-    below = {id(node): node for node in nodes if isinstance(node, internals.indicator)}
-    for node in nodes if below else ():
-        for found in [below[id(arg)] for arg in arguments(node) if id(arg) in below]:
+    under = {id(node): node for node in nodes if isinstance(node, internals.indicator)}
+    for node in nodes if under else ():
+        for found in [under[id(arg)] for arg in arguments(node) if id(arg) in under]:
             if not fits(node, need[id(node)]):
                 raise UnliftableError(found, "is not convex where it stands")
-            below[id(node)] = found
+            under[id(node)] = found
 
 
 def has_domain(node: Any) -> bool:

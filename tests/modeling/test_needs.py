@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import cvxpop
+from cvxpop.modeling.judge import Judge
+from cvxpop.nlp.nlp import Nlp
 
 UNARY = [
     lambda a: -a,
@@ -69,3 +71,21 @@ def test_an_absolute_value_gets_a_row_for_its_sign_only_under_a_curved_atom():
         for cost in (cp.sum(cp.abs(x)), cp.sum((cp.abs(x) + 1) ** 2))
     )
     assert squared - plain == x.size
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_product_of_norms_stays_above_zero(seed):
+    """Where one epigraph is at zero nothing presses on the other, which may grow huge."""
+    x, y = cp.Variable(bounds=[-2, 2]), cp.Variable(bounds=[-2, 2])
+    factors = cp.norm(cp.hstack([cp.sqrt(0.5 + cp.abs(y)), x])), cp.norm(cp.hstack([x, x]))
+    problem = cp.Problem(cp.Minimize(factors[0] * factors[1]))
+    assert problem.solve(method="admm4pop", best_of=16, seed=seed) == pytest.approx(0, abs=1e-6)
+    assert min(start.objective for start in problem.solver_stats.extra_stats.starts) >= 0
+
+
+def test_only_the_users_own_objective_can_be_unbounded(monkeypatch):
+    monkeypatch.setattr(Nlp, "has_escaped", lambda nlp, point: True)
+    monkeypatch.setattr(Judge, "__call__", lambda judge, values: (0.0, 0.0))
+    x = cp.Variable(2, bounds=[1, 2])
+    with pytest.warns(UserWarning, match="stationary only"):
+        assert cp.Problem(cp.Maximize(x[0] * x[1])).solve(method="admm4pop") == 0

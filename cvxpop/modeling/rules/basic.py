@@ -42,6 +42,9 @@ def convex(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
     inputs = [builder.nodes(arg) for arg in args] if is_new else []
     require(builder, constraints)
     (result,) = builder.lift([stand_in], [need])
+    if is_new and builder.in_product and need == Need.UPPER and node.is_nonneg():
+        # That follows from the constraints, but a huge factor could gain by their tolerance.
+        builder.bound(builder.nodes(stand_in), 0.0, np.inf)
     if is_new:
         builder.guess(
             stand_in, lambda x: value_of(node, [x[each] for each in inputs], stand_in.shape)
