@@ -12,7 +12,6 @@ import numpy as np
 
 from cvxpop.jit import Floats, inner
 from cvxpop.model.tape import Tape, forward
-from cvxpop.polish.newton import DRIFT_SLOPE
 
 FRACTION_TO_BOUNDARY = 1e-2  # of its distance from a bound that a step must leave
 
@@ -33,7 +32,7 @@ def _barrier(node: Any, v: float) -> float:
         return np.inf
     if below + above < np.inf:
         return -math.log(below * above)
-    return DRIFT_SLOPE * room / node.extent - math.log(room) if room < np.inf else 0.0
+    return node.drift * room - math.log(room) if room < np.inf else 0.0
 
 
 @inner

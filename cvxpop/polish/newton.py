@@ -14,9 +14,6 @@ from cvxpop.linalg.ldl import Analyze, Pattern, factorize, substitute, subtract_
 from cvxpop.model.tape import ONE, Tape, term_curvature, term_slopes
 from cvxpop.nlp.flatten import Flat
 
-# A lone bound's barrier pushes without end. This holds a variable near 5 times its size, short of
-# the flat tail of an exponential, from which nothing would bring it back.
-DRIFT_SLOPE = 0.2
 INNER_DELTA = 1e-8  # keeps the inner nodes' pivots sound, but may not exceed the outputs' delta
 CORRECTION_GROWTH = 7.0  # few factorizations to find enough
 UNCORRECTED_EVERY = 4  # negative curvature mostly stays so, and a try costs a factorization
@@ -31,7 +28,7 @@ SOLVE_ACCURACY = 1e-6  # enough for Newton's method
 # `y` is an output's multiplier, and `y_ref` the augmented Lagrangian's.
 NODE = record(
     "lower upper v y y_ref z_lower z_upper "  # the iterate
-    "size least extent value "  # its units
+    "size least extent value drift "  # its units
     "delta curvature barrier_slope "  # its terms in the Newton system
     "dv dy dz_lower dz_upper bend trial kept_x kept_y",
     "is_free",
@@ -106,7 +103,7 @@ def assemble(
         if node.is_free:
             below, above = 1 / (node.v - node.lower), 1 / (node.upper - node.v)
             lone = 1.0 * (above == 0) - 1.0 * (below == 0)
-            node.barrier_slope = mu * (above - below + lone * DRIFT_SLOPE / node.extent)
+            node.barrier_slope = mu * (above - below + lone * node.drift)
             node.curvature = node.z_lower * below + node.z_upper * above + 1e-20 * stiffness
         if j < state.first_inner:
             K[j] = K[j] + node.curvature if node.is_free else 1e100

@@ -24,6 +24,9 @@ from cvxpop.nlp.optimality import ROUNDING, TERM_SHARE, Tolerances
 
 MARGIN = 1e-2  # the first distance from a bound, as in Ipopt
 MARGIN_PER_MU = 10.0  # and less on a warm start
+# A lone bound's barrier pushes without end, so a slope holds its node at a size over these.
+VARIABLE_DRIFT = 0.2  # short of the flat tail of an exponential, from which nothing brings it back
+SLACK_DRIFT = 5e-5  # more would press on the inequalities, and so on the feasible region
 LEAST_VALUE = 0.15  # a factor near zero will not stay there
 SUBPROBLEM_SLACK = 15.0  # a subproblem is solved once its error is this many mu
 FEASIBILITY_SLACK = 40.0  # and mu falls only if the infeasibility is within this many
@@ -62,19 +65,19 @@ def begin(tape: Tape, tolerances: Tolerances, nodes: Any, x: Floats, y: Floats, 
             node.extent = tolerances.size[j]
             node.least = math.sqrt(node.extent * tolerances.balanced[j])
             node.size = max(abs(x[j]), node.least)
-            x[j] = _enter(node, x[j], state.mu)
+            x[j] = _enter(node, x[j], state.mu, VARIABLE_DRIFT)
     forward(tape, x, state.first_inner)
     rescale(tape, tolerances.cost, tolerances.unit, nodes, x, state)
     for j in range(state.first_output, x.size - 1):
-        _enter(nodes[j], x[j], state.mu)
+        _enter(nodes[j], x[j], state.mu, SLACK_DRIFT)
     _first_multipliers(nodes, x, y, state)
 
 
 @inner
-def _enter(node: Any, value: float, mu: float) -> float:
+def _enter(node: Any, value: float, mu: float, drift: float) -> float:
     margin = min(MARGIN, mu * MARGIN_PER_MU)
     node.extent, width = max(node.extent, node.size), node.upper - node.lower
-    node.is_free = width > 1e-12 * node.size
+    node.is_free, node.drift = width > 1e-12 * node.size, drift / node.extent
     gap = margin * min(node.size, width) if node.is_free else 0.0
     gap = min(max(gap, 1e-14 * abs(value)), width / 2)
     node.v = min(max(value, node.lower + gap), node.upper - gap)
