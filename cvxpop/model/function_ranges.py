@@ -31,8 +31,9 @@ def values(function: Any, x: Any, order: int = 0) -> Floats:
 
 def domain(function: Any) -> tuple[Floats, Floats]:
     function = np.asarray(function)
-    rows = np.where(np.isin(function, np.arange(len(FACTS))), function, function > SIGNED)
-    return FACTS[rows.astype(int), LOWER], FACTS[rows.astype(int), UPPER]
+    is_listed = np.isin(function, np.arange(len(FACTS)))
+    rows = np.where(is_listed, function, function > SIGNED).astype(int)
+    return FACTS[rows, LOWER], FACTS[rows, UPPER]
 
 
 def image(function: Any, lower: Any, upper: Any) -> tuple[Floats, Floats]:

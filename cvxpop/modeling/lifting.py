@@ -13,7 +13,7 @@ from cvxpop.modeling.builder import TapeBuilder
 from cvxpop.modeling.complex_parts import ComplexParts, embedded
 from cvxpop.modeling.constraints import ReadDual
 from cvxpop.modeling.graph import Graph, dense, leaf_value
-from cvxpop.modeling.limits import check_size
+from cvxpop.modeling.limits import check_size, size_of
 from cvxpop.modeling.needs import Need
 from cvxpop.modeling.normalize import Normalizer, integer_power, is_norm, square_of_root
 from cvxpop.modeling.refusals import UnliftableError
@@ -50,7 +50,7 @@ def lift(problem: cp.Problem, source: Source, as_polynomial: bool = False) -> Ca
 
     `as_polynomial` asks for products wherever they can serve, even if a function solves better.
     """
-    check_size(source.graph, source.size)
+    check_size(source.graph, size_of(source.graph) if source.has_rigid_parameter else source.size)
     _check_ids(source)
     origins: list[dict[int, Any]] = []
     try:

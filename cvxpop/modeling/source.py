@@ -1,5 +1,6 @@
 """The user's problem as cvxpop reads it."""
 
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -35,15 +36,12 @@ class Source:
         self.parameters = self.graph.parameters + Graph(bounds).parameters + in_cones
         self.has_rigid_parameter = self.graph.has_rigid_parameter or bool(in_cones)
         self._definiteness: dict[int, int] = {}  # of the quadratic forms without Parameters
-        self._size: Size | None = None
         internals.reserve_ids([*self.variables, *self.parameters, *self.constraints])
 
-    @property
+    @cached_property
     def size(self) -> Size:
-        """A Parameter in an exponent changes it."""
-        if self._size is None or self.has_rigid_parameter:
-            self._size = size_of(self.graph)
-        return self._size
+        """At the values that any Parameters in exponents had when it was first asked for."""
+        return size_of(self.graph)
 
     def parameter_values(self) -> list[Any]:
         """A copy of each Parameter's value."""

@@ -15,7 +15,6 @@ import numpy as np
 from cvxpop.jit import Floats
 from cvxpop.model.tape import ONE
 from cvxpop.nlp.optimality import Tolerances
-from cvxpop.polish.preconditioner import factor_rows
 from cvxpop.polish.sweeps import Sweeps
 
 
@@ -38,7 +37,7 @@ class Lagrangian:
         self.y, self.sigma = np.zeros(self._lower.size), np.ones(self._lower.size)
         self._adjoints, self._dx, self._dw = np.zeros((3, tolerances.cost.size))
         self.sweeps, self.has_functions = 0, sweeps.has_functions
-        self.factor_rows = factor_rows(sweeps.blocks, self._first)
+        self.factor_rows = sweeps.factor_rows
 
     def evaluate(self, variables: Floats) -> Trial:
         x = np.empty(self._cost.size)

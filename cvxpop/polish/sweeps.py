@@ -13,6 +13,7 @@ from cvxpop.jit import Floats, kernel, unsigned
 from cvxpop.model.tape import ONE, Tape, pointers, scatter, term_curvature, term_slopes, term_value
 from cvxpop.polish.blocks import Block, Linear
 from cvxpop.polish.dense_blocks import dense_blocks
+from cvxpop.polish.preconditioner import factor_rows
 
 
 class Sweeps:
@@ -23,6 +24,7 @@ class Sweeps:
 
     def __init__(self, tape: Tape, first: int) -> None:
         self.blocks, taken = dense_blocks(tape)
+        self.factor_rows = factor_rows(self.blocks, first)
         constant = tape.right == ONE
         places = np.flatnonzero(constant)
         owner = tape.ptr.searchsorted(places, "right") - 1

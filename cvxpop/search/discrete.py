@@ -77,7 +77,7 @@ class DiscreteSearch:
                 return
 
     def _can_afford(self, work: float) -> bool:
-        """Whether a polish takes no more. If it does, the time limit may well come first."""
+        """Whether a polish takes at most this work. A dearer one may outlast the time limit."""
         polish = self._stages.polish
         return bool(
             polish and polish.choice.sweeps is None and polish.choice.barrier_is_within(work)

@@ -34,8 +34,9 @@ def descents(model: Model, tolerances: Tolerances, point: Point) -> Iterator[Flo
         return
     held = tolerances.holding(model.integer, point.x)
     slope = uncancelled_slopes(model, held, point)
-    is_real = uncancelled_slopes(model, held, _without_negligible_duals(model, held, point)) != 0
-    slope = slope * is_real
+    if slope.any():
+        without = _without_negligible_duals(model, held, point)
+        slope = slope * (uncancelled_slopes(model, held, without) != 0)
     x, weight = point.x[: slope.size], tolerances.cost + model.node_duals(point.duals)
     on_tail = (slope * x > 0) & (abs(x) > FAR_OUT * tolerances.size)
     if on_tail.any() and model.tape.function.any():

@@ -53,7 +53,7 @@ class Multistart:
     ) -> None:
         self.job, self._workspace, self.deadline = job, workspace, deadline
         self._threads, self._restate = threads, restate
-        self._nlp, self._listeners = job.stages.nlp, listeners
+        self._listeners = listeners
         self._rule = StoppingRule(self._nlp.feas_tol)
         self._wanted: float | None = None
         self._incumbent_start, self._incumbent_was_cut = 0, False
@@ -61,6 +61,10 @@ class Multistart:
         self.starts: list[Start] = []
         self.count = self.iterations = 0
         self.admm_seconds = self.polish_seconds = self._work = self._seconds_to_leave = 0.0
+
+    @property
+    def _nlp(self) -> Nlp:
+        return self.job.stages.nlp
 
     @property
     def is_feasible(self) -> bool:
@@ -215,7 +219,7 @@ class Multistart:
 
         nlp, self._checked = below_the_floor(self._nlp, self.incumbent, resume_by)
         if self._checked is not self.incumbent:
-            self._nlp, self.job = nlp, self.job._replace(stages=stages._replace(nlp=nlp))
+            self.job = self.job._replace(stages=stages._replace(nlp=nlp))
             self._make_incumbent(self._checked, self._incumbent_start)
 
     def _gains_from(self, x: Floats) -> bool:
