@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import cvxpop
-from cvxpop import jit, jit_pipeline
+from cvxpop import jit
+from cvxpop.jit import pipeline as jit_pipeline
 
 PACKAGE = Path(cvxpop.__file__).parent
 

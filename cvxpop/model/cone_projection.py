@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, inner, kernel
-from cvxpop.jit_deferred import deferred
+from cvxpop.jit.deferred import deferred
 from cvxpop.model.cones import EXP, POWER, PSD, SOC, Cone, triangle
 
 KINDS = SOC, PSD, EXP, POWER

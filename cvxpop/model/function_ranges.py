@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cvxpop.jit import Floats, inlined, inner, kernel
-from cvxpop.jit_deferred import deferred
+from cvxpop.jit.deferred import deferred
 from cvxpop.model.functions import (
     FACTS,
     INFLECTION,

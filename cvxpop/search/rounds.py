@@ -16,7 +16,7 @@ from cvxpop.admm.iteration import CONVERGED, FAILED, Iterate
 from cvxpop.admm.layout import Slots
 from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats, Ints, inner, int64, kernel
-from cvxpop.jit_linked import LINK_ERRORS, Linker
+from cvxpop.jit.linked import LINK_ERRORS, Linker
 from cvxpop.model.model import Box, Duals, Rows
 from cvxpop.model.tape import Tape, forward
 from cvxpop.nlp.optimality import Point, Tolerances, assess

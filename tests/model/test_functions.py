@@ -94,7 +94,7 @@ def test_ctrl_c_while_a_function_compiles_comes_later_and_spoils_no_value():
     code = """
 import signal, time
 signal.signal(signal.SIGINT, signal.default_int_handler)
-from cvxpop import jit_deferred
+from cvxpop.jit import deferred as jit_deferred
 from cvxpop.model.function_ranges import values
 original = jit_deferred._compile
 def interrupted(*arguments):

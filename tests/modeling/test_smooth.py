@@ -145,7 +145,7 @@ def test_a_new_process_needs_no_preparation():
 def test_a_model_compiles_only_the_functions_that_it_has():
     code = """
 import cvxpy as cp, cvxpop
-from cvxpop import jit_deferred
+from cvxpop.jit import deferred as jit_deferred
 compiled, original = [], jit_deferred._compile
 jit_deferred._compile = lambda f, signature: compiled.append(f.__name__) or original(f, signature)
 x = cp.Variable(2, bounds=[1, 2])

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxpop import jit_linked
+from cvxpop.jit import linked as jit_linked
 from cvxpop.search import multistart, rounds, workers
 from examples.paper.models import draw_q, first_experiment, first_minimizer
 from tests.helpers import close, hyperbola, report

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from cvxpop.jit_pipeline import inner_options, kernel_options
+from cvxpop.jit.pipeline import inner_options, kernel_options
 
 Floats = NDArray[np.float64]
 Ints = NDArray[Any]
