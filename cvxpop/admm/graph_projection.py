@@ -11,8 +11,7 @@ where h rises through zero, and each is found by Newton's method, safeguarded by
 
 import numpy as np
 
-from cvxpop.jit import inlined, inner
-from cvxpop.jit.deferred import deferred
+from cvxpop.jit import deferred, inlined, inner
 from cvxpop.model.functions import FACTS, INFLECTION, LOWER, UPPER, derivative, place
 
 # Where a scan looks, as shares of the interval. Even parts tell apart the roots on one bend, and

@@ -1,83 +1,62 @@
-"""numba's compiler, less the work that is wasted on these kernels.
+"""This is numba's compiler, less the work that is wasted on these kernels.
 
-Nothing used here is promised by numba. Each part is left out if it is gone, which costs only time.
+It uses numba's private parts, so it is imported only on the tested versions.
 """
 
-import contextlib
 import gc
-import importlib
-from functools import cache
+import threading
 from typing import Any
 
+from numba.core.compiler import Compiler, Flags
 
-def _find(module: str, name: str) -> Any:
-    try:
-        return getattr(importlib.import_module(module), name, None)
-    except ImportError:
-        return None
-
-
-_Compiler: Any = _find("numba.core.compiler", "Compiler") or object
-_TargetOptions = _find("numba.core.cpu", "CPUTargetOptions")
-_Flags: Any = _find("numba.core.compiler", "Flags")
-# No kernel has a `with` or a closure. The last pass adds the release of each reference.
+# These passes serve `with`, closures and reference counts, which no kernel has.
 _NEEDLESS_PASSES = "WithLifting", "InlineClosureLikes", "IRLegalization"
+_DEFAULT_FLAGS, _FLAGS_HASH = Flags().values(), hash(Flags())
 
 
-@cache
-def _quick_flags() -> Any:
-    """numba compares its flags at each call that it types, and spends a sixth of its time on it."""
-    defaults, code = _Flags().values(), hash(_Flags())  # its hash goes by their names alone
+class _QuickFlags(Flags):
+    """These flags compare quickly. numba otherwise spends a sixth of its time comparing them."""
 
-    class QuickFlags(_Flags):
-        def values(self) -> dict[str, Any]:
-            return defaults | self._values
+    def values(self) -> dict[str, Any]:
+        return _DEFAULT_FLAGS | self._values
 
-        def __hash__(self) -> int:
-            return code
-
-    QuickFlags().values()  # raises here if the values have moved
-    return QuickFlags
+    def __hash__(self) -> int:
+        return _FLAGS_HASH  # numba hashes only the names, which never change.
 
 
-class KernelCompiler(_Compiler):
-    """Holds back the garbage collector, which would scan all of cvxpy many times over."""
+class _KernelCompiler(Compiler):
+    """This compiler makes the machine code of a kernel."""
 
-    def compile_extra(self, function: Any, *arguments: Any, **keywords: Any) -> Any:
-        with contextlib.suppress(AttributeError, TypeError):
-            library = self.state.targetctx.codegen().create_library(function.__qualname__)
-            self.trim(library)
-            self.state.library = library
-        with contextlib.suppress(AttributeError, TypeError):
-            self.state.flags = _quick_flags()(self.state.flags)
-        was_enabled = gc.isenabled()
-        gc.disable()
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        self.trim(self.state.library)
+        self.state.flags = _QuickFlags(self.state.flags)
+        # The garbage collector pauses, or it would scan all of cvxpy many times over. The switch is
+        # global, so it is left alone if another thread could notice.
+        if threading.active_count() > 1 or not gc.isenabled():
+            return super().compile_extra(function)
         try:
-            return super().compile_extra(function, *arguments, **keywords)
+            gc.disable()
+            return super().compile_extra(function)
         finally:
-            if was_enabled:
-                gc.enable()
+            gc.enable()
 
     def define_pipelines(self) -> list[Any]:
         pipelines = super().define_pipelines()
-        with contextlib.suppress(AttributeError, TypeError, ValueError):
-            for each in pipelines:
-                each.passes = [p for p in each.passes if p[0].__name__ not in _NEEDLESS_PASSES]
+        for each in pipelines:
+            each.passes = [p for p in each.passes if p[0].__name__ not in _NEEDLESS_PASSES]
         return pipelines
 
     def trim(self, library: Any) -> None:
-        """numba optimizes three times over, twice to remove reference counts. These have none."""
+        """Optimize the code once. numba does it twice more, to remove reference counts."""
         library.enable_object_caching()
         passes, builder = library._codegen._module_pass_manager()
         library._optimize_functions = lambda module: None
         library._optimize_final_module = lambda: passes.run(library._final_module, builder)
 
 
-class InnerCompiler(KernelCompiler):
-    """numba makes machine code of a function by itself, and again inside each caller.
-
-    For a function that only kernels call, the outermost time is enough.
-    """
+class _InnerCompiler(_KernelCompiler):
+    """This compiler leaves optimization and machine code to the kernels that call the function."""
 
     def trim(self, library: Any) -> None:
         finalize, for_linking = library._finalize_final_module, library._get_module_for_linking
@@ -95,15 +74,9 @@ class InnerCompiler(KernelCompiler):
         library._finalize_final_module = keep_only_for_linking
 
 
-def kernel_options() -> dict[str, Any]:
-    """Without numba's runtime a kernel cannot allocate, and arrays cost no reference counts."""
-    return _known(KernelCompiler, _nrt=False, no_cfunc_wrapper=True, no_rewrites=True)
-
-
-def inner_options() -> dict[str, Any]:
-    return kernel_options() | _known(InnerCompiler, no_cpython_wrapper=True)
-
-
-def _known(compiler: type, **flags: bool) -> dict[str, Any]:
-    known = {name: value for name, value in flags.items() if hasattr(_TargetOptions, name)}
-    return known if _Compiler is object else known | {"pipeline_class": compiler}
+# These flags drop numba's runtime, so a kernel cannot allocate and arrays cost no reference counts.
+_FLAGS = {"_nrt": False, "no_cfunc_wrapper": True, "no_rewrites": True}
+KERNEL_OPTIONS = _FLAGS | {"pipeline_class": _KernelCompiler}
+INNER_OPTIONS = _FLAGS | {"pipeline_class": _InnerCompiler, "no_cpython_wrapper": True}
+# A deferred function gets numba's own compiler, since `carray` needs the runtime.
+DEFERRED_OPTIONS = INNER_OPTIONS | {"pipeline_class": Compiler, "_nrt": True, "no_rewrites": False}

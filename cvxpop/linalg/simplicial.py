@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from cvxpop.jit import Floats, Ints, inner, int64, unsigned
-from cvxpop.jit.deferred import deferred
+from cvxpop.jit import Floats, Ints, deferred, inner, int64, unsigned
 from cvxpop.model.tape import pointers
 
 VECTOR_RUN = 16  # shorter runs of a column do not repay a vector loop's set-up

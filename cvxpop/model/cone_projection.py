@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from cvxpop.jit import Floats, Ints, inner, kernel
-from cvxpop.jit.deferred import deferred
+from cvxpop.jit import Floats, Ints, deferred, inner, kernel
 from cvxpop.model.cones import EXP, POWER, PSD, SOC, Cone, triangle
 
 KINDS = SOC, PSD, EXP, POWER

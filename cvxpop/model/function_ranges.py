@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxpop.jit import Floats, inlined, inner, kernel
-from cvxpop.jit.deferred import deferred
+from cvxpop.jit import Floats, deferred, inlined, inner, kernel
 from cvxpop.model.functions import (
     FACTS,
     INFLECTION,

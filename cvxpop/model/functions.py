@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.jit import Floats, Mask, inlined
-from cvxpop.jit.deferred import deferred
+from cvxpop.jit import Floats, Mask, deferred, inlined
 
 SIGNED = 2.0**100  # beyond any exponent, and a power of two so that none is rounded
 

@@ -15,8 +15,7 @@ from cvxpop.admm import anderson, kkt_step, run
 from cvxpop.admm.iteration import CONVERGED, FAILED, Iterate
 from cvxpop.admm.layout import Slots
 from cvxpop.deadline import Deadline
-from cvxpop.jit import Floats, Ints, inner, int64, kernel
-from cvxpop.jit.linked import LINK_ERRORS, Linker
+from cvxpop.jit import Floats, Ints, inner, int64, kernel, link
 from cvxpop.model.model import Box, Duals, Rows
 from cvxpop.model.tape import Tape, forward
 from cvxpop.nlp.optimality import Point, Tolerances, assess
@@ -33,10 +32,9 @@ MOST_STEP_WORK, MOST_ADMM_WORK = 1e5, 4e6
 
 _MEASURES = 7  # the fields of a `Point` that `assess` gives
 _NO_INTS, _NO_FLOATS, _NO_SHARES = np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros((2, 0))
-_LINKER = Linker()
-_forward, _assess = _LINKER.link(forward), _LINKER.link(assess)
-_begin_admm, _iterate_admm = _LINKER.link(run.begin), _LINKER.link(kkt_step.iterate)
-_begin_barrier, _iterate_barrier = _LINKER.link(subproblem.begin), _LINKER.link(barrier.iterate)
+_forward, _assess = link(forward), link(assess)
+_begin_admm, _iterate_admm = link(run.begin), link(kkt_step.iterate)
+_begin_barrier, _iterate_barrier = link(subproblem.begin), link(barrier.iterate)
 
 
 class _Scratch(NamedTuple):
@@ -68,11 +66,7 @@ def run_round(
     if not initials:
         return []
     began = time.perf_counter()
-    try:
-        ends = _ends(job, workspace, initials)
-    except LINK_ERRORS:  # which cost only time
-        _LINKER.is_usable = False
-        return []
+    ends = _ends(job, workspace, initials)
     seconds = (time.perf_counter() - began) / len(initials)
     return [_outcome(job, workspace, deadline, *each, seconds) for each in zip(initials, *ends)]
 
@@ -83,8 +77,7 @@ def _is_small(job: Job) -> bool:
         return False
     model, iterations = nlp.flat.model, job.criteria.max_iter
     return (
-        _LINKER.is_usable
-        and not (model.cones.cones or model.integer.size)
+        not (model.cones.cones or model.integer.size)
         and polish.choice.step_work <= MOST_STEP_WORK
         and iterations * admm.iteration_work <= MOST_ADMM_WORK
         and iterations < anderson.LEAST_ITERATIONS
@@ -105,7 +98,7 @@ def _round_of(job: Job, plans: Sequence[Plan]) -> list[InitialPoint]:
 
 
 def _ends(job: Job, workspace: Workspace, initials: list[InitialPoint]) -> tuple[Any, Any]:
-    """For each start, its points and its numbers. There are none until the kernels are loaded."""
+    """Run the starts, and return the points and the numbers of each."""
     (nlp, admm, polish, _), step, first = job.stages, workspace.x_step, initials[0]
     assert polish and workspace.buffers and isinstance(step, kkt_step.KktStep)
     layout, model, is_cold = admm.layout, nlp.flat.model, first.duals is None
@@ -113,9 +106,7 @@ def _ends(job: Job, workspace: Workspace, initials: list[InitialPoint]) -> tuple
     x = np.array([nlp.tamed(each.x) if is_cold else each.x for each in initials])
     plans = np.array([(admm.rho or each.rho, each.path.mu, each.path.delta) for each in initials])
     points, numbers = np.empty((len(x), 4, model.size)), np.zeros((len(x), 2 * _MEASURES + 5))
-    table = _LINKER.table()
     _run(
-        table,
         layout.splitting.model.tape,
         layout.slots,
         layout.embedding,
@@ -137,7 +128,7 @@ def _ends(job: Job, workspace: Workspace, initials: list[InitialPoint]) -> tuple
         points,
         numbers,
     )
-    return ((), ()) if table[0] else (points, numbers.tolist())
+    return points, numbers.tolist()
 
 
 def _new_scratch(job: Job) -> _Scratch:
@@ -194,7 +185,6 @@ def _outcome(
 
 @kernel
 def _run(
-    table: Ints,
     admm_tape: Tape,
     slots: Slots,
     embedding: Any,
@@ -226,12 +216,12 @@ def _run(
         x, y, ends = points[k, 0], points[k, 1], numbers[k]
         for j in range(count):
             scratch.admm_nodes[j] = initial[k, j]
-        _forward(table, (admm_tape, scratch.admm_nodes, count))
+        _forward(admm_tape, scratch.admm_nodes, count)
         first = run.Penalty(plans[k, 0], penalty.unit, penalty.adaptive)
-        _begin_admm(table, (slots, embedding, scratch.admm_nodes, first, criteria, it, admm))
+        _begin_admm(slots, embedding, scratch.admm_nodes, first, criteria, it, admm)
         for s in range(warm.multipliers.size):
             it.u[s] = warm.multipliers[s] / admm.rho
-        _iterate_admm(table, (slots, kkt, factors, q, it, past, admm, criteria.max_iter))
+        _iterate_admm(slots, kkt, factors, q, it, past, admm, criteria.max_iter)
 
         z = it.z if admm.status == CONVERGED else it.best_z
         for j in range(x.size):
@@ -239,8 +229,8 @@ def _run(
         for r in range(warm.slot.size):
             value = admm.rho * it.u[warm.slot[r]] * warm.factor[r]
             y[warm.rows.node[r]] += value * warm.shares[int64(value >= 0), r] * warm.rows.gain[r]
-        _measure(table, tape, box, tolerances, x, y, work, ends)
-        if table[0] or admm.status == FAILED or not ends[1] < np.inf:
+        _measure(tape, box, tolerances, x, y, work, ends)
+        if admm.status == FAILED or not ends[1] < np.inf:
             continue
 
         scratch.barrier_states[0] = scratch.barrier_states[1]
@@ -248,16 +238,16 @@ def _run(
         for j in range(x.size):
             nodes[j] = scratch.barrier_nodes[x.size]
             barrier_x[j], barrier_y[j] = x[j], y[j] if warm.multipliers.size else 0.0
-        _begin_barrier(table, (tape, tolerances, nodes, barrier_x, barrier_y, state))
+        _begin_barrier(tape, tolerances, nodes, barrier_x, barrier_y, state)
         steps = int64(barrier.MOST_NEWTON_STEPS + 1)
-        _iterate_barrier(table, (tape, tolerances, system, buffer, nodes, work, state, steps))
+        _iterate_barrier(tape, tolerances, system, buffer, nodes, work, state, steps)
         if state.status != barrier.DONE:
             continue
 
         x, y, ends = points[k, 2], points[k, 3], ends[_MEASURES:]
         for j in range(x.size):
             x[j], y[j] = nodes[j].kept_x, nodes[j].kept_y
-        _measure(table, tape, box, tolerances, x, y, work, ends)
+        _measure(tape, box, tolerances, x, y, work, ends)
         ends = ends[_MEASURES:]
         ends[0], ends[1], ends[2] = admm.iteration, admm.status == CONVERGED, admm.primal
         ends[3], ends[4] = admm.dual, state.iteration
@@ -265,7 +255,6 @@ def _run(
 
 @inner
 def _measure(
-    table: Ints,
     tape: Tape,
     box: Box,
     tolerances: Tolerances,
@@ -277,6 +266,6 @@ def _measure(
     count = tolerances.size.size
     for j in range(x.size):
         x[j], work[0, j] = min(max(x[j], box.lower[j]), box.upper[j]), tolerances.cost[j]
-    _forward(table, (tape, x, count))
+    _forward(tape, x, count)
     m = measures
-    m[0], m[1], m[2], m[3], m[4], m[5], m[6] = _assess(table, (tape, tolerances, x, y, work))
+    m[0], m[1], m[2], m[3], m[4], m[5], m[6] = _assess(tape, tolerances, x, y, work)

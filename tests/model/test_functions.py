@@ -9,6 +9,7 @@ import scipy.special
 
 from cvxpop.admm.graph_projection import project_graph
 from cvxpop.jit import kernel
+from cvxpop.jit.kernels import USES_INTERNALS
 from cvxpop.model.function_ranges import convexity, domain, image, interval_preimage, values
 from cvxpop.model.functions import CODES, SIGNED
 
@@ -90,24 +91,19 @@ def test_no_point_of_the_graph_is_nearer_than_the_projection(code, f, or_above):
         assert np.hypot(u - a, v - c) <= np.hypot(x / width - a, curve - c).min() + 1e-9
 
 
-def test_ctrl_c_while_a_function_compiles_comes_later_and_spoils_no_value():
+@pytest.mark.skipif(not USES_INTERNALS, reason="this numba compiles all functions at once")
+def test_ctrl_c_while_a_function_compiles_is_raised_and_spoils_no_value():
     code = """
-import signal, time
-signal.signal(signal.SIGINT, signal.default_int_handler)
-from cvxpop.jit import deferred as jit_deferred
+import numba, pytest
 from cvxpop.model.function_ranges import values
-original = jit_deferred._compile
-def interrupted(*arguments):
-    jit_deferred._compile = original
-    raise KeyboardInterrupt
 values(1.0, 0.0)
-jit_deferred._compile = interrupted
-try:
-    root = values(0.5, 9.0)
-    time.sleep(5)
-except KeyboardInterrupt:
-    assert root == 3
-else:
-    raise SystemExit("Ctrl-C was lost")
+original = numba.njit
+def interrupted(**options):
+    numba.njit = original
+    raise KeyboardInterrupt
+numba.njit = interrupted
+with pytest.raises(KeyboardInterrupt):
+    values(0.5, 9.0)
+assert values(0.5, 9.0) == 3
 """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import cvxpop
+from cvxpop.jit.kernels import USES_INTERNALS
 from tests.helpers import a_product, close, report, solve
 
 MIN, MAX = cp.Minimize, cp.Maximize
@@ -142,16 +143,18 @@ def test_a_new_process_needs_no_preparation():
     assert [start.objective for start in report(problem).starts] == close([-np.sqrt(2)] * 4)
 
 
+@pytest.mark.skipif(not USES_INTERNALS, reason="this numba compiles all functions at once")
 def test_a_model_compiles_only_the_functions_that_it_has():
     code = """
 import cvxpy as cp, cvxpop
-from cvxpop.jit import deferred as jit_deferred
-compiled, original = [], jit_deferred._compile
-jit_deferred._compile = lambda f, signature: compiled.append(f.__name__) or original(f, signature)
+from cvxpop.jit.stubs import _KERNELS
+def compiled():
+    kernels = [each for group in _KERNELS.values() for each in group]
+    return {each.__name__ for each in kernels if each.signatures}
 x = cp.Variable(2, bounds=[1, 2])
 cp.Problem(cp.Minimize(x[0] * x[1])).solve(method="admm4pop")
-assert compiled == []
+assert not compiled() & {"_power", "_log", "_exp", "_second_order"}
 cp.Problem(cp.Minimize(x[0] * cp.log(x[1]))).solve(method="admm4pop")
-assert "_log" in compiled and "_exp" not in compiled and "_second_order" not in compiled
+assert compiled() & {"_log", "_exp", "_second_order"} == {"_log"}
 """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -4,7 +4,6 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxpop.jit import linked as jit_linked
 from cvxpop.search import multistart, rounds, workers
 from examples.paper.models import draw_q, first_experiment, first_minimizer
 from tests.helpers import close, hyperbola, report
@@ -41,10 +40,8 @@ def ends(problem, **options):
 @pytest.mark.parametrize("options", [{}, {"best_of": 40}, {"rho": 3, "scaling": False}])
 @pytest.mark.parametrize("build", [lambda: hyperbola()[0], waves, unbounded])
 def test_the_starts_end_alike(build, options, monkeypatch):
-    ends(build(), **options)  # loads the kernels
     in_rounds = ends(build(), **options)
-    assert rounds._LINKER.is_usable
-    monkeypatch.setattr(rounds._LINKER, "is_usable", False)
+    monkeypatch.setattr(rounds, "_is_small", lambda job: False)
     assert ends(build(), **options) == in_rounds
 
 
@@ -62,8 +59,7 @@ def test_warm_starts_run_in_a_round_and_end_alike(singly):
         assert ours.constraints[0].dual_value == close(watched.constraints[0].dual_value)
 
 
-def test_a_kernel_that_is_not_loaded_is_not_called(singly, monkeypatch):
-    problem, best = hyperbola()
-    monkeypatch.setattr(jit_linked.Linker, "table", lambda self: np.zeros(1, dtype=np.int64))
-    assert problem.solve(method="admm4pop", best_of=5) == close(best)
-    assert len(singly) == 5
+def test_a_bug_in_a_round_is_raised(monkeypatch):
+    monkeypatch.setattr(rounds, "_run", None)
+    with pytest.raises(TypeError):
+        hyperbola()[0].solve(method="admm4pop", best_of=5)
