@@ -5,7 +5,13 @@ import re
 from pathlib import Path
 
 from examples.benchmarks.formats import gams, gset, matpower
-from examples.benchmarks.formats.text import FormatError, number, numbered_lines, read_text
+from examples.benchmarks.formats.text import (
+    FormatError,
+    is_gzipped,
+    number,
+    numbered_lines,
+    read_text,
+)
 
 __all__ = ["FormatError", "is_instance", "name_of", "read", "read_best_values"]
 
@@ -34,7 +40,7 @@ READERS = {
 
 
 def _unzipped(path: Path) -> Path:
-    return path.with_suffix("") if path.suffix == ".gz" else path
+    return path.with_suffix("") if is_gzipped(path) else path
 
 
 def name_of(path: Path) -> str:
@@ -43,12 +49,12 @@ def name_of(path: Path) -> str:
 
 def is_instance(path: Path) -> bool:
     """Whether a file in a folder is taken for an instance. Gset's are known by their names."""
-    reader = READERS.get(_unzipped(path).suffix) if path.is_file() else None
+    reader = READERS.get(_unzipped(path).suffix.lower()) if path.is_file() else None
     return bool(re.fullmatch(r"[Gg]\d+", name_of(path))) if reader is gset.read else bool(reader)
 
 
 def read(path: Path) -> dict:
-    reader = READERS.get(_unzipped(path).suffix)
+    reader = READERS.get(_unzipped(path).suffix.lower())
     if reader is None:
         raise FormatError(path, 1, "the name must end in .gms, .m, .txt or .json, or that and .gz.")
     return {"name": name_of(path), "best": None} | reader(path)

@@ -32,10 +32,12 @@ def _tokens(path: Path) -> Iterator[tuple[int, str]]:
         text = text.lower()
         if text.startswith(("$ontext", "$offtext")):
             in_comment = text.startswith("$ontext")
-        elif text.startswith(("$include", "$batinclude")):
+        elif not in_comment and text.startswith(("$include", "$batinclude")):
             raise FormatError(path, line, "a scalar model must be one file.")
         elif not (in_comment or text.startswith(("*", "$"))):
             yield from ((line, token) for token in _TOKEN.findall(text))
+    if in_comment:
+        raise FormatError(path, line, "$onText was not closed with $offText.")
     while True:
         yield line, END
 

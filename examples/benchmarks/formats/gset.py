@@ -4,6 +4,7 @@ The first line counts the nodes and the edges. Each other has an edge's two node
 and its weight.
 """
 
+import math
 from pathlib import Path
 
 from examples.benchmarks.formats.text import (
@@ -27,8 +28,11 @@ def read(path: Path) -> dict:
         if len(words) != 3 or not all(w.isdecimal() and 1 <= int(w) <= n for w in words[:2]):
             raise FormatError(path, line, f"expected two nodes from 1 to {n}, and a weight.")
         i, j = sorted(int(word) - 1 for word in words[:2])
+        weight = number(words[2], path, line)
+        if math.isinf(weight):
+            raise FormatError(path, line, "a weight must be finite.")
         if i != j:
-            add(cut, {(i,): 1.0, (j,): 1.0, (i, j): -2.0}, number(words[2], path, line))
+            add(cut, {(i,): 1.0, (j,): 1.0, (i, j): -2.0}, weight)
     if len(edges) != count:
         raise FormatError(path, line, f"there are {len(edges)} edges, and {count} were announced.")
     return {

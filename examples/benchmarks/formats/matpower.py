@@ -12,6 +12,7 @@ reference bus has the angle 0. The start is flat.
 import cmath
 import math
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -33,28 +34,52 @@ _COLUMNS = {
 }
 REFERENCE, ISOLATED = 3, 4  # types of bus
 POLYNOMIAL_COST = 2
+_STRING = re.compile(r"""(?<![\w\])])'[^']*'|"[^"]*\"""")  # after a name or a bracket, ' transposes
+_ONLY_TABLES = "only tables are read, and no code that changes them."
+
+
+def _pieces(path: Path) -> Iterator[tuple[int, str]]:
+    """Yield each statement or row of a table with its line, without comments and strings.
+
+    A block comment may hold another, and three dots join a line to the next. Octave's # is a %.
+    """
+    line, depth, begun = 1, 0, ""
+    for line, text in numbered_lines(path):
+        if text.strip() in ("%{", "#{"):
+            depth += 1
+        elif depth:
+            depth -= text.strip() in ("%}", "#}")
+        else:
+            code, dots, _ = re.split("[%#]", _STRING.sub("''", text))[0].partition("...")
+            *whole, begun = (begun + code + (" " if dots else ";")).split(";")
+            yield from ((line, piece) for piece in whole)
+    if depth:
+        raise FormatError(path, line, "a block comment was not closed with '%}'.")
+    yield line, begun
 
 
 def _tables(path: Path) -> tuple[float, dict[str, list[SimpleNamespace]]]:
     """The base power, and each table's rows with their named columns, `rest` and `line`."""
     base, tables, name, line = None, {}, None, 1
-    for line, text in numbered_lines(path):
-        text = text.partition("%")[0]
-        if found := re.match(r"\s*mpc\.baseMVA\s*=([^;]*)", text):
+    for line, text in _pieces(path):
+        if found := re.match(r"\s*mpc\.baseMVA\s*=(.*)", text):
             base = number(found[1].strip(), path, line)
-            if not base > 0:
+            if not 0 < base < math.inf:
                 raise FormatError(path, line, "baseMVA must be positive.")
         elif found := re.match(r"\s*mpc\.(bus|gen|branch|gencost|dcline)\s*=\s*\[(.*)", text):
             if name:
                 raise FormatError(path, line, f"mpc.{name} was not closed with ']'.")
             name, text = found.groups()
             tables[name] = []
-        elif re.match(r"\s*mpc\.(bus|gen|branch|gencost)\b", text):
-            raise FormatError(path, line, "only tables are read, and no code that changes them.")
+        elif re.search(r"(^|,)\s*mpc\.(baseMVA|bus|gen|branch|gencost)\b", text):
+            raise FormatError(path, line, _ONLY_TABLES)
         if name:
-            rows = (part.replace(",", " ").split() for part in text.partition("]")[0].split(";"))
-            tables[name] += [_record(name, words, path, line) for words in rows if words]
-            name = None if "]" in text else name
+            entries, closed, after = text.partition("]")
+            if after.strip(" \t,"):
+                raise FormatError(path, line, _ONLY_TABLES)
+            if words := entries.replace(",", " ").split():
+                tables[name].append(_record(name, words, path, line))
+            name = None if closed else name
     if name:
         raise FormatError(path, line, f"mpc.{name} was not closed with ']'.")
     missing = [each for each in _COLUMNS if each not in tables] + ["baseMVA"] * (base is None)

@@ -1,7 +1,10 @@
 """What the readers share: numbered lines, and errors that name them."""
 
+import codecs
 import gzip
 import math
+import re
+import zlib
 from pathlib import Path
 
 Monomial = tuple[int, ...]  # sorted indices of variables, repeated for a power
@@ -13,18 +16,24 @@ class FormatError(ValueError):
         super().__init__(f"{path}, line {line}: {reason}")
 
 
+def is_gzipped(path: Path) -> bool:
+    return path.suffix.lower() == ".gz"
+
+
 def read_text(path: Path) -> str:
     """The text of a file, which may be gzipped."""
     raw = path.read_bytes()
     try:
-        raw = gzip.decompress(raw) if path.suffix == ".gz" else raw
-    except (OSError, EOFError) as error:
+        raw = gzip.decompress(raw) if is_gzipped(path) else raw
+    except (OSError, EOFError, zlib.error) as error:
         raise FormatError(path, 1, f"the file is not a whole gzip archive ({error}).") from None
-    return raw.decode("utf-8-sig", errors="replace")
+    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return raw.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
 
 
 def numbered_lines(path: Path) -> list[tuple[int, str]]:
-    return list(enumerate(read_text(path).splitlines(), 1))
+    """Unlike `splitlines`, this lets no form feed or the like end a comment."""
+    return list(enumerate(re.split(r"\r\n?|\n", read_text(path).rstrip("\r\n")), 1))
 
 
 def number(word: str, path: Path, line: int) -> float:
