@@ -4,6 +4,7 @@ It runs on another thread, so that the user's thread keeps the time limit and he
 """
 
 import contextvars
+import threading
 from collections.abc import Callable
 from concurrent import futures
 from typing import TypeVar
@@ -13,6 +14,7 @@ from cvxpop.deadline import INTERRUPT, Deadline
 POLL_SECONDS = 0.05  # between looks at the deadline
 
 T = TypeVar("T")
+Stopped = Callable[[], bool]
 
 
 def in_background(work: Callable[[], T], deadline: Deadline) -> "futures.Future[T]":
@@ -26,3 +28,17 @@ def in_background(work: Callable[[], T], deadline: Deadline) -> "futures.Future[
     except KeyboardInterrupt:
         deadline.stop(INTERRUPT)
     return future
+
+
+def run_apart(search: Callable[[Stopped], T], deadline: Deadline) -> T:
+    """Call a function that runs a solver on a thread of its own, and tell it when to stop.
+
+    The calling thread is then free to take a Ctrl-C. And HiGHS, which fixes its number of threads
+    for good on each thread that runs it, leaves the user's later solves alone.
+    """
+    abandoned = threading.Event()
+    with futures.ThreadPoolExecutor(1) as thread:
+        try:
+            return thread.submit(search, lambda: abandoned.is_set() or deadline.stopped()).result()
+        finally:
+            abandoned.set()

@@ -50,6 +50,7 @@ class Compiled:
     def __init__(self, problem: cp.Problem) -> None:
         self.source = Source(problem)
         self._is_dcp = self.source.is_convex(problem)
+        self.solvers: dict[tuple[Any, ...], dict[str, Any]] = {}  # convex ones, for warm starts
         self.solution: Solution | None = None
         self.solved: Solved | None = None
         self._parametric: ParametricModel | None = None

@@ -86,6 +86,10 @@ class Instance(NamedTuple):
             or (crossed := conflict(model)) > feas_tol
         ):
             return None
+        try:
+            check_rows(model, feas_tol)  # the box hides bounds that cross, and `conflict` some too
+        except InfeasibleError:
+            return None
         reachable = propagate(model.tape, model.box)
         if reachable is None:
             return None

@@ -13,8 +13,8 @@ from cvxpop import answer
 from cvxpop.admm.run import StoppingCriteria
 from cvxpop.bounds.ladder import Ladder, refute
 from cvxpop.bounds.standing import Standing, Subject
-from cvxpop.compiled import Compiled, compiled_for
-from cvxpop.deadline import ENOUGH, Deadline
+from cvxpop.compiled import Compiled, compiled_for, forget
+from cvxpop.deadline import ENOUGH, INTERRUPT, Deadline
 from cvxpop.errors import InfeasibleError
 from cvxpop.instance import Instance, Solution
 from cvxpop.jit import Floats
@@ -104,10 +104,18 @@ def solve(problem: cp.Problem, **options: Any) -> float:
         with np.errstate(all="ignore"), printer.heartbeat(deadline) if printer else nullcontext():
             return _admm4pop(problem, compiled, settings, deadline, printer)
 
-    if compiled.is_convex:
-        result = by_convex_solver(problem, compiled, settings, deadline, admm4pop)
-    else:
-        result = admm4pop(settings)
+    try:
+        if compiled.is_convex:
+            result = by_convex_solver(problem, compiled, settings, deadline, admm4pop)
+        else:
+            result = admm4pop(settings)
+    except KeyboardInterrupt:
+        if deadline.reason == INTERRUPT:  # a second Ctrl-C does not wait for an answer
+            raise
+        deadline.reason = INTERRUPT
+        forget(problem)  # what was kept of it may be half made
+        seconds = {"lift": 0.0, "presolve": 0.0}
+        result = answer.not_begun(compiled.source, settings, seconds, deadline)
     if result is None:
         return problem.value
     result.store(problem)
@@ -156,9 +164,13 @@ def _admm4pop(
         multistart.run(
             settings.best_of, settings.executor, lambda: refute(subject(), deadline), for_bound
         )
-        if multistart.has_escaped or _is_only_roughly_feasible(instance, multistart):
-            refute(subject(), deadline)
-        stopped_by, searched = multistart.stopped_by, time.perf_counter()
+        stopped_by = multistart.stopped_by
+        try:
+            if multistart.has_escaped or _is_only_roughly_feasible(instance, multistart):
+                refute(subject(), deadline)
+        except KeyboardInterrupt:
+            deadline.stop(stopped_by := INTERRUPT)
+        searched = time.perf_counter()
         bound = global_bound(ladder, multistart, settings, listeners) if ladder else None
         seconds["bound"] = time.perf_counter() - searched if ladder else 0.0
     except InfeasibleError as proof:

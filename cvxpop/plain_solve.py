@@ -7,15 +7,16 @@ solves the problem too, and its answer is taken if it is the better one.
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxpop.answer import Answer
+from cvxpop.answer import Answer, not_begun
 from cvxpop.compiled import Compiled
 from cvxpop.convex import solver_options
-from cvxpop.deadline import Deadline
+from cvxpop.deadline import INTERRUPT, Deadline
 from cvxpop.errors import NotPolynomialError, TooLargeError
 from cvxpop.listeners import Listeners
 from cvxpop.modeling.internals import store_stats
@@ -47,14 +48,21 @@ def by_convex_solver(
             raise
         return admm4pop(settings)
     call.run(tight=False)
-    if call.status == cp.OPTIMAL and call.error > settings.feas_tol:
-        call.run(tight=True)
+    try:
+        if call.status == cp.OPTIMAL and call.error > settings.feas_tol:
+            call.run(tight=True)
+    except KeyboardInterrupt:
+        deadline.stop(INTERRUPT)
     failed = call.status not in cp.settings.SOLUTION_PRESENT + cp.settings.INF_OR_UNB
     if call.status == cp.OPTIMAL and call.error > settings.feas_tol:
         call.solution.status = cp.OPTIMAL_INACCURATE
     elif call.status == cp.OPTIMAL_INACCURATE and deadline.stopped():
         call.solution.status = cp.USER_LIMIT
-    facts = _bound(call, sense, settings) if settings.bound else {}
+    facts = _bound(problem, call, sense, settings) if settings.bound else {}
+    if deadline.stopped() and (failed or call.status in _INACCURATE.values()):
+        if deadline.reason == INTERRUPT or settings.solver or not _can_lift(problem, compiled):
+            return _without_point(compiled, call, settings, deadline, facts)
+        return _with_bound(admm4pop(settings), facts, sense)
 
     doubted = not deadline.stopped() and _is_in_doubt(problem, call, settings, facts)
     if settings.solver is None and (failed or doubted) and _can_lift(problem, compiled):
@@ -67,10 +75,31 @@ def by_convex_solver(
         elif settings.bound and call.status == cp.INFEASIBLE:
             facts["bound"] = sense * math.inf
     if failed:
-        cause = "found no point within time_limit" if deadline.stopped() else "failed"
-        raise cp.SolverError(f"{call.name} {cause}. Try another solver, or verbose=True.")
+        raise cp.SolverError(f"{call.name} failed. Try another solver, or verbose=True.")
+    if deadline.reason == INTERRUPT and call.status in cp.settings.SOLUTION_PRESENT:
+        call.solution.status = cp.USER_LIMIT
     _store(problem, compiled, call, settings, deadline, facts)
     return None
+
+
+def _without_point(
+    compiled: Compiled,
+    call: SolverCall,
+    settings: Settings,
+    deadline: Deadline,
+    facts: dict[str, Any],
+) -> Answer:
+    """Return the answer of a solver that was stopped too soon. The variables keep their values."""
+    answer = not_begun(compiled.source, settings, {"lift": 0.0, "presolve": 0.0}, deadline)
+    message = f"Stopped by {deadline.reason} before {call.name} found a point. Allow more time."
+    return answer._replace(report=replace(answer.report, message=message, **facts))
+
+
+def _with_bound(own: Answer, facts: dict[str, Any], sense: float) -> Answer:
+    """Return an answer with the solver's bound, if it has none of its own."""
+    if own.report.bound != -sense * math.inf:
+        return own
+    return own._replace(report=replace(own.report, **facts))
 
 
 def _is_in_doubt(
@@ -104,7 +133,9 @@ def _can_lift(problem: cp.Problem, compiled: Compiled) -> bool:
     return True
 
 
-def _bound(call: SolverCall, sense: float, settings: Settings) -> dict[str, Any]:
+def _bound(
+    problem: cp.Problem, call: SolverCall, sense: float, settings: Settings
+) -> dict[str, Any]:
     """The solver's own dual bound, where its tolerances make that a proof."""
     none, size = (
         {"bound": -sense * math.inf, "gap": math.inf, "certified": False},
@@ -112,6 +143,15 @@ def _bound(call: SolverCall, sense: float, settings: Settings) -> dict[str, Any]
     )
     if call.is_well_scaled and call.status == cp.INFEASIBLE:
         return none | {"bound": sense * math.inf}
+    is_unfinished = call.status not in (cp.OPTIMAL, *cp.settings.INF_OR_UNB)
+    if call.is_well_scaled and is_unfinished and problem.is_mixed_integer():
+        bound = call.dual_bound()
+        if call.error > settings.feas_tol:
+            return none | {"bound": bound}
+        if call.is_finer_than(size):
+            gap = max(sense * (call.objective - bound), 0.0) / size
+            return {"bound": bound, "gap": gap, "certified": bool(gap <= settings.gap_tol)}
+        return none | {"bound": bound} if call.is_finer_than(abs(bound)) else none
     if not (call.is_well_scaled and call.status == cp.OPTIMAL and call.is_finer_than(size)):
         return none
     bound, gap = call.objective - sense * call.duality_gap(), call.duality_gap() / size
@@ -129,7 +169,7 @@ def _store(
     status, violation = call.status, call.violation
     message = f"The problem has no products, so {call.name} solved it: {status}."
     if status == cp.USER_LIMIT and deadline.stopped():
-        message += " It was stopped by the time limit."
+        message += f" It was stopped by {deadline.reason}."
     if status in cp.settings.SOLUTION_PRESENT and violation > settings.feas_tol:
         message += f" The point violates the constraints by {violation:.1e}, above feas_tol."
     elif status in cp.settings.SOLUTION_PRESENT and call.error > settings.feas_tol:
@@ -150,7 +190,8 @@ def _store(
         Listeners(deadline, settings.callback).tell(0, record)
     problem.unpack(call.solution)
     report = Report(message, violation, iterations=iterations, objectives=(problem.value,), **facts)
-    store_stats(problem, call.solution.attr | {cp.settings.EXTRA_STATS: report}, call.name)
+    call.solution.attr[cp.settings.EXTRA_STATS] = report  # the solver's own may not be picklable
+    store_stats(problem, call.solution.attr, call.name)
     compiled.record(report, None)
     if unused or untimed or status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
         warnings.warn(message, UserWarning, stacklevel=5)

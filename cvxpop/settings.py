@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import sys
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
@@ -11,6 +12,8 @@ import cvxpy as cp
 import numpy as np
 
 RELAXATIONS = ("mccormick", "shor", "moment", "branch")
+# Larger values mean the same, and would overflow in a kernel, a timer or a solver's options.
+MOST_COUNT, MOST_SECONDS = 2**62, 1e9
 
 
 class Settings(NamedTuple):
@@ -49,7 +52,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _is_positive(value: Any) -> bool:
-    return _is_number(value) and 0 < value < math.inf
+    return _is_number(value) and 0 < value < math.inf and int(value) <= sys.float_info.max
 
 
 def _is_integer(value: Any) -> bool:
@@ -64,14 +67,26 @@ def _is_among(value: Any, names: tuple[str, ...]) -> bool:
     return isinstance(value, str) and value in names
 
 
+def _count(value: Any) -> int:
+    return min(int(value), MOST_COUNT)
+
+
+def _seconds(value: Any) -> float:
+    return math.inf if value == math.inf else float(min(value, MOST_SECONDS))
+
+
 def _same(value: Any) -> Any:
     return value
 
 
 _Rule = tuple[Callable[[Any], bool], Callable[[Any], Any], str]  # test, conversion, description
 _POSITIVE: _Rule = _is_positive, float, "a positive number"
-_COUNT: _Rule = lambda v: _is_integer(v) and v > 0, int, "an integer, 1 or more"
-_TOLERANCE: _Rule = lambda v: _is_number(v) and 0 <= v < math.inf, float, "a number, 0 or more"
+_COUNT: _Rule = lambda v: _is_integer(v) and v > 0, _count, "an integer, 1 or more"
+_TOLERANCE: _Rule = (
+    lambda v: _is_number(v) and (v == 0 or _is_positive(v)),
+    float,
+    "a number, 0 or more",
+)
 _FLAG: _Rule = _is_flag, bool, "True or False"
 _RULES: dict[str, _Rule] = {
     "rho": (
@@ -81,7 +96,7 @@ _RULES: dict[str, _Rule] = {
     ),
     "solver": (lambda v: isinstance(v, str), str.upper, "a solver's name, such as cp.OSQP"),
     "solver_opts": (lambda v: isinstance(v, Mapping), dict, "a dict of the solver's options"),
-    "time_limit": (lambda v: _is_number(v) and v > 0, float, "a positive number of seconds"),
+    "time_limit": (lambda v: _is_number(v) and v > 0, _seconds, "a positive number of seconds"),
     "seed": (_is_integer, int, "an integer, 0 or more"),
     "executor": (
         lambda v: isinstance(v, Executor),
@@ -95,7 +110,7 @@ _RULES: dict[str, _Rule] = {
     ),
     "best_of": (
         lambda v: _is_number(v) and v > 0 and (v == math.inf or _is_integer(v)),
-        lambda v: math.inf if v == math.inf else int(v),
+        lambda v: math.inf if v == math.inf else _count(v),
         "an integer, 1 or more, or math.inf",
     ),
     "callback": (callable, _same, "a function of one argument"),

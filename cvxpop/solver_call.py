@@ -1,7 +1,6 @@
 """One call of the convex solver that cvxpy chooses, judged on the user's own expressions."""
 
 import math
-import weakref
 from typing import Any
 
 import cvxpy as cp
@@ -9,18 +8,16 @@ import numpy as np
 
 from cvxpop.compiled import Compiled
 from cvxpop.convex import solver_options
-from cvxpop.convex.data_scale import entry_count, is_well_scaled, normalize_cost
-from cvxpop.convex.interrupts import keeping_ctrl_c
+from cvxpop.convex.data_scale import entry_count, is_well_scaled, normalize_cost, without_cost
 from cvxpop.deadline import Deadline
-from cvxpop.modeling.graph import dense
+from cvxpop.interruptible import Request, solve
+from cvxpop.modeling import internals
+from cvxpop.modeling.graph import dense, walk
 from cvxpop.settings import Settings
 
 # Below 1 the solvers' tolerances are absolute, near 1e-6, so they prove little of a smaller value.
 SMALL_OBJECTIVE = 1e-2
 INTEGER_NOISE = 1e-9  # what arithmetic leaves on an integer; to remove more could break a row
-
-# A warm-started solver keeps its settings, so one with a time limit stays apart from cvxpy's own.
-_TIMED_SOLVERS: "weakref.WeakKeyDictionary[cp.Problem, dict]" = weakref.WeakKeyDictionary()
 
 
 class SolverCall:
@@ -38,6 +35,9 @@ class SolverCall:
         self._settings, self._deadline = settings, deadline
         self._options = dict(settings.solver_opts or {})
         self._verbose = self._options.pop("verbose", settings.verbose)
+        if not compiled.solvers:
+            source = compiled.source
+            internals.forget_stale_forms(problem, source.graph.nodes + walk(source.bounds))
         self._data, self._chain, self._inverse = problem.get_problem_data(
             settings.solver,
             ignore_dpp=settings.ignore_dpp,
@@ -59,8 +59,10 @@ class SolverCall:
         options = solver_options.tightened(self.name, self._options) if tight else self._options
         if tight and (options == self._options or self._deadline.stopped()):
             return
-        raw = self._solve(options, tight)
+        raw = self._solve(self._data, options, apart=tight)
         solution = self._chain.invert(raw, self._inverse)
+        if solution.status == cp.settings.INFEASIBLE_OR_UNBOUNDED:
+            solution.status = self._infeasible_or_unbounded()
         objective, violation, error = math.nan, math.inf, math.inf
         if solution.status in cp.settings.SOLUTION_PRESENT:
             variables, found = self._compiled.source.variables, solution.primal_vars
@@ -74,6 +76,8 @@ class SolverCall:
             error = max([violation, *(v.excess / v.terms for v in missed if v.has_constant)])
         elif solution.status == cp.INFEASIBLE:  # without variables, cvxpy would leave it None
             solution.opt_val = self._compiled.source.sense * math.inf
+        elif solution.status == cp.UNBOUNDED:
+            solution.opt_val = -self._compiled.source.sense * math.inf
         if not tight or (solution.status == cp.OPTIMAL and error < self.error):
             self.solution, self.objective, self.violation = solution, objective, violation
             self._raw, self.error = raw, error
@@ -84,24 +88,36 @@ class SolverCall:
         gap = solver_options.duality_gap(self.name, self._raw, has_integers, objective)
         return gap / self._cost_factor
 
+    def dual_bound(self) -> float:
+        """Return the bound on the objective that an unfinished search over integers has reached."""
+        lower = solver_options.dual_bound(self.name, self._raw) / self._cost_factor
+        offset = internals.objective_offset(self._inverse) if math.isfinite(lower) else 0.0
+        return self._compiled.source.sense * (lower + offset)
+
     def is_finer_than(self, size: float) -> bool:
         """Whether the solver's absolute tolerances are small beside an objective of this size."""
         return self._cost_factor * size >= SMALL_OBJECTIVE
 
-    def _solve(self, options: dict[str, Any], apart: bool) -> Any:
-        problem, settings = self._problem, self._settings
-        cache: dict | None = {} if apart else None
-        if settings.bound and problem.is_mixed_integer():
+    def _solve(self, data: Any, options: dict[str, Any], apart: bool) -> Any:
+        settings, deadline = self._settings, self._deadline
+        if settings.bound and self._problem.is_mixed_integer():
             options = solver_options.with_gap(self.name, options, settings.gap_tol)
-        if self._deadline.remaining() < math.inf:
-            options = solver_options.with_time_limit(self.name, options, self._deadline.remaining())
-            if not apart:
-                cache = _TIMED_SOLVERS.setdefault(problem, {}).setdefault(settings.ignore_dpp, {})
-        arguments = self._data, settings.warm_start, self._verbose, dict(options)
-        with keeping_ctrl_c:
-            if cache is None:
-                return self._chain.solve_via_data(problem, *arguments)
-            return self._chain.solver.solve_via_data(*arguments, cache)
+        if is_timed := deadline.remaining() < math.inf:
+            options = solver_options.with_time_limit(self.name, options, deadline.remaining())
+        # A warm-started solver keeps its settings, so one with a time limit is kept apart.
+        key = self.name, settings.ignore_dpp, options.get("use_quad_obj"), is_timed
+        cache = {} if apart else self._compiled.solvers.setdefault(key, {})
+        return solve(
+            Request(self._chain, data, settings.warm_start, self._verbose, options, cache, deadline)
+        )
+
+    def _infeasible_or_unbounded(self) -> str:
+        """Return which of the two the problem is, by solving it without its cost."""
+        raw = self._solve(without_cost(self._data), self._options, apart=True)
+        status = self._chain.invert(raw, self._inverse).status
+        if status in (cp.INFEASIBLE, cp.settings.INFEASIBLE_OR_UNBOUNDED):
+            return cp.INFEASIBLE
+        return cp.UNBOUNDED if status == cp.OPTIMAL else cp.SOLVER_ERROR
 
 
 def _has_integers(variable: cp.Variable) -> bool:

@@ -60,3 +60,9 @@ def a_product():
     """A constraint on variables of its own, which keeps a convex model from plain solve()."""
     a, b = cp.Variable(bounds=[0, 3]), cp.Variable(bounds=[0, 3])
     return a * b == 1
+
+
+def market_split():
+    """A small integer program that no solver finishes soon."""
+    x, A = cp.Variable(40, boolean=True), np.random.default_rng(0).integers(0, 100, (5, 40))
+    return cp.Problem(cp.Minimize(cp.norm1(A @ x - A.sum(1) // 2) + cp.sum(x)))

@@ -8,8 +8,12 @@ import scipy.sparse as sp
 
 from cvxpop.admm.exact_step import ExactStep
 from cvxpop.admm.layout import Layout
+from cvxpop.background import run_apart
+from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats
 from cvxpop.model.cones import EXP, NONNEG, PSD, SOC, ZERO, Cone, split, triangle
+
+_ON_HIGHS = "HIGHS", "SCIPY"
 
 
 class CvxpyStep(ExactStep):
@@ -41,10 +45,16 @@ class CvxpyStep(ExactStep):
         self._center.value = -q / self._root
         problem = self._problem
         data, chain, inverse = problem.get_problem_data(self._name, solver_opts=dict(self.options))
+
+        def solve(*ignored: object) -> Any:
+            return chain.solve_via_data(problem, data, True, self._verbose, dict(self.options))
+
         try:
-            raw = chain.solve_via_data(problem, data, True, self._verbose, dict(self.options))
+            raw = run_apart(solve, Deadline(None)) if self._name in _ON_HIGHS else solve()
         except cp.SolverError:
             return None
+        if self._name == "SCIP" and raw["scip_status"] == "userinterrupt":  # it takes Ctrl-C itself
+            raise KeyboardInterrupt
         solution = chain.invert(raw, inverse)
         if solution.status not in cp.settings.SOLUTION_PRESENT:
             return None

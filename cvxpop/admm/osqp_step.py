@@ -5,7 +5,7 @@ import osqp
 
 from cvxpop.admm.exact_step import ExactStep
 from cvxpop.convex.interrupts import keeping_ctrl_c
-from cvxpop.convex.solver_options import native
+from cvxpop.convex.solver_options import OSQP_INTERRUPTED, native
 from cvxpop.jit import Floats
 from cvxpop.model.tape import scatter
 
@@ -20,7 +20,6 @@ OSQP_SETTINGS = {
 
 # Solved, nearly solved, out of iterations or out of time: the next x-step goes on from it.
 _USABLE = (1, 2, 7, 8)
-_INTERRUPTED = 10
 
 
 class OsqpStep(ExactStep):
@@ -47,7 +46,7 @@ class OsqpStep(ExactStep):
         self._solver.update(q=q)
         with keeping_ctrl_c:
             result = self._solver.solve(raise_error=False)
-        if result.info.status_val == _INTERRUPTED:  # OSQP takes Ctrl-C for itself
+        if result.info.status_val == OSQP_INTERRUPTED:  # OSQP takes Ctrl-C for itself
             raise KeyboardInterrupt
         if result.info.status_val not in _USABLE:
             return None

@@ -1,5 +1,6 @@
 """One run of ADMM4POP, advanced in stretches so that the caller can watch and stop it."""
 
+import time
 from concurrent.futures import Executor
 from typing import Any, NamedTuple, Protocol
 
@@ -16,6 +17,7 @@ from cvxpop.nlp.optimality import ENDLESS
 MOST_DECREASES = 20  # rho falls only so often, so that it ends up fixed or rising
 DIVERGENCE = 1e5  # growth of the scaled iterate that no bounded problem asks for
 OVERFLOW = 1e6 * ENDLESS  # with a fixed rho a run goes on until it has surely escaped
+STRETCH_SECONDS = 0.02  # no estimate of work foresees what a named solver takes for an x-step
 
 _right_side = kernel(iteration.right_side)
 _project_bounds = kernel(iteration.project_bounds)
@@ -97,7 +99,8 @@ class Run:
         return int(self.state["iteration"])
 
     def advance(self, count: int) -> None:
-        helpers = self._helpers
+        """Take at most `count` iterations, and fewer if the x-steps are slow."""
+        helpers, end = self._helpers, time.perf_counter() + STRETCH_SECONDS
         slots, step, it, state = self._layout.slots, self._step, self._it, self.state
         if isinstance(step, KktStep) and helpers is None:
             kkt_step.iterate(slots, step.kkt, step.factors, self._q, it, self._past, state, count)
@@ -115,7 +118,7 @@ class Run:
             list(spread(lambda part: _project_products(slots, it, part, parts), range(parts)))
             _update_duals(it, state)
             _adapt(slots, it, state)
-            if not self.running:
+            if not self.running or time.perf_counter() > end:
                 return
 
     def variables(self, best: bool) -> Floats:

@@ -16,9 +16,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpop.background import run_apart
 from cvxpop.bounds.dual_cones import axis, is_inside, move_inside
 from cvxpop.bounds.repair import repairs
-from cvxpop.convex.conic import Conic, ScsSolver, clarabel_solver
+from cvxpop.convex.conic import Conic, ScsSolver, clarabel_solver, is_quick, solve_until
+from cvxpop.convex.solver_options import SHORTEST_LIMIT
 from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats
 from cvxpop.model.cones import PSD, split
@@ -66,9 +68,7 @@ class Relaxation(NamedTuple):
         for tolerance in TOLERANCES:
             if deadline.stopped():
                 break
-            status, w, z = self._solve(
-                P, c + self.conic.A.T @ reserve, tolerance, deadline.remaining()
-            )
+            status, w, z = self._solve(P, c + self.conic.A.T @ reserve, tolerance, deadline)
             if status.endswith(_INFEASIBLE):
                 proof = self._proven(flat, np.zeros(c.size), np.zeros(c.size), z)
                 if proof.bound > 0:
@@ -86,9 +86,9 @@ class Relaxation(NamedTuple):
         return best._replace(bound=best.bound * unit)
 
     def _solve(
-        self, P: sp.csc_matrix, c: Floats, tolerance: float, seconds: float
+        self, P: sp.csc_matrix, c: Floats, tolerance: float, deadline: Deadline
     ) -> tuple[str, Floats, Floats]:
-        cones = self.conic.cones
+        cones, seconds = self.conic.cones, max(deadline.remaining(), SHORTEST_LIMIT)
         if any(cone.kind == PSD and cone.order > LARGEST_INTERIOR_BLOCK for cone in cones):
             eps = max(tolerance, SCS_TOLERANCE)
             solver = ScsSolver(
@@ -104,7 +104,11 @@ class Relaxation(NamedTuple):
             return _SCS_STATUS.get(status, _GAVE_UP), w, z
         options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
         options |= CLARABEL_SETTINGS
-        result = clarabel_solver(P, c, self.conic, time_limit=seconds, **options).solve()
+        interior = clarabel_solver(P, c, self.conic, time_limit=seconds, **options)
+        if is_quick(P, self.conic.A):
+            result = interior.solve()
+        else:
+            result = run_apart(lambda stopped: solve_until(interior, stopped), deadline)
         return str(result.status), np.array(result.x), np.array(result.z)
 
     def _proven(self, P: sp.csc_matrix, c: Floats, w: Floats, z: Floats) -> Result:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 import scs
 
+from cvxpop.background import Stopped
 from cvxpop.convex.interrupts import keeping_ctrl_c
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.cones import EXP, NONNEG, POWER, PSD, SOC, ZERO, Cone, Cones, split, triangle
@@ -14,7 +15,8 @@ from cvxpop.model.model import Box
 from cvxpop.model.tape import scatter
 
 _SCS_ORDER = (ZERO, NONNEG, SOC, PSD, EXP, POWER)
-_SCS_INTERRUPTED = -5
+SCS_INTERRUPTED = -5
+QUICK_ENTRIES = 1000  # with no more, Clarabel is done before anyone would press Ctrl-C
 
 
 class Conic(NamedTuple):
@@ -68,6 +70,20 @@ def clarabel_solver(P: sp.csc_matrix, q: Floats, conic: Conic, **options: Any) -
     return clarabel.DefaultSolver(P, q, conic.A, conic.b, cones, settings)
 
 
+def is_quick(P: Any, A: Any) -> bool:
+    """Return whether a program is too small to be worth solving on a thread of its own."""
+    return P.nnz + A.nnz + A.shape[0] <= QUICK_ENTRIES
+
+
+def solve_until(solver: Any, stopped: Stopped) -> Any:
+    """Run Clarabel, which asks after each iteration whether to stop."""
+    solver.set_termination_callback(lambda info: stopped())
+    try:
+        return solver.solve()
+    finally:
+        solver.unset_termination_callback()
+
+
 class ScsSolver:
     """SCS, taking and giving the rows in Clarabel's order."""
 
@@ -102,7 +118,7 @@ class ScsSolver:
         self._solver.update(c=q)
         with keeping_ctrl_c:
             result = self._solver.solve()
-        if result["info"]["status_val"] == _SCS_INTERRUPTED:  # SCS takes Ctrl-C for itself
+        if result["info"]["status_val"] == SCS_INTERRUPTED:  # SCS takes Ctrl-C for itself
             raise KeyboardInterrupt
         return result["info"]["status_val"], result["x"], result["y"][self._places]
 

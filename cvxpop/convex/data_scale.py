@@ -45,6 +45,10 @@ def entry_count(data: Data) -> int:
     return sum(data[key].nnz for key in (*_MATRICES, "P") if sp.issparse(data.get(key)))
 
 
+def without_cost(data: Data) -> Data:
+    return data | {key: 0 * data[key] for key in _COSTS if data.get(key) is not None}
+
+
 def normalize_cost(data: Data) -> float:
     """Bring a cost that is out of range near 1, by a power of two, and return that factor."""
     size = _largest(data, _COSTS)

@@ -1,20 +1,18 @@
 """Linear and mixed-integer linear programs on HiGHS."""
 
-import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpop.background import Stopped, run_apart
 from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.model import Box
 
-T = TypeVar("T")
-Stopped = Callable[[], bool]
 Status = highspy.HighsModelStatus
 
 # Good points soon, rather than a proof. Strong branching and sub-MIPs would also escape the limit
@@ -106,18 +104,18 @@ def solve_within(
     )
 
 
-def run_apart(search: Callable[[Stopped], T], deadline: Deadline) -> T:
-    """Call a function that runs HiGHS on a thread of its own, and tell it when to stop.
+@contextmanager
+def leaving_threads_open() -> Iterator[None]:
+    """Undo the choice of a number of threads that HiGHS makes at its first run on this thread.
 
-    HiGHS fixes its number of threads for good on each thread that runs it. This way the user's
-    later solves are left alone, and the calling thread is free to take a Ctrl-C.
+    It is for many short runs, which cannot each have a thread of their own.
     """
-    abandoned = threading.Event()
-    with ThreadPoolExecutor(1) as thread:
-        try:
-            return thread.submit(search, lambda: abandoned.is_set() or deadline.stopped()).result()
-        finally:
-            abandoned.set()
+    was_fixed = getattr(highspy.Highs, "getThreadSchedulerNumThreads", int)()  # 0 if it cannot tell
+    try:
+        yield
+    finally:
+        if not was_fixed:
+            highspy.Highs.resetGlobalScheduler(True)
 
 
 def set_up_work(program: LinearProgram) -> float:

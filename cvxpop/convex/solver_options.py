@@ -9,6 +9,8 @@ Options = dict[str, Any]
 
 SHORTEST_LIMIT = 1e-6  # seconds; to some solvers a limit of 0 means none
 DEFAULT_MIP_GAP = 1e-4  # relative; where Gurobi, CPLEX, MOSEK, COPT and Xpress stop
+OSQP_INTERRUPTED = 10  # its status after Ctrl-C
+SCIP_INFINITY = 1e20
 
 # The path to each option, through the nested dicts in which cvxpy wants some of them.
 _TIME_LIMIT = {
@@ -68,6 +70,14 @@ def with_gap(solver: str, options: Options, gap: float) -> Options:
 def tightened(solver: str, options: Options) -> Options:
     """Tight tolerances, except where the options set their own."""
     return _TIGHT.get(solver, {}) | options
+
+
+def dual_bound(solver: str, result: Any) -> float:
+    """Return the lower bound that a search over integers has reached, finished or not."""
+    if solver == "HIGHS":
+        return result["info"].mip_dual_bound if result["info"].mip_node_count >= 0 else -math.inf
+    bound = result["model"].getDualbound() if solver == "SCIP" else -math.inf
+    return bound if abs(bound) < SCIP_INFINITY else -math.inf
 
 
 def duality_gap(solver: str, result: Any, has_integers: bool, objective: float) -> float:

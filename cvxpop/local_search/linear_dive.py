@@ -3,6 +3,7 @@ first integer point. Each step takes a few dual simplex pivots, and no time goes
 
 import numpy as np
 
+from cvxpop.background import Stopped, run_apart
 from cvxpop.convex import highs
 from cvxpop.convex.highs import LinearProgram, Solution
 from cvxpop.deadline import Deadline
@@ -41,7 +42,7 @@ def dive_linear(
         lower[j], upper[j] = low, high
         solver.changeColBounds(j, low, high)
 
-    def search(stopped: highs.Stopped) -> Solution:
+    def search(stopped: Stopped) -> Solution:
         spent, backtracks = highs.set_up_work(program), 0
         path: list[tuple[int, float, float, bool]] = []  # the bounds before, and whether it went up
         while spent < work and backtracks <= MOST_BACKTRACKS and not stopped():
@@ -69,4 +70,4 @@ def dive_linear(
             backtracks += 1
         return Solution(None, False, spent)
 
-    return highs.run_apart(search, deadline)
+    return run_apart(search, deadline)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxpop.jit import Floats, Ints
+from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.model.cones import PSD, Cone
 from cvxpop.model.tape import ONE
 from cvxpop.modeling import internals
@@ -208,27 +208,19 @@ class TapeBuilder:
             source = np.minimum(nodes, nodes.swapaxes(-1, -2))
             sign = -1.0 if variable.id in self._skew else 1.0
             self.define(nodes[source < nodes], source[source < nodes], sign)
-        zero = self._structural_zeros(variable)
+        zero = structural_zeros(variable)
+        if variable.id in self._skew:
+            diagonal = _diagonal(variable)
+            zero = diagonal if zero is None else zero | diagonal
         if zero is not None:
             self.define(nodes[zero], ONE, 0.0)
         for lower, upper in attribute_bounds(variable):
             self.bound(nodes, lower, upper)
-        for index, boolean in ((variable.boolean_idx, True), (variable.integer_idx, False)):
-            if len(index):
-                chosen = np.atleast_1d(source)[internals.integer_entries(variable, index)].ravel()
-                self.integer.append(chosen if zero is None else np.setdiff1d(chosen, nodes[zero]))
-                if boolean:
-                    self.bound(chosen, 0.0, 1.0)
-
-    def _structural_zeros(self, variable: cp.Variable) -> Any:
-        if variable.attributes["diag"] or variable.id in self._skew:
-            diagonal = np.broadcast_to(np.eye(variable.shape[-1], dtype=bool), variable.shape)
-            return ~diagonal if variable.attributes["diag"] else diagonal
-        if variable.sparse_idx is None:
-            return None
-        zero = np.ones(variable.shape, dtype=bool)
-        zero[variable.sparse_idx] = False
-        return zero
+        for entries, boolean in integer_masks(variable):
+            chosen = source.T[entries.T]
+            self.integer.append(chosen if zero is None else np.setdiff1d(chosen, nodes[zero]))
+            if boolean:
+                self.bound(chosen, 0.0, 1.0)
 
     def bound(self, nodes: Ints, lower: Any, upper: Any) -> slice:
         """Add rows, and return their place among all rows."""
@@ -259,3 +251,29 @@ def attribute_bounds(variable: cp.Variable) -> list[tuple[Any, Any]]:
     if variable.bounds is not None:
         bounds.append(tuple(variable.bounds))
     return bounds
+
+
+def structural_zeros(variable: cp.Variable) -> Mask | None:
+    """Return the entries that `diag` or `sparsity` holds at zero, or None without either."""
+    if variable.attributes["diag"]:
+        return ~_diagonal(variable)
+    if variable.sparse_idx is None:
+        return None
+    zero = np.ones(variable.shape, dtype=bool)
+    zero[variable.sparse_idx] = False
+    return zero
+
+
+def _diagonal(variable: cp.Variable) -> Mask:
+    return np.broadcast_to(np.eye(variable.shape[-1], dtype=bool), variable.shape)
+
+
+def integer_masks(variable: cp.Variable) -> list[tuple[Mask, bool]]:
+    """Return the boolean entries and the integer ones, each with whether they are the boolean."""
+    masks = []
+    for index, boolean in ((variable.boolean_idx, True), (variable.integer_idx, False)):
+        if len(index) and variable.size:  # cvxpy lists one entry even of an empty variable
+            entries = np.zeros(variable.shape, dtype=bool)
+            np.atleast_1d(entries)[internals.integer_entries(variable, index)] = True
+            masks.append((entries, boolean))
+    return masks

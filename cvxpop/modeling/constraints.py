@@ -99,14 +99,14 @@ def _cone(builder: TapeBuilder, constraint: Any, args: list[Any]) -> ReadDual:
 def _semidefinite(builder: TapeBuilder, constraint: Any, args: list[Any]) -> ReadDual:
     """As in cvxpy, only the symmetric part of the matrix is constrained."""
     shape, order = args[0].shape, args[0].shape[-1]
-    matrices: Ints = builder.nodes(args[0]).reshape(-1, order, order)
+    matrices: Ints = builder.nodes(args[0]).reshape(-1 if order else 0, order, order)
     row, column, weight = triangle(order)
     pairs = np.stack([matrices[:, row, column], matrices[:, column, row]], axis=-1)
     mean = builder.nodes(builder.products(np.zeros_like(pairs), pairs, pairs.shape[:-1], 0.5))
     rows = builder.cone(mean, [Cone(PSD, row.size)] * len(mean), weight)
 
     def read(duals: Duals) -> Floats:
-        parts = duals.cones[rows].reshape(-1, row.size)
+        parts = duals.cones[rows].reshape(mean.shape)
         return np.reshape([unpack_triangle(part, order) for part in parts], shape)
 
     return read

@@ -2,7 +2,6 @@
 
 import contextlib
 import operator
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -26,6 +25,7 @@ from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap, hermitian_wrap, nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.atoms.elementwise.logic import LogicExpression
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.pnorm import Pnorm
@@ -37,11 +37,15 @@ from cvxpy.lin_ops import lin_utils
 from cvxpy.lin_ops.lin_op import CONSTANT_ID
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
+from cvxpy.problems.problem_form import make_problem_form, pick_default_solver
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS as COMPLEX_RULES
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS as CONE_RULES
 from cvxpy.reductions.dnlp2smooth.canonicalizers import SMOOTH_CANON_METHODS as SMOOTH_RULES
 from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers import defines
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
+from cvxpy.reductions.solvers.solving_chain import _validate_problem_data
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
@@ -54,6 +58,7 @@ __all__ = [
     "DivExpression",
     "Elementwise",
     "GeoMean",
+    "LogicExpression",
     "MulExpression",
     "NegExpression",
     "PartialProblem",
@@ -286,12 +291,37 @@ def has_mip_solver(problem: cp.Problem) -> bool:
     for x in () if _LISTS_HOLD_COORDINATES else problem.variables():
         if holds_coordinates(x, x.boolean_idx) or holds_coordinates(x, x.integer_idx):
             return False
-    try:
-        with warnings.catch_warnings(action="ignore"):  # its advice to install a solver
-            problem._construct_chain(ignore_dpp=True)
-    except cp.SolverError:
-        return False
-    return True
+    form = make_problem_form(problem, False, True)  # building a chain would warn if there is none
+    if pick_default_solver(form) is not None:
+        return True
+    free = set(defines.INSTALLED_SOLVERS) - set(defines.COMMERCIAL_SOLVERS)
+    tables = defines.SOLVER_MAP_CONIC, defines.SOLVER_MAP_QP
+    return any(table[name].can_solve(form) for table in tables for name in free & set(table))
+
+
+def forget_stale_forms(problem: cp.Problem, nodes: list[Any]) -> None:
+    """Drop what cvxpy has cached under ids that a deepcopy has since renewed."""
+    problem._cache.invalidate()
+    cached = [(node, key) for node in nodes for key in list(vars(node)) if "canonical_form" in key]
+    named = (cp.Variable, cp.Parameter)
+    if any(isinstance(n, named) and vars(n)[key][0].data != n.id for n, key in cached):
+        for node, key in cached:
+            vars(node).pop(key, None)
+
+
+def check_solver_data(data: Any) -> None:
+    """Refuse NaN and misplaced infinities, as plain `solve()` does."""
+    _validate_problem_data(data)
+
+
+def for_clarabel(data: Any, verbose: bool, options: dict[str, Any]) -> tuple[list[Any], Any]:
+    """Return the cones and the settings that cvxpy would give to Clarabel."""
+    return dims_to_solver_cones(data["dims"]), CLARABEL.parse_solver_opts(verbose, options)
+
+
+def objective_offset(inverse_data: list[Any]) -> float:
+    """Return the constant that cvxpy keeps back from the cost that the solver minimizes."""
+    return float(inverse_data[-1][settings.OFFSET])
 
 
 def takes_nlp(problem: cp.Problem) -> bool:

@@ -8,7 +8,7 @@ import scipy.linalg
 from cvxpy import constraints as kinds
 
 from cvxpop.modeling import internals
-from cvxpop.modeling.builder import attribute_bounds
+from cvxpop.modeling.builder import attribute_bounds, integer_masks, structural_zeros
 from cvxpop.modeling.constraints import cone_layout
 from cvxpop.modeling.domains import NONNEGATIVE_DOMAIN
 from cvxpop.modeling.graph import constant_value, dense, evaluator
@@ -33,7 +33,7 @@ class Judge:
         self._constants = {id(node): node.value for node in nodes if _is_plain_constant(node)}
         self._steps = [(node, evaluator(node)) for node in nodes if id(node) not in self._constants]
         self._constraints = [constraint for constraint in source.constraints if constraint.size]
-        self._bounded = [v for v in source.variables if attribute_bounds(v) or _definiteness(v)]
+        self._with_attributes = [v for v in source.variables if v.size and v.num_attributes]
 
     def __call__(self, point: list[Any]) -> tuple[float, float]:
         """The objective and the largest violation, at one value for each variable."""
@@ -90,7 +90,7 @@ class Judge:
         return terms
 
     def _evaluate(self, values: dict[int, Any], at_edges: bool) -> tuple[float, float]:
-        errors = [0.0, *(_attribute_violation(v, values[id(v)]) for v in self._bounded)]
+        errors = [0.0, *(_attribute_violation(v, values[id(v)]) for v in self._with_attributes)]
         for node, value_of in self._steps:
             value = values[id(node)] = value_of(values)
             has_domain = at_edges and isinstance(node, NONNEGATIVE_DOMAIN)
@@ -153,7 +153,22 @@ def _definiteness(variable: cp.Variable) -> int:
 
 
 def _attribute_violation(variable: cp.Variable, value: Any) -> float:
-    errors = [_negative_part(_definiteness(variable) * value) if _definiteness(variable) else 0.0]
+    """Return the most by which a value misses any attribute of its variable."""
+    flags, sign = variable.attributes, _definiteness(variable)
+    errors = [_negative_part(sign * value) if sign else 0.0]
+    if flags["symmetric"]:
+        errors.append(abs(value - value.swapaxes(-1, -2)).max())
+    if flags["hermitian"] or sign:
+        errors.append(abs(value - value.conj().swapaxes(-1, -2)).max())
+    if flags["imag"]:
+        errors.append(abs(value.real).max())
+    if (zero := structural_zeros(variable)) is not None:
+        errors.append(abs(value[zero]).max(initial=0.0))
+    for chosen, boolean in integer_masks(variable):
+        entries = np.asarray(value)[chosen]
+        for part in entries.real, entries.imag:
+            nearest = part.round().clip(0, 1) if boolean else part.round()
+            errors.append(abs(part - nearest).max(initial=0.0))
     for bounds in attribute_bounds(variable):
         lower, upper = (
             dense(constant_value(e) if isinstance(e, cp.Expression) else e) for e in bounds

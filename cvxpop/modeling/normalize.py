@@ -52,7 +52,7 @@ class Normalizer:
         if isinstance(node, cp.Constant):
             return node
         value = constant_value(node)
-        return cp.Constant(value.real)
+        return cp.Constant(value.astype(bool) if _is_boolean(node) else value.real)
 
     def _rewrite(self, node: Any) -> Any:
         if isinstance(node, DivExpression) and not self._graph.varies(node.args[1]):
@@ -87,8 +87,17 @@ def is_square(node: Any) -> bool:
     return isinstance(node, Power) and node.p.value == 2
 
 
+def _is_boolean(node: Any) -> bool:
+    """Return whether a constant is of a kind that the logical atoms take as an argument."""
+    if isinstance(node, cp.Parameter):
+        return node.attributes["boolean"] is True
+    return isinstance(node, internals.LogicExpression)
+
+
 def _attributes(node: Any) -> dict[str, bool]:
     """What a constant is known to be. cvxpy takes odd powers for positive, among other slips."""
+    if _is_boolean(node):
+        return {"boolean": True}
     attributes = {"symmetric": True} if node.ndim == 2 and node.is_symmetric() else {}
     unsure = (Power, internals.QuadForm)
     if any(isinstance(each, unsure) or signs.has_doubtful_sign(each) for each in walk([node])):

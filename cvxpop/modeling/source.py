@@ -31,9 +31,10 @@ class Source:
             if not found:
                 break
         self.variables = self.graph.variables
-        bounds = [e for v in self.variables for e in v.bounds or () if isinstance(e, cp.Expression)]
+        ends = (end for variable in self.variables for end in variable.bounds or ())
+        self.bounds = [end for end in ends if isinstance(end, cp.Expression)]
         in_cones = [p for c in self.constraints for p in internals.hidden_parameters(c)]
-        self.parameters = self.graph.parameters + Graph(bounds).parameters + in_cones
+        self.parameters = self.graph.parameters + Graph(self.bounds).parameters + in_cones
         self.has_rigid_parameter = self.graph.has_rigid_parameter or bool(in_cones)
         self._definiteness: dict[int, int] = {}  # of the quadratic forms without Parameters
         internals.reserve_ids([*self.variables, *self.parameters, *self.constraints])
@@ -60,7 +61,7 @@ class Source:
 
     def is_convex(self, problem: cp.Problem) -> bool:
         """Whether plain `solve()` takes the problem and, if `forms_are_definite`, is right."""
-        if self.graph.depth > CVXPY_DEPTH:
+        if self.graph.depth > CVXPY_DEPTH or any(map(_loses_an_attribute, self.variables)):
             return False
         for node in self.graph.nodes:
             if isinstance(node, internals.MulExpression) and all(map(self.graph.varies, node.args)):
@@ -107,6 +108,19 @@ class Source:
         if self.graph.is_parametric(form.args[1]) or id(form) not in self._definiteness:
             self._definiteness[id(form)] = signs.definiteness(constant_value(form.args[1]))
         return self._definiteness[id(form)]
+
+
+def _loses_an_attribute(variable: cp.Variable) -> bool:
+    """Return whether cvxpy drops an attribute of this variable, misplaces it or fails on it."""
+    flags = variable.attributes
+    integers = [flags[name] for name in ("boolean", "integer") if flags[name] is not False]
+    is_hermitian = any(map(flags.get, ("hermitian", "PSD", "NSD")))
+    if not variable.size:
+        return bool(integers or is_hermitian)
+    if variable.is_complex():
+        return bool(integers or flags["symmetric"] or (flags["imag"] and is_hermitian))
+    is_packed = any(map(flags.get, ("symmetric", "PSD", "NSD", "diag", "sparsity")))
+    return is_packed and any(entries is not True for entries in integers)
 
 
 def _narrows_domain(power: Any) -> bool:

@@ -157,3 +157,24 @@ def test_new_coefficients_may_change_the_structure():
         hessian = np.add.outer(a.value, a.value) + 2 * np.eye(2)
         problem.solve(method="admm4pop", best_of=1)
         assert x.value == close(np.linalg.solve(hessian, a.value + 1), 1e-4)
+
+
+@pytest.mark.parametrize(("integer", "ends"), [(False, (2.0, 1.0)), (True, (1.2, 1.8))])
+def test_bounds_that_were_equal_and_then_leave_no_point_are_infeasible(integer, ends):
+    low, high = cp.Parameter(value=1.0), cp.Parameter(value=1.0)
+    x = cp.Variable(integer=integer, bounds=[low, high])
+    problem = solve(cp.Minimize(x * cp.Variable(bounds=[-2, 3])))
+    low.value, high.value = ends
+    assert (problem.solve(method="admm4pop"), problem.status) == (np.inf, "infeasible")
+
+
+@pytest.mark.parametrize("is_frozen", [False, True])
+@pytest.mark.parametrize("shape", [(), (2,)])
+def test_logic_takes_expressions_of_boolean_parameters(shape, is_frozen):
+    a, x = cp.Variable(shape, boolean=True), cp.Variable(bounds=[1, 2])
+    off = cp.Parameter(boolean=True)
+    cost = x ** cp.Parameter(value=1.0) if is_frozen else x
+    either = cp.logic.Or(a, cp.logic.Not(off), cp.logic.And(a, off))
+    problem = cp.Problem(cp.Minimize(cost * cp.sum(either)))
+    for off.value in 0, 1:
+        assert problem.solve(method="admm4pop") == close(a.size * (1 - off.value))

@@ -19,6 +19,7 @@ from cvxpop.bounds.tree.nodes import Node, NodeSolver, first_node
 from cvxpop.bounds.tree.root import Root
 from cvxpop.bounds.tree.subtree import Explored, Subtree, explore, priority
 from cvxpop.bounds.tree.workers import Workers
+from cvxpop.convex.highs import leaving_threads_open
 from cvxpop.deadline import Deadline
 from cvxpop.model.model import Box
 
@@ -73,6 +74,7 @@ class Tree:
         least = min(self._leaves, self._standing.target)
         return not self._begun or any(node.bound < least for node in self._open)
 
+    @leaving_threads_open()
     def grow(self, work: float) -> None:
         """Go on until about `work` seconds are spent in all, or nothing is left to gain."""
         standing = self._standing
@@ -162,6 +164,7 @@ class Tree:
         self._standing.tell("branch and bound")
 
 
+@leaving_threads_open()
 def has_no_point(subject: Subject, work: float, deadline: Deadline) -> bool:
     """Whether a search of about `work` seconds exhausts the tree of the constraints alone."""
     form = formulate(subject, with_objective=False)

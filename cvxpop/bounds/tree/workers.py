@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.bounds.tree.subtree import Explored, Subtree, explore
+from cvxpop.convex.highs import leaving_threads_open
 from cvxpop.deadline import Deadline
 
 POLL_SECONDS = 0.1  # while waiting on an executor
@@ -50,7 +51,7 @@ def _on(
 
 def run_subtree(subtree: Subtree, seconds: float, end: float) -> Explored:
     """`end`, by the calendar's clock, counts the wait in the executor's queue."""
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), leaving_threads_open():
         return explore(subtree, Deadline(min(seconds, end - time.time())))
 
 
