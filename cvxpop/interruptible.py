@@ -26,7 +26,7 @@ from cvxpop.modeling import internals
 SCS_ITERATIONS = 100_000  # its own default limit
 SCS_FIRST_WORK = 2e8  # estimated nanoseconds, in which a small problem is solved in one stretch
 SCS_GROWTH = 4  # of each stretch over the last: few, since each factors the matrix again
-SCS_LEAST_ITERATIONS = 25  # it tests for convergence only so often
+SCS_CHECK_INTERVAL = 25  # iterations between its looks at convergence and at Ctrl-C
 ACTIVE_MULTIPLIER = 1e-6  # a smaller one may vanish in OSQP's next iteration
 
 _OSQP_SOLVED, _OSQP_OUT_OF_ITERATIONS, _SCS_INACCURATE = 1, 7, 2
@@ -56,7 +56,8 @@ class Request(NamedTuple):
 
 def solve(request: Request) -> Any:
     """Return the solver's result in the form that the chain's `invert` takes."""
-    internals.check_solver_data(request.data)
+    if isinstance(request.data, dict):  # cvxpy's interfaces overwrite some of its entries
+        request = request._replace(data=dict(request.data))
     return _SOLVERS.get(request.chain.solver.name(), Request.through_cvxpy)(request)
 
 
@@ -164,12 +165,12 @@ def _scs(request: Request) -> Any:
         request.options.get("max_iters", SCS_ITERATIONS),
     )
     work = 20 * (A.nnz + sum(A.shape)) + 2 * sum(order**3 for order in request.data["dims"].psd)
-    stretch, done = max(SCS_LEAST_ITERATIONS, int(SCS_FIRST_WORK / work)), 0
+    stretch, done = SCS_CHECK_INTERVAL * (1 + int(SCS_FIRST_WORK / work / SCS_CHECK_INTERVAL)), 0
     kept, going_on, cache = None, request, request.cache
     seconds = dict.fromkeys(("setup_time", "solve_time"), 0.0)
     limit = request.options.get("time_limit_secs") or np.inf
     while True:
-        count = min(stretch, most - done)
+        count = min(stretch + 1, most - done)  # it ends on a look, or a late Ctrl-C would be lost
         result = going_on.through_cvxpy(max_iters=count)
         info = result["info"]
         if info["status_val"] == SCS_INTERRUPTED:

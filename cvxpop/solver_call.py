@@ -44,6 +44,7 @@ class SolverCall:
             verbose=settings.verbose,
             solver_opts=self._options,
         )
+        internals.check_solver_data(self._data)
         self.name: str = self._chain.solver.name()
         numbers = self._data if isinstance(self._data, dict) else {}  # none without variables
         # With integers there are no duals, so nothing but the value would have to be scaled back.

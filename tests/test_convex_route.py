@@ -111,11 +111,23 @@ def test_osqp_polishes_without_a_word(least, value, capfd):
 
 def test_scs_reaches_the_optimum_in_stretches(monkeypatch):
     monkeypatch.setattr("cvxpop.interruptible.SCS_FIRST_WORK", 0)
-    monkeypatch.setattr("cvxpop.interruptible.SCS_LEAST_ITERATIONS", 2)
+    monkeypatch.setattr("cvxpop.interruptible.SCS_CHECK_INTERVAL", 2)
     X, C = cp.Variable((8, 8), PSD=True), np.random.default_rng(0).normal(size=(8, 8))
     problem = solve(cp.Minimize(cp.trace(C @ X)), [cp.trace(X) == 1])
     assert problem.value == close(np.linalg.eigvalsh(C + C.T)[0] / 2, 1e-4)
     assert problem.solver_stats.solver_name == "SCS"
+
+
+def test_scip_tells_that_a_quadratic_program_is_unbounded():
+    pytest.importorskip("pyscipopt")
+    z = cp.Variable(2, integer=True)
+    problem = cp.Problem(cp.Minimize(z[0] + z[1] ** 2), [z[0] <= z[1]])
+    assert (problem.solve(method="admm4pop"), problem.status) == (-np.inf, "unbounded")
+
+
+def test_a_semidefinite_constraint_may_be_empty():
+    x = cp.Variable(bounds=[-1, 2])
+    assert solve(cp.Minimize(x), [cp.Variable((0, 0)) >> 0], best_of=1).value == close(-1)
 
 
 def test_a_large_program_is_solved_again_on_clarabel():

@@ -63,6 +63,8 @@ class Source:
         """Whether plain `solve()` takes the problem and, if `forms_are_definite`, is right."""
         if self.graph.depth > CVXPY_DEPTH or any(map(_loses_an_attribute, self.variables)):
             return False
+        if any(isinstance(each, cp.PSD) and not each.size for each in self.constraints):
+            return False
         for node in self.graph.nodes:
             if isinstance(node, internals.MulExpression) and all(map(self.graph.varies, node.args)):
                 return False
