@@ -137,3 +137,10 @@ def test_an_option_may_be_a_huge_integer(options):
 def test_an_option_beyond_all_use_is_refused(name):
     with pytest.raises(ValueError, match=name):
         hyperbola()[0].solve(method="admm4pop", bound="moment", **{name: 10**400})
+
+
+def test_the_tree_proves_as_much_with_its_linear_programs_on_another_thread(monkeypatch):
+    monkeypatch.setattr("cvxpop.bounds.tree.program.QUICK_ENTRIES", 0)
+    problem, best = rugged(6)
+    problem.solve(method="admm4pop", bound="branch", threads=1)
+    assert report(problem).certified and report(problem).bound == close(best, 1e-4)

@@ -1,11 +1,13 @@
 """One HiGHS linear program, which takes on the rows, the box and the basis of each node in turn."""
 
+from threading import current_thread, main_thread
 from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpop.background import Stopped, run_apart
 from cvxpop.bounds.repair import project
 from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.bounds.tree.rows import NO_ROWS, Rows, stacked
@@ -26,6 +28,7 @@ OPTIONS: dict[str, Any] = {
 }
 NOISE = 1e-13  # of the largest multiplier: smaller ones are what the simplex method leaves of zero
 MOST_PIVOTS = 20  # for each row and column; a solve that takes more is cycling
+QUICK_ENTRIES = 30_000  # with more, one solve may keep the user's thread from Ctrl-C for seconds
 # Estimates in seconds, which unlike a clock are the same in every run.
 SOLVE_WORK, ENTRY_WORK, PIVOT_WORK = 3e-4, 2e-7, 7e-9
 
@@ -129,7 +132,10 @@ class Program:
         highs.setOptionValue(
             "time_limit", highs.getRunTime() + max(self._deadline.remaining(), 0.0)
         )
-        highs.run()
+        if self.rows.node.size > QUICK_ENTRIES and current_thread() is main_thread():
+            run_apart(self._run_until, self._deadline)
+        else:
+            highs.run()
         pivots = max(highs.getInfoValue("simplex_iteration_count")[1], 0)
         self.work += SOLVE_WORK + self.rows.node.size * (ENTRY_WORK + PIVOT_WORK * pivots)
         status, cost = highs.getModelStatus(), np.zeros(self.unit.size)
@@ -142,6 +148,13 @@ class Program:
         found, cost[node] = highs.getSolution(), sign
         x = self._center + self.unit * found.col_value
         return self._proven(cost, self.unit[node] * np.array(found.row_dual), x)
+
+    def _run_until(self, stopped: Stopped) -> None:
+        self._highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(stopped()))
+        try:
+            self._highs.run()
+        finally:
+            self._highs.cbSimplexInterrupt.clear()
 
     def _proven(self, cost: Floats, scaled: Floats, x: Floats) -> Solution:
         y, equations = scaled * self._gain, self._form.equations.size
