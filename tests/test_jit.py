@@ -91,6 +91,7 @@ def load(tmp_path, monkeypatch):
 
     def load(extra="", fourth="square"):
         (tmp_path / "tiny.py").write_text(TINY.format(extra=extra, fourth=fourth))
+        os.utime(tmp_path / "tiny.py", (1e9, 1e9))  # Older versions of numba go by the file's time.
         spec = importlib.util.spec_from_file_location("tiny", tmp_path / "tiny.py")
         module = importlib.util.module_from_spec(spec)
         monkeypatch.setitem(sys.modules, "tiny", module)
