@@ -9,8 +9,8 @@ from cvxpop.jit.cache import cached
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# To add a version, list it here and run the whole test suite on it.
-TESTED_NUMBA = "0.62", "0.68"
+# To add a version, list it here and run the tests on it.
+TESTED_NUMBA = "0.62", "0.67", "0.68"
 USES_INTERNALS = (
     ".".join(numba.__version__.split(".")[:2]) in TESTED_NUMBA and not numba.config.DISABLE_JIT
 )
