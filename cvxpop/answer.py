@@ -12,7 +12,9 @@ from cvxpop.bounds.gap import gap_scale, relative_gap
 from cvxpop.compiled import Compiled
 from cvxpop.deadline import Deadline
 from cvxpop.instance import Instance
+from cvxpop.jit import Floats
 from cvxpop.model.model import Duals
+from cvxpop.model.tape import ONE
 from cvxpop.modeling.internals import store_result
 from cvxpop.modeling.parametric import ParametricModel, stored_form
 from cvxpop.modeling.source import Source
@@ -23,6 +25,7 @@ from cvxpop.search.multistart import Multistart
 from cvxpop.settings import Settings
 
 FOLLOWED = 1e-3  # of a lifted objective that has escaped: so far out, terms may cancel inexactly
+LAST_DIGITS = 1e-13  # of a variable's size, which no Newton step can settle
 SNAP = 1e-7  # how far short of an active bound the barrier stops
 
 
@@ -98,10 +101,12 @@ def from_multistart(
         lifted_duals = Duals(*(factor * each for each in lifted_duals))
     duals = parametric.duals(lifted_duals)
     check = verdict.Check(
-        readout.minimized(objective), violation, lambda: compiled.judge.violations(values)
+        _mismatch(compiled, instance, point, readout.minimized(objective)),
+        violation,
+        compiled.judge.undefined(values),
+        lambda: compiled.judge.violations(values),
     )
-    usual = instance.stages.nlp.tolerances.usual_objective
-    status, message = verdict.judge(incumbent, check, usual, stopped_by, settings)
+    status, message = verdict.judge(incumbent, check, stopped_by, settings)
     if bound is not None:
         feasible = verdict.is_feasible(incumbent.point, violation, settings)
         value = readout.minimized(objective) if feasible else np.inf
@@ -120,12 +125,33 @@ def from_multistart(
     )
 
 
+def evaluate(compiled: Compiled, instance: Instance, x: Floats) -> tuple[float, float]:
+    """Return the user's own objective, as minimized, and violation at ONE and the variables."""
+    parametric, presolved = instance.parametric, instance.presolved
+    values = parametric.values(presolved.restore(x), presolved.aliases)
+    objective, violation = compiled.judge(parametric.in_domains(values, compiled.judge.is_defined))
+    return parametric.readout.minimized(objective), violation
+
+
 def _falls_as_far(compiled: Compiled, instance: Instance, point: Point) -> bool:
     """Whether the user's own objective has followed the lifted one down, or has overflowed."""
-    parametric, presolved = instance.parametric, instance.presolved
-    x = presolved.restore(instance.stages.nlp.variables(point))
-    objective, _ = compiled.judge(parametric.values(x, presolved.aliases))
-    return not FOLLOWED * point.objective < parametric.readout.minimized(objective) < np.inf
+    objective, _ = evaluate(compiled, instance, instance.stages.nlp.variables(point))
+    return not FOLLOWED * point.objective < objective < np.inf
+
+
+def _mismatch(compiled: Compiled, instance: Instance, point: Point, objective: float) -> float:
+    """Return by how much the user's objective differs from the lifted one, beyond its rounding.
+
+    Under a root, the last digits of the variables may decide many of the objective's.
+    """
+    nlp = instance.stages.nlp
+    mismatch, x = nlp.mismatch(point, objective), nlp.variables(point)
+    if mismatch <= STATIONARY:
+        return mismatch
+    step = LAST_DIGITS * np.maximum(abs(x), nlp.tolerances.balanced)
+    step[ONE] = 0.0
+    rounding = max(abs(evaluate(compiled, instance, x + s)[0] - objective) for s in (step, -step))
+    return 0.0 if abs(objective - point.objective) <= rounding < np.inf else mismatch
 
 
 def _candidates(nlp: Nlp, point: Point) -> list[Point]:

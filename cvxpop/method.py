@@ -24,6 +24,7 @@ from cvxpop.plain_solve import by_convex_solver
 from cvxpop.progress import Printer
 from cvxpop.report import BoundStep
 from cvxpop.search.job import Job
+from cvxpop.search.kinks import Original
 from cvxpop.search.multistart import Multistart, usable_cores
 from cvxpop.set_up import set_up_in_time
 from cvxpop.settings import Settings, parse
@@ -243,5 +244,7 @@ def new_multistart(
     )
     hints = instance.hints(settings, compiled.solution)
     job = Job(instance.stages, hints, criteria, instance.parametric.readout, settings.history)
-    restate = instance.restate if instance.parametric.adds_variables else None
-    return Multistart(job, instance.workspace, deadline, listeners, settings.threads, restate)
+    original = None
+    if instance.parametric.adds_variables:
+        original = Original(instance.restate, partial(answer.evaluate, compiled, instance))
+    return Multistart(job, instance.workspace, deadline, listeners, settings.threads, original)

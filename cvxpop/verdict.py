@@ -6,11 +6,9 @@ from typing import NamedTuple
 import cvxpy as cp
 
 from cvxpop.modeling.judge import Violation
-from cvxpop.nlp.optimality import NEARLY_FEASIBLE, STATIONARY, VANISHED_ROW, Point
+from cvxpop.nlp.optimality import NEARLY_FEASIBLE, STATIONARY, Point
 from cvxpop.search.attempt import Outcome
 from cvxpop.settings import Settings
-
-SAME_AS_LIFTED = 1e-3  # the objectives may differ by the square root of feas_tol, under a root
 
 ONLY_ROUNDING = 1e-12  # of a constraint's terms: what a long sum and a last Newton step leave
 
@@ -34,8 +32,9 @@ def infeasible(proof: Exception) -> Verdict:
 class Check(NamedTuple):
     """What the user's own expressions say of a point."""
 
-    objective: float  # as minimized
+    mismatch: float  # between their objective and the lifted one, relative
     violation: float
+    undefined: str | None  # an expression that has no value there
     violations: Callable[[], list[Violation]]  # only worked out for a message
 
 
@@ -44,16 +43,12 @@ def is_feasible(point: Point, violation: float, settings: Settings) -> bool:
     return max(violation, point.violation) <= settings.feas_tol
 
 
-def judge(
-    best: Outcome, check: Check, usual_objective: float, stopped_by: str | None, settings: Settings
-) -> Verdict:
+def judge(best: Outcome, check: Check, stopped_by: str | None, settings: Settings) -> Verdict:
     feas_tol, point = settings.feas_tol, best.point
     # Stationarity is measured on the lifted model, so that must have the user's objective.
-    scale = max(point.scale, VANISHED_ROW * usual_objective)
-    mismatch = abs(check.objective - point.objective) / scale
-    error = point.error if mismatch <= SAME_AS_LIFTED else max(point.error, mismatch)
+    error = max(point.error, check.mismatch)
     feasible = is_feasible(point, check.violation, settings)
-    if stopped_by is None and feasible and error <= STATIONARY:
+    if stopped_by is None and feasible and error <= STATIONARY and not check.undefined:
         return Verdict(cp.OPTIMAL, "Found a feasible, stationary point.")
 
     worst = None if feasible else _worst(check, feas_tol)
@@ -71,6 +66,9 @@ def judge(
     advice = "Solve again to go on from it, or raise best_of."
     if not settings.polish:
         advice = "Lower eps_abs and eps_rel, or use polish=True."
+    if feasible and check.undefined:
+        advice = "Bound its argument away from the edge of its domain."
+        return Verdict(cp.OPTIMAL_INACCURATE, f"{found} That is only just so. {advice}")
     if worst is None and check.violation <= feas_tol:
         error = max(error, point.violation)  # which is then that of a ratio's or root's definition
         found = f"The point is feasible, but stationary only to {error:.1e}."
@@ -107,6 +105,8 @@ def _worst(check: Check, feas_tol: float) -> Violation | None:
 
 
 def _describe(check: Check, worst: Violation | None, feas_tol: float) -> str:
+    if check.undefined:
+        return f"At the best point {check.undefined} has no value."
     if worst is not None:
         return (
             f"The best point violates constraint {worst.constraint} by {worst.excess:.1e}, "
@@ -114,4 +114,4 @@ def _describe(check: Check, worst: Violation | None, feas_tol: float) -> str:
         )
     if check.violation <= feas_tol:
         return "The best point is feasible."
-    return f"The best point is {check.violation:.1e} outside a variable's attributes or a domain."
+    return f"The best point is {check.violation:.1e} outside a variable's attributes."

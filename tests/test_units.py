@@ -188,3 +188,12 @@ def test_a_far_cap_on_a_product_does_not_pass_an_objective_for_zero(cap, best_of
     rules = [x[0] * x[1] <= cap, x[2] * x[3] <= cap, cp.sum(x) == 1]
     solve(cp.Minimize(weight @ x**4), rules, best_of=best_of)
     assert x.value == close(weight ** (-1 / 3) / np.sum(weight ** (-1 / 3)), 1e-4)
+
+
+@pytest.mark.parametrize("cap", [1e6, 1e9, 1e20])
+def test_a_far_cap_leaves_the_sizes_and_admm_alone_as_they_are_without_it(cap):
+    weight, x = np.array([1.0, 8.0, 27.0, 1e-3]), cp.Variable(4)
+    rules = [x[0] * x[1] <= cap, x[2] * x[3] <= cap, cp.sum(x) == 1]
+    problem = solve(cp.Minimize(weight @ x**4), rules, polish=False, best_of=1)
+    assert x.value == close(weight ** (-1 / 3) / np.sum(weight ** (-1 / 3)), 1e-4)
+    assert subject_for(problem).sizes.max() < 10

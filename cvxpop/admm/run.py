@@ -45,7 +45,7 @@ class StoppingCriteria(NamedTuple):
 
 
 BEFORE_POLISH = StoppingCriteria(max_iter=40, eps_abs=1e-3, eps_rel=1e-3)  # more gained nothing
-ADMM_ALONE = StoppingCriteria(max_iter=10_000, eps_abs=1e-9, eps_rel=1e-9)  # what `optimal` needs
+ADMM_ALONE = StoppingCriteria(max_iter=10_000, eps_abs=1e-10, eps_rel=1e-10)  # for `optimal`
 
 
 class Penalty(NamedTuple):

@@ -49,6 +49,10 @@ class Tape(NamedTuple):
         values[at] = function_ranges.values(self.function[at], x[self.right[at]])
         return self.coef * values
 
+    def term_sums(self, x: Floats) -> Floats:
+        """Return the sum of the absolute values of each node's terms. NaN counts as zero."""
+        return scatter(self.size, self.owners(), np.nan_to_num(abs(self.term_values(x))))
+
     def uses(self) -> Ints:
         """In how many terms each node is a factor."""
         return np.bincount(self.left, None, self.size) + np.bincount(self.right, None, self.size)

@@ -16,6 +16,7 @@ from cvxpop.modeling.internals import GeoMean, Power
 
 NONNEGATIVE_DOMAIN = (Power, GeoMean, cp.log, cp.entr, cp.xexp, cp.rel_entr, cp.kl_div)
 MOST_STEPS = 3  # one may fall short where it meets a bound or another domain
+STEP_LENGTHS = 1, 2, 4, 16  # at a root of multiplicity m, a step goes only 1 / m of the way
 ROUNDING = 1e-15  # of an argument's terms: how far inside it is put, so that any sum of them agrees
 NEAR = 100.0  # times the worst miss: an argument or a variable this near its bound must not cross
 DIFFERENCE = 1e-7  # of the variables' sizes, for the products with the Jacobian
@@ -24,7 +25,7 @@ DIFFERENCE = 1e-7  # of the variables' sizes, for the products with the Jacobian
 def into_domains(model: Model, x: Floats, arguments: Ints, variables: Ints) -> Floats:
     """A point of the lifted model near x whose `arguments` are positive. Only `variables` move."""
     tape, (lower, upper) = model.tape, model.box
-    terms = scatter(model.size, tape.owners(), np.nan_to_num(abs(tape.term_values(x))))[arguments]
+    terms = tape.term_sums(x)[arguments]
     miss = np.maximum(ROUNDING * terms - x[arguments], 0.0)
     share = np.max(miss / terms, where=terms > 0, initial=0.0)
     near = x[arguments] <= NEAR * share * terms

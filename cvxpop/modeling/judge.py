@@ -12,6 +12,7 @@ from cvxpop.modeling.builder import attribute_bounds, integer_masks, structural_
 from cvxpop.modeling.constraints import cone_layout
 from cvxpop.modeling.domains import NONNEGATIVE_DOMAIN
 from cvxpop.modeling.graph import constant_value, dense, evaluator
+from cvxpop.modeling.refusals import describe
 from cvxpop.modeling.source import Source
 
 _NO_SUMS = (internals.DivExpression, cp.cumprod)  # cvxpy files them with the affine atoms
@@ -44,6 +45,14 @@ class Judge:
 
     def is_defined(self, point: list[Any]) -> bool:
         return self._evaluate(self._named(point), at_edges=False)[1] < np.inf
+
+    def undefined(self, point: list[Any]) -> str | None:
+        """Return the text of the first expression that has no finite value at a point, if any."""
+        values = self._named(point)
+        if self._evaluate(values, at_edges=False)[1] < np.inf:
+            return None
+        nodes = (node for node, _ in self._steps if self._source.graph.varies(node))
+        return next((describe(n) for n in nodes if not np.isfinite(values[id(n)]).all()), None)
 
     def violations(self, point: list[Any]) -> list[Violation]:
         """Of each constraint: the entries that miss by most, and by most for their terms."""

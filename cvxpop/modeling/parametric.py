@@ -12,7 +12,7 @@ from cvxpop.model.cones import Cones
 from cvxpop.model.model import Box, Duals, Model, Rows
 from cvxpop.model.tape import ONE, forward, from_terms, scatter
 from cvxpop.modeling.builder import Terms
-from cvxpop.modeling.domains import MOST_STEPS, into_domains
+from cvxpop.modeling.domains import MOST_STEPS, STEP_LENGTHS, into_domains
 from cvxpop.modeling.graph import dense, evaluate, walk
 from cvxpop.modeling.lifting import lift
 from cvxpop.modeling.source import Source
@@ -169,11 +169,17 @@ class ParametricModel:
             return values
         nodes = [p.ravel() for parts in self._canonical.placements for p in parts if p is not None]
         variables, moved = np.intersect1d(np.concatenate(nodes), model.free), values
+        same = Aliases(np.arange(model.size), np.ones(model.size))
         for _ in range(MOST_STEPS):
-            x = into_domains(model, self.point(moved), np.concatenate(arguments), variables)
-            moved = self.values(x, Aliases(np.arange(x.size), np.ones(x.size)))
-            if is_defined(moved):
-                return moved
+            x = self.point(moved)
+            step = into_domains(model, x, np.concatenate(arguments), variables) - x
+            for length in STEP_LENGTHS:
+                there = x.copy()
+                there[variables] += length * step[variables]
+                forward(model.tape, there, 0)
+                if is_defined(trial := self.values(there, same)):
+                    return trial
+                moved = trial if length == 1 else moved
         return values
 
     @property

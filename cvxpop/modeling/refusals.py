@@ -30,11 +30,11 @@ class UnliftableError(Exception):
         parts += [(f"constraint {i}", c) for i, c in enumerate(problem.constraints)]
         for name, part in parts:
             if any(node is other for other in walk([part])):
-                place = f"{name}, {_describe(part)}"
+                place = f"{name}, {describe(part)}"
                 break
         advice = "Rewrite it with sums, products, ratios and smooth functions"
         advice += ", or try problem.solve(nlp=True)." if _takes_nlp(problem) else "."
-        return NotPolynomialError(f"{_describe(node)} {self.reason}. It is in {place}. {advice}")
+        return NotPolynomialError(f"{describe(node)} {self.reason}. It is in {place}. {advice}")
 
 
 def _takes_nlp(problem: cp.Problem) -> bool:
@@ -60,7 +60,7 @@ def _printed_nodes(node: Any) -> int:
     return sizes[id(node)]
 
 
-def _describe(node: Any) -> str:
+def describe(node: Any) -> str:
     if _printed_nodes(node) > _MOST_NODES:
         return f"{type(node).__name__}(...)"
     shown: dict[int, Any] = {}

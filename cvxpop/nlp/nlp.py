@@ -6,8 +6,10 @@ import numpy as np
 
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.model import Box, Duals, Model, Rows
+from cvxpop.model.tape import ONE
 from cvxpop.nlp.flatten import Flat, flatten
 from cvxpop.nlp.optimality import (
+    CANCELLED_OBJECTIVE,
     ENDLESS,
     STATIONARY,
     Point,
@@ -48,6 +50,23 @@ class Nlp(NamedTuple):
         """The same, with another floor for the objective's scale."""
         smooth = self.smooth and (self.smooth[0].with_unit(unit), self.smooth[1])
         return self._replace(tolerances=self.tolerances._replace(unit=unit), smooth=smooth)
+
+    def with_sizes(self, sized: Tolerances) -> "Nlp":
+        """Return the same model, with the sizes that `sized` has for the variables."""
+        old, count = self.tolerances, sized.size.size
+        tolerances = old._replace(
+            size=np.append(sized.size, old.size[count:]),
+            balanced=np.append(sized.balanced, old.balanced[count:]),
+        )
+        smooth = self.smooth and (self.smooth[0].with_sizes(sized), self.smooth[1])
+        return self._replace(tolerances=tolerances, smooth=smooth)
+
+    def with_floors(self, floors: Floats) -> "Nlp":
+        """Return the same model, in which no row has a higher floor than the one given for it."""
+        floor = self.tolerances.floor.copy()
+        np.minimum.at(floor, self.flat.model.rows.node[: floors.size], floors)
+        smooth = self.smooth and (self.smooth[0].with_floors(floors), self.smooth[1])
+        return self._replace(tolerances=self.tolerances._replace(floor=floor), smooth=smooth)
 
     def following(self, old: Rows, new: Rows, reachable: Box) -> "Nlp":
         """Take on new bounds, in a model without cones."""
@@ -103,6 +122,28 @@ class Nlp(NamedTuple):
     def better(self, point: Point, other: Point) -> Point:
         """`point`, unless `other` beats it."""
         return other if other.beats(point, self.feas_tol) else point
+
+    def own_scale(self, point: Point) -> float:
+        """Return the objective's scale without the share of the multipliers.
+
+        Those of a degenerate row are huge, and would excuse any error.
+        """
+        cost, value = self.tolerances.cost, point.objective
+        scale = max(min(abs(value), abs(value - cost[ONE])), self.tolerances.unit)
+        if scale < point.scale:
+            parts = np.maximum(abs(point.x), self.flat.model.tape.term_sums(point.x))
+            scale = max(scale, CANCELLED_OBJECTIVE * float(abs(cost[1:]) @ parts[1:]))
+        return min(scale, point.scale)
+
+    def mismatch(self, point: Point, objective: float) -> float:
+        """Return the relative difference between the user's own objective and the lifted one.
+
+        A higher one shows that the lifting does not hold. A lower one is mostly the duality gap.
+        """
+        excess = objective - point.objective
+        if excess > 0:
+            return excess / self.own_scale(point)
+        return 0.0 if abs(objective) <= -excess <= self.tolerances.unit else -excess / point.scale
 
     def has_escaped(self, point: Point) -> bool:
         """Whether a feasible point has an objective, and a variable, beyond all bounds."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.jit import Floats, kernel
+from cvxpop.jit import Floats, Ints, Mask, kernel
 from cvxpop.linalg.least_squares import least_squares
 from cvxpop.model.functions import growth, magnitude
 from cvxpop.model.model import Box, Model
@@ -19,6 +19,7 @@ from cvxpop.model.tape import ONE, Tape, is_function
 WIDEST_BOX = 1e4  # times the balanced size: a bound farther out may only stand for infinity
 WEAK_EVIDENCE = 0.3  # a cap may never be reached, and nothing makes an objective's terms balance
 OUTLIER = 1.0  # beyond a factor of e a term counts by its distance, and not by the square of it
+FAR_MISFIT = 7.0  # in the logarithms: a factor of 1,000
 # Of conjugate gradients, between which the terms are weighed anew. Three rounds more are enough to
 # set aside a coefficient that is only rounding.
 FIT_STEPS = 20, 8, 8, 8
@@ -37,13 +38,16 @@ def variable_sizes(flat: Model, reachable: Box, fitted: Floats | None = None) ->
     near = abs(reachable.clip(np.zeros(far.size)))
     bounded = (far > 0) & (far < np.inf)
     if fitted is None:
-        fitted = _balance(flat, np.where(bounded, far, np.where(near > 0, near, 1.0)))
+        fitted = _balance(flat, np.where(bounded, far, np.where(near > 0, near, 1.0)), bounded)
     balanced = np.minimum(np.maximum(fitted, near), np.where(bounded, far, np.inf))
     return Sizes(balanced, np.where(bounded & (far <= WIDEST_BOX * balanced), far, balanced))
 
 
-def _balance(flat: Model, guess: Floats) -> Floats:
-    """The fitted sizes of ONE and the variables. `guess` settles what the terms leave open."""
+def _balance(flat: Model, guess: Floats, bounded: Mask) -> Floats:
+    """Return the fitted sizes of ONE and the variables.
+
+    `guess` settles what the terms leave open. For a `bounded` variable it is the farther bound.
+    """
     tape, objective, (lower, upper) = flat.tape, flat.size - 1, flat.box
     owner = tape.owners()
     real = (tape.coef != 0) & ((owner != objective) | (tape.right != ONE))
@@ -72,19 +76,40 @@ def _balance(flat: Model, guess: Floats) -> Floats:
         nodes = np.vstack([nodes, nodes[at[has_scale]]])
         value = np.vstack([value, np.tile([1.0, 0.0, 0.0], (count, 1))])
         b, trust = np.append(b, np.zeros(count)), np.append(trust, np.full(count, WEAK_EVIDENCE))
-    value = value.ravel()
 
-    ptr, s, weight = np.arange(0, value.size + 1, 3), np.log(node_sizes(flat, guess)), trust
+    start, is_cap = np.log(node_sizes(flat, guess)), near[rows] == 0
+    caps = terms + costly.size + np.flatnonzero(is_cap)
+    s = _fit(nodes, value, b, trust, start.copy(), guess.size)
+    if caps.size and np.any((s[rows] - np.log(level[rows]))[~is_cap] > FAR_MISFIT / 2):
+        # The caps have outvoted a constant. Without them, only what they alone settle stays put.
+        doubt = trust.copy()
+        doubt[caps] = 0.0
+        unaided = _fit(nodes, value, b, doubt, s.copy(), guess.size)
+        is_far = np.log(level[rows[is_cap]]) - unaided[rows[is_cap]] > FAR_MISFIT
+        if is_far.any():
+            trust[caps[is_far]] = 0.0
+            s = _fit(nodes, value, b, trust, unaided, guess.size)
+    # A variable that the fit puts far beyond its bound would take its neighbours there too.
+    beyond = np.flatnonzero(bounded & (s - start > FAR_MISFIT)[: guess.size])
+    if beyond.size:
+        nodes = np.vstack([nodes, np.outer(beyond, [0, 0, 1]).astype(np.int32)])
+        value = np.vstack([value, np.tile([0.0, 0.0, -1.0], (beyond.size, 1))])
+        b, trust = np.append(b, -start[beyond]), np.append(trust, np.ones(beyond.size))
+        s = _fit(nodes, value, b, trust, s, guess.size)
+    return np.exp(s[: guess.size].clip(-230, 230))
+
+
+def _fit(nodes: Ints, value: Floats, b: Floats, trust: Floats, s: Floats, count: int) -> Floats:
+    """Improve s so that `(value * s[nodes]).sum(axis=1)` is near b, by reweighted least squares."""
+    ptr, weight, accuracy = np.arange(0, value.size + 1, 3), trust, FIT_ACCURACY**2 * count
     for steps in FIT_STEPS:
         misfit = abs(
-            least_squares(
-                ptr, nodes.ravel(), value, b, weight, s, steps, FIT_ACCURACY**2 * guess.size
-            )
+            least_squares(ptr, nodes.ravel(), value.ravel(), b, weight, s, steps, accuracy)
         )
         if misfit.max(initial=0.0) <= 2 * OUTLIER:
             break
         weight = trust / np.maximum(misfit, OUTLIER)
-    return np.exp(s[: guess.size].clip(-230, 230))
+    return s
 
 
 def node_sizes(model: Model, sizes: Floats) -> Floats:

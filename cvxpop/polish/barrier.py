@@ -49,7 +49,7 @@ RUNNING, DONE, ESCAPED = range(3)
 # mu, delta and the inertia correction are relative to `unit`, the size of the cost nearby.
 # `contraction` is the share of the infeasibility that the last Newton step meant to leave.
 STATE = record(
-    "mu delta feas_tol unit last_infeasibility contraction kept_error "
+    "mu delta least_factor feas_tol unit last_infeasibility contraction kept_error "
     "correction least_correction last_correction",
     "first_inner first_output iteration since_update filter_size "
     "stalls has_risen relapses idle status",
@@ -83,7 +83,7 @@ class Barrier:
         self._nodes, self._work = np.zeros(x.size, dtype=NODE), np.empty((WORK_ROWS, x.size))
         self._work[X], self._work[Y] = x, 0.0 if y is None else y
         self._state = state = new_state(flat, feas_tol)
-        state["mu"], state["delta"] = path.mu, path.delta
+        state["mu"], state["delta"], state["least_factor"] = path.mu, path.delta, path.least_factor
         tape, self.halt = flat.model.tape, halt_flag(system.pattern, buffer.work)
         self._arguments = tape, tolerances, system, buffer, self._nodes, self._work, state
         begin(tape, tolerances, self._nodes, self._work[X], self._work[Y], state)

@@ -48,6 +48,10 @@ class Polisher:
             return point
         return self.polish_within(point, path, nlp.tolerances.holding(model.integer, point.x))
 
+    def follow(self, point: Point, path: Path, tolerances: Tolerances) -> Point:
+        """Return where the method ends within these bounds, even if that is no better."""
+        return self._run(point, path, tolerances)[0]
+
     def polish_within(self, point: Point, path: Path, tolerances: Tolerances) -> Point:
         """Move every variable that these bounds leave free. Integers are rounded at the end."""
         found, runaway = self._run(point, path, tolerances)

@@ -27,7 +27,6 @@ MARGIN_PER_MU = 10.0  # and less on a warm start
 # A lone bound's barrier pushes without end, so a slope holds its node at a size over these.
 VARIABLE_DRIFT = 0.2  # short of the flat tail of an exponential, from which nothing brings it back
 SLACK_DRIFT = 5e-5  # more would press on the inequalities, and so on the feasible region
-LEAST_VALUE = 0.15  # a factor near zero will not stay there
 SUBPROBLEM_SLACK = 15.0  # a subproblem is solved once its error is this many mu
 FEASIBILITY_SLACK = 40.0  # and mu falls only if the infeasibility is within this many
 SUBPROBLEM_STEPS = 35  # after which the next subproblem is a better bet
@@ -121,7 +120,7 @@ def rescale(tape: Tape, cost: Floats, least_unit: float, nodes: Any, x: Floats, 
             size = max(size, abs(tape.coef[t]) * moved)
         state.unit = max(state.unit, abs(cost[j]) * size)
         node.size = min(size, 1e100) if size > 1e-100 else 1.0
-        node.value = max(abs(x[j]), LEAST_VALUE * node.size)
+        node.value = max(abs(x[j]), state.least_factor * node.size)
     nodes[ONE].size = 1.0
 
 

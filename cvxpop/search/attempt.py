@@ -7,17 +7,17 @@ import numpy as np
 
 from cvxpop.admm.iteration import CONVERGED, FAILED
 from cvxpop.admm.run import Helpers, Run, XStep
-from cvxpop.jit import Floats
+from cvxpop.jit import Ints
 from cvxpop.nlp.nlp import Nlp
-from cvxpop.nlp.optimality import STATIONARY, Point
-from cvxpop.polish.paths import CLOSE_PATH, WARM_PATH
+from cvxpop.nlp.optimality import STATIONARY, Point, Tolerances
+from cvxpop.polish.paths import CLOSE_PATH, WARM_PATH, Path
 from cvxpop.polish.polisher import Polisher
 from cvxpop.recorder import Recorder
 from cvxpop.report import Iteration
 from cvxpop.search.discrete import DiscreteSearch
 from cvxpop.search.job import Job, Stages, Workspace
 from cvxpop.search.plan import THROUGH_ADMM, Plan
-from cvxpop.search.starts import InitialPoint, beside
+from cvxpop.search.starts import InitialPoint
 
 INWARD = 1e-2  # of the way back to the initial point, which is inside the bounds
 
@@ -48,11 +48,8 @@ def carry_out(job: Job, workspace: Workspace, recorder: Recorder, plan: Plan) ->
         search = DiscreteSearch(stages, workspace, recorder, initial.seed)
         point, complete = search.move(plan, point)
     else:
-        # The weights of the other sides stay at zero until the rest has come over to these.
-        held = plan.sides[point.x[plan.sides] == nlp.tolerances.lower[plan.sides]]
-        tolerances = nlp.tolerances.holding(np.append(held, nlp.flat.model.integer), point.x)
-        point = polisher.polish(polisher.polish_within(point, initial.path, tolerances), WARM_PATH)
-    point = _settled(nlp, polisher, point)
+        point = polish_on_sides(nlp, polisher, point, initial.path, plan.sides)
+    point = settled(nlp, polisher, point)
     if job.history and not recorder.history:  # a search over integers alone has no iterations
         objective = job.readout.shown(point.objective)
         recorder.history.append(
@@ -96,17 +93,20 @@ def attempt(
     )
 
 
-def resume(
-    job: Job, workspace: Workspace, recorder: Recorder, earlier: Outcome, x: Floats
-) -> Outcome:
-    """Go on with a start from x. If there is a polish, ADMM is left out, since it would stray."""
-    began, stages, initial = time.perf_counter(), job.stages, beside(x)
-    recorder.history += earlier.history
-    if stages.polish is None:
-        return attempt(job, workspace, recorder, initial)
-    point = _improve(stages, workspace, recorder, stages.nlp.measure(x), initial)
-    seconds, history = time.perf_counter() - began, tuple(recorder.history)
-    return earlier._replace(point=point, admm_seconds=0.0, polish_seconds=seconds, history=history)
+def on_present_sides(nlp: Nlp, point: Point, added: Ints) -> Tolerances:
+    """Return bounds that hold the integers, and the `added` variables that are at a lower bound.
+
+    Those are the weights of the other sides of kinks, by which the barrier would draw the point
+    back to a tie.
+    """
+    held = added[point.x[added] == nlp.tolerances.lower[added]]
+    return nlp.tolerances.holding(np.append(held, nlp.flat.model.integer), point.x)
+
+
+def polish_on_sides(nlp: Nlp, polisher: Polisher, point: Point, path: Path, added: Ints) -> Point:
+    """Polish on the present side of each kink, and then without that restriction."""
+    point = polisher.polish_within(point, path, on_present_sides(nlp, point, added))
+    return polisher.polish(point, WARM_PATH)
 
 
 def _admm(
@@ -164,18 +164,11 @@ def finish(nlp: Nlp, polisher: Polisher, best: Point, initial: InitialPoint) -> 
     """The end of a start, from the best point of ADMM, the polish and the local search."""
     if initial.is_candidate and initial.duals is None:  # with multipliers ADMM has stayed there
         best = nlp.better(best, nlp.measure(initial.x, best.duals))
-    return _settled(nlp, polisher, best)
+    return settled(nlp, polisher, best)
 
 
-def _settled(nlp: Nlp, polisher: Polisher, point: Point) -> Point:
-    """The barrier may have led away from a better point, or given up on it. Now stay close.
-
-    If that fails too, the fault may be a size that was guessed far too large.
-    """
+def settled(nlp: Nlp, polisher: Polisher, point: Point) -> Point:
+    """Polish a feasible point that is not stationary again, with a small barrier parameter."""
     if nlp.is_feasible(point) and point.error > STATIONARY:
-        point = polisher.polish(point, CLOSE_PATH)
-    if nlp.is_feasible(point) and point.error > STATIONARY:
-        tolerances = nlp.tolerances.holding(nlp.flat.model.integer, point.x)
-        if (smaller := tolerances.sized_by(point.x)) is not None:
-            point = polisher.polish_within(point, CLOSE_PATH, smaller)
+        return polisher.polish(point, CLOSE_PATH)
     return point

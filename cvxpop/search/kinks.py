@@ -1,15 +1,20 @@
-"""Points that are stationary only in the lifted model, because of what lifting added to it.
+"""Points that are stationary only in the lifted model, because of the variables that lifting added.
 
-At a tie of `abs` or `max` the added variables hold one piece, and hide a descent along the other.
-An epigraph that nothing presses on floats above its atom, and gives a factor the wrong slope.
-Either shows when the added variables are worked out afresh from a point close by.
+To restate a point is to work those variables out afresh from the user's. A true minimum survives
+that, at the point and next to it. These do not:
+
+- At a tie of `abs` or `max` the added variables hold one piece, and hide a descent along the other.
+- An epigraph that nothing presses on floats above its atom, and gives a factor the wrong slope.
+- A row whose factors all vanish, as t^2 = x'x does at the tip of a norm, has no gradient. Its
+  multiplier grows without bound, so a violation far below the floor can balance any slope.
 """
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.jit import Floats
+from cvxpop.jit import Floats, Ints
 from cvxpop.nlp.nlp import Nlp
 
 KINK_STEP = 1e-4  # of a variable's size: beyond how far from a tie the polish stops
@@ -19,14 +24,23 @@ KINK_DIRECTIONS = 3  # one covers ties of two, and the others are for ties of mo
 Restate = Callable[[Floats], Floats]  # works out the added variables from the user's
 
 
-def other_sides(nlp: Nlp, x: Floats, restate: Restate, seed: int) -> Iterator[Floats]:
-    """Points next to x in the user's variables, but far from it and each other in the rest."""
+class Original(NamedTuple):
+    """The user's problem, as functions of ONE and the variables of the presolved model."""
+
+    restate: Restate
+    evaluate: Callable[[Floats], tuple[float, float]]  # the objective as minimized, the violation
+
+
+def other_sides(nlp: Nlp, x: Floats, restate: Restate, seed: int) -> Iterator[tuple[Floats, Ints]]:
+    """Yield points that are next to x in the user's variables, but far from it and from each other
+    in the added ones. With each come the variables that restating has changed."""
     rng, size = np.random.default_rng(seed), np.maximum(abs(x), nlp.tolerances.size)
     seen = [x]
     for _ in range(KINK_DIRECTIONS):
         step = KINK_STEP * size * rng.standard_normal(x.size)
         for moved in (x + step, x - step):  # opposite steps take both sides of every tie
-            side = restate(nlp.flat.model.complete(moved)[: x.size])
+            moved = nlp.flat.model.complete(moved)[: x.size]
+            side = restate(moved)
             if all(np.any(abs(side - old) > KINK_JUMP * size) for old in seen):
                 seen.append(side)
-                yield side
+                yield side, np.flatnonzero(side != moved)

@@ -10,7 +10,6 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
-from itertools import chain
 
 from cvxpop.admm.run import Helpers
 from cvxpop.deadline import INTERRUPT, TIME_LIMIT, Deadline
@@ -20,16 +19,15 @@ from cvxpop.memory import how_many_fit
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import SAME_MINIMUM, STATIONARY
 from cvxpop.report import Iteration, Start
-from cvxpop.search.attempt import Outcome, attempt, resume
-from cvxpop.search.flats import descents
+from cvxpop.search.attempt import Outcome, attempt
 from cvxpop.search.job import Job, Workspace
-from cvxpop.search.kinks import Restate, other_sides
+from cvxpop.search.kinks import Original
 from cvxpop.search.plan import FORGETFUL, Move, Plan
 from cvxpop.search.planner import Planner
 from cvxpop.search.rounds import run_round
 from cvxpop.search.starts import FIRST_ROUND, near
 from cvxpop.search.stopping import MOST_STARTS, StoppingRule
-from cvxpop.search.vanished import below_the_floor
+from cvxpop.search.refine import Refinement
 from cvxpop.search.workers import THREADED_WORK, Workers, usable_cores
 
 THREADED_SLOTS = 300_000  # fewer are projected faster than threads can be woken
@@ -49,15 +47,15 @@ class Multistart:
         deadline: Deadline,
         listeners: Listeners | None,
         threads: int | None,
-        restate: Restate | None,
+        original: Original | None,
     ) -> None:
         self.job, self._workspace, self.deadline = job, workspace, deadline
-        self._threads, self._restate = threads, restate
+        self._threads, self._original = threads, original
         self._listeners = listeners
         self._rule = StoppingRule(self._nlp.feas_tol)
         self._wanted: float | None = None
         self._incumbent_start, self._incumbent_was_cut = 0, False
-        self._checked: Outcome | None = None
+        self._refined: Outcome | None = None
         self.starts: list[Start] = []
         self.count = self.iterations = 0
         self.admm_seconds = self.polish_seconds = self._work = self._seconds_to_leave = 0.0
@@ -96,11 +94,12 @@ class Multistart:
         self._wanted = count
         if count in (None, math.inf) and seconds_to_leave < math.inf:
             self._seconds_to_leave = seconds_to_leave
-        planner = Planner(self.job, self._restate, timed=count == math.inf)
+        planner = Planner(
+            self.job, self._original and self._original.restate, timed=count == math.inf
+        )
         ticket = planner.plan()
         self._first(ticket.plan)
         try:
-            self._check_floor()
             if not self._is_over():
                 planner.learn(ticket, self.incumbent)
                 self._others(planner, executor, refute)
@@ -180,7 +179,7 @@ class Multistart:
 
     def _is_over(self) -> bool:
         if self._wanted is None:
-            enough = self._rule.is_met() or self._is_exact_fit()
+            enough = self._rule.is_met() or self._is_exact_fit() and self._stays_exact()
         else:
             enough = self.count >= self._wanted
         is_late = self.deadline.remaining() <= self._seconds_to_leave
@@ -188,54 +187,32 @@ class Multistart:
 
     def _is_exact_fit(self) -> bool:
         """Whether the cost is a sum of squares that has vanished, so that no start can be lower."""
-        tolerances = self._nlp.tolerances
-        excess = self.incumbent.point.objective - tolerances.infimum
-        return self.is_feasible and excess <= SAME_MINIMUM * tolerances.unit
+        point = self.incumbent.point
+        excess = point.objective - self._nlp.tolerances.infimum
+        return self.is_feasible and excess <= SAME_MINIMUM * min(
+            point.scale, self._nlp.tolerances.unit
+        )
+
+    def _stays_exact(self) -> bool:
+        self._descend_further()
+        return self._is_exact_fit()
 
     def _descend_further(self) -> None:
-        """Take the incumbent on for as long as a kink or a flat stretch leads further down."""
-        while not (self.has_escaped or self.deadline.reason):
-            self._check_floor()
-            nlp, seed = self._nlp, self.job.hints.seed
-            point, restate = self.incumbent.point, self._restate
-            x = nlp.variables(point)
-            sides = other_sides(nlp, x, restate, seed) if restate else ()
-            lower = descents(nlp.flat.model, nlp.tolerances, point)
-            if not any(map(self._gains_from, chain(sides, lower))):
-                break
-
-    def _check_floor(self) -> None:
-        """An incumbent whose objective seems to have vanished may show that its size was wrong."""
-        stages = self.job.stages
-        if self.incumbent is self._checked or stages.polish is None or self.deadline.stopped():
+        """Refine the incumbent, unless that has been done."""
+        outcome = self.incumbent
+        if outcome is self._refined or self._is_relaxed(outcome):
             return
-
-        def resume_by(nlp: Nlp, earlier: Outcome) -> Outcome:
-            job = self.job._replace(stages=stages._replace(nlp=nlp))
-            recorder, x = job.recorder(self.deadline), nlp.variables(earlier.point)
-            outcome = resume(job, self._workspace, recorder, earlier, x)
-            self._count_time(outcome)
-            return outcome
-
-        nlp, self._checked = below_the_floor(self._nlp, self.incumbent, resume_by)
-        if self._checked is not self.incumbent:
-            self.job = self.job._replace(stages=stages._replace(nlp=nlp))
-            self._make_incumbent(self._checked, self._incumbent_start)
-
-    def _gains_from(self, x: Floats) -> bool:
-        """Resume the incumbent at x, keep the better point, and tell if it is another minimum."""
-        if self.deadline.stopped():
-            return False
-        before, was_feasible = self.incumbent.point, self.is_feasible
-        outcome = resume(
-            self.job, self._workspace, self.job.recorder(self.deadline), self.incumbent, x
-        )
-        self._count_time(outcome)
-        if not self._improves(outcome):
-            return False
-        self._make_incumbent(outcome, self._incumbent_start)
-        lower = outcome.point.objective < before.objective - SAME_MINIMUM * before.scale
-        return self.is_feasible and (lower or not was_feasible)
+        began, recorder = time.perf_counter(), self.job.recorder(self.deadline)
+        recorder.history += outcome.history
+        refinement = Refinement(self.job, self._workspace, recorder, self._original, outcome.point)
+        try:
+            refinement.run()
+        finally:
+            refined = outcome._replace(point=refinement.point, history=tuple(recorder.history))
+            if refined.point is not outcome.point and not self._spoils(refined):
+                self._make_incumbent(refined, self._incumbent_start)
+            self._refined = self.incumbent
+            self.polish_seconds += time.perf_counter() - began
 
     def _take(self, outcome: Outcome, move: Move = Move.FRESH) -> None:
         if self._wanted != math.inf or len(self.starts) < MOST_STARTS:
@@ -271,14 +248,18 @@ class Multistart:
 
     def _improves(self, outcome: Outcome) -> bool:
         incumbent = self.incumbent
-        at_planned_end = self._wanted == math.inf and self.deadline.stopped()
-        if at_planned_end and self._is_settled(incumbent) and not self._is_settled(outcome):
-            return False  # a start that was cut short would spoil the status
+        if self._spoils(outcome):
+            return False
         if self._is_relaxed(outcome) != self._is_relaxed(incumbent) and not self.is_feasible:
             return self._is_relaxed(outcome)
         if self._is_relaxed(outcome):
             return outcome.point.objective < incumbent.point.objective
         return outcome.point.beats(incumbent.point, self._nlp.feas_tol)
+
+    def _spoils(self, outcome: Outcome) -> bool:
+        """Tell whether an outcome that the planned end cut short would spoil the status."""
+        at_planned_end = self._wanted == math.inf and self.deadline.stopped()
+        return at_planned_end and self._is_settled(self.incumbent) and not self._is_settled(outcome)
 
     def _is_settled(self, outcome: Outcome) -> bool:
         return self._nlp.is_feasible(outcome.point) and outcome.point.error <= STATIONARY

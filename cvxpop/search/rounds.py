@@ -104,7 +104,7 @@ def _ends(job: Job, workspace: Workspace, initials: list[InitialPoint]) -> tuple
     layout, model, is_cold = admm.layout, nlp.flat.model, first.duals is None
     workspace.scratch = workspace.scratch or _new_scratch(job)
     x = np.array([nlp.tamed(each.x) if is_cold else each.x for each in initials])
-    plans = np.array([(admm.rho or each.rho, each.path.mu, each.path.delta) for each in initials])
+    plans = np.array([(admm.rho or each.rho, *each.path) for each in initials])
     points, numbers = np.empty((len(x), 4, model.size)), np.zeros((len(x), 2 * _MEASURES + 5))
     _run(
         layout.splitting.model.tape,
@@ -206,7 +206,7 @@ def _run(
     points: Floats,
     numbers: Floats,
 ) -> None:
-    """A row of `plans` holds rho, mu and delta. A start's `points` are x and y after ADMM and after
+    """A row of `plans` holds rho and a path. A start's `points` are x and y after ADMM and after
     the polish. Its `numbers` are their measures, then five of the runs, which an unusual start
     leaves at zero."""
     it, admm, work, count = scratch.it, scratch.admm_state, scratch.work, initial.shape[1]
@@ -234,7 +234,7 @@ def _run(
             continue
 
         scratch.barrier_states[0] = scratch.barrier_states[1]
-        state.mu, state.delta = plans[k, 1], plans[k, 2]
+        state.mu, state.delta, state.least_factor = plans[k, 1], plans[k, 2], plans[k, 4]
         for j in range(x.size):
             nodes[j] = scratch.barrier_nodes[x.size]
             barrier_x[j], barrier_y[j] = x[j], y[j] if warm.multipliers.size else 0.0

@@ -158,3 +158,19 @@ cp.Problem(cp.Minimize(x[0] * cp.log(x[1]))).solve(method="admm4pop")
 assert compiled() & {"_log", "_exp", "_second_order"} == {"_log"}
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("power", [1, 3, 5])
+def test_an_optimal_point_on_the_edge_of_a_domain_lies_inside(power):
+    x, y = cp.Variable(bounds=[-1, 1]), cp.Variable(bounds=[-1, 2])
+    problem = solve(cp.Minimize(3 * cp.exp(y) + y + x * x), [cp.sqrt(y**power) * x <= 7])
+    assert problem.value == pytest.approx(3, rel=1e-5)
+    assert np.isfinite(problem.constraints[0].violation())
+
+
+def test_an_expression_that_has_no_value_anywhere_is_named():
+    duty, area = cp.Variable(bounds=[0, 1], name="duty"), cp.Variable(nonneg=True)
+    hot, cold = 2 - duty, 2 - duty
+    problem = cp.Problem(cp.Minimize(area - duty), [duty == area / cp.log(hot / cold)])
+    with pytest.warns(UserWarning, match=r"log\(.*duty.*has no value"):
+        problem.solve(method="admm4pop", best_of=2)

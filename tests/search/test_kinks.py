@@ -47,3 +47,43 @@ def test_a_floating_epigraph_does_not_hold_its_factor_at_zero():
     for seed in range(8):
         value = one_start(y * cp.exp(x) - 1.5 * y, [y <= 1], seed=seed, warm_start=False)
         assert value == pytest.approx(np.exp(0.1) - 1.5)
+
+
+@pytest.mark.parametrize("n", [1, 20])
+@pytest.mark.parametrize("best_of", [1, None])
+def test_a_knot_of_a_spline_is_no_minimum(n, best_of):
+    x = cp.Variable(n, bounds=[0, 80])
+    hinges = 0.02 * cp.pos(x - 30) ** 3 - 0.05 * cp.pos(x - 50) ** 3 + 0.02 * cp.pos(x - 70) ** 3
+    solve(cp.Minimize(cp.sum((x - 61) ** 2 + hinges)), best_of=best_of)
+    root = np.roots([0.06, 2 - 3.6, 54 - 122]).max()  # of the slope between the first two knots
+    assert x.value == pytest.approx(np.full(n, root), rel=1e-5)
+
+
+@pytest.mark.parametrize("p", [1, 1.5, 2, 3, "inf"])
+@pytest.mark.parametrize("weight", [3.0, 100.0, 1e5])
+@pytest.mark.parametrize("tip", [0.0, 0.3])
+def test_a_norm_with_a_weight_of_no_known_sign_reaches_its_tip(p, weight, tip):
+    x, one, w = cp.Variable(3, bounds=[-2, 3]), cp.Parameter(value=1.0), cp.Parameter(value=weight)
+    problem = solve(cp.Minimize(one * cp.abs(x[0] - 1) + w * cp.norm(x - tip, p) + x[0] * x[1]))
+    assert problem.value == pytest.approx(1 - tip + tip**2, rel=2e-5)
+
+
+@pytest.mark.parametrize("root", [cp.norm, lambda v: cp.sqrt(v[0] ** 2 + v[1] ** 2)])
+@pytest.mark.parametrize("weight", [100.0, 1e5])
+def test_a_root_with_a_variable_as_its_weight_reaches_zero(root, weight):
+    x, y = cp.Variable(2, bounds=[-2, 3]), cp.Variable()
+    cost = 1 + x[0] * x[1] + x[0] + y * root(x - 0.3)
+    problem = solve(cp.Minimize(cost), [y >= weight, y <= 2 * weight])
+    assert problem.value == pytest.approx(1.39, rel=2e-5)
+
+
+@pytest.mark.parametrize("start", [None, np.zeros(2)])
+def test_a_tip_that_is_no_minimum_is_left(start):
+    x = cp.Variable(2, bounds=[-2, 3], value=start)
+    one_start(1 + cp.sum_squares(x) + 1.1 * x[0] + cp.Parameter(value=1.0) * cp.norm(x))
+    assert x.value == pytest.approx([-0.05, 0], abs=1e-6)
+
+
+def test_a_heavy_cusp_does_not_distort_the_sizes():
+    x = cp.Variable(bounds=[-2, 3])
+    assert one_start(1 + x + 1e8 * cp.sqrt(cp.abs(x))) == pytest.approx(1, rel=1e-5)

@@ -1,0 +1,62 @@
+"""Replace the sizes that a point shows to be far too large with its own.
+
+Where terms vanish, a point is judged against a floor, which is a share of their usual size. That
+size is a guess, and a high power can make it wrong by many orders, so that a minimum passes for
+zero. A true zero sinks under each new floor, and any other minimum comes to stand above one.
+"""
+
+import numpy as np
+
+from cvxpop.jit import Floats
+from cvxpop.model.tape import ONE
+from cvxpop.nlp.nlp import Nlp
+from cvxpop.nlp.optimality import (
+    FAR_SMALLER,
+    KKT_TARGET,
+    STATIONARY,
+    VANISHED_OBJECTIVE,
+    VANISHED_ROW,
+    Point,
+)
+from cvxpop.nlp.scaling import node_sizes
+
+LOST_BESIDE_CONSTANT = 1e-12  # so small a change of the objective is near its rounding
+
+
+def in_own_sizes(nlp: Nlp, point: Point) -> Nlp | None:
+    """Return the model in the sizes of a feasible point, or None if the usual sizes serve.
+
+    They are in doubt if the point is not stationary, or if its objective seems to have vanished.
+    """
+    tolerances, model, is_zero = nlp.tolerances, nlp.flat.model, has_vanished(nlp, point)
+    if not (nlp.is_feasible(point) and (is_zero or point.error > STATIONARY)):
+        return None
+    own = tolerances.sized_by(point.x)
+    if own is None:
+        return None
+    unit = VANISHED_OBJECTIVE * float(abs(model.cost * node_sizes(model, own.balanced))[1:].max())
+    if is_zero and 0 < unit < FAR_SMALLER * tolerances.unit:
+        return nlp.with_sizes(own).with_unit(unit)
+    return nlp.with_sizes(own) if point.error > STATIONARY else None
+
+
+def with_own_floors(nlp: Nlp, x: Floats) -> Nlp | None:
+    """Return the model with a lower floor for each row whose terms at x are under it, or None."""
+    model = nlp.flat.model
+    terms = model.tape.term_sums(model.complete(x))[model.rows.node]
+    is_under = (terms > 0) & (terms < nlp.tolerances.floor[model.rows.node])
+    if not is_under.any():
+        return None
+    return nlp.with_floors(np.where(is_under, VANISHED_ROW * terms, np.inf))
+
+
+def has_vanished(nlp: Nlp, point: Point) -> bool:
+    """Tell whether the objective cannot be told from zero.
+
+    That is so below its floor, below its rounding error, and below the change that the violation
+    could cause.
+    """
+    value, constant = point.objective, nlp.tolerances.cost[ONE]
+    by_violation = max(KKT_TARGET, 2 * point.violation) * point.sensitivity
+    floor = max(nlp.tolerances.unit, LOST_BESIDE_CONSTANT * abs(constant), by_violation)
+    return bool(min(abs(value), abs(value - constant)) <= floor)
