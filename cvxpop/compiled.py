@@ -6,7 +6,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import numpy as np
 
+from cvxpop.errors import NotPolynomialError, TooLargeError
 from cvxpop.instance import Instance, Solution, instance_of, setup_options
 from cvxpop.linalg.ldl import Analyses, Analysis
 from cvxpop.modeling.judge import Judge
@@ -71,6 +73,14 @@ class Compiled:
         if self._parametric is None or not self._parametric.is_current():
             self._parametric, self.solution = ParametricModel(problem, self.source), None
         return self._parametric
+
+    def can_lift(self, problem: cp.Problem) -> bool:
+        try:
+            with np.errstate(all="ignore"):
+                self.lift(problem).model()
+        except (NotPolynomialError, TooLargeError):
+            return False
+        return True
 
     def record(self, report: Report, solution: Solution | None) -> None:
         self.solved = Solved(report, self.source.parameter_values(), solution)

@@ -11,13 +11,11 @@ from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from cvxpop.answer import Answer, not_begun
 from cvxpop.compiled import Compiled
 from cvxpop.convex import solver_options
 from cvxpop.deadline import INTERRUPT, Deadline
-from cvxpop.errors import NotPolynomialError, TooLargeError
 from cvxpop.listeners import Listeners
 from cvxpop.modeling.internals import store_stats
 from cvxpop.report import Iteration, Report
@@ -60,12 +58,12 @@ def by_convex_solver(
         call.solution.status = cp.USER_LIMIT
     facts = _bound(problem, call, sense, settings) if settings.bound else {}
     if deadline.stopped() and (failed or call.status in _INACCURATE.values()):
-        if deadline.reason == INTERRUPT or settings.solver or not _can_lift(problem, compiled):
+        if deadline.reason == INTERRUPT or settings.solver or not compiled.can_lift(problem):
             return _without_point(compiled, call, settings, deadline, facts)
         return _with_bound(admm4pop(settings), facts, sense)
 
     doubted = not deadline.stopped() and _is_in_doubt(problem, call, settings, facts)
-    if settings.solver is None and (failed or doubted) and _can_lift(problem, compiled):
+    if settings.solver is None and (failed or doubted) and compiled.can_lift(problem):
         one_will_do = not (failed or problem.is_mixed_integer())
         own = admm4pop(settings._replace(best_of=1) if one_will_do else settings)
         if failed or _is_better(own, call, sense):
@@ -124,15 +122,6 @@ def _is_better(own: Answer, call: SolverCall, sense: float) -> bool:
     )
 
 
-def _can_lift(problem: cp.Problem, compiled: Compiled) -> bool:
-    try:
-        with np.errstate(all="ignore"):
-            compiled.lift(problem).model()
-    except (NotPolynomialError, TooLargeError):
-        return False
-    return True
-
-
 def _bound(
     problem: cp.Problem, call: SolverCall, sense: float, settings: Settings
 ) -> dict[str, Any]:
@@ -172,6 +161,8 @@ def _store(
         message += f" It was stopped by {deadline.reason}."
     if status in cp.settings.SOLUTION_PRESENT and violation > settings.feas_tol:
         message += f" The point violates the constraints by {violation:.1e}, above feas_tol."
+    elif status in cp.settings.SOLUTION_PRESENT and call.error == math.inf:
+        message += " The point lies just outside the domain of an atom."
     elif status in cp.settings.SOLUTION_PRESENT and call.error > settings.feas_tol:
         message += f" The point violates a constraint by {call.error:.1e} of its terms."
     if not call.is_well_scaled:

@@ -13,6 +13,7 @@ from cvxpop.deadline import Deadline
 from cvxpop.interruptible import Request, solve
 from cvxpop.modeling import internals
 from cvxpop.modeling.graph import dense, walk
+from cvxpop.modeling.parametric import stored_form
 from cvxpop.settings import Settings
 
 # Below 1 the solvers' tolerances are absolute, near 1e-6, so they prove little of a smaller value.
@@ -70,11 +71,13 @@ class SolverCall:
             found |= {v.id: _rounded(found[v.id]) for v in variables if _has_integers(v)}
             values = [dense(found[v.id]) for v in variables]
             with np.errstate(all="ignore"):
+                values = self._in_domains(values, found)
                 objective, violation = self._compiled.judge(values)
                 missed = self._compiled.judge.violations(values) if violation > 0 else []
             if self._cost_factor != 1:
                 solution.opt_val = objective
             error = max([violation, *(v.excess / v.terms for v in missed if v.has_constant)])
+            error = error if self._is_defined else math.inf
         elif solution.status == cp.INFEASIBLE:  # without variables, cvxpy would leave it None
             solution.opt_val = self._compiled.source.sense * math.inf
         elif solution.status == cp.UNBOUNDED:
@@ -82,6 +85,18 @@ class SolverCall:
         if not tight or (solution.status == cp.OPTIMAL and error < self.error):
             self.solution, self.objective, self.violation = solution, objective, violation
             self._raw, self.error = raw, error
+
+    def _in_domains(self, values: list[Any], found: dict[int, Any]) -> list[Any]:
+        """Return the values, moved slightly if an atom is undefined at them, and store them."""
+        compiled = self._compiled
+        self._is_defined = compiled.judge.is_defined(values)
+        if self._is_defined or not compiled.can_lift(self._problem):
+            return values
+        moved = compiled.lift(self._problem).in_domains(values, compiled.judge.is_defined)
+        if moved is not values:
+            self._is_defined = True
+            found |= {v.id: stored_form(v, x) for v, x in zip(compiled.source.variables, moved)}
+        return moved
 
     def duality_gap(self) -> float:
         has_integers = self._problem.is_mixed_integer()

@@ -61,12 +61,13 @@ class Nlp(NamedTuple):
         smooth = self.smooth and (self.smooth[0].with_sizes(sized), self.smooth[1])
         return self._replace(tolerances=tolerances, smooth=smooth)
 
-    def with_floors(self, floors: Floats) -> "Nlp":
-        """Return the same model, in which no row has a higher floor than the one given for it."""
+    def with_floors(self, floors: Floats, feas_tol: float) -> "Nlp":
+        """Return the same model with another tolerance, and at most these floors for its rows."""
         floor = self.tolerances.floor.copy()
         np.minimum.at(floor, self.flat.model.rows.node[: floors.size], floors)
-        smooth = self.smooth and (self.smooth[0].with_floors(floors), self.smooth[1])
-        return self._replace(tolerances=self.tolerances._replace(floor=floor), smooth=smooth)
+        smooth = self.smooth and (self.smooth[0].with_floors(floors, feas_tol), self.smooth[1])
+        tolerances = self.tolerances._replace(floor=floor)
+        return self._replace(tolerances=tolerances, feas_tol=feas_tol, smooth=smooth)
 
     def following(self, old: Rows, new: Rows, reachable: Box) -> "Nlp":
         """Take on new bounds, in a model without cones."""

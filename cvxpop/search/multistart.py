@@ -24,10 +24,10 @@ from cvxpop.search.job import Job, Workspace
 from cvxpop.search.kinks import Original
 from cvxpop.search.plan import FORGETFUL, Move, Plan
 from cvxpop.search.planner import Planner
+from cvxpop.search.refine import Refinement
 from cvxpop.search.rounds import run_round
 from cvxpop.search.starts import FIRST_ROUND, near
 from cvxpop.search.stopping import MOST_STARTS, StoppingRule
-from cvxpop.search.refine import Refinement
 from cvxpop.search.workers import THREADED_WORK, Workers, usable_cores
 
 THREADED_SLOTS = 300_000  # fewer are projected faster than threads can be woken

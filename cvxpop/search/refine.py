@@ -19,7 +19,7 @@ from cvxpop.search.attempt import attempt, on_present_sides, polish_on_sides, se
 from cvxpop.search.flats import descents
 from cvxpop.search.job import Job, Workspace
 from cvxpop.search.kinks import Original, other_sides
-from cvxpop.search.rescaling import has_vanished, in_own_sizes, with_own_floors
+from cvxpop.search.rescaling import exact_at, has_vanished, in_own_sizes
 from cvxpop.search.starts import beside
 
 MOST_EXACT_PASSES = 7  # one that works gains 5 to 10 digits at the tip of a norm
@@ -108,8 +108,7 @@ class Refinement:
             return
         ways = list(EXACT_WAYS)
         for _ in range(MOST_EXACT_PASSES):
-            if not ways or (exact := with_own_floors(nlp, x)) is None:
-                return
+            exact = exact_at(nlp, x)
             (path, on_sides), start = ways[0], exact.measure(x)
             added = np.flatnonzero(x != nlp.variables(self.point))[: None if on_sides else 0]
             polisher = self._job.stages._replace(nlp=exact).polisher(
@@ -125,7 +124,7 @@ class Refinement:
                 x = original.restate(nlp.variables(found))
             else:
                 del ways[0]
-            if self._holds():
+            if self._holds() or not ways:
                 return
 
     def _holds(self) -> bool:

@@ -20,6 +20,7 @@ from cvxpop.nlp.optimality import (
 )
 from cvxpop.nlp.scaling import node_sizes
 
+EXACT_TOLERANCE = 1e-12  # the barrier aims a hundred times lower, which is near rounding
 LOST_BESIDE_CONSTANT = 1e-12  # so small a change of the objective is near its rounding
 
 
@@ -40,14 +41,12 @@ def in_own_sizes(nlp: Nlp, point: Point) -> Nlp | None:
     return nlp.with_sizes(own) if point.error > STATIONARY else None
 
 
-def with_own_floors(nlp: Nlp, x: Floats) -> Nlp | None:
-    """Return the model with a lower floor for each row whose terms at x are under it, or None."""
+def exact_at(nlp: Nlp, x: Floats) -> Nlp:
+    """Return the model in which each row must hold to the rounding of its own terms at x."""
     model = nlp.flat.model
     terms = model.tape.term_sums(model.complete(x))[model.rows.node]
-    is_under = (terms > 0) & (terms < nlp.tolerances.floor[model.rows.node])
-    if not is_under.any():
-        return None
-    return nlp.with_floors(np.where(is_under, VANISHED_ROW * terms, np.inf))
+    floors = np.where(terms > 0, VANISHED_ROW * terms, np.inf)
+    return nlp.with_floors(floors, min(nlp.feas_tol, EXACT_TOLERANCE))
 
 
 def has_vanished(nlp: Nlp, point: Point) -> bool:

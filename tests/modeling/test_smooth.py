@@ -174,3 +174,14 @@ def test_an_expression_that_has_no_value_anywhere_is_named():
     problem = cp.Problem(cp.Minimize(area - duty), [duty == area / cp.log(hot / cold)])
     with pytest.warns(UserWarning, match=r"log\(.*duty.*has no value"):
         problem.solve(method="admm4pop", best_of=2)
+
+
+@pytest.mark.parametrize("atom", [cp.entr, lambda e: -(e**1.5)])
+@pytest.mark.parametrize("solver", [None, cp.SCS])
+def test_a_convex_solver_leaves_no_point_outside_a_domain(atom, solver):
+    x = cp.Variable(3)
+    argument = np.array([[1.0, 2, 0], [0, 1, -1], [1, 0, 3]]) @ x - 0.1
+    problem = solve(
+        cp.Maximize(cp.sum(atom(argument))), [argument[1:] <= 1, argument[0] <= 0], solver=solver
+    )
+    assert np.isfinite(problem.objective.value) and argument.value.min() >= 0
