@@ -52,9 +52,7 @@ def definiteness(matrix: Any) -> int:
         matrix = sp.block_array([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
     matrix = sp.coo_array(matrix + matrix.T, dtype=float)
     sign = -1 if matrix.trace() < 0 else 1
-    return (
-        sign if np.isfinite(matrix.data).all() and is_semidefinite((sign * matrix).tocoo()) else 0
-    )
+    return sign if np.isfinite(matrix.data).all() and is_semidefinite(sign * matrix) else 0
 
 
 def has_doubtful_sign(node: Any) -> bool:

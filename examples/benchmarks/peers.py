@@ -68,7 +68,7 @@ def scip(instance: Instance, seconds: float) -> tuple[np.ndarray | None, float, 
         for row in range(instance.coefficients.shape[0])
     )
     for row, (lower, upper) in zip(rows, instance.limits.T):
-        model.addCons(pyscipopt.ExprCons(row, _finite(lower), _finite(upper)))
+        model.addCons(pyscipopt.scip.ExprCons(row, _finite(lower), _finite(upper)))
     level = model.addVar(lb=None)
     model.addCons(cost <= level)
     model.setObjective(level)
