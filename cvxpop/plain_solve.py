@@ -105,9 +105,11 @@ def _is_in_doubt(
 ) -> bool:
     if call.violation <= settings.feas_tol < call.error:  # a small constraint got lost
         return True
+    is_cheap = call.entries <= MOST_ENTRIES and not problem.is_mixed_integer()
+    if is_cheap and call.status == cp.USER_LIMIT and not settings.solver_opts:
+        return True  # the limit is the solver's own, and not the user's
     if settings.bound:
         return not call.is_well_scaled or (call.status == cp.OPTIMAL and not facts["certified"])
-    is_cheap = call.entries <= MOST_ENTRIES and not problem.is_mixed_integer()
     return is_cheap and (call.status == cp.OPTIMAL_INACCURATE or not call.is_well_scaled)
 
 

@@ -2,13 +2,18 @@
 
 A variable that only occurs in sums such as x - a is centered where those sums are least, in the
 sense of least squares. One with narrow bounds far from zero is centered between them.
+
+Variables whose differences are constrained share one center. With one each, the constraints would
+be left with the data's differences, which on a fine grid are far less than the variables must move.
 """
 
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from cvxpop.jit import Floats
+from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.linalg.least_squares import least_squares
 from cvxpop.model.model import Model
 from cvxpop.model.tape import ONE, from_terms, mask, pointers, scatter
@@ -58,8 +63,29 @@ def _fit_sums(model: Model, factor: np.ndarray, center: Floats) -> None:
     misfit = least_squares(ptr, column, coef, b, weight, found, STEPS, accuracy)
     spread = np.zeros(count)
     np.maximum.at(spread, column, (abs(misfit) * np.sqrt(weight))[row])
+    group = _compared(model, of_variables, mask(count, column))
+    low, high = np.full(count, np.inf), np.full(count, -np.inf)
+    np.minimum.at(low, group, found)
+    np.maximum.at(high, group, found)
+    found, spread = (low[group] + high[group]) / 2, np.maximum(spread, high[group] - low[group])
     inside = np.clip(found, model.box.lower[:count], model.box.upper[:count])
     center += np.where((abs(inside) > FAR * spread) & (found != 0), inside, 0.0)
+
+
+def _compared(model: Model, is_linear: Mask, moves: Mask) -> Ints:
+    """A label for each variable, which those share whose differences a linear constraint bounds."""
+    tape, count, (lower, upper) = model.tape, moves.size, model.box
+    rows = (is_linear & (np.isfinite(lower) | np.isfinite(upper)))[count:].nonzero()[0]
+    terms, row = tape.terms(rows + count)
+    column = tape.right[terms]
+    coef = tape.coef[terms] * moves[column]
+    cancels = abs(scatter(rows.size, row, coef)) < ROUNDING * scatter(rows.size, row, abs(coef))
+    tied = cancels[row] & (coef != 0)
+    if not tied.any():
+        return np.arange(count)
+    size = count + rows.size
+    links = sp.coo_array((coef[tied], (column[tied], count + row[tied])), shape=(size, size))
+    return connected_components(links, directed=False)[1][:count]
 
 
 def shifted(model: Model, center: Floats) -> Model:

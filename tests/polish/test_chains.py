@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 
-from tests.helpers import close, solve
+from tests.helpers import a_product, close, solve
 
 
 @pytest.mark.parametrize("with_slopes", [False, True])
@@ -39,3 +39,13 @@ def test_a_long_line_with_losses_fed_from_both_ends():
     best = minimize_scalar(cost, bounds=(0.5, 1.0), options={"xatol": 1e-9}).fun
     problem = solve(cp.Minimize(supply @ [1, 1.03]), [balance], best_of=1)
     assert problem.value == close(best)
+
+
+@pytest.mark.parametrize("offset, is_convex", [(0, True), (0, False), (1000, False)])
+def test_the_convex_fit_to_smooth_concave_data_is_their_regression_line(offset, is_convex):
+    t = np.linspace(1, 3, 1200)
+    x, data = cp.Variable(t.size), offset + np.log(t)
+    constraints = [cp.diff(x, 2) >= 0] + [a_product()] * (not is_convex)
+    problem = solve(cp.Minimize(cp.sum_squares(x - data)), constraints, best_of=1)
+    line = np.polyval(np.polyfit(t, data, 1), t)
+    assert problem.value == close(np.sum((line - data) ** 2), 1e-3)
