@@ -34,7 +34,7 @@ from cvxpop.polish.line_search import line_search
 from cvxpop.polish.merit import FRACTION_TO_BOUNDARY
 from cvxpop.polish.newton import CORRECTION_GROWTH, NODE, Buffers, System, assemble, correct_inertia
 from cvxpop.polish.paths import Path
-from cvxpop.polish.subproblem import LEAST_CORRECTION, begin, rescale, tighten
+from cvxpop.polish.subproblem import LEAST_CORRECTION, begin, rescale, shrink_sizes, tighten
 
 MOST_NEWTON_STEPS = 300  # another start does better than more steps
 MOST_IDLE_STEPS = 8  # failed steps, and updates with mu or delta at its floor
@@ -139,6 +139,7 @@ def iterate(
             slope[j] = tolerances.cost[j] + nodes[j].y
         backward(tape, x, slope)
         if tighten(nodes, x, slope, state):
+            shrink_sizes(tolerances.balanced, nodes, x, state)
             rescale(tape, tolerances.cost, tolerances.unit, nodes, x, state)
         assemble(tape, system, nodes, x, slope, buffer.values, state)
         alpha = 0.0

@@ -32,7 +32,7 @@ def _barrier(node: Any, v: float) -> float:
         return np.inf
     if below + above < np.inf:
         return -math.log(below * above)
-    return node.drift * room - math.log(room) if room < np.inf else 0.0
+    return abs(node.drift) * room - math.log(room) if room < np.inf else 0.0
 
 
 @inner

@@ -102,8 +102,7 @@ def assemble(
         node.delta = delta / stiffness
         if node.is_free:
             below, above = 1 / (node.v - node.lower), 1 / (node.upper - node.v)
-            lone = 1.0 * (above == 0) - 1.0 * (below == 0)
-            node.barrier_slope = mu * (above - below + lone * node.drift)
+            node.barrier_slope = mu * (above - below + node.drift)
             node.curvature = node.z_lower * below + node.z_upper * above + 1e-20 * stiffness
         if j < state.first_inner:
             K[j] = K[j] + node.curvature if node.is_free else 1e100

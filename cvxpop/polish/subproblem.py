@@ -9,7 +9,8 @@ its bounds far from the solution. So:
 - A violation counts by its worth at its multiplier, if that is more than its share of its row.
 - Once the penalty is meant to be stiff, each Newton step must aim at halving the infeasibility.
   If it does not, even with a new y_ref, delta falls at once, and mu rises toward that worth.
-  This is the steering of Byrd, Nocedal and Waltz (Optim. Methods Softw. 23, 2008).
+  This is the steering of Byrd, Nocedal and Waltz (Optim. Methods Softw. 23, 2008). At a degenerate
+  constraint the steps fall short of their aim, so delta also falls after some that gain little.
 """
 
 import math
@@ -20,13 +21,16 @@ import numpy as np
 from cvxpop.jit import Floats, inner, kernel
 from cvxpop.model.functions import movement
 from cvxpop.model.tape import ONE, Tape, forward, is_function
-from cvxpop.nlp.optimality import ROUNDING, TERM_SHARE, Tolerances
+from cvxpop.nlp.optimality import ROUNDING, TERM_SHARE, VANISHED_ROW, Tolerances
 
 MARGIN = 1e-2  # the first distance from a bound, as in Ipopt
 MARGIN_PER_MU = 10.0  # and less on a warm start
 # A lone bound's barrier pushes without end, so a slope holds its node at a size over these.
 VARIABLE_DRIFT = 0.2  # short of the flat tail of an exponential, from which nothing brings it back
 SLACK_DRIFT = 5e-5  # more would press on the inequalities, and so on the feasible region
+LONG_RUN = 35  # steps; with fair sizes most runs have ended by then
+FAR_BELOW = 0.1  # of its size; a guess is seldom nearer than that
+SIZE_CUT = 0.3  # at each update, which makes the penalty about ten times as stiff
 SUBPROBLEM_SLACK = 15.0  # a subproblem is solved once its error is this many mu
 FEASIBILITY_SLACK = 40.0  # and mu falls only if the infeasibility is within this many
 SUBPROBLEM_STEPS = 35  # after which the next subproblem is a better bet
@@ -76,7 +80,8 @@ def begin(tape: Tape, tolerances: Tolerances, nodes: Any, x: Floats, y: Floats, 
 def _enter(node: Any, value: float, mu: float, drift: float) -> float:
     margin = min(MARGIN, mu * MARGIN_PER_MU)
     node.extent, width = max(node.extent, node.size), node.upper - node.lower
-    node.is_free, node.drift = width > 1e-12 * node.size, drift / node.extent
+    lone = 1.0 * (node.upper == np.inf) - 1.0 * (node.lower == -np.inf)
+    node.is_free, node.drift = width > 1e-12 * node.size, lone * drift / node.extent
     gap = margin * min(node.size, width) if node.is_free else 0.0
     gap = min(max(gap, 1e-14 * abs(value)), width / 2)
     node.v = min(max(value, node.lower + gap), node.upper - gap)
@@ -125,6 +130,25 @@ def rescale(tape: Tape, cost: Floats, least_unit: float, nodes: Any, x: Floats, 
 
 
 @inner
+def shrink_sizes(balanced: Floats, nodes: Any, x: Floats, state: Any) -> None:
+    """Lower the variables' least sizes, if the run is long and most are far below theirs.
+
+    Sizes that are too large make the barrier too strong and the penalty too soft. A few small
+    variables are no sign of that, since they may be on their way to zero.
+    """
+    if state.iteration < LONG_RUN:
+        return
+    small, free = 0, 0
+    for j in range(1, state.first_inner):
+        free += nodes[j].is_free
+        small += nodes[j].is_free and abs(x[j]) < FAR_BELOW * nodes[j].least
+    if 2 * small > free:
+        for j in range(1, state.first_inner):
+            wanted = max(abs(x[j]), VANISHED_ROW * balanced[j])
+            nodes[j].least = min(nodes[j].least, max(wanted, SIZE_CUT * nodes[j].least))
+
+
+@inner
 def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
     """If this subproblem is solved well enough, pose the next. Tell whether to rescale."""
     dual, primal, infeasibility, multiplier, resized = 0.0, 0.0, 0.0, 0.0, False
@@ -138,7 +162,8 @@ def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
             infeasibility = max(infeasibility, abs(c) / node.size)
             multiplier = max(multiplier, abs(node.y) * node.size)
         elif node.is_free:
-            dual = max(dual, abs(slope[j] - node.z_lower + node.z_upper) * node.size)
+            drift = state.mu * state.unit * node.drift
+            dual = max(dual, abs(slope[j] + drift - node.z_lower + node.z_upper) * node.size)
             resized |= not 0.1 * node.size < max(abs(node.v), node.least) < 10 * node.size
         if node.z_lower > 0:
             most_gap = max(most_gap, node.z_lower * (node.v - node.lower))
@@ -155,6 +180,7 @@ def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
     nearly_feasible = violation <= FEASIBILITY_SLACK * state.mu
     # What is left of the infeasibility is mostly what the penalty allows.
     settled = error <= infeasibility and primal <= infeasibility / 2
+    lagging = steered and state.contraction > CONTRACTION and not nearly_feasible
     if solved and nearly_feasible:
         state.idle += state.mu <= LEAST_MU
         state.relapses, state.has_risen = state.relapses + state.has_risen, 0
@@ -163,13 +189,12 @@ def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
             state.mu = _next_mu(state.mu)
         tied = DELTA_PER_MU * state.mu**DELTA_POWER
         state.delta = min(state.delta, max(tied, SAFE_DELTA))
-    elif steered and state.contraction > CONTRACTION and not nearly_feasible:
-        if state.since_update == 1:
-            _stiffen(state)
-            wanted = min(MU_PER_WORTH * worth, LARGEST_MU)
-            if wanted > state.mu and state.relapses < MOST_RELAPSES:
-                state.mu, state.has_risen = wanted, 1
-    elif state.since_update > 0 and (solved or settled):
+    elif lagging and state.since_update == 1:
+        _stiffen(state)
+        wanted = min(MU_PER_WORTH * worth, LARGEST_MU)
+        if wanted > state.mu and state.relapses < MOST_RELAPSES:
+            state.mu, state.has_risen = wanted, 1
+    elif state.since_update > 0 and (solved or settled or lagging):
         slow = min(allowed, infeasibility) > FEASIBILITY_PROGRESS * state.last_infeasibility
         state.stalls = state.stalls + 1 if slow else 0
         if slow and (stuck or not steered or state.stalls % MOST_STALLS == 0):
