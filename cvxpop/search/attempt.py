@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxpop.admm.iteration import CONVERGED, FAILED
 from cvxpop.admm.run import Helpers, Run, XStep
-from cvxpop.jit import Ints
+from cvxpop.jit import Floats, Ints
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point, Tolerances
 from cvxpop.polish.paths import CLOSE_PATH, WARM_PATH, Path
@@ -163,8 +163,24 @@ def _improve(
 def finish(nlp: Nlp, polisher: Polisher, best: Point, initial: InitialPoint) -> Point:
     """The end of a start, from the best point of ADMM, the polish and the local search."""
     if initial.is_candidate and initial.duals is None:  # with multipliers ADMM has stayed there
+        if initial.given is not None and not (nlp.is_feasible(best) and best.error <= STATIONARY):
+            best = nlp.better(best, _in_given_sizes(nlp, polisher, initial, initial.given))
         best = nlp.better(best, nlp.measure(initial.x, best.duals))
     return settled(nlp, polisher, best)
+
+
+def _in_given_sizes(nlp: Nlp, polisher: Polisher, initial: InitialPoint, given: Floats) -> Point:
+    """Polish the user's values with those for sizes, since the fitted ones may be at fault.
+
+    The fit is far off where little in the model sets a level, as for the prices of an economy.
+    """
+    point, tolerances = nlp.measure(initial.x), nlp.tolerances
+    size = np.where(given == 0, tolerances.size, abs(given))
+    tolerances = tolerances._replace(size=size, balanced=size)
+    found = polisher.polish_within(
+        point, initial.path, tolerances.holding(nlp.flat.model.integer, point.x)
+    )
+    return nlp.better(found, nlp.measure(given))
 
 
 def settled(nlp: Nlp, polisher: Polisher, point: Point) -> Point:

@@ -48,6 +48,7 @@ class InitialPoint(NamedTuple):
     relax_integers: bool = False  # whether the polish first runs with the integers let go
     local_search: bool = True  # whether its integers, or the corners of a box, are searched
     seed: int = 0
+    given: Floats | None = None  # the user's values, before any was moved off zero
 
 
 class Sampler:
@@ -98,11 +99,13 @@ class Sampler:
         duals, seed = self._hints.duals, self._hints.seed
         if duals is not None:
             return InitialPoint(x, LOCAL_RHO, WARM_PATH, duals, is_candidate=True)
+        given = x
         if not (abs(x) > 0).all():
             drawn = self._draw(self._size, 1, varied=False)[0]
-            x = np.where(np.isnan(x), drawn, np.where(x == 0, NUDGE * drawn, x))
+            given = np.where(np.isnan(x), drawn, x)
+            x = np.where(given == 0, NUDGE * drawn, given)
         rho, path = (ROUGH_RHO, NEAR_PATH) if _is_rough(self._nlp, x) else (LOCAL_RHO, LOW_PATH)
-        return InitialPoint(x, rho, path, is_candidate=True, seed=seed)
+        return InitialPoint(x, rho, path, is_candidate=True, seed=seed, given=given)
 
     def _draw(self, size: Floats, count: int, varied: bool) -> Floats:
         """Rows that are uniform where the bounds are near, and otherwise normal and folded."""
