@@ -177,7 +177,7 @@ class System:
 
 
 def _block_diagonal(blocks: list[Any]) -> sp.csr_array:
-    return sp.csr_array(sp.block_diag(blocks) if blocks else (0, 0))
+    return sp.csr_array(sp.block_diag(list(map(sp.coo_array, blocks))) if blocks else (0, 0))
 
 
 def _largest_by_cone(cones: Cones, vector: Floats) -> Floats:
