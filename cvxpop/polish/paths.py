@@ -12,6 +12,7 @@ class Path(NamedTuple):
 
 SOFT_PATH = Path(mu=3e-2, delta=4e-2)  # passes through infeasible regions to better minima
 STIFF_PATH = Path(mu=3e-2, delta=1e-9)  # nearly exact constraints, for long chains of them
+NEWTON_PATH = Path(mu=1e-3, delta=1e-13)  # exact even for second differences, from a fair start
 LOW_PATH = Path(mu=1e-3, delta=1e-3)  # a low barrier, which keeps the region that ADMM chose
 NEAR_PATH = Path(mu=1e-2, delta=3e-4)  # stays in the region of the start
 WARM_PATH = Path(mu=1e-4, delta=1e-4, warm=True)  # a re-solve is near the path's end already

@@ -10,7 +10,7 @@ from cvxpop.admm.run import Helpers, Run, XStep
 from cvxpop.jit import Floats, Ints
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point, Tolerances
-from cvxpop.polish.paths import CLOSE_PATH, WARM_PATH, Path
+from cvxpop.polish.paths import CLOSE_PATH, NEWTON_PATH, WARM_PATH, Path
 from cvxpop.polish.polisher import Polisher
 from cvxpop.recorder import Recorder
 from cvxpop.report import Iteration
@@ -176,10 +176,10 @@ def _in_given_sizes(nlp: Nlp, polisher: Polisher, initial: InitialPoint, given: 
     """
     point, tolerances = nlp.measure(initial.x), nlp.tolerances
     size = np.where(given == 0, tolerances.size, abs(given))
-    tolerances = tolerances._replace(size=size, balanced=size)
-    found = polisher.polish_within(
-        point, initial.path, tolerances.holding(nlp.flat.model.integer, point.x)
-    )
+    own = tolerances._replace(size=size, balanced=size).holding(nlp.flat.model.integer, point.x)
+    found = polisher.polish_within(point, initial.path, own)
+    if not nlp.is_feasible(found):
+        found = nlp.better(found, polisher.polish_within(point, NEWTON_PATH, own))
     return nlp.better(found, nlp.measure(given))
 
 
