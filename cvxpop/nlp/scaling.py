@@ -22,7 +22,7 @@ OUTLIER = 1.0  # beyond a factor of e a term counts by its distance, and not by 
 FAR_MISFIT = 7.0  # in the logarithms: a factor of 1,000
 # Of conjugate gradients, between which the terms are weighed anew. Three rounds more are enough to
 # set aside a coefficient that is only rounding.
-FIT_STEPS = 20, 8, 8, 8
+FIT_STEPS = 40, 15, 15, 15
 FIT_ACCURACY = 2e-2  # in the logarithms, for each variable: a size need only be roughly right
 
 
