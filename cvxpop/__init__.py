@@ -3,13 +3,13 @@
 import cvxpy
 
 from cvxpop.admm.projection import project_bilinear
+from cvxpop.api.queries import bound, is_pop, to_qop
+from cvxpop.api.solve import solve
 from cvxpop.derivatives.queries import backward, derivative
 from cvxpop.errors import NotPolynomialError
-from cvxpop.method import solve
 from cvxpop.modeling.atoms import convolve, kron, polynomial
 from cvxpop.modeling.bilinear import Bilinear
 from cvxpop.plotting import plot_convergence
-from cvxpop.queries import bound, is_pop, to_qop
 from cvxpop.report import Report
 
 __all__ = [

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cvxpop  # noqa: F401
-from cvxpop.compiled import compiled_for
+from cvxpop.api.compiled import compiled_for
 from cvxpop.settings import Settings
 
 AS_PUBLISHED = {"rho": 2, "scaling": False, "polish": False, "best_of": 1}

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxpop.compiled import compiled_for
+from cvxpop.api.compiled import compiled_for
 from tests.helpers import close, market_split, report, solve
 
 TARGET = np.array([[1.25 + 0.75j, -2 + 2j], [3.75 - 1j, -0.75 + 2j]])
@@ -110,8 +110,8 @@ def test_osqp_polishes_without_a_word(least, value, capfd):
 
 
 def test_scs_reaches_the_optimum_in_stretches(monkeypatch):
-    monkeypatch.setattr("cvxpop.interruptible.SCS_FIRST_WORK", 0)
-    monkeypatch.setattr("cvxpop.interruptible.SCS_CHECK_INTERVAL", 2)
+    monkeypatch.setattr("cvxpop.api.interruptible.SCS_FIRST_WORK", 0)
+    monkeypatch.setattr("cvxpop.api.interruptible.SCS_CHECK_INTERVAL", 2)
     X, C = cp.Variable((8, 8), PSD=True), np.random.default_rng(0).normal(size=(8, 8))
     problem = solve(cp.Minimize(cp.trace(C @ X)), [cp.trace(X) == 1])
     assert problem.value == close(np.linalg.eigvalsh(C + C.T)[0] / 2, 1e-4)

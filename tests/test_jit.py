@@ -20,7 +20,9 @@ PACKAGE = Path(cvxpop.__file__).parent
 UNTESTED_NUMBA = "import numba; numba.__version__ = '0.999.0'\n"
 TINY = """
 import numba
-from cvxpop.jit import deferred, kernel, link
+from cvxpop.jit import deferred
+from cvxpop.jit import kernel
+from cvxpop.jit import link
 
 def square(x, n): return x[0] ** 2
 def total(x, n): return numba.carray(x, n).sum()

@@ -12,8 +12,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxpop import interruptible
 from cvxpop.admm.conic_step import ClarabelStep
+from cvxpop.api import interruptible
 from tests.helpers import close, hyperbola, market_split, report, rugged, solve
 
 NEVER_DONE = {
@@ -44,7 +44,7 @@ def test_ctrl_c_ends_a_convex_solve_with_a_point(solver, monkeypatch):
         return run(request)
 
     monkeypatch.setattr(interruptible, "SCS_FIRST_WORK", 1e7)
-    monkeypatch.setattr("cvxpop.solver_call.solve", interrupted)
+    monkeypatch.setattr("cvxpop.api.solver_call.solve", interrupted)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
     try:
         with pytest.warns(UserWarning, match="stopped by Ctrl-C"):
@@ -60,7 +60,9 @@ def test_ctrl_c_ends_a_convex_solve_with_a_point(solver, monkeypatch):
     assert np.any(problem.variables()[0].value)
 
 
-@pytest.mark.parametrize("stage", ["cvxpop.instance._presolve", "cvxpop.solver_call.solve"])
+@pytest.mark.parametrize(
+    "stage", ["cvxpop.solver.instance._presolve", "cvxpop.api.solver_call.solve"]
+)
 def test_ctrl_c_before_the_first_point_leaves_a_problem_that_can_be_solved(stage, monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt

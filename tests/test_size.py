@@ -8,12 +8,15 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from cvxpop import compiled, instance, memory, progress, set_up
 from cvxpop.admm import setup
-from cvxpop.deadline import Deadline
+from cvxpop.api import compiled, set_up
+from cvxpop.api import printing as progress
 from cvxpop.linalg import ldl
-from cvxpop.readout import Readout
-from cvxpop.recorder import Recorder
+from cvxpop.model.readout import Readout
+from cvxpop.runtime import memory
+from cvxpop.runtime.deadline import Deadline
+from cvxpop.runtime.recorder import Recorder
+from cvxpop.solver import instance
 from tests.helpers import close, hyperbola, report, solve
 
 

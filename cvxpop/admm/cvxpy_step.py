@@ -8,10 +8,10 @@ import scipy.sparse as sp
 
 from cvxpop.admm.exact_step import ExactStep
 from cvxpop.admm.layout import Layout
-from cvxpop.background import run_apart
-from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats
 from cvxpop.model.cones import EXP, NONNEG, PSD, SOC, ZERO, Cone, split, triangle
+from cvxpop.runtime.background import run_apart
+from cvxpop.runtime.deadline import Deadline
 
 _ON_HIGHS = "HIGHS", "SCIPY"
 

@@ -16,9 +16,9 @@ import numpy as np
 from cvxpop.admm.graph_projection import project_graph
 from cvxpop.admm.layout import Slots
 from cvxpop.admm.projection import project_blocks, project_triples
+from cvxpop.admm.splitting.splitting import ABOVE_GRAPH
 from cvxpop.jit import Floats, inner, record
 from cvxpop.model.cone_projection import project_cones
-from cvxpop.splitting.splitting import ABOVE_GRAPH
 
 RUNNING, CONVERGED, EXHAUSTED, FAILED = range(4)
 STATE = record(

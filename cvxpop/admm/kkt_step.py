@@ -17,11 +17,11 @@ from cvxpop.admm.iteration import (
 )
 from cvxpop.admm.layout import Layout, Slots
 from cvxpop.admm.penalty import adapt
+from cvxpop.admm.splitting.splitting import Splitting
 from cvxpop.jit import Floats, inner, int64, kernel
 from cvxpop.linalg import ldl
 from cvxpop.linalg.ldl import Analysis, Analyze, Pattern, factorize, substitute
 from cvxpop.model.tape import scatter
-from cvxpop.splitting.splitting import Splitting
 
 CACHED_FACTOR_ENTRIES = 8_000_000  # 64 MB for each thread
 MOST_CACHED_FACTORS = 24  # about as many values of rho as a search visits

@@ -11,8 +11,8 @@ import numpy as np
 
 from cvxpop.admm.iteration import CONVERGED, EXHAUSTED, FAILED, RUNNING, Iterate
 from cvxpop.admm.layout import Slots
+from cvxpop.admm.splitting.splitting import PRODUCT
 from cvxpop.jit import inner
-from cvxpop.splitting.splitting import PRODUCT
 
 PENALTY_PERIOD = 5  # long enough to see a short cycle whole
 STALL = 0.7  # a period that leaves more than this of the residual has stalled

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from cvxpop.admm.splitting.splitting import EPIGRAPH, PRODUCT
 from cvxpop.jit import Floats, Ints, inlined, inner, int64, kernel
-from cvxpop.splitting.splitting import EPIGRAPH, PRODUCT
 
 PROJECTION_STEPS = 9  # settles all but about 1 in 100 triples of size 1
 PROJECTION_MOST_STEPS = 300  # at a near tie a Newton step only takes a third off

@@ -11,13 +11,13 @@ from cvxpop.admm.kkt_step import Kkt, KktStep, analyze_kkt, kkt_system
 from cvxpop.admm.layout import EQUALITY_WEIGHT, Layout
 from cvxpop.admm.osqp_step import OsqpStep
 from cvxpop.admm.run import XStep
+from cvxpop.admm.splitting.splitting import Splitting, split
+from cvxpop.admm.splitting.standard_form import guaranteed_rho, relax, with_copies
 from cvxpop.jit import Floats
 from cvxpop.linalg.ldl import Analyze, Cost
 from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box, Model, Rows
 from cvxpop.nlp.scaling import node_sizes
-from cvxpop.splitting.splitting import Splitting, split
-from cvxpop.splitting.standard_form import guaranteed_rho, relax, with_copies
 
 FACTORS_PER_ITERATION = 0.2  # rho changes at most every fifth iteration
 CHEAP_ITERATION = 1e6  # nanoseconds; an exact x-step that costs less is always worth it

@@ -16,15 +16,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpop.background import run_apart
 from cvxpop.bounds.dual_cones import axis, is_inside, move_inside
 from cvxpop.bounds.repair import repairs
 from cvxpop.convex.conic import Conic, ScsSolver, clarabel_solver, is_quick, solve_until
 from cvxpop.convex.solver_options import SHORTEST_LIMIT
-from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats
 from cvxpop.model.cones import PSD, split
 from cvxpop.model.model import Box
+from cvxpop.runtime.background import run_apart
+from cvxpop.runtime.deadline import Deadline
 
 ROUNDING = 2e-15  # of a sum, relative to its terms
 TOLERANCES = 1e-9, 1e-7, 1e-5  # the looser ones are for relaxations without an interior

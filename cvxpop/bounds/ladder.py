@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cvxpop.admm.splitting.convexity import convex_cost
 from cvxpop.bounds.duality import Result
 from cvxpop.bounds.mccormick import McCormick
 from cvxpop.bounds.moment import Moment
 from cvxpop.bounds.polynomials import model_degree
 from cvxpop.bounds.semidefinite import confined, plan
 from cvxpop.bounds.standing import Standing, Subject
-from cvxpop.deadline import INTERRUPT, Deadline, Interval
 from cvxpop.errors import InfeasibleError, TooLargeError
 from cvxpop.jit import Floats
-from cvxpop.splitting.convexity import convex_cost
+from cvxpop.runtime.deadline import INTERRUPT, Deadline, Interval
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor

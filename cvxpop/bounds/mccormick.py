@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpop.admm.splitting.splitting import Entries, split
 from cvxpop.bounds.duality import ROUNDING, Relaxation, Result
 from cvxpop.bounds.estimators import fixed_lines
 from cvxpop.convex.conic import cone_vectors, conic_form
-from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats
 from cvxpop.linalg.ldl import is_semidefinite
 from cvxpop.model.cones import SOC, Cone
@@ -14,7 +14,7 @@ from cvxpop.model.intervals import propagate_below
 from cvxpop.model.model import Box, Model
 from cvxpop.model.tape import ONE
 from cvxpop.nlp.scaling import node_sizes
-from cvxpop.splitting.splitting import Entries, split
+from cvxpop.runtime.deadline import Deadline
 
 FAR = 1e8  # times a variable's size; a solver cannot resolve a bound beyond it, so it is left out
 TIGHTENING_GAIN = 0.05  # a round that shrinks no range by this much is the last

@@ -12,8 +12,8 @@ from cvxpop.bounds.cliques import chordal_cliques
 from cvxpop.bounds.duality import LARGEST_INTERIOR_BLOCK, Result
 from cvxpop.bounds.moment_rows import MomentRows
 from cvxpop.bounds.polynomials import Monomial, Polynomial, Polynomials, degree, variables
-from cvxpop.deadline import Deadline
 from cvxpop.errors import TooLargeError
+from cvxpop.runtime.deadline import Deadline
 
 LARGEST_BLOCK = 250  # about two minutes of SCS
 MOMENT_ENTRIES = 1e8  # in the solver's factors: about 3 GiB in all

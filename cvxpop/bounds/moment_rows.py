@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from cvxpop.bounds.duality import Relaxation
 from cvxpop.bounds.polynomials import FAR, Monomial, Polynomial, Polynomials
 from cvxpop.convex.conic import Conic
-from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats, Mask
 from cvxpop.model.cones import NONNEG, PSD, ZERO, Cone
 from cvxpop.model.model import Box
+from cvxpop.runtime.deadline import Deadline
 
 
 class MomentRows:

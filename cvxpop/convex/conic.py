@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 import scs
 
-from cvxpop.background import Stopped
 from cvxpop.convex.interrupts import keeping_ctrl_c
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.cones import EXP, NONNEG, POWER, PSD, SOC, ZERO, Cone, Cones, split, triangle
 from cvxpop.model.model import Box
 from cvxpop.model.tape import scatter
+from cvxpop.runtime.background import Stopped
 
 _SCS_ORDER = (ZERO, NONNEG, SOC, PSD, EXP, POWER)
 SCS_INTERRUPTED = -5

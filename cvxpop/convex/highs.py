@@ -8,10 +8,10 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpop.background import Stopped, run_apart
-from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.model import Box
+from cvxpop.runtime.background import Stopped, run_apart
+from cvxpop.runtime.deadline import Deadline
 
 Status = highspy.HighsModelStatus
 

@@ -8,18 +8,18 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpop.compiled import Compiled, compiled_for
+from cvxpop.api.compiled import Compiled, compiled_for
+from cvxpop.api.solve import lifted_solution
 from cvxpop.derivatives import parameters as vectors
 from cvxpop.derivatives import refusals
 from cvxpop.derivatives.refusals import NoDerivativeError
 from cvxpop.derivatives.sensitivity import Sensitivity
-from cvxpop.instance import Solution
 from cvxpop.jit import Floats, Mask
-from cvxpop.method import lifted_solution
 from cvxpop.model.model import Duals
 from cvxpop.model.tape import mask
 from cvxpop.modeling.graph import dense, leaf_value
 from cvxpop.modeling.parametric import ParametricModel
+from cvxpop.solver.instance import Solution
 
 ASYMMETRY = 1e-10  # in the delta of a symmetric Parameter, which rounding may leave
 

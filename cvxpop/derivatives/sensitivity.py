@@ -22,11 +22,11 @@ from cvxpop.derivatives.kkt import INSET, ROUNDING, System
 from cvxpop.derivatives.newton import Newton
 from cvxpop.derivatives.refusals import NoDerivativeError
 from cvxpop.derivatives.structure import Structure, depend_on
-from cvxpop.instance import Solution
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.model.functions import SIGNED
 from cvxpop.model.model import Model
 from cvxpop.model.tape import ONE, forward
+from cvxpop.solver.instance import Solution
 
 NEAR_KINK = 1e-8  # a relative change of the Parameters within which the active set must not change
 TIE = 1e-7  # in units of the variables: candidates of a maximum that are nearer count as equal

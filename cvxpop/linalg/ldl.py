@@ -18,8 +18,8 @@ from cvxpop.linalg import simplicial, supernodal
 from cvxpop.linalg.simplicial import Columns
 from cvxpop.linalg.supernodal import Panels
 from cvxpop.linalg.symbolic import eliminate, inverse
-from cvxpop.memory import fits
 from cvxpop.model.tape import mask, pointers
+from cvxpop.runtime.memory import fits
 
 # Up to here qdldl finds the order, so nothing is compiled for it. It takes 0.3 s if all fills in.
 LARGEST_SMALL = 1500

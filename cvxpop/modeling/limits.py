@@ -7,9 +7,9 @@ import cvxpy as cp
 import scipy.sparse as sp
 
 from cvxpop.errors import TooLargeError
-from cvxpop.memory import require_memory
 from cvxpop.modeling import internals
 from cvxpop.modeling.graph import Graph, arguments
+from cvxpop.runtime.memory import require_memory
 
 MAX_PRODUCTS = 100_000_000
 MAX_ADDED_VARIABLES = 10_000_000  # for ratios, kinks and cones; each comes with a constraint

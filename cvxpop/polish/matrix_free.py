@@ -7,7 +7,6 @@ where the violation has not fallen enough (Nocedal and Wright, section 17.4).
 
 import numpy as np
 
-from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.model.model import Box
 from cvxpop.nlp.nlp import Nlp
@@ -15,6 +14,7 @@ from cvxpop.nlp.optimality import ENDLESS, STATIONARY, Tolerances, assess
 from cvxpop.polish.choice import Choice
 from cvxpop.polish.lagrangian import Lagrangian
 from cvxpop.polish.newton_cg import NewtonCg
+from cvxpop.runtime.deadline import Deadline
 
 KKT_TARGET = 1e-6  # a digit more than `optimal` needs, since each further one takes a solve
 MOST_STEPS = 1000  # after which another start is a better bet

@@ -12,9 +12,9 @@ from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point, Tolerances
 from cvxpop.polish.paths import CLOSE_PATH, NEWTON_PATH, WARM_PATH, Path
 from cvxpop.polish.polisher import Polisher
-from cvxpop.recorder import Recorder
 from cvxpop.report import Iteration
-from cvxpop.search.discrete import DiscreteSearch
+from cvxpop.runtime.recorder import Recorder
+from cvxpop.search.discrete.search import DiscreteSearch
 from cvxpop.search.job import Job, Stages, Workspace
 from cvxpop.search.plan import THROUGH_ADMM, Plan
 from cvxpop.search.starts import InitialPoint

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 from cvxpop.admm.run import ADMM_ALONE, BEFORE_POLISH, StoppingCriteria
 from cvxpop.admm.setup import AdmmSetup, Variant, set_up_admm
-from cvxpop.deadline import Deadline
 from cvxpop.linalg.ldl import Analyze
-from cvxpop.listeners import Listeners
-from cvxpop.local_search.incidence import Incidence, incidence_of
 from cvxpop.model.model import Box, Model, Rows
+from cvxpop.model.readout import Readout
 from cvxpop.nlp.nlp import Nlp, nlp_of
 from cvxpop.polish.polisher import Polisher, PolishSetup, set_up_polish
-from cvxpop.readout import Readout
-from cvxpop.recorder import Recorder
+from cvxpop.runtime.deadline import Deadline
+from cvxpop.runtime.listeners import Listeners
+from cvxpop.runtime.recorder import Recorder
+from cvxpop.search.discrete.incidence import Incidence, incidence_of
 from cvxpop.search.starts import Hints
 
 # What ADMM may cost before a matrix-free polish, in that polish's Hessian-vector products. It saves

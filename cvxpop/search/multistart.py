@@ -12,13 +12,13 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
 
 from cvxpop.admm.run import Helpers
-from cvxpop.deadline import INTERRUPT, TIME_LIMIT, Deadline
 from cvxpop.jit import Floats
-from cvxpop.listeners import Listeners
-from cvxpop.memory import how_many_fit
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import SAME_MINIMUM, STATIONARY
 from cvxpop.report import Iteration, Start
+from cvxpop.runtime.deadline import INTERRUPT, TIME_LIMIT, Deadline
+from cvxpop.runtime.listeners import Listeners
+from cvxpop.runtime.memory import how_many_fit
 from cvxpop.search.attempt import Outcome, attempt
 from cvxpop.search.job import Job, Workspace
 from cvxpop.search.kinks import Original

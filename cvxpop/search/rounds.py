@@ -14,12 +14,12 @@ import numpy as np
 from cvxpop.admm import anderson, kkt_step, run
 from cvxpop.admm.iteration import CONVERGED, FAILED, Iterate
 from cvxpop.admm.layout import Slots
-from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats, Ints, inner, int64, kernel, link
 from cvxpop.model.model import Box, Duals, Rows
 from cvxpop.model.tape import Tape, forward
 from cvxpop.nlp.optimality import Point, Tolerances, assess
 from cvxpop.polish import barrier, newton, subproblem
+from cvxpop.runtime.deadline import Deadline
 from cvxpop.search.attempt import Outcome, finish
 from cvxpop.search.job import Job, Workspace
 from cvxpop.search.plan import THROUGH_ADMM, Plan

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.deadline import ENOUGH, INTERRUPT, Deadline
+from cvxpop.runtime.deadline import ENOUGH, INTERRUPT, Deadline
 from cvxpop.search.attempt import Outcome, carry_out
 from cvxpop.search.job import Job, Workspace
 from cvxpop.search.plan import Plan

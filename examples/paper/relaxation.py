@@ -3,11 +3,11 @@
 import cvxpy as cp
 import numpy as np
 
+from cvxpop.api.compiled import compiled_for
 from cvxpop.bounds.moment import Moment
 from cvxpop.bounds.polynomials import Polynomials
-from cvxpop.compiled import compiled_for
-from cvxpop.deadline import Deadline
 from cvxpop.model.model import Box
+from cvxpop.runtime.deadline import Deadline
 from cvxpop.settings import Settings
 
 

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from cvxpop import project_bilinear
 from cvxpop.admm.projection import project_blocks
+from cvxpop.admm.splitting.splitting import EPIGRAPH, PRODUCT, SQUARE
 from cvxpop.jit import kernel
-from cvxpop.splitting.splitting import EPIGRAPH, PRODUCT, SQUARE
 from tests.helpers import close
 
 MAGNITUDES = st.builds(

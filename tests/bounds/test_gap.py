@@ -4,8 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from cvxpop.api.compiled import compiled_for
 from cvxpop.bounds.gap import gap_scale, relative_gap
-from cvxpop.compiled import compiled_for
 from cvxpop.settings import Settings
 from tests.helpers import close, report, solve
 

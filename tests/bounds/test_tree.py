@@ -11,13 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cvxpop
+from cvxpop.api.compiled import compiled_for
+from cvxpop.api.solve import subject_of
 from cvxpop.bounds import ladder
 from cvxpop.bounds.tree import program, tree
 from cvxpop.bounds.tree.corners import corner_variables
 from cvxpop.bounds.tree.enumeration import Enumeration
 from cvxpop.bounds.tree.formulate import formulate
-from cvxpop.compiled import compiled_for
-from cvxpop.method import subject_of
 from cvxpop.settings import Settings
 from tests.helpers import close, report, rugged, solve
 

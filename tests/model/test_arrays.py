@@ -1,10 +1,10 @@
 import cvxpy as cp
 import numpy as np
 
-from cvxpop.compiled import Compiled
+from cvxpop.admm.splitting.splitting import EPIGRAPH, SQUARE, split
+from cvxpop.api.compiled import Compiled
 from cvxpop.model.intervals import propagate
 from cvxpop.presolve.presolve import presolve
-from cvxpop.splitting.splitting import EPIGRAPH, SQUARE, split
 from tests.helpers import close
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from cvxpop.compiled import compiled_for
+from cvxpop.api.compiled import compiled_for
 from cvxpop.modeling import internals
 from tests.helpers import a_product, close, report, solve
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cvxpop
-from cvxpop.compiled import Compiled
+from cvxpop.api.compiled import Compiled
 from cvxpop.nlp.flatten import flatten
 from cvxpop.presolve.presolve import presolve
 from tests.helpers import close, solve

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxpop import compiled
+from cvxpop.api import compiled
 from cvxpop.settings import Settings
 from tests.helpers import a_product, close, solve, stages_of
 

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxpop.compiled import compiled_for
+from cvxpop.api.compiled import compiled_for
 from cvxpop.model.model import Duals
 from cvxpop.nlp.smooth_cones import ConeMaps
 from cvxpop.settings import Settings

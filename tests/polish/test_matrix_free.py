@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from cvxpop.compiled import Compiled, compiled_for
+from cvxpop.api.compiled import Compiled, compiled_for
 from cvxpop.nlp.flatten import flatten
 from cvxpop.polish import choice, matrix_free
 from cvxpop.polish.preconditioner import Preconditioner, row_blocks

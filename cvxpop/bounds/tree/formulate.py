@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from cvxpop.admm.splitting.convexity import gains_by_erring
 from cvxpop.bounds.standing import INTEGRALITY, Subject
 from cvxpop.bounds.tree.builder import Builder, Sum, summed
 from cvxpop.bounds.tree.corners import corner_variables
@@ -19,7 +20,6 @@ from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box, Model
 from cvxpop.model.tape import ONE, Tape, mask
 from cvxpop.nlp.scaling import node_sizes
-from cvxpop.splitting.convexity import gains_by_erring
 
 PROBING_TERMS = 5_000_000  # summed over the propagations that probe the booleans
 

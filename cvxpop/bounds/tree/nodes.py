@@ -18,9 +18,9 @@ from cvxpop.bounds.tree.envelopes import (
 from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.bounds.tree.program import Basis, Program, Solution
 from cvxpop.bounds.tree.rows import Rows, stacked
-from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.model import Box
+from cvxpop.runtime.deadline import Deadline
 
 
 class Effort(NamedTuple):

@@ -7,15 +7,15 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpop.background import Stopped, run_apart
 from cvxpop.bounds.repair import project
 from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.bounds.tree.rows import NO_ROWS, Rows, stacked
 from cvxpop.bounds.tree.safe_bound import WIDE, dual_bound, scale_columns, scale_rows
-from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats, Mask
 from cvxpop.model.model import Box
 from cvxpop.model.tape import pointers
+from cvxpop.runtime.background import Stopped, run_apart
+from cvxpop.runtime.deadline import Deadline
 
 OPTIONS: dict[str, Any] = {
     "output_flag": False,

@@ -5,8 +5,8 @@ import numpy as np
 from cvxpop.bounds.standing import Standing
 from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.bounds.tree.nodes import Node, NodeSolver, first_node
-from cvxpop.deadline import Deadline
 from cvxpop.model.tape import forward, mask
+from cvxpop.runtime.deadline import Deadline
 
 MOST_ROUNDS = 30  # of tightening
 ROUND_WORK = 1.0  # seconds

@@ -9,8 +9,8 @@ import numpy as np
 from cvxpop.bounds.tree.branching import Pseudocosts, children
 from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.bounds.tree.nodes import Node, NodeSolver
-from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats
+from cvxpop.runtime.deadline import Deadline
 
 RELIABLE = 1  # splits of a node after which its pseudocost is trusted
 MOST_TRIALS = 3  # of strong branching in one node

@@ -20,8 +20,8 @@ from cvxpop.bounds.tree.root import Root
 from cvxpop.bounds.tree.subtree import Explored, Subtree, explore, priority
 from cvxpop.bounds.tree.workers import Workers
 from cvxpop.convex.highs import leaving_threads_open
-from cvxpop.deadline import Deadline
 from cvxpop.model.model import Box
+from cvxpop.runtime.deadline import Deadline
 
 SUBTREE_WORK = 0.06  # seconds: enough to repay sending it to a worker
 MOST_SUBTREES = 16  # in a round

@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxpop.bounds.tree.subtree import Explored, Subtree, explore
 from cvxpop.convex.highs import leaving_threads_open
-from cvxpop.deadline import Deadline
+from cvxpop.runtime.deadline import Deadline
 
 POLL_SECONDS = 0.1  # while waiting on an executor
 

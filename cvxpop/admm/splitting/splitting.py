@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpop.admm.splitting.convexity import convex_cost, gains_by_erring, sums_of_squares
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.model.cones import Cones
 from cvxpop.model.function_ranges import convexity
 from cvxpop.model.model import Box, Model, Rows
 from cvxpop.model.tape import ONE, from_terms, mask, pointers, scatter
 from cvxpop.presolve.simplify import simplify
-from cvxpop.splitting.convexity import convex_cost, gains_by_erring, sums_of_squares
 
 PRODUCT_MARGIN = 0.05  # of a product's range; a wider margin lets it stray
 

@@ -12,15 +12,15 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxpop.answer import Answer, not_begun
-from cvxpop.compiled import Compiled
+from cvxpop.api.answer import Answer, not_begun
+from cvxpop.api.compiled import Compiled
+from cvxpop.api.solver_call import SolverCall
 from cvxpop.convex import solver_options
-from cvxpop.deadline import INTERRUPT, Deadline
-from cvxpop.listeners import Listeners
 from cvxpop.modeling.internals import store_stats
 from cvxpop.report import Iteration, Report
+from cvxpop.runtime.deadline import INTERRUPT, Deadline
+from cvxpop.runtime.listeners import Listeners
 from cvxpop.settings import Settings, chosen
-from cvxpop.solver_call import SolverCall
 
 SAME_VALUE = 1e-6  # a relative difference within which two answers are equally good
 MOST_ENTRIES = 200_000  # of the data, for a check that nobody asked for: about a second

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from cvxpop.jit import Ints, inlined, int64, kernel
-from cvxpop.local_search.gains import Walk, end_move, excess, step, uniform
-from cvxpop.local_search.incidence import Incidence
 from cvxpop.nlp.optimality import ENDLESS
+from cvxpop.search.discrete.gains import Walk, end_move, excess, step, uniform
+from cvxpop.search.discrete.incidence import Incidence
 
 MOVE_ENTRIES = 8  # what a move costs beside the entries that it visits
 LONGEST_CHAIN = 10  # an exchange in an assignment takes 4, and a switched weight with its bounds 6

@@ -7,12 +7,12 @@ run, so the decisions that rest on it keep the answer reproducible.
 from collections.abc import Callable
 from typing import Protocol
 
-from cvxpop.background import in_background
-from cvxpop.deadline import INTERRUPT, Deadline
 from cvxpop.jit import Mask
-from cvxpop.listeners import Listeners
-from cvxpop.readout import Readout
+from cvxpop.model.readout import Readout
 from cvxpop.report import Iteration
+from cvxpop.runtime.background import in_background
+from cvxpop.runtime.deadline import INTERRUPT, Deadline
+from cvxpop.runtime.listeners import Listeners
 
 START_WORK = 1.5e5  # Python's share of a start
 STRETCH_WORK = 2e7  # between looks at the clock and at Ctrl-C

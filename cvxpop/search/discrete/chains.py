@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats
-from cvxpop.local_search import ejection
-from cvxpop.local_search.cooling import COLD_SWEEPS, Cooling
-from cvxpop.local_search.gains import NODE, STATE, Walk
-from cvxpop.local_search.incidence import Incidence
 from cvxpop.nlp.nlp import Nlp
-from cvxpop.recorder import STRETCH_WORK
+from cvxpop.runtime.deadline import Deadline
+from cvxpop.runtime.recorder import STRETCH_WORK
+from cvxpop.search.discrete import ejection
+from cvxpop.search.discrete.cooling import COLD_SWEEPS, Cooling
+from cvxpop.search.discrete.gains import NODE, STATE, Walk
+from cvxpop.search.discrete.incidence import Incidence
 
 ENTRY_WORK = 6.0  # for each entry that a chain visits, which is what the kernel counts
 FIRST_PRICE = 4.0  # mean moves, for violating a row by its size

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent import futures
 from typing import TypeVar
 
-from cvxpop.deadline import INTERRUPT, Deadline
+from cvxpop.runtime.deadline import INTERRUPT, Deadline
 
 POLL_SECONDS = 0.05  # between looks at the deadline
 

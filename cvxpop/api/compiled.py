@@ -9,13 +9,13 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpop.errors import NotPolynomialError, TooLargeError
-from cvxpop.instance import Instance, Solution, instance_of, setup_options
 from cvxpop.linalg.ldl import Analyses, Analysis
 from cvxpop.modeling.judge import Judge
 from cvxpop.modeling.parametric import ParametricModel
 from cvxpop.modeling.source import Source
 from cvxpop.report import Report
 from cvxpop.settings import Settings
+from cvxpop.solver.instance import Instance, Solution, instance_of, setup_options
 
 MOST_TERMS_TWICE = 1_000_000  # a larger set-up must go before the next is made, for its memory
 

@@ -14,14 +14,14 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings
 
-from cvxpop.background import in_background
 from cvxpop.convex import highs
 from cvxpop.convex.conic import SCS_INTERRUPTED, is_quick, solve_until
 from cvxpop.convex.interrupts import keeping_ctrl_c
 from cvxpop.convex.solver_options import OSQP_INTERRUPTED, Options, with_time_limit
-from cvxpop.deadline import INTERRUPT, Deadline
 from cvxpop.model.model import Box
 from cvxpop.modeling import internals
+from cvxpop.runtime.background import in_background
+from cvxpop.runtime.deadline import INTERRUPT, Deadline
 
 SCS_ITERATIONS = 100_000  # its own default limit
 SCS_FIRST_WORK = 2e8  # estimated nanoseconds, in which a small problem is solved in one stretch

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
-from cvxpop.deadline import CALLBACK, INTERRUPT, Deadline
 from cvxpop.report import BoundProgress, BoundStep, Iteration, Progress
+from cvxpop.runtime.deadline import CALLBACK, INTERRUPT, Deadline
 
 
 class Listeners:

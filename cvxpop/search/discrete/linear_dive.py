@@ -3,12 +3,12 @@ first integer point. Each step takes a few dual simplex pivots, and no time goes
 
 import numpy as np
 
-from cvxpop.background import Stopped, run_apart
 from cvxpop.convex import highs
 from cvxpop.convex.highs import LinearProgram, Solution
-from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats
-from cvxpop.recorder import STRETCH_WORK
+from cvxpop.runtime.background import Stopped, run_apart
+from cvxpop.runtime.deadline import Deadline
+from cvxpop.runtime.recorder import STRETCH_WORK
 
 MOST_BACKTRACKS = 30  # a mistake further up is not found by going on
 INTEGRAL = 1e-6  # HiGHS's own tolerance

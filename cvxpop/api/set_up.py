@@ -5,12 +5,12 @@ from concurrent import futures
 
 import cvxpy as cp
 
-from cvxpop.background import in_background
-from cvxpop.compiled import Compiled, forget
-from cvxpop.deadline import Deadline
+from cvxpop.api.compiled import Compiled, forget
 from cvxpop.errors import TooLargeError
-from cvxpop.instance import Instance
+from cvxpop.runtime.background import in_background
+from cvxpop.runtime.deadline import Deadline
 from cvxpop.settings import Settings
+from cvxpop.solver.instance import Instance
 
 GRACE_SECONDS = 0.4  # past the deadline, for a set-up that is nearly done
 

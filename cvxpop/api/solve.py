@@ -9,25 +9,25 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpop import answer
 from cvxpop.admm.run import StoppingCriteria
+from cvxpop.api import answer
+from cvxpop.api.compiled import Compiled, compiled_for, forget
+from cvxpop.api.convex_route import by_convex_solver
+from cvxpop.api.printing import Printer
+from cvxpop.api.set_up import set_up_in_time
 from cvxpop.bounds.ladder import Ladder, refute
 from cvxpop.bounds.standing import Standing, Subject
-from cvxpop.compiled import Compiled, compiled_for, forget
-from cvxpop.deadline import ENOUGH, INTERRUPT, Deadline
 from cvxpop.errors import InfeasibleError
-from cvxpop.instance import Instance, Solution
 from cvxpop.jit import Floats
-from cvxpop.listeners import Listeners
 from cvxpop.nlp.optimality import Point
-from cvxpop.plain_solve import by_convex_solver
-from cvxpop.progress import Printer
 from cvxpop.report import BoundStep
+from cvxpop.runtime.deadline import ENOUGH, INTERRUPT, Deadline
+from cvxpop.runtime.listeners import Listeners
 from cvxpop.search.job import Job
 from cvxpop.search.kinks import Original
 from cvxpop.search.multistart import Multistart, usable_cores
-from cvxpop.set_up import set_up_in_time
 from cvxpop.settings import Settings, parse
+from cvxpop.solver.instance import Instance, Solution
 
 
 def solve(problem: cp.Problem, **options: Any) -> float:

@@ -6,13 +6,13 @@ in the objective. So it has no units, and the last sweeps are a plain descent.
 
 import numpy as np
 
-from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats
-from cvxpop.local_search import flips
-from cvxpop.local_search.chains import Chains
-from cvxpop.local_search.cooling import Cooling
-from cvxpop.local_search.incidence import Incidence
 from cvxpop.nlp.nlp import Nlp
+from cvxpop.runtime.deadline import Deadline
+from cvxpop.search.discrete import flips
+from cvxpop.search.discrete.chains import Chains
+from cvxpop.search.discrete.cooling import Cooling
+from cvxpop.search.discrete.incidence import Incidence
 
 
 def anneal(

@@ -5,10 +5,10 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from cvxpop.answer import Answer
-from cvxpop.deadline import Deadline
+from cvxpop.api.answer import Answer
 from cvxpop.modeling.source import Source
 from cvxpop.report import BoundProgress, Progress
+from cvxpop.runtime.deadline import Deadline
 from cvxpop.search.job import Stages
 
 _WIDTH = 79

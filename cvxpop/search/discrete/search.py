@@ -5,18 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxpop.convex.highs import Solution
-from cvxpop.deadline import INTERRUPT, Interval
 from cvxpop.jit import Floats, Ints
-from cvxpop.local_search.annealing import anneal
-from cvxpop.local_search.cooling import Cooling
-from cvxpop.local_search.diving import dive
-from cvxpop.local_search.neighbourhoods import Subproblems, connected, released
 from cvxpop.model.model import changed
 from cvxpop.model.tape import ONE, mask
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point
 from cvxpop.polish.paths import LOW_PATH, Path
-from cvxpop.recorder import Recorder
+from cvxpop.runtime.deadline import INTERRUPT, Interval
+from cvxpop.runtime.recorder import Recorder
+from cvxpop.search.discrete.annealing import anneal
+from cvxpop.search.discrete.cooling import Cooling
+from cvxpop.search.discrete.diving import dive
+from cvxpop.search.discrete.neighbourhoods import Subproblems, connected, released
 from cvxpop.search.job import Stages, Workspace
 from cvxpop.search.plan import Move, Plan
 

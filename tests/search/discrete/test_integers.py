@@ -8,12 +8,12 @@ import pytest
 import scipy.sparse as sp
 
 from cvxpop.convex import highs
-from cvxpop.deadline import Deadline
-from cvxpop.local_search import flips
-from cvxpop.local_search.linear_dive import dive_linear
-from cvxpop.local_search.neighbourhoods import Subproblems
 from cvxpop.model.model import Box
-from cvxpop.search import discrete
+from cvxpop.runtime.deadline import Deadline
+from cvxpop.search.discrete import flips
+from cvxpop.search.discrete import search as discrete
+from cvxpop.search.discrete.linear_dive import dive_linear
+from cvxpop.search.discrete.neighbourhoods import Subproblems
 from tests.helpers import close, report, solve, stages_of
 
 

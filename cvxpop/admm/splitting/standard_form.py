@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpop.admm.splitting.splitting import Splitting, split
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.model import Box, Model
 from cvxpop.model.tape import ONE, mask
-from cvxpop.splitting.splitting import Splitting, split
 
 
 @dataclass(frozen=True)

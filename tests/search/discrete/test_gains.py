@@ -4,13 +4,13 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxpop.deadline import Deadline
-from cvxpop.local_search import incidence
-from cvxpop.local_search.chains import Chains
-from cvxpop.local_search.cooling import Cooling
-from cvxpop.local_search.linearized import linearize
 from cvxpop.model.model import Box
 from cvxpop.model.tape import backward
+from cvxpop.runtime.deadline import Deadline
+from cvxpop.search.discrete import incidence
+from cvxpop.search.discrete.chains import Chains
+from cvxpop.search.discrete.cooling import Cooling
+from cvxpop.search.discrete.linearized import linearize
 from tests.helpers import close, stages_of
 
 

@@ -10,14 +10,14 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from cvxpop.convex import highs
-from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats, Ints, Mask
-from cvxpop.local_search.linear_dive import dive_linear
-from cvxpop.local_search.linearized import linearize
 from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box
 from cvxpop.model.tape import ONE, mask
 from cvxpop.nlp.nlp import Nlp
+from cvxpop.runtime.deadline import Deadline
+from cvxpop.search.discrete.linear_dive import dive_linear
+from cvxpop.search.discrete.linearized import linearize
 
 FACTOR_REACH = 10.0  # in sizes, for a factor without bounds: McCormick's planes need some
 OTHER_REACH = 1e4  # for any other variable, since a tangent may fall forever

@@ -9,13 +9,13 @@ import math
 
 import numpy as np
 
-from cvxpop.deadline import Deadline
 from cvxpop.jit import Floats, Ints, Mask, kernel
-from cvxpop.local_search.cooling import COLD_SWEEPS, Cooling
-from cvxpop.local_search.incidence import Incidence
 from cvxpop.model.model import Model
 from cvxpop.model.tape import mask
-from cvxpop.recorder import STRETCH_WORK
+from cvxpop.runtime.deadline import Deadline
+from cvxpop.runtime.recorder import STRETCH_WORK
+from cvxpop.search.discrete.cooling import COLD_SWEEPS, Cooling
+from cvxpop.search.discrete.incidence import Incidence
 
 NOISE = 1 << 12  # random numbers, which each sweep reads from another offset: they fit in cache
 

@@ -6,14 +6,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpop.compiled import Compiled
+from cvxpop.api.compiled import Compiled
+from cvxpop.api.interruptible import Request, solve
 from cvxpop.convex import solver_options
 from cvxpop.convex.data_scale import entry_count, is_well_scaled, normalize_cost, without_cost
-from cvxpop.deadline import Deadline
-from cvxpop.interruptible import Request, solve
 from cvxpop.modeling import internals
 from cvxpop.modeling.graph import dense, walk
 from cvxpop.modeling.parametric import stored_form
+from cvxpop.runtime.deadline import Deadline
 from cvxpop.settings import Settings
 
 # Below 1 the solvers' tolerances are absolute, near 1e-6, so they prove little of a smaller value.

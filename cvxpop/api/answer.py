@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxpop import verdict
+from cvxpop.api import verdict
+from cvxpop.api.compiled import Compiled
 from cvxpop.bounds.farkas import farkas_certificate
 from cvxpop.bounds.gap import gap_scale, relative_gap
-from cvxpop.compiled import Compiled
-from cvxpop.deadline import Deadline
-from cvxpop.instance import Instance
 from cvxpop.jit import Floats
 from cvxpop.model.model import Duals
 from cvxpop.model.tape import ONE
@@ -21,8 +19,10 @@ from cvxpop.modeling.source import Source
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point
 from cvxpop.report import BoundStep, Report
+from cvxpop.runtime.deadline import Deadline
 from cvxpop.search.multistart import Multistart
 from cvxpop.settings import Settings
+from cvxpop.solver.instance import Instance
 
 FOLLOWED = 1e-3  # of a lifted objective that has escaped: so far out, terms may cancel inexactly
 LAST_DIGITS = 1e-13  # of a variable's size, which no Newton step can settle

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, inlined, int64, record
-from cvxpop.local_search.incidence import Incidence
 from cvxpop.model.functions import derivative
+from cvxpop.search.discrete.incidence import Incidence
 
 # `pending` is the part of an inner node's change that its own entries have not seen yet.
 NODE = record(

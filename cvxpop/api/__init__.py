@@ -1,0 +1,1 @@
+"""What users call: the solve method, its cache between solves, and its answer."""

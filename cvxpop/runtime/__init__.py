@@ -1,0 +1,1 @@
+"""The clock, memory, threads and progress of a solve."""

@@ -1,0 +1,1 @@
+"""The solve of a lifted model, on arrays alone."""
