@@ -12,10 +12,10 @@ from cvxpop.admm import setup
 from cvxpop.api import compiled, set_up
 from cvxpop.api import printing as progress
 from cvxpop.linalg import ldl
-from cvxpop.model.readout import Readout
 from cvxpop.runtime import memory
 from cvxpop.runtime.deadline import Deadline
-from cvxpop.runtime.recorder import Recorder
+from cvxpop.runtime.monitor import Recorder
+from cvxpop.runtime.readout import Readout
 from cvxpop.solver import instance
 from tests.helpers import close, hyperbola, report, solve
 

@@ -18,7 +18,7 @@ from cvxpop.admm.iteration import Iterate
 from cvxpop.admm.layout import Layout
 from cvxpop.admm.splitting.splitting import Entries, Splitting
 from cvxpop.jit import Floats
-from cvxpop.model.tape import scatter
+from cvxpop.linalg.arrays import scatter
 
 EQUALITY_WEIGHT = 16.0  # the steps needed grow as its root, and ADMM's multiplier does the rest
 ACCURACY = 0.03  # of the last solution's residual

@@ -20,8 +20,8 @@ from cvxpop.admm.penalty import adapt
 from cvxpop.admm.splitting.splitting import Splitting
 from cvxpop.jit import Floats, inner, int64, kernel
 from cvxpop.linalg import ldl
+from cvxpop.linalg.arrays import scatter
 from cvxpop.linalg.ldl import Analysis, Analyze, Pattern, factorize, substitute
-from cvxpop.model.tape import scatter
 
 CACHED_FACTOR_ENTRIES = 8_000_000  # 64 MB for each thread
 MOST_CACHED_FACTORS = 24  # about as many values of rho as a search visits

@@ -12,10 +12,11 @@ import numpy as np
 
 from cvxpop.admm.splitting.splitting import Entries, Splitting
 from cvxpop.jit import Floats, Ints, unsigned
+from cvxpop.linalg.arrays import mask, scatter
 from cvxpop.model import function_ranges
 from cvxpop.model.cone_projection import ConeTable, balancing, cone_table
 from cvxpop.model.model import Box, Duals, changed
-from cvxpop.model.tape import ONE, mask, scatter
+from cvxpop.model.tape import ONE
 
 EQUALITY_WEIGHT = 1e6  # exact to 1e-6 at once and fully with the multiplier; more loses digits
 ROW_WEIGHT = 4.0  # an inequality row stands against all the slots of its variables

@@ -7,7 +7,7 @@ from cvxpop.admm.exact_step import ExactStep
 from cvxpop.convex.interrupts import keeping_ctrl_c
 from cvxpop.convex.solver_options import OSQP_INTERRUPTED, native
 from cvxpop.jit import Floats
-from cvxpop.model.tape import scatter
+from cvxpop.linalg.arrays import scatter
 
 # Each x-step resumes the last, so it may stop early. OSQP's gap test is too strict for that.
 OSQP_SETTINGS = {

@@ -14,13 +14,14 @@ import cvxpy as cp
 
 from cvxpop.api.answer import Answer, not_begun
 from cvxpop.api.compiled import Compiled
+from cvxpop.api.options import chosen
 from cvxpop.api.solver_call import SolverCall
 from cvxpop.convex import solver_options
 from cvxpop.modeling.internals import store_stats
 from cvxpop.report import Iteration, Report
 from cvxpop.runtime.deadline import INTERRUPT, Deadline
-from cvxpop.runtime.listeners import Listeners
-from cvxpop.settings import Settings, chosen
+from cvxpop.runtime.monitor import Listeners
+from cvxpop.settings import Settings
 
 SAME_VALUE = 1e-6  # a relative difference within which two answers are equally good
 MOST_ENTRIES = 200_000  # of the data, for a check that nobody asked for: about a second

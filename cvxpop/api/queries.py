@@ -5,6 +5,7 @@ import numpy as np
 
 from cvxpop.admm.splitting.standard_form import Qop, standard_form, with_copies
 from cvxpop.api.compiled import compiled_for
+from cvxpop.api.options import parse
 from cvxpop.api.solve import global_bound, new_multistart, subject_of
 from cvxpop.bounds.ladder import Ladder
 from cvxpop.bounds.standing import Standing
@@ -13,7 +14,7 @@ from cvxpop.modeling.lifting import lift
 from cvxpop.modeling.parametric import ParametricModel
 from cvxpop.presolve.presolve import check_rows, presolve
 from cvxpop.runtime.deadline import INTERRUPT, Deadline
-from cvxpop.settings import Settings, parse
+from cvxpop.settings import Settings
 
 
 def is_pop(problem: cp.Problem) -> bool:

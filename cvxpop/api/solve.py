@@ -13,6 +13,7 @@ from cvxpop.admm.run import StoppingCriteria
 from cvxpop.api import answer
 from cvxpop.api.compiled import Compiled, compiled_for, forget
 from cvxpop.api.convex_route import by_convex_solver
+from cvxpop.api.options import parse
 from cvxpop.api.printing import Printer
 from cvxpop.api.set_up import set_up_in_time
 from cvxpop.bounds.ladder import Ladder, refute
@@ -22,11 +23,11 @@ from cvxpop.jit import Floats
 from cvxpop.nlp.optimality import Point
 from cvxpop.report import BoundStep
 from cvxpop.runtime.deadline import ENOUGH, INTERRUPT, Deadline
-from cvxpop.runtime.listeners import Listeners
+from cvxpop.runtime.monitor import Listeners
 from cvxpop.search.job import Job
 from cvxpop.search.kinks import Original
 from cvxpop.search.multistart import Multistart, usable_cores
-from cvxpop.settings import Settings, parse
+from cvxpop.settings import Settings
 from cvxpop.solver.instance import Instance, Solution
 
 

@@ -5,9 +5,10 @@ import scipy.sparse as sp
 
 from cvxpop.bounds.duality import Relaxation
 from cvxpop.convex.conic import cone_vectors, conic_form
+from cvxpop.linalg.arrays import mask
 from cvxpop.model.cones import SOC, Cone
 from cvxpop.model.model import Box, Duals, Model
-from cvxpop.model.tape import ONE, mask
+from cvxpop.model.tape import ONE
 from cvxpop.runtime.deadline import Deadline
 
 MOST_TERMS = 50_000  # a proof that nobody asked for should take a second or so

@@ -6,9 +6,10 @@ from cvxpop.bounds.moment import Moment
 from cvxpop.bounds.polynomials import Polynomials
 from cvxpop.bounds.standing import INTEGRALITY, Subject
 from cvxpop.jit import Floats, Mask
+from cvxpop.linalg.arrays import mask
 from cvxpop.model.intervals import propagate_below
 from cvxpop.model.model import Box
-from cvxpop.model.tape import ONE, Tape, mask
+from cvxpop.model.tape import ONE, Tape
 from cvxpop.runtime.deadline import Deadline
 
 WIDENING = 1.01  # of a ball's radius; far more than rounding, and of no harm to a tree

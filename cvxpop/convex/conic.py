@@ -9,9 +9,9 @@ import scs
 
 from cvxpop.convex.interrupts import keeping_ctrl_c
 from cvxpop.jit import Floats, Ints
+from cvxpop.linalg.arrays import scatter
 from cvxpop.model.cones import EXP, NONNEG, POWER, PSD, SOC, ZERO, Cone, Cones, split, triangle
 from cvxpop.model.model import Box
-from cvxpop.model.tape import scatter
 from cvxpop.runtime.background import Stopped
 
 _SCS_ORDER = (ZERO, NONNEG, SOC, PSD, EXP, POWER)

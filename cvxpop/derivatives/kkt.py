@@ -19,10 +19,11 @@ from cvxpop.derivatives.faces import Face
 from cvxpop.derivatives.refusals import DEGENERATE, NoDerivativeError
 from cvxpop.derivatives.structure import Structure
 from cvxpop.jit import Floats, Ints
+from cvxpop.linalg.arrays import scatter
 from cvxpop.linalg.singular import SingularSolver
 from cvxpop.model.cones import Cones
 from cvxpop.model.function_ranges import domain, values
-from cvxpop.model.tape import Tape, scatter
+from cvxpop.model.tape import Tape
 
 ROUNDING = 1e-13  # of a condition, relative to its terms: about a thousand times the unit roundoff
 FLOOR = 1e-3  # of the largest terms in the scaled system

@@ -15,8 +15,8 @@ from cvxpop.derivatives import refusals
 from cvxpop.derivatives.refusals import NoDerivativeError
 from cvxpop.derivatives.sensitivity import Sensitivity
 from cvxpop.jit import Floats, Mask
+from cvxpop.linalg.arrays import mask
 from cvxpop.model.model import Duals
-from cvxpop.model.tape import mask
 from cvxpop.modeling.graph import dense, leaf_value
 from cvxpop.modeling.parametric import ParametricModel
 from cvxpop.solver.instance import Solution

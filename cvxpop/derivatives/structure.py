@@ -7,9 +7,10 @@ from scipy.sparse.csgraph import dijkstra
 from cvxpop.derivatives.faces import Face, face, no_face
 from cvxpop.derivatives.refusals import NoDerivativeError
 from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.linalg.arrays import mask
 from cvxpop.model.cones import split
 from cvxpop.model.model import Model
-from cvxpop.model.tape import ONE, Tape, forward, mask
+from cvxpop.model.tape import ONE, Tape, forward
 
 LOCAL = 1e-2  # of a variable's size: a move within which the model is about quadratic
 LEAST_SIZE = 1e-4  # of a variable's value, however near the model puts its origin

@@ -15,10 +15,10 @@ import scipy.sparse as sp
 
 from cvxpop.jit import Floats, Ints, Mask, by_type, inner, unsigned
 from cvxpop.linalg import simplicial, supernodal
+from cvxpop.linalg.arrays import mask, pointers
 from cvxpop.linalg.simplicial import Columns
 from cvxpop.linalg.supernodal import Panels
 from cvxpop.linalg.symbolic import eliminate, inverse
-from cvxpop.model.tape import mask, pointers
 from cvxpop.runtime.memory import fits
 
 # Up to here qdldl finds the order, so nothing is compiled for it. It takes 0.3 s if all fills in.

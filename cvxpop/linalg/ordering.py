@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from cvxpop.jit import Ints, inner, kernel, record
-from cvxpop.model.tape import pointers
+from cvxpop.linalg.arrays import pointers
 
 # A hub's list would be read again for each of its neighbours, so hubs are set aside and go last.
 HUB_RATIO = 10  # to the mean degree, or to the root of the size

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, deferred, inner, int64, unsigned
-from cvxpop.model.tape import pointers
+from cvxpop.linalg.arrays import pointers
 
 VECTOR_RUN = 16  # shorter runs of a column do not repay a vector loop's set-up
 PANEL = 8  # dense columns updated together: as many as stay in the first-level cache

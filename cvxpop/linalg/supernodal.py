@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, inner, kernel, unsigned
+from cvxpop.linalg.arrays import pointers
 from cvxpop.linalg.blas import argument_room, subtract_outer
 from cvxpop.linalg.symbolic import Elimination
-from cvxpop.model.tape import pointers
 
 WIDEST = 192  # BLAS is at its full speed here, and a panel's unused triangle is still small
 STRIP = 12  # columns of a panel that are factored by plain loops, between two products

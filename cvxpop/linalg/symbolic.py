@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpop.jit import Ints, kernel
+from cvxpop.linalg.arrays import pointers
 from cvxpop.linalg.ordering import minimum_degree
-from cvxpop.model.tape import pointers
 
 ROOT = -1
 

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.linalg.arrays import mask, scatter
 from cvxpop.model.cone_projection import ConeTable, cone_table, projected
 from cvxpop.model.cones import Cones
-from cvxpop.model.tape import ONE, Tape, backward, forward, mask, scatter
+from cvxpop.model.tape import ONE, Tape, backward, forward
 
 T = TypeVar("T")
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask, inlined, int64, kernel
+from cvxpop.linalg.arrays import mask, pointers, scatter
 from cvxpop.model import function_ranges
 from cvxpop.model.functions import derivative
 
@@ -84,23 +85,6 @@ def with_linear_terms(tape: Tape, size: int, owner: Ints, node: Ints, coef: Floa
     """The tape on `size` nodes, with `coef * x[node]` added to each `owner`."""
     more = owner, np.zeros_like(owner), node, coef, np.zeros(owner.size)
     return from_terms(size, *map(np.concatenate, zip((tape.owners(), *tape[1:]), more)))
-
-
-def pointers(counts: Ints) -> Ints:
-    ptr = np.zeros(counts.size + 1, dtype=np.int64)
-    counts.cumsum(out=ptr[1:])
-    return ptr
-
-
-def mask(size: int, indices: Ints) -> Mask:
-    chosen = np.zeros(size, dtype=bool)
-    chosen[indices] = True
-    return chosen
-
-
-def scatter(size: int, indices: Ints, values: Floats) -> Floats:
-    """The sum of the values that fall on each index."""
-    return np.bincount(indices, values, size).astype(float, copy=False)
 
 
 @inlined

@@ -10,8 +10,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from cvxpop.jit import Floats, Ints
+from cvxpop.linalg.arrays import scatter
 from cvxpop.model.model import Model
-from cvxpop.model.tape import backward, forward, scatter
+from cvxpop.model.tape import backward, forward
 from cvxpop.modeling.internals import GeoMean, Power
 
 NONNEGATIVE_DOMAIN = (Power, GeoMean, cp.log, cp.entr, cp.xexp, cp.rel_entr, cp.kl_div)

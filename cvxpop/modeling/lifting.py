@@ -8,7 +8,6 @@ import numpy as np
 from cvxpy import constraints as kinds
 
 from cvxpop.jit import Ints
-from cvxpop.model.readout import Readout
 from cvxpop.modeling import constraints, internals
 from cvxpop.modeling.builder import TapeBuilder
 from cvxpop.modeling.complex_parts import ComplexParts, embedded
@@ -20,6 +19,7 @@ from cvxpop.modeling.normalize import Normalizer, integer_power, is_norm, square
 from cvxpop.modeling.refusals import UnliftableError
 from cvxpop.modeling.rules import RULES
 from cvxpop.modeling.source import Source
+from cvxpop.runtime.readout import Readout
 
 SIMPLE_ROOT = 4  # beyond this denominator, the powers of a root are too badly scaled
 MAX_ROOT = 64  # a root of degree n costs log n products, and loses n-fold accuracy

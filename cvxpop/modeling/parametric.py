@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpop.jit import Floats, Ints
+from cvxpop.linalg.arrays import scatter
 from cvxpop.model.cones import Cones
 from cvxpop.model.model import Box, Duals, Model, Rows
-from cvxpop.model.tape import ONE, forward, from_terms, scatter
+from cvxpop.model.tape import ONE, forward, from_terms
 from cvxpop.modeling.builder import Terms
 from cvxpop.modeling.domains import MOST_STEPS, STEP_LENGTHS, into_domains
 from cvxpop.modeling.graph import dense, evaluate, walk

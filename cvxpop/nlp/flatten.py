@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxpop.linalg.arrays import mask
 from cvxpop.model.model import Model
-from cvxpop.model.tape import ONE, from_terms, mask
+from cvxpop.model.tape import ONE, from_terms
 
 
 class Flat(NamedTuple):

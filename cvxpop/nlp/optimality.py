@@ -17,9 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, kernel
+from cvxpop.linalg.arrays import scatter
 from cvxpop.model.cone_projection import balancing, projected
 from cvxpop.model.model import Duals, Model
-from cvxpop.model.tape import ONE, Tape, backward, scatter, term_curvature, term_slopes, term_value
+from cvxpop.model.tape import ONE, Tape, backward, term_curvature, term_slopes, term_value
 from cvxpop.nlp.flatten import Flat
 from cvxpop.nlp.scaling import Sizes, node_sizes
 

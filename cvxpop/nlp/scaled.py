@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints
+from cvxpop.linalg.arrays import scatter
 from cvxpop.model.model import Box, Model
-from cvxpop.model.tape import scatter
 
 MOST_GROWTH = 10.0  # of a bound or a term, since too small a size makes the verdict lenient
 MOST_SHRINKAGE = 300.0  # of a bound; too large a size does less harm

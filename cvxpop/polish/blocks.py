@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints
-from cvxpop.model.tape import scatter
+from cvxpop.linalg.arrays import scatter
 
 
 class Entries(NamedTuple):

@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask
-from cvxpop.model.tape import ONE, Tape, pointers, scatter
+from cvxpop.linalg.arrays import pointers, scatter
+from cvxpop.model.tape import ONE, Tape
 from cvxpop.polish.blocks import Block, Dot, Entries, Form, Linear, Product
 
 LEAST_TERMS = 20_000  # fewer do not repay the calls from Python

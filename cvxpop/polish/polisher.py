@@ -15,7 +15,7 @@ from cvxpop.polish.choice import Choice
 from cvxpop.polish.matrix_free import MatrixFree
 from cvxpop.polish.paths import STIFF_PATH, Path
 from cvxpop.polish.through_cones import through_smooth_form
-from cvxpop.runtime.recorder import Recorder
+from cvxpop.runtime.monitor import Recorder
 
 
 class PolishSetup(NamedTuple):

@@ -10,7 +10,8 @@ from itertools import pairwise
 import numpy as np
 
 from cvxpop.jit import Floats, kernel, unsigned
-from cvxpop.model.tape import ONE, Tape, pointers, scatter, term_curvature, term_slopes, term_value
+from cvxpop.linalg.arrays import pointers, scatter
+from cvxpop.model.tape import ONE, Tape, term_curvature, term_slopes, term_value
 from cvxpop.polish.blocks import Block, Linear
 from cvxpop.polish.dense_blocks import dense_blocks
 from cvxpop.polish.preconditioner import factor_rows

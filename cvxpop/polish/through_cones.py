@@ -13,7 +13,7 @@ from cvxpop.jit import Ints
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point, Tolerances
 from cvxpop.polish.paths import WARM_PATH, Path
-from cvxpop.runtime.recorder import Recorder
+from cvxpop.runtime.monitor import Recorder
 
 MARGIN_PER_MU = 1.0  # how far inside its cone a vector begins, as a share of its size
 MOST_ESCAPES = 3  # each leaves one saddle, and more than one in a row is rare

@@ -7,8 +7,9 @@ import numpy as np
 
 from cvxpop.errors import InfeasibleError
 from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.linalg.arrays import mask, scatter
 from cvxpop.model.model import Duals, Model, Rows, changed
-from cvxpop.model.tape import ONE, backward, forward, mask, scatter, with_linear_terms
+from cvxpop.model.tape import ONE, backward, forward, with_linear_terms
 from cvxpop.presolve.shift import find_center, shifted
 from cvxpop.presolve.simplify import Aliases, simplify
 

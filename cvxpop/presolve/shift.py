@@ -14,9 +14,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.linalg.arrays import mask, pointers, scatter
 from cvxpop.linalg.least_squares import least_squares
 from cvxpop.model.model import Model
-from cvxpop.model.tape import ONE, from_terms, mask, pointers, scatter
+from cvxpop.model.tape import ONE, from_terms
 
 FAR = 20.0  # times its spread: a nearer center gains less than its new terms cost
 ACCURACY = 1e-13  # of the fit, since the center may be many digits larger than the spread

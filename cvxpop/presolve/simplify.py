@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask, inner, int64, kernel
+from cvxpop.linalg.arrays import mask, scatter
 from cvxpop.model.cones import Cones
 from cvxpop.model.functions import derivative
 from cvxpop.model.model import Model, Rows
-from cvxpop.model.tape import ONE, Tape, from_terms, is_function, mask, scatter, with_linear_terms
+from cvxpop.model.tape import ONE, Tape, from_terms, is_function, with_linear_terms
 
 # Fingerprints add under multiplication, so (x*y)*z meets x*(y*z). The modulus is a prime in
 # which 2 has a large order, so that repeated squares stay apart.

@@ -13,7 +13,7 @@ from cvxpop.nlp.optimality import STATIONARY, Point, Tolerances
 from cvxpop.polish.paths import CLOSE_PATH, NEWTON_PATH, WARM_PATH, Path
 from cvxpop.polish.polisher import Polisher
 from cvxpop.report import Iteration
-from cvxpop.runtime.recorder import Recorder
+from cvxpop.runtime.monitor import Recorder
 from cvxpop.search.discrete.search import DiscreteSearch
 from cvxpop.search.job import Job, Stages, Workspace
 from cvxpop.search.plan import THROUGH_ADMM, Plan

@@ -7,12 +7,11 @@ from cvxpop.admm.run import ADMM_ALONE, BEFORE_POLISH, StoppingCriteria
 from cvxpop.admm.setup import AdmmSetup, Variant, set_up_admm
 from cvxpop.linalg.ldl import Analyze
 from cvxpop.model.model import Box, Model, Rows
-from cvxpop.model.readout import Readout
 from cvxpop.nlp.nlp import Nlp, nlp_of
 from cvxpop.polish.polisher import Polisher, PolishSetup, set_up_polish
 from cvxpop.runtime.deadline import Deadline
-from cvxpop.runtime.listeners import Listeners
-from cvxpop.runtime.recorder import Recorder
+from cvxpop.runtime.monitor import Listeners, Recorder
+from cvxpop.runtime.readout import Readout
 from cvxpop.search.discrete.incidence import Incidence, incidence_of
 from cvxpop.search.starts import Hints
 

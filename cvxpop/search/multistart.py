@@ -17,8 +17,8 @@ from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import SAME_MINIMUM, STATIONARY
 from cvxpop.report import Iteration, Start
 from cvxpop.runtime.deadline import INTERRUPT, TIME_LIMIT, Deadline
-from cvxpop.runtime.listeners import Listeners
 from cvxpop.runtime.memory import how_many_fit
+from cvxpop.runtime.monitor import Listeners
 from cvxpop.search.attempt import Outcome, attempt
 from cvxpop.search.job import Job, Workspace
 from cvxpop.search.kinks import Original

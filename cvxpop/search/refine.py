@@ -14,7 +14,7 @@ from cvxpop.jit import Ints
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import SAME_MINIMUM, SAME_OBJECTIVE, STATIONARY, Point
 from cvxpop.polish.paths import CLOSE_PATH, EXACT_PATH, LOW_EXACT_PATH, WARM_PATH, Path
-from cvxpop.runtime.recorder import Recorder
+from cvxpop.runtime.monitor import Recorder
 from cvxpop.search.attempt import attempt, on_present_sides, polish_on_sides, settled
 from cvxpop.search.flats import descents
 from cvxpop.search.job import Job, Workspace

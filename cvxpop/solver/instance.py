@@ -9,10 +9,10 @@ import numpy as np
 from cvxpop.admm.setup import Variant
 from cvxpop.errors import InfeasibleError
 from cvxpop.jit import Floats, Mask
+from cvxpop.linalg.arrays import scatter
 from cvxpop.linalg.ldl import Analyze
 from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box, Duals, Model
-from cvxpop.model.tape import scatter
 from cvxpop.modeling.graph import leaf_value
 from cvxpop.modeling.parametric import ParametricModel
 from cvxpop.nlp.scaled import Scaled

@@ -4,9 +4,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpop.jit import Ints, Mask, kernel
+from cvxpop.linalg.arrays import mask
 from cvxpop.linalg.ldl import is_semidefinite
 from cvxpop.model.model import Model
-from cvxpop.model.tape import ONE, Tape, mask
+from cvxpop.model.tape import ONE, Tape
 
 MOST_FORMS_TESTED = 20  # each test of convexity is a factorization
 

@@ -8,10 +8,11 @@ import scipy.sparse as sp
 
 from cvxpop.admm.splitting.convexity import convex_cost, gains_by_erring, sums_of_squares
 from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.linalg.arrays import mask, pointers, scatter
 from cvxpop.model.cones import Cones
 from cvxpop.model.function_ranges import convexity
 from cvxpop.model.model import Box, Model, Rows
-from cvxpop.model.tape import ONE, from_terms, mask, pointers, scatter
+from cvxpop.model.tape import ONE, from_terms
 from cvxpop.presolve.simplify import simplify
 
 PRODUCT_MARGIN = 0.05  # of a product's range; a wider margin lets it stray

@@ -7,8 +7,9 @@ import scipy.sparse as sp
 
 from cvxpop.admm.splitting.splitting import Splitting, split
 from cvxpop.jit import Floats, Ints
+from cvxpop.linalg.arrays import mask
 from cvxpop.model.model import Box, Model
-from cvxpop.model.tape import ONE, mask
+from cvxpop.model.tape import ONE
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ from cvxpop.bounds.standing import INTEGRALITY
 from cvxpop.bounds.tree.formulation import FARTHEST, Formulation, Lattice
 from cvxpop.bounds.tree.program import Solution
 from cvxpop.jit import Floats, Ints, kernel
+from cvxpop.linalg.arrays import scatter
 from cvxpop.model.model import Box
-from cvxpop.model.tape import ONE, scatter
+from cvxpop.model.tape import ONE
 
 CANDIDATES = 8  # kept with a node, for the pseudocosts to choose from
 EXACT = 1e-9  # of a product's unit: a smaller error is the linear program's own

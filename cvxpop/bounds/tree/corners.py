@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpop.jit import Ints
+from cvxpop.linalg.arrays import mask
 from cvxpop.model.model import Box
-from cvxpop.model.tape import ONE, mask
+from cvxpop.model.tape import ONE
 from cvxpop.nlp.flatten import Flat
 
 DEEPEST = 4  # sums within sums, between a variable and the objective

@@ -14,11 +14,12 @@ from cvxpop.bounds.tree.rlt import add_products_of_rows
 from cvxpop.bounds.tree.rows import rows_of_sums
 from cvxpop.bounds.tree.squares import Form, add_quadratic
 from cvxpop.jit import Mask
+from cvxpop.linalg.arrays import mask
 from cvxpop.model.cones import Cones
 from cvxpop.model.functions import CODES
 from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box, Model
-from cvxpop.model.tape import ONE, Tape, mask
+from cvxpop.model.tape import ONE, Tape
 from cvxpop.nlp.scaling import node_sizes
 
 PROBING_TERMS = 5_000_000  # summed over the propagations that probe the booleans

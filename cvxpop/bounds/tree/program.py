@@ -12,8 +12,8 @@ from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.bounds.tree.rows import NO_ROWS, Rows, stacked
 from cvxpop.bounds.tree.safe_bound import WIDE, dual_bound, scale_columns, scale_rows
 from cvxpop.jit import Floats, Mask
+from cvxpop.linalg.arrays import pointers
 from cvxpop.model.model import Box
-from cvxpop.model.tape import pointers
 from cvxpop.runtime.background import Stopped, run_apart
 from cvxpop.runtime.deadline import Deadline
 

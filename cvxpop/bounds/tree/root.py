@@ -5,7 +5,8 @@ import numpy as np
 from cvxpop.bounds.standing import Standing
 from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.bounds.tree.nodes import Node, NodeSolver, first_node
-from cvxpop.model.tape import forward, mask
+from cvxpop.linalg.arrays import mask
+from cvxpop.model.tape import forward
 from cvxpop.runtime.deadline import Deadline
 
 MOST_ROUNDS = 30  # of tightening

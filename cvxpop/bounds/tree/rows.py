@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask
-from cvxpop.model.tape import pointers
+from cvxpop.linalg.arrays import pointers
 
 
 class Rows(NamedTuple):

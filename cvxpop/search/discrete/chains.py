@@ -5,7 +5,7 @@ import numpy as np
 from cvxpop.jit import Floats
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.runtime.deadline import Deadline
-from cvxpop.runtime.recorder import STRETCH_WORK
+from cvxpop.runtime.monitor import STRETCH_WORK
 from cvxpop.search.discrete import ejection
 from cvxpop.search.discrete.cooling import COLD_SWEEPS, Cooling
 from cvxpop.search.discrete.gains import NODE, STATE, Walk

@@ -10,10 +10,10 @@ import math
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask, kernel
+from cvxpop.linalg.arrays import mask
 from cvxpop.model.model import Model
-from cvxpop.model.tape import mask
 from cvxpop.runtime.deadline import Deadline
-from cvxpop.runtime.recorder import STRETCH_WORK
+from cvxpop.runtime.monitor import STRETCH_WORK
 from cvxpop.search.discrete.cooling import COLD_SWEEPS, Cooling
 from cvxpop.search.discrete.incidence import Incidence
 

@@ -15,7 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpop.jit import Floats, Ints, kernel, unsigned
-from cvxpop.model.tape import ONE, Tape, from_terms, mask, pointers, scatter
+from cvxpop.linalg.arrays import mask, pointers, scatter
+from cvxpop.model.tape import ONE, Tape, from_terms
 from cvxpop.nlp.flatten import Flat
 
 MOST_EXPANDED_TERMS = 2_000_000  # about half a second to build

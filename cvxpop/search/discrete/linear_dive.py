@@ -8,7 +8,7 @@ from cvxpop.convex.highs import LinearProgram, Solution
 from cvxpop.jit import Floats
 from cvxpop.runtime.background import Stopped, run_apart
 from cvxpop.runtime.deadline import Deadline
-from cvxpop.runtime.recorder import STRETCH_WORK
+from cvxpop.runtime.monitor import STRETCH_WORK
 
 MOST_BACKTRACKS = 30  # a mistake further up is not found by going on
 INTEGRAL = 1e-6  # HiGHS's own tolerance

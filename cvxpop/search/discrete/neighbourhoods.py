@@ -11,9 +11,10 @@ from scipy.sparse.csgraph import dijkstra
 
 from cvxpop.convex import highs
 from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.linalg.arrays import mask
 from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box
-from cvxpop.model.tape import ONE, mask
+from cvxpop.model.tape import ONE
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.search.discrete.linear_dive import dive_linear

@@ -6,13 +6,14 @@ import numpy as np
 
 from cvxpop.convex.highs import Solution
 from cvxpop.jit import Floats, Ints
+from cvxpop.linalg.arrays import mask
 from cvxpop.model.model import changed
-from cvxpop.model.tape import ONE, mask
+from cvxpop.model.tape import ONE
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point
 from cvxpop.polish.paths import LOW_PATH, Path
 from cvxpop.runtime.deadline import INTERRUPT, Interval
-from cvxpop.runtime.recorder import Recorder
+from cvxpop.runtime.monitor import Recorder
 from cvxpop.search.discrete.annealing import anneal
 from cvxpop.search.discrete.cooling import Cooling
 from cvxpop.search.discrete.diving import dive

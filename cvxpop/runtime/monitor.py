@@ -1,18 +1,18 @@
-"""Run the iterative methods of one start within the deadline, and record their work.
+"""Run the iterative methods of one start within the deadline, record their work, and report it.
 
 Work is an estimate of time in nanoseconds, made from sizes. Unlike a clock it is the same in every
 run, so the decisions that rest on it keep the answer reproducible.
 """
 
+import math
 from collections.abc import Callable
 from typing import Protocol
 
 from cvxpop.jit import Mask
-from cvxpop.model.readout import Readout
-from cvxpop.report import Iteration
+from cvxpop.report import BoundProgress, BoundStep, Iteration, Progress
 from cvxpop.runtime.background import in_background
-from cvxpop.runtime.deadline import INTERRUPT, Deadline
-from cvxpop.runtime.listeners import Listeners
+from cvxpop.runtime.deadline import CALLBACK, INTERRUPT, Deadline
+from cvxpop.runtime.readout import Readout
 
 START_WORK = 1.5e5  # Python's share of a start
 STRETCH_WORK = 2e7  # between looks at the clock and at Ctrl-C
@@ -26,6 +26,39 @@ class Method(Protocol):
     def steps(self) -> int: ...
 
     def advance(self, count: int) -> None: ...
+
+
+class Listeners:
+    """They are only ever called on the user's thread, and each may stop the solve."""
+
+    def __init__(self, deadline: Deadline, *listeners: Callable[[Progress], object] | None) -> None:
+        self._deadline, self._listeners = deadline, tuple(filter(None, listeners))
+
+    def __bool__(self) -> bool:
+        return bool(self._listeners)
+
+    def tell(self, start: int, record: Iteration) -> None:
+        self._tell(Progress(record.stage, start, *record[1:], self._deadline.elapsed()))
+
+    def tell_bound(self, start: int, violation: float, step: BoundStep) -> None:
+        progress = BoundProgress(
+            "bound", start, step.nodes, step.objective, violation, step.gap, math.nan, step.seconds
+        )
+        vars(progress).update(step._asdict())
+        self._tell(progress)
+
+    def _tell(self, progress: Progress) -> None:
+        deadline = self._deadline
+        for listener in self._listeners:
+            if deadline.reason is not None:
+                return
+            try:
+                if listener(progress):
+                    deadline.stop(CALLBACK)
+            except StopIteration:
+                deadline.stop(CALLBACK)
+            except KeyboardInterrupt:
+                deadline.stop(INTERRUPT)
 
 
 class Recorder:
