@@ -15,7 +15,7 @@ from cvxpop.jit import Floats, Ints, unsigned
 from cvxpop.linalg.arrays import mask, scatter
 from cvxpop.model import function_ranges
 from cvxpop.model.cone_projection import ConeTable, balancing, cone_table
-from cvxpop.model.model import Box, Duals, changed
+from cvxpop.model.model import Box, Duals
 from cvxpop.model.tape import ONE
 
 EQUALITY_WEIGHT = 1e6  # exact to 1e-6 at once and fully with the multiplier; more loses digits
@@ -110,12 +110,6 @@ class Layout:
         )
         self.diagonal = weight[: s.n] + scatter(s.n, index, gain**2)
         self._curvature = float(abs(self.P.value).max(initial=0.0))
-
-    def with_bounds(self, s: Splitting) -> "Layout":
-        """That of a splitting which differs only in its box. The layout must not be `exact`."""
-        box = Box(s.box.lower / self._size, s.box.upper / self._size)
-        slots = self.slots._replace(lower=box.lower, upper=box.upper)
-        return changed(self, splitting=s, box=box, slots=slots)
 
     def _lay_out_graphs(self, left: Floats, right: Floats) -> Floats:
         """Set the gains of the graphs' slots. A concave one is turned over."""

@@ -16,7 +16,7 @@ from cvxpop.admm.splitting.standard_form import guaranteed_rho, relax, with_copi
 from cvxpop.jit import Floats
 from cvxpop.linalg.ldl import Analyze, Cost
 from cvxpop.model.intervals import propagate
-from cvxpop.model.model import Box, Model, Rows
+from cvxpop.model.model import Box, Model
 from cvxpop.nlp.scaling import node_sizes
 
 FACTORS_PER_ITERATION = 0.2  # rho changes at most every fifth iteration
@@ -49,17 +49,6 @@ class AdmmSetup(NamedTuple):
     back_end: str
     kkt: Kkt | None
     iteration_work: float
-
-    def with_cost(self, model: Model) -> "AdmmSetup":
-        """Take on the cost that `model` puts on its variables."""
-        return self._replace(q=_scaled_cost(self.layout, model))
-
-    def following(self, old: Rows, new: Rows, model: Model, reachable: Box) -> "AdmmSetup":
-        """Take on new bounds. They are no part of the KKT system, so its factors stay valid."""
-        splitting = _with_product_bounds(
-            self.layout.splitting.following(old, new), model, reachable
-        )
-        return self._replace(layout=self.layout.with_bounds(splitting))
 
     def new_x_step(self) -> XStep:
         """An x-step keeps factors or a solver between starts, so each thread needs its own."""

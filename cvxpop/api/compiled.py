@@ -17,8 +17,6 @@ from cvxpop.report import Report
 from cvxpop.settings import Settings
 from cvxpop.solver.instance import Instance, Solution, instance_of, setup_options
 
-MOST_TERMS_TWICE = 1_000_000  # a larger set-up must go before the next is made, for its memory
-
 # Kept beside each problem and not in it, so that copies and pickles of the problem stay plain.
 _COMPILED: "weakref.WeakKeyDictionary[cp.Problem, Compiled]" = weakref.WeakKeyDictionary()
 
@@ -91,16 +89,10 @@ class Compiled:
         settings: Settings,
         begin: Callable[[str], object] = lambda stage: None,
     ) -> Instance:
-        """New bounds, or a new cost on the variables, keep the presolve and the factors. New
-        coefficients keep the scaling, the Newton system's structure and the symbolic factors.
-
-        `begin` is called with the name of each stage that follows presolve.
-        """
-        lifted, options = parametric.model(), setup_options(settings)
-        earlier, self._instance = self._instance, None
-        self._instance = earlier and earlier.updated(lifted, options)
-        if self._instance is None:
-            if lifted.tape.coef.size > MOST_TERMS_TWICE:
-                earlier = None
-            self._instance = instance_of(parametric, lifted, options, self._analyze, begin, earlier)
-        return self._instance
+        """Return the set-up. `begin` is called with the name of each stage after presolve."""
+        lifted, options, last = parametric.model(), setup_options(settings), self._instance
+        is_same = last and last.options == options and last.lifted.rows is lifted.rows
+        if not (last and is_same and np.array_equal(last.lifted.cost, lifted.cost)):
+            last = self._instance = None  # for its memory
+            last = self._instance = instance_of(parametric, lifted, options, self._analyze, begin)
+        return last

@@ -17,6 +17,7 @@ from cvxpop.bounds.semidefinite import confined, plan
 from cvxpop.bounds.standing import Standing, Subject
 from cvxpop.errors import InfeasibleError, TooLargeError
 from cvxpop.jit import Floats
+from cvxpop.model.model import changed
 from cvxpop.runtime.deadline import INTERRUPT, Deadline, Interval
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def refute(subject: Subject, deadline: Deadline) -> None:
     """Raise if the envelopes leave no point, or a short search of the integers does not."""
     terms = subject.model.tape.coef.size
     if terms <= REFUTE_TERMS and not deadline.stopped():
-        model = subject.model.with_cost(np.zeros(subject.model.size))
+        model = changed(subject.model, cost=np.zeros(subject.model.size))
         if McCormick(model, subject.sizes).solve(deadline).bound == np.inf:
             raise InfeasibleError(
                 "its convex part, with the envelopes of its products, has no point"

@@ -1,6 +1,6 @@
 """The lifted problem: a linear cost, bounds and cones on the nodes of a tape."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -134,29 +134,6 @@ class Model:
             ties = np.bincount(node[binding], minlength=self.size)[node]
             shares.append(binding / np.where(binding, ties * self.rows.gain, 1.0))
         return np.array(shares)
-
-    def has_structure_of(self, other: "Model") -> bool:
-        """Whether the two differ only in their coefficients, costs and bounds."""
-        mine, theirs = (
-            (*m.tape[:3], m.tape.function, m.rows.node, m.integer, m.cost[m.free.size + 1 :] == 0)
-            for m in (self, other)
-        )
-        return all(a.tobytes() == b.tobytes() for a, b in zip(mine, theirs))
-
-    def with_cost(self, cost: Floats) -> "Model":
-        """The same constraints under another cost, sharing all that is cached of them."""
-        return changed(self, cost=cost)
-
-    def following(self, old: Rows, new: Rows) -> "Model":
-        """A model that was made from one with the `old` rows, once those have `new` bounds.
-
-        Rewriting a row only moves a constant to its bounds, and infinite bounds stay so.
-        """
-        lower, upper = (
-            np.where(after == before, own, (own - before) + after)
-            for own, before, after in zip(self.rows[2:], old[2:], new[2:])
-        )
-        return replace(self, rows=self.rows._replace(lower=lower, upper=upper))
 
     def row_duals(self, y: Floats) -> Floats:
         """Multipliers of the rows, from those of the nodes (positive at an upper bound)."""

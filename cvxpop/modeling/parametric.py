@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cvxpop.jit import Floats, Ints
 from cvxpop.linalg.arrays import scatter
 from cvxpop.model.cones import Cones
-from cvxpop.model.model import Box, Duals, Model, Rows
+from cvxpop.model.model import Box, Duals, Model, Rows, changed
 from cvxpop.model.tape import ONE, forward, from_terms
 from cvxpop.modeling.builder import Terms
 from cvxpop.modeling.domains import MOST_STEPS, STEP_LENGTHS, into_domains
@@ -134,7 +134,7 @@ class ParametricModel:
                 tape = last.tape if last and same_tape else self._tape._replace(coef=coef)
                 rows = Rows(self._row_nodes, np.ones(self._row_nodes.size), *bounds)
                 last = Model(tape, cost, rows, self._cones, self._integer)
-        self._last = last.with_cost(cost)
+        self._last = changed(last, cost=cost)
         return self._last
 
     def _bounds_at(self, values: dict[int, Any]) -> Floats:

@@ -20,12 +20,6 @@ class Flat(NamedTuple):
     first_inner: int
     first_output: int
 
-    def with_cost(self, model: Model) -> "Flat":
-        """Take on the cost that `model` puts on its variables."""
-        cost, count = self.model.cost.copy(), model.free.size + 1
-        cost[:count] = model.cost[:count]
-        return Flat(self.model.with_cost(cost), self.first_inner, self.first_output)
-
 
 def flatten(model: Model) -> Flat:
     """Inline each node where it is a summand, unless that would copy a sum of terms."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints
-from cvxpop.model.model import Box, Duals, Model, Rows
+from cvxpop.model.model import Box, Duals, Model
 from cvxpop.model.tape import ONE
 from cvxpop.nlp.flatten import Flat, flatten
 from cvxpop.nlp.optimality import (
@@ -39,13 +39,6 @@ class Nlp(NamedTuple):
     def without_cones(self) -> "Nlp":
         return self if self.smooth is None else self.smooth[0]
 
-    def with_cost(self, model: Model) -> "Nlp":
-        """Take on the cost that `model` puts on its variables."""
-        flat = self.flat.with_cost(model)
-        smooth = self.smooth and (self.smooth[0].with_cost(model), self.smooth[1])
-        tolerances = self.tolerances.with_cost(flat.model)
-        return self._replace(flat=flat, tolerances=tolerances, smooth=smooth)
-
     def with_unit(self, unit: float) -> "Nlp":
         """The same, with another floor for the objective's scale."""
         smooth = self.smooth and (self.smooth[0].with_unit(unit), self.smooth[1])
@@ -68,15 +61,6 @@ class Nlp(NamedTuple):
         smooth = self.smooth and (self.smooth[0].with_floors(floors, feas_tol), self.smooth[1])
         tolerances = self.tolerances._replace(floor=floor)
         return self._replace(tolerances=tolerances, feas_tol=feas_tol, smooth=smooth)
-
-    def following(self, old: Rows, new: Rows, reachable: Box) -> "Nlp":
-        """Take on new bounds, in a model without cones."""
-        flat = self.flat._replace(model=self.flat.model.following(old, new))
-        tolerances = self.tolerances._replace(
-            lower=flat.model.box.lower, upper=flat.model.box.upper
-        )
-        reachable = Box(*(side[: flat.first_inner] for side in reachable))
-        return self._replace(flat=flat, reachable=reachable, tolerances=tolerances)
 
     def variables(self, point: Point) -> Floats:
         """The values of ONE and the variables."""
@@ -156,13 +140,12 @@ class Nlp(NamedTuple):
         return bool((endless & (abs(self.variables(point)) >= growth * size)).any())
 
 
-def nlp_of(model: Model, reachable: Box, feas_tol: float, fitted: Floats | None = None) -> Nlp:
-    """`reachable` holds every feasible point, by node of `model`. Without cones, `fitted` may give
-    the variables' balanced sizes."""
+def nlp_of(model: Model, reachable: Box, feas_tol: float) -> Nlp:
+    """Flatten and scale a model. `reachable` holds every feasible point, by node of `model`."""
     flat = flatten(model)
     count, of_variables = flat.first_inner, Box(*(side[: flat.first_inner] for side in reachable))
     if not model.cones.cones:
-        sizes = variable_sizes(flat.model, of_variables, fitted)
+        sizes = variable_sizes(flat.model, of_variables)
         return _sized(flat, of_variables, sizes, _branches(model, reachable, sizes), feas_tol)
     # Only the smooth form has terms that tie together the sizes of a cone's entries.
     smooth, maps = smooth_cones(model)

@@ -73,16 +73,6 @@ class Tolerances(NamedTuple):
         size, balanced = (np.where(is_smaller, own, each) for each in (self.size, self.balanced))
         return self._replace(size=size, balanced=balanced)
 
-    def with_cost(self, model: Model) -> "Tolerances":
-        cost, tape = model.cost, model.tape
-        usual = float(abs(cost[1:] * self.floor[1:]).max()) / VANISHED_ROW
-        infimum = -np.inf
-        if not cost[1:-1].any():
-            last = slice(tape.ptr[-2], None)
-            if np.all((tape.coef[last] == 0) | tape.squares()[last] & (tape.coef[last] > 0)):
-                infimum = float(cost[ONE])
-        return self._replace(cost=cost, unit=VANISHED_OBJECTIVE * (usual or 1.0), infimum=infimum)
-
     @property
     def usual_objective(self) -> float:
         return self.unit / VANISHED_OBJECTIVE
@@ -96,9 +86,14 @@ def tolerances_of(flat: Flat, sizes: Sizes) -> Tolerances:
     own = constant > 0
     own[: flat.first_output] = own[-1] = False
     floor[own] = constant[own]
+    cost, last, infimum = model.cost, slice(tape.ptr[-2], None), -np.inf
+    unit = VANISHED_OBJECTIVE * (float(abs(cost[1:] * floor[1:]).max()) / VANISHED_ROW or 1.0)
+    is_square = (tape.coef[last] == 0) | tape.squares()[last] & (tape.coef[last] > 0)
+    if not cost[1:-1].any() and is_square.all():
+        infimum = float(cost[ONE])
     return Tolerances(
-        model.cost, *model.box, model.row_gain, floor, sizes.extent, sizes.balanced, 1.0, -np.inf
-    ).with_cost(model)
+        cost, *model.box, model.row_gain, floor, sizes.extent, sizes.balanced, unit, infimum
+    )
 
 
 @kernel

@@ -33,12 +33,11 @@ class Sizes(NamedTuple):
     extent: Floats  # its larger bound, unless that is far beyond the balanced size
 
 
-def variable_sizes(flat: Model, reachable: Box, fitted: Floats | None = None) -> Sizes:
+def variable_sizes(flat: Model, reachable: Box) -> Sizes:
     far = np.maximum(abs(reachable.lower), abs(reachable.upper))
     near = abs(reachable.clip(np.zeros(far.size)))
     bounded = (far > 0) & (far < np.inf)
-    if fitted is None:
-        fitted = _balance(flat, np.where(bounded, far, np.where(near > 0, near, 1.0)), bounded)
+    fitted = _balance(flat, np.where(bounded, far, np.where(near > 0, near, 1.0)), bounded)
     balanced = np.minimum(np.maximum(fitted, near), np.where(bounded, far, np.inf))
     return Sizes(balanced, np.where(bounded & (far <= WIDEST_BOX * balanced), far, balanced))
 

@@ -8,7 +8,7 @@ import numpy as np
 from cvxpop.errors import InfeasibleError
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.linalg.arrays import mask, scatter
-from cvxpop.model.model import Duals, Model, Rows, changed
+from cvxpop.model.model import Duals, Model
 from cvxpop.model.tape import ONE, backward, forward, with_linear_terms
 from cvxpop.presolve.shift import find_center, shifted
 from cvxpop.presolve.simplify import Aliases, simplify
@@ -23,7 +23,6 @@ class _Round(NamedTuple):
     pivot: Ints
     source: Ints
     slope: Floats
-    into_round: Aliases
     out_of_round: Aliases
 
 
@@ -34,24 +33,8 @@ class Presolved:
     model: Model
     aliases: Aliases
     rounds: tuple[_Round, ...]
-    cost_of_defined: Floats
-    variables: Ints  # of the lifted model, ONE included
-    variable_cost: Floats
     sources: tuple[Ints, Floats]  # ONE and each variable left is a lifted node over a gain
     center: Floats | None = None  # of ONE and the variables, from which `model` counts them
-
-    def with_cost(self, lifted: Model) -> "Presolved":
-        """Take on the cost that `lifted` puts on its variables."""
-        variable_cost = lifted.cost[self.variables]
-        cost = self.cost_of_defined + self._carry(variable_cost, self.aliases, self.model.size)
-        if self.center is not None:
-            cost[ONE] += cost[: self.center.size] @ self.center
-        return changed(self, model=self.model.with_cost(cost), variable_cost=variable_cost)
-
-    def following(self, old: Rows, new: Rows) -> "Presolved":
-        """Take on new bounds on the open rows of the lifted model."""
-        rounds = tuple(step._replace(model=step.model.following(old, new)) for step in self.rounds)
-        return changed(self, model=self.model.following(old, new), rounds=rounds)
 
     def restore(self, x: Floats) -> Floats:
         """The nodes that `aliases` refers to, from ONE and the variables of `model`."""
@@ -67,10 +50,6 @@ class Presolved:
         reduced[ONE] = 1.0
         return reduced if self.center is None else reduced - self.center
 
-    def _carry(self, variable_cost: Floats, aliases: Aliases, size: int) -> Floats:
-        base, gain = aliases.base[self.variables], aliases.gain[self.variables]
-        return scatter(size, base, gain * variable_cost)
-
     def restore_duals(self, x: Floats, duals: Duals) -> Duals:
         """Each removed equality takes the multiplier that makes its pivot stationary."""
         for step in reversed(self.rounds):
@@ -78,7 +57,6 @@ class Presolved:
             x = step.out_of_round.values(x, np.arange(model.size))
             forward(model.tape, x, 0)
             gradient = model.cost + model.node_duals(duals)
-            gradient += self._carry(self.variable_cost, step.into_round, model.size)
             backward(model.tape, x, gradient)
             y = scatter(model.size, step.source, -gradient[step.pivot] / step.slope)
             duals = Duals(duals.rows + model.row_duals(y), duals.cones)
@@ -89,13 +67,10 @@ def presolve(lifted: Model, eliminate: bool, open_rows: Mask | None = None) -> P
     """Merge repeated nodes and, if `eliminate`, remove the variables that equalities settle and
     move the origin.
 
-    The cost of the variables is kept aside, since a new value for it changes no structure.
-    For the same reason no variable is removed by the `open_rows`, whose bounds may change.
+    No variable is removed by the `open_rows`, whose bounds may change.
     """
     variables = np.append(ONE, lifted.free)
-    cost = lifted.cost.copy()
-    cost[variables] = 0.0
-    model, aliases = simplify(replace(lifted, cost=cost))
+    model, aliases = simplify(lifted)
     rounds: list[_Round] = []
     while eliminate and len(rounds) < PRESOLVE_ROUNDS:
         # One variable always stays, so that there is something to solve for.
@@ -109,17 +84,13 @@ def presolve(lifted: Model, eliminate: bool, open_rows: Mask | None = None) -> P
             integer=np.setdiff1d(model.integer, pivot),
         )
         model, step = simplify(defined)
-        rounds.append(_Round(defined, pivot, source, slope, aliases, step))
+        rounds.append(_Round(defined, pivot, source, slope, step))
         aliases = aliases.then(step)
     kept = variables[aliases.gain[variables] != 0]
     kept = kept[np.unique(aliases.base[kept], return_index=True)[1]]
-    sources, no_cost = (kept, aliases.gain[kept]), np.zeros(variables.size)
     center = find_center(model) if eliminate else None
     model = model if center is None else shifted(model, center)
-    presolved = Presolved(
-        model, aliases, tuple(rounds), model.cost, variables, no_cost, sources, center
-    )
-    return presolved.with_cost(lifted)
+    return Presolved(model, aliases, tuple(rounds), (kept, aliases.gain[kept]), center)
 
 
 def _settled(model: Model, open_nodes: Ints) -> tuple[Ints, Ints, Floats, Ints, Floats]:

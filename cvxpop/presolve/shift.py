@@ -90,8 +90,7 @@ def _compared(model: Model, is_linear: Mask, moves: Mask) -> Ints:
 
 
 def shifted(model: Model, center: Floats) -> Model:
-    """The model in the variables x - center. The other nodes keep their values, and the cost is
-    short of its constant `cost @ center`."""
+    """Return the model in the variables x - center. The other nodes keep their values."""
     tape, offset = model.tape, np.zeros(model.size)
     offset[: center.size] = center
     terms, product = (tape.owners(), *tape[1:]), tape.function == 0
@@ -115,8 +114,11 @@ def shifted(model: Model, center: Floats) -> Model:
     kept, rows = first[real], model.rows
     moved = rows.gain * offset[rows.node]
     products = owner[kept], a[kept], b[kept], total[real], np.zeros(kept.size)
+    cost = model.cost.copy()
+    cost[ONE] += model.cost @ offset
     return replace(
         model,
+        cost=cost,
         tape=from_terms(model.size, *map(np.concatenate, zip(products, functions))),
         rows=rows._replace(lower=rows.lower - moved, upper=rows.upper - moved),
     )

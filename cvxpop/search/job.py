@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from cvxpop.admm.run import ADMM_ALONE, BEFORE_POLISH, StoppingCriteria
 from cvxpop.admm.setup import AdmmSetup, Variant, set_up_admm
 from cvxpop.linalg.ldl import Analyze
-from cvxpop.model.model import Box, Model, Rows
+from cvxpop.model.model import Box, Model
 from cvxpop.nlp.nlp import Nlp, nlp_of
 from cvxpop.polish.polisher import Polisher, PolishSetup, set_up_polish
 from cvxpop.runtime.deadline import Deadline
@@ -27,22 +27,6 @@ class Stages(NamedTuple):
     admm: AdmmSetup
     polish: PolishSetup | None  # None with `polish=False`
     incidence: Incidence | None  # for annealing, if the model gets any
-
-    def with_cost(self, model: Model) -> "Stages":
-        """Take on the cost that `model` puts on its variables."""
-        return self._replace(nlp=self.nlp.with_cost(model), admm=self.admm.with_cost(model))
-
-    @property
-    def can_follow_bounds(self) -> bool:
-        """Whether the set-up holds no bounds but those that `following` replaces."""
-        is_usual = self.admm.kkt is not None and self.admm.variant.rewrites
-        return is_usual and self.nlp.smooth is None and self.incidence is None
-
-    def following(self, old: Rows, new: Rows, model: Model, reachable: Box) -> "Stages":
-        """Take on new bounds on the rows. `model` has them, and they propagate to `reachable`."""
-        nlp = self.nlp.following(old, new, reachable)
-        admm = self.admm.following(old, new, model, reachable)
-        return self._replace(nlp=nlp, admm=admm)
 
     def default_criteria(self) -> StoppingCriteria:
         """When ADMM stops, unless the user says."""
@@ -75,16 +59,12 @@ def set_up(
     feas_tol: float,
     analyze: Analyze,
     begin: Callable[[str], object],
-    alike: Stages | None = None,
 ) -> Stages:
-    """`begin` is called with the name of each part. `alike` are those of a model with the same
-    structure and sizes, and without cones."""
+    """Set up each stage. `begin` is called with the name of each part."""
     begin("scaling")
-    nlp = nlp_of(model, reachable, feas_tol, alike.nlp.tolerances.balanced if alike else None)
+    nlp = nlp_of(model, reachable, feas_tol)
     begin("setting up the polish")
-    setup = alike.polish if alike else None
-    if polish and (setup is None or setup.choice.sweeps is not None):  # which hold coefficients
-        setup = set_up_polish(nlp.without_cones.flat, analyze)
+    setup = set_up_polish(nlp.without_cones.flat, analyze) if polish else None
     begin("setting up ADMM")
     matrix_free = setup is not None and setup.choice.sweeps is not None
     admm = set_up_admm(model, reachable, nlp.tolerances.size, variant, matrix_free, analyze)

@@ -8,15 +8,13 @@ import numpy as np
 
 from cvxpop.admm.setup import Variant
 from cvxpop.errors import InfeasibleError
-from cvxpop.jit import Floats, Mask
+from cvxpop.jit import Floats
 from cvxpop.linalg.arrays import scatter
 from cvxpop.linalg.ldl import Analyze
 from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box, Duals, Model
 from cvxpop.modeling.graph import leaf_value
 from cvxpop.modeling.parametric import ParametricModel
-from cvxpop.nlp.scaled import Scaled
-from cvxpop.nlp.scaling import node_sizes
 from cvxpop.presolve.presolve import Presolved, check_rows, conflict, presolve
 from cvxpop.search.job import Stages, Workspace, set_up
 from cvxpop.search.starts import Hints
@@ -52,49 +50,8 @@ class Instance(NamedTuple):
     options: SetupOptions
     presolved: Presolved
     conflict: float  # how far its bounds cross, which is within feas_tol only in absolute terms
-    scaled_for: Scaled | None  # None without Parameters
     stages: Stages
     workspace: Workspace  # of the user's thread
-
-    def updated(self, lifted: Model, options: SetupOptions) -> "Instance | None":
-        """Itself under new bounds and a new cost on the variables, or None if that will not do."""
-        if options != self.options or lifted.tape is not self.lifted.tape:
-            return None
-        instance = self if lifted.rows is self.lifted.rows else self._with_bounds(lifted)
-        changed = lifted.cost != self.lifted.cost
-        if instance is None or not changed.any():
-            return instance
-        changed[self.presolved.variables] = False
-        if changed.any():
-            return None
-        presolved = instance.presolved.with_cost(lifted)
-        stages = instance.stages.with_cost(presolved.model)
-        return instance._replace(lifted=lifted, presolved=presolved, stages=stages)
-
-    def _with_bounds(self, lifted: Model) -> "Instance | None":
-        """None if the new bounds call for another scaling or splitting, or seem infeasible."""
-        old, new, feas_tol = self.lifted.rows, lifted.rows, self.options.feas_tol
-        before, after = np.array(old[2:]), np.array(new[2:])
-        if not (
-            self.stages.can_follow_bounds and np.isfinite((after - before)[after != before]).all()
-        ):
-            return None
-        presolved = self.presolved.following(old, new)
-        model = presolved.model
-        if (
-            not (self.scaled_for and self.scaled_for.suits_bounds(model))
-            or (crossed := conflict(model)) > feas_tol
-        ):
-            return None
-        try:
-            check_rows(model, feas_tol)  # the box hides bounds that cross, and `conflict` some too
-        except InfeasibleError:
-            return None
-        reachable = propagate(model.tape, model.box)
-        if reachable is None:
-            return None
-        stages = self.stages.following(old, new, model, Box(*map(model.box.clip, reachable)))
-        return self._replace(lifted=lifted, presolved=presolved, conflict=crossed, stages=stages)
 
     def hints(self, settings: Settings, last: Solution | None) -> Hints:
         parametric, reduce = self.parametric, self.presolved.reduce
@@ -136,35 +93,19 @@ def instance_of(
     options: SetupOptions,
     analyze: Analyze,
     begin: Callable[[str], object],
-    earlier: Instance | None = None,
 ) -> Instance:
-    """An `earlier` one lends its sizes and its polish, if presolve finds the same structure.
-
-    Presolve itself must see the new numbers, since they decide what merges, cancels or is centered.
-    """
-    presolved, reachable = _presolve(
-        lifted, parametric.open_rows, options.variant, options.feas_tol
-    )
-    model, lent, scaled_for = presolved.model, None, None
-    if earlier and earlier.options == options and earlier.scaled_for:
-        scaled_for = earlier.scaled_for if earlier.scaled_for.suits(model) else None
-        lent = earlier.stages if scaled_for else None
-    stages = set_up(model, reachable, *options, analyze, begin, lent)
-    if parametric.source.parameters and not scaled_for:
-        scaled_for = Scaled(model, node_sizes(model, stages.nlp.tolerances.size))
-    workspace = Workspace(stages)
+    presolved, reachable = _presolve(lifted, options.variant, options.feas_tol)
+    stages = set_up(presolved.model, reachable, *options, analyze, begin)
     return Instance(
-        parametric, lifted, options, presolved, conflict(model), scaled_for, stages, workspace
+        parametric, lifted, options, presolved, conflict(presolved.model), stages, Workspace(stages)
     )
 
 
-def _presolve(
-    model: Model, open_rows: Mask, variant: Variant, feas_tol: float
-) -> tuple[Presolved, Box]:
+def _presolve(model: Model, variant: Variant, feas_tol: float) -> tuple[Presolved, Box]:
     if variant.rewrites:
         # Removing an equality takes it for exact, so a contradiction may still be within feas_tol.
         with contextlib.suppress(InfeasibleError):
-            presolved = presolve(model, eliminate=True, open_rows=open_rows)
+            presolved = presolve(model, eliminate=True)
             if conflict(presolved.model) <= feas_tol:
                 return presolved, _reachable_box(presolved.model, feas_tol)
     presolved = presolve(model, eliminate=False)

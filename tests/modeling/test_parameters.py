@@ -1,12 +1,8 @@
-import itertools
-
 import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxpop.api import compiled
-from cvxpop.settings import Settings
-from tests.helpers import a_product, close, solve, stages_of
+from tests.helpers import a_product, close, solve
 
 Q = np.array([[2.0, 0.3], [0.3, 1.0]])
 
@@ -50,18 +46,6 @@ def test_a_parameter_in_a_variables_bounds():
         assert problem.solve(method="admm4pop") == close(p.value**3)
 
 
-def test_a_new_cost_reuses_the_lifting_and_the_factors():
-    q, x = cp.Parameter(2), cp.Variable(2)
-    problem = cp.Problem(cp.Minimize(q @ x), [x @ x == 1])
-    kept = []
-    for q.value in ([3.0, 4.0], [-4.0, 3.0]):
-        assert problem.solve(method="admm4pop") == close(-5)
-        state = compiled.compiled_for(problem)
-        instance = state.instance(state.lift(problem), Settings())
-        kept.append((instance.parametric, instance.stages.admm.kkt, instance.workspace))
-    assert all(first is second for first, second in zip(*kept))
-
-
 def test_an_unset_parameter_is_cvxpys_error():
     x = cp.Variable()
     with pytest.raises(cp.error.ParameterError, match="weight"):
@@ -99,26 +83,14 @@ def test_a_perspective_follows_the_parameter_in_its_function():
         assert problem.solve(method="admm4pop", best_of=1) == close((1 - 2 * p.value) ** 2 / 2)
 
 
-def kept_between_solves(problem):
-    state = compiled.compiled_for(problem)
-    instance = state.instance(state.lift(problem), Settings())
-    return (
-        instance.workspace,
-        instance.stages.admm.kkt.pattern,
-        instance.stages.polish.choice.system.pattern,
-    )
-
-
-def test_a_new_bound_keeps_the_set_up_and_gives_new_duals():
+def test_a_new_bound_gives_new_duals():
     start, cap, x = cp.Parameter(), cp.Parameter(), cp.Variable(4)
     rules = [x[0] == start, x[1] == 2 * x[2], 3 * x[3] + 1 <= cap, x[0] * x[1] == 4]
-    problem, kept = cp.Problem(cp.Maximize(x[3] - x[2] ** 2), rules), []
+    problem = cp.Problem(cp.Maximize(x[3] - x[2] ** 2), rules)
     for start.value, cap.value in ((1.0, 4.0), (2.0, 7.0), (-0.5, 2.5)):
         a = start.value
         assert problem.solve(method="admm4pop", best_of=1) == close((cap.value - 1) / 3 - 4 / a**2)
         assert [c.dual_value for c in rules[:3]] == close([8 / a**3, 2 / a, 1 / 3])
-        kept.append(kept_between_solves(problem))
-    assert all(a is b is c for a, b, c in zip(*kept))
 
 
 def test_a_bound_may_change_in_size_and_in_kind():
@@ -129,25 +101,6 @@ def test_a_bound_may_change_in_size_and_in_kind():
         assert value == pytest.approx(4 * low.value**0.5, rel=1e-6)
     low.value = 18
     assert problem.solve(method="admm4pop") == np.inf
-
-
-def test_a_new_coefficient_keeps_the_symbolic_factorizations():
-    gain, x = cp.Parameter(), cp.Variable(2, nonneg=True)
-    problem, kept = cp.Problem(cp.Maximize(x[0] * x[1]), [gain * x[0] + x[1] == 2]), []
-    for gain.value in (2.0, 3.0):
-        assert problem.solve(method="admm4pop") == close(1 / gain.value)
-        kept.append(kept_between_solves(problem)[1:])
-    assert all(first is second for first, second in zip(*kept))
-
-
-def test_a_new_coefficient_keeps_the_scaling_until_it_changes_much():
-    gain, x = cp.Parameter(), cp.Variable(2, nonneg=True)
-    problem, kept = cp.Problem(cp.Minimize(gain * x[0] ** 2 + x[1] ** 2), [x[0] * x[1] == 1]), []
-    for gain.value in (2.0, 3.0, 3e-12, 5e-12):
-        value = problem.solve(method="admm4pop", best_of=1)
-        assert (problem.status, value / gain.value**0.5) == ("optimal", close(2))
-        kept.append(stages_of(problem).polish)
-    assert [a is b for a, b in itertools.pairwise(kept)] == [True, False, True]
 
 
 def test_new_coefficients_may_change_the_structure():

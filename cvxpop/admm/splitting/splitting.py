@@ -11,7 +11,7 @@ from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.linalg.arrays import mask, pointers, scatter
 from cvxpop.model.cones import Cones
 from cvxpop.model.function_ranges import convexity
-from cvxpop.model.model import Box, Model, Rows
+from cvxpop.model.model import Box, Model
 from cvxpop.model.tape import ONE, from_terms
 from cvxpop.presolve.simplify import simplify
 
@@ -93,11 +93,6 @@ class Splitting:
     @property
     def m(self) -> int:
         return self.node.size - self.q.size
-
-    def following(self, old: Rows, new: Rows) -> "Splitting":
-        """Take on new bounds, which leave the same nodes bounded and the same ones fixed."""
-        model = self.model.following(old, new)
-        return replace(self, model=model, box=_box(model, self.node, self.is_bound, self.n))
 
     def with_product_bounds(self, reachable: Box) -> "Splitting":
         """Bound each product a little beyond what its factors allow.
