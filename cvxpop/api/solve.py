@@ -23,10 +23,11 @@ from cvxpop.jit import Floats
 from cvxpop.nlp.optimality import Point
 from cvxpop.report import BoundStep
 from cvxpop.runtime.deadline import ENOUGH, INTERRUPT, Deadline
+from cvxpop.runtime.executor import usable_cores
 from cvxpop.runtime.monitor import Listeners
 from cvxpop.search.job import Job
 from cvxpop.search.kinks import Original
-from cvxpop.search.multistart import Multistart, usable_cores
+from cvxpop.search.multistart import Multistart
 from cvxpop.settings import Settings
 from cvxpop.solver.instance import Instance, Solution
 

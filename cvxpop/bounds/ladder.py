@@ -113,9 +113,9 @@ class Ladder:
             deadline.stop(INTERRUPT)
 
     def _tree(self) -> "Tree":
-        from cvxpop.bounds.tree.tree import Tree, Workers  # HiGHS is slow to import
+        from cvxpop.bounds.tree.tree import Tree  # HiGHS is slow to import
 
-        return Tree(self._narrowed(), self._standing, self._deadline, Workers(*self._workers))
+        return Tree(self._narrowed(), self._standing, self._deadline, *self._workers)
 
     def _in_turns(self) -> "Tree":
         """Returns the tree, for the time that is left."""

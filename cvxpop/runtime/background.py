@@ -5,7 +5,7 @@ It runs on another thread, so that the user's thread keeps the time limit and he
 
 import contextvars
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent import futures
 from typing import TypeVar
 
@@ -17,14 +17,20 @@ T = TypeVar("T")
 Stopped = Callable[[], bool]
 
 
+def wait_for_any(awaited: Sequence[futures.Future], deadline: Deadline) -> None:
+    """Return once one of the futures is done or the deadline has come. Ctrl-C is raised."""
+    while not any(future.done() for future in awaited) and not deadline.stopped():
+        timeout = min(POLL_SECONDS, max(deadline.remaining(), 0))
+        futures.wait(awaited, timeout, futures.FIRST_COMPLETED)
+
+
 def in_background(work: Callable[[], T], deadline: Deadline) -> "futures.Future[T]":
     """Return once the work is done or the deadline has come."""
     pool = futures.ThreadPoolExecutor(1, thread_name_prefix="cvxpop")
     future = pool.submit(contextvars.copy_context().run, work)  # the context holds numpy's errstate
     pool.shutdown(wait=False)
     try:
-        while not (future.done() or deadline.stopped()):
-            futures.wait([future], POLL_SECONDS)
+        wait_for_any([future], deadline)
     except KeyboardInterrupt:
         deadline.stop(INTERRUPT)
     return future

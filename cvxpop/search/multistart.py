@@ -17,6 +17,7 @@ from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import SAME_MINIMUM, STATIONARY
 from cvxpop.report import Iteration, Start
 from cvxpop.runtime.deadline import INTERRUPT, TIME_LIMIT, Deadline
+from cvxpop.runtime.executor import usable_cores
 from cvxpop.runtime.memory import how_many_fit
 from cvxpop.runtime.monitor import Listeners
 from cvxpop.search.attempt import Outcome, attempt
@@ -28,7 +29,7 @@ from cvxpop.search.refine import Refinement
 from cvxpop.search.rounds import run_round
 from cvxpop.search.starts import FIRST_ROUND, near
 from cvxpop.search.stopping import MOST_STARTS, StoppingRule
-from cvxpop.search.workers import THREADED_WORK, Workers, usable_cores
+from cvxpop.search.workers import THREADED_WORK, Workers
 
 THREADED_SLOTS = 300_000  # fewer are projected faster than threads can be woken
 # Planning ahead keeps the workers busy, but on what was known that many starts ago.

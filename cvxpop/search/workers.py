@@ -1,18 +1,18 @@
 """Run planned starts on this thread, on several, or on an executor, to the same outcomes."""
 
 import math
-import os
 import threading
 import time
 from collections import deque
-from concurrent import futures
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
+from functools import partial
 from itertools import takewhile, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.runtime.deadline import ENOUGH, INTERRUPT, Deadline
+from cvxpop.runtime.deadline import Deadline
+from cvxpop.runtime.executor import MOST_UNDER_WAY, Dispatcher
 from cvxpop.search.attempt import Outcome, carry_out
 from cvxpop.search.job import Job, Workspace
 from cvxpop.search.plan import Plan
@@ -23,8 +23,6 @@ THREADED_WORK = 2e6  # a shorter start spends too much of its time holding the G
 BATCH_WORK = 2e8  # repays sending the problem to a worker
 LARGEST_BATCH = 32  # more starts would build on a pool that is long out of date
 LEAST_BATCHES = 4  # under way at once, so that several workers have something to do
-MOST_BATCHES = 256  # which bounds the memory
-POLL_SECONDS = 0.1  # while waiting for an outcome
 
 
 class _Batch(NamedTuple):
@@ -45,9 +43,8 @@ class Workers:
     ) -> None:
         self._job, self._workspace, self._deadline = job, workspace, deadline
         self._threads, self._executor = threads, executor
-        self._pool: ThreadPoolExecutor | None = None
-        # The threads get a deadline of their own, which also ends the starts that are not needed.
-        self._theirs, self._local = Deadline(deadline.remaining()), threading.local()
+        self._dispatcher = Dispatcher(deadline, threads, executor)
+        self._began, self._local = time.perf_counter(), threading.local()
         # A start passes through these three in turn, or goes straight to the last.
         self._unsent: list[Ticket] = []
         self._sent: list[_Batch] = []
@@ -59,8 +56,9 @@ class Workers:
         if self._executor is None:
             return self._threads + 1 if self._uses_threads(work) else 1
         # An executor does not tell its size, so give it twice as many as it has kept busy so far.
-        batches = math.ceil(2 * self._busy_seconds / self._theirs.elapsed()) + LEAST_BATCHES
-        return min(batches, MOST_BATCHES) * _batch_size(work)
+        busy = self._busy_seconds / (time.perf_counter() - self._began)
+        batches = math.ceil(2 * busy) + LEAST_BATCHES
+        return min(batches, MOST_UNDER_WAY) * _batch_size(work)
 
     def submit(self, ticket: Ticket, work: float, lead: int) -> None:
         """`work` is that of a usual start, and `lead` how many will be under way at a time."""
@@ -68,10 +66,10 @@ class Workers:
         if self._executor is not None:
             self._unsent.append(ticket)
             if len(self._unsent) >= min(_batch_size(work), lead // LEAST_BATCHES):
-                self._send(self._executor)
+                self._send()
         elif self._sent or self._uses_threads(work):
-            self._pool = self._pool or ThreadPoolExecutor(self._threads)
-            self._sent.append(_Batch([ticket], self._pool.submit(self._on_thread, ticket.plan)))
+            future = self._dispatcher.submit(self._on_thread, ticket.plan)
+            self._sent.append(_Batch([ticket], future))
         else:
             self._due.append((ticket, None))
 
@@ -79,7 +77,7 @@ class Workers:
         """The next start with its outcome, or None if the search was stopped before that."""
         if not self._due:
             if not self._sent and self._executor is not None:
-                self._send(self._executor)
+                self._send()
             self._receive(self._sent[:1] if in_order else self._sent)
         ticket, outcome = self._due.popleft()
         self.under_way -= 1
@@ -98,72 +96,42 @@ class Workers:
         return first or carry_out(job, workspace, job.recorder(deadline), plan)
 
     def close(self) -> None:
-        self._theirs.stop(ENOUGH)
-        for batch in self._sent:
-            batch.future.cancel()
-        if self._pool is not None:
-            self._pool.shutdown()
+        self._dispatcher.close()
 
     def _uses_threads(self, work: float) -> bool:
         compiled = self._job.stages.admm.kkt is not None
         return self._threads > 1 and work >= THREADED_WORK and compiled
 
-    def _on_thread(self, plan: Plan) -> list[Outcome]:
+    def _on_thread(self, plan: Plan, deadline: Deadline) -> list[Outcome]:
         if not hasattr(self._local, "workspace"):
             self._local.workspace = Workspace(self._job.stages)
-        recorder = self._job.recorder(self._theirs)
-        with np.errstate(all="ignore"):
-            return [carry_out(self._job, self._local.workspace, recorder, plan)]
+        return [carry_out(self._job, self._local.workspace, self._job.recorder(deadline), plan)]
 
-    def _send(self, executor: Executor) -> None:
-        tickets, self._unsent, seconds = self._unsent, [], self._deadline.remaining()
+    def _send(self) -> None:
+        tickets, self._unsent = self._unsent, []
         plans = [ticket.plan for ticket in tickets]
-        try:
-            future = executor.submit(run_batch, self._job, plans, seconds, time.time() + seconds)
-        except Exception as error:  # each kind of executor has its own for being closed or broken
-            future = Future()
-            future.set_exception(error)
+        future = self._dispatcher.submit(partial(run_batch, self._job), plans)
         self._sent.append(_Batch(tickets, future))
 
     def _receive(self, awaited: list[_Batch]) -> None:
         """Wait until one of these has ended, or the deadline has come."""
-        deadline = self._deadline
-        while not any(batch.future.done() for batch in awaited) and not deadline.stopped():
-            timeout = min(POLL_SECONDS, max(deadline.remaining(), 0))
-            futures.wait([batch.future for batch in awaited], timeout, futures.FIRST_COMPLETED)
-        first = next((k for k, batch in enumerate(awaited) if batch.future.done()), 0)
+        first = self._dispatcher.wait([batch.future for batch in awaited])
         tickets, future = self._sent[first]
-        outcomes: list[Outcome] = []
-        ended = future.done() and not future.cancelled()
-        if ended and (self._executor is None or not isinstance(future.exception(), Exception)):
-            outcomes = future.result()
-        future.cancel()
+        outcomes = future.result() if self._dispatcher.collect(future) else []
         del self._sent[first]
         self._busy_seconds += sum(outcome.seconds for outcome in outcomes)
         self._due.extend(zip_longest(tickets, outcomes))
 
 
-def run_batch(job: Job, plans: list[Plan], seconds: float, end: float) -> list[Outcome]:
-    """The outcomes of the starts that end in time.
-
-    `end`, by the calendar's clock, counts the wait in the executor's queue. `seconds` still
-    holds on a machine whose clock is behind.
-    """
-    deadline, workspace = Deadline(min(seconds, end - time.time())), Workspace(job.stages)
-    complete = []
-    with np.errstate(all="ignore"):
-        for plan in plans:
-            if not deadline.stopped():
-                outcome = carry_out(job, workspace, job.recorder(deadline), plan)
-                complete += [outcome] if deadline.reason is None else []
-    if deadline.reason == INTERRUPT:  # a solver on this thread took the Ctrl-C meant for the search
-        raise KeyboardInterrupt
+def run_batch(job: Job, plans: list[Plan], deadline: Deadline) -> list[Outcome]:
+    """Run starts on a worker of an executor, and return the outcomes of those that end in time."""
+    workspace, complete = Workspace(job.stages), []
+    for plan in plans:
+        if not deadline.stopped():
+            outcome = carry_out(job, workspace, job.recorder(deadline), plan)
+            complete += [outcome] if deadline.reason is None else []
     return complete
 
 
 def _batch_size(work: float) -> int:
     return int(np.clip(BATCH_WORK / work, 1, LARGEST_BATCH))
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

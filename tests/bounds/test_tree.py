@@ -167,7 +167,7 @@ class Unreliable(Executor):
 
     def submit(self, function, *arguments):
         future = Future()
-        self.subtrees += function.__name__ == "run_subtree"
+        self.subtrees += arguments[0] is tree.explore
         if self.subtrees % 3 == 1:
             future.set_exception(ConnectionError())
         else:
@@ -187,14 +187,14 @@ def test_threads_and_lost_workers_change_nothing(small_subtrees):
 
 
 def test_at_the_cap_on_memory_the_search_goes_depth_first(monkeypatch, small_subtrees):
-    orders, explore = [], tree.Workers.explore
+    orders, explore = [], tree.explore
 
-    def spied(self, subtrees, deadline):
-        orders.extend(subtree.depth_first for subtree in subtrees)
-        return explore(self, subtrees, deadline)
+    def spied(subtree, deadline):
+        orders.append(subtree.depth_first)
+        return explore(subtree, deadline)
 
     monkeypatch.setattr(tree, "MOST_BYTES", 0)
-    monkeypatch.setattr(tree.Workers, "explore", spied)
+    monkeypatch.setattr(tree, "explore", spied)
     problem, least = knapsack()
     problem.solve(method="admm4pop", bound="branch", best_of=1, threads=1)
     assert_proven(problem, least, 0.0)

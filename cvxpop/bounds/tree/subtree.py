@@ -9,6 +9,7 @@ import numpy as np
 from cvxpop.bounds.tree.branching import Pseudocosts, children
 from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.bounds.tree.nodes import Node, NodeSolver
+from cvxpop.convex.highs import leaving_threads_open
 from cvxpop.jit import Floats
 from cvxpop.runtime.deadline import Deadline
 
@@ -39,6 +40,7 @@ def priority(node: Node, depth_first: bool) -> tuple[float, float]:
     return (-node.depth, node.bound) if depth_first else (node.bound, -node.depth)
 
 
+@leaving_threads_open()
 def explore(subtree: Subtree, deadline: Deadline) -> Explored:
     solver = NodeSolver(subtree.form, subtree.cutoff, deadline)
     pseudocosts, order = Pseudocosts(subtree.pseudocosts.copy()), itertools.count()

@@ -8,6 +8,7 @@ out to subtrees, whose results are taken in order, so it does not matter who exp
 See Tawarmalani and Sahinidis, "A polyhedral branch-and-cut approach to global optimization", 2005.
 """
 
+from concurrent.futures import Executor
 from contextlib import closing
 
 import numpy as np
@@ -18,10 +19,10 @@ from cvxpop.bounds.tree.formulate import formulate
 from cvxpop.bounds.tree.nodes import Node, NodeSolver, first_node
 from cvxpop.bounds.tree.root import Root
 from cvxpop.bounds.tree.subtree import Explored, Subtree, explore, priority
-from cvxpop.bounds.tree.workers import Workers
 from cvxpop.convex.highs import leaving_threads_open
 from cvxpop.model.model import Box
 from cvxpop.runtime.deadline import Deadline
+from cvxpop.runtime.executor import ordered_map
 
 SUBTREE_WORK = 0.06  # seconds: enough to repay sending it to a worker
 MOST_SUBTREES = 16  # in a round
@@ -38,12 +39,17 @@ PROOF = "branch and bound left no part of it that could hold a point"
 
 class Tree:
     def __init__(
-        self, subject: Subject, standing: Standing, deadline: Deadline, workers: Workers
+        self,
+        subject: Subject,
+        standing: Standing,
+        deadline: Deadline,
+        threads: int,
+        executor: Executor | None,
     ) -> None:
         self._standing, self._deadline = standing, deadline
         self._root = Root(formulate(subject), standing, deadline)
         useful = 2 + self._root.form.tape.size // COLUMNS_PER_THREAD
-        self._workers = workers._replace(threads=min(workers.threads, useful))
+        self._threads, self._executor = min(threads, useful), executor
         self._open: list[Node] = []
         self._leaves = np.inf  # the least bound of the nodes that cannot be split
         self._pseudocosts = np.zeros((3, self._root.form.tape.size))
@@ -128,7 +134,8 @@ class Tree:
             self._root.form, [], standing.target, self._pseudocosts, SUBTREE_WORK, depth_first
         )
         subtrees = [shared._replace(nodes=dealt[k::count]) for k in range(count)]
-        with closing(self._workers.explore(subtrees, self._deadline)) as results:
+        workers = (self._threads, self._executor) if count > 1 else (1, None)
+        with closing(ordered_map(explore, subtrees, self._deadline, *workers)) as results:
             for done, explored in enumerate(results, 1):
                 self._merge(explored)
                 self._report(*(subtree.nodes for subtree in subtrees[done:]))
