@@ -51,7 +51,7 @@ RUNNING, DONE, ESCAPED = range(3)
 STATE = record(
     "mu delta least_factor feas_tol unit last_infeasibility contraction kept_error "
     "correction least_correction last_correction",
-    "first_inner first_output iteration since_update filter_size "
+    "first_inner first_output least_steps iteration since_update filter_size "
     "stalls has_risen relapses idle status",
 )
 _SLOPE, _TRIAL, X, Y = 0, 5, 6, 7  # rows of the work array, whose first five `assess` may use
@@ -127,7 +127,7 @@ def iterate(
     slope, trial, x, y = work[_SLOPE], work[_TRIAL], work[X], work[Y]
     for _ in range(count):
         last = state.iteration >= MOST_NEWTON_STEPS or state.idle >= MOST_IDLE_STEPS
-        if state.mu <= ASSESS_BELOW or last:
+        if (state.mu <= ASSESS_BELOW and state.iteration >= state.least_steps) or last:
             for j in range(x.size):
                 slope[j], y[j] = tolerances.cost[j], nodes[j].y
             _, violation, error, _, _, _, _ = assess(tape, tolerances, x, y, work)
