@@ -10,8 +10,8 @@ from functools import cached_property
 
 from cvxpop.linalg.ldl import Analysis, Analyze, Cost
 from cvxpop.nlp.flatten import Flat
-from cvxpop.polish import newton
-from cvxpop.polish.sweeps import Sweeps
+from cvxpop.polish.barrier import newton
+from cvxpop.polish.matrix_free.sweeps import Sweeps
 
 CHEAP_STEP = 5e6  # nanoseconds; the barrier then ends within about a second
 FEW_CONSTRAINTS = 20  # each adds one large eigenvalue, and so about one step to each solve

@@ -9,10 +9,10 @@ from cvxpop.linalg.ldl import Analyze
 from cvxpop.nlp.flatten import Flat
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import Point, Tolerances
-from cvxpop.polish import newton
-from cvxpop.polish.barrier import Barrier
+from cvxpop.polish.barrier import newton
+from cvxpop.polish.barrier.method import Barrier
 from cvxpop.polish.choice import Choice
-from cvxpop.polish.matrix_free import MatrixFree
+from cvxpop.polish.matrix_free.method import MatrixFree
 from cvxpop.polish.paths import STIFF_PATH, Path
 from cvxpop.polish.through_cones import through_smooth_form
 from cvxpop.runtime.monitor import Recorder

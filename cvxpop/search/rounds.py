@@ -18,7 +18,8 @@ from cvxpop.jit import Floats, Ints, inner, int64, kernel, link
 from cvxpop.model.model import Box, Duals, Rows
 from cvxpop.model.tape import Tape, forward
 from cvxpop.nlp.optimality import Point, Tolerances, assess
-from cvxpop.polish import barrier, newton, subproblem
+from cvxpop.polish.barrier import method as barrier
+from cvxpop.polish.barrier import newton, subproblem
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.search.attempt import Outcome, finish
 from cvxpop.search.job import Job, Workspace

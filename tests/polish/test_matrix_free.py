@@ -5,9 +5,10 @@ import scipy.sparse as sp
 
 from cvxpop.api.compiled import Compiled, compiled_for
 from cvxpop.nlp.flatten import flatten
-from cvxpop.polish import choice, matrix_free
-from cvxpop.polish.preconditioner import Preconditioner, row_blocks
-from cvxpop.polish.sweeps import Sweeps
+from cvxpop.polish import choice
+from cvxpop.polish.matrix_free import method as matrix_free
+from cvxpop.polish.matrix_free.preconditioner import Preconditioner, row_blocks
+from cvxpop.polish.matrix_free.sweeps import Sweeps
 from cvxpop.presolve.presolve import presolve
 from tests.helpers import close, report, solve
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from cvxpop.jit import Floats, inner
 from cvxpop.model.tape import Tape
-from cvxpop.polish.merit import FRACTION_TO_BOUNDARY, Trial, try_step
-from cvxpop.polish.newton import Buffers, System, solve
+from cvxpop.polish.barrier.merit import FRACTION_TO_BOUNDARY, Trial, try_step
+from cvxpop.polish.barrier.newton import Buffers, System, solve
 
 ARMIJO = 1e-4  # the usual value
 FILTER_MARGIN = 1e-5  # of the residual, as in Ipopt

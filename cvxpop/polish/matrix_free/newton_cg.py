@@ -17,8 +17,8 @@ import numpy as np
 
 from cvxpop.jit import Floats, Mask
 from cvxpop.model.model import Box
-from cvxpop.polish.lagrangian import Lagrangian
-from cvxpop.polish.preconditioner import Preconditioner, RowBlocks, row_blocks
+from cvxpop.polish.matrix_free.lagrangian import Lagrangian
+from cvxpop.polish.matrix_free.preconditioner import Preconditioner, RowBlocks, row_blocks
 
 MOST_CG_STEPS = 200  # after which a new Hessian is worth more than a better solve
 FORCING = 0.1  # of the gradient, that a solve may leave

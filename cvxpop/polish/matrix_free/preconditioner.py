@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask
-from cvxpop.polish.blocks import Block, Product
+from cvxpop.polish.matrix_free.blocks import Block, Product
 
 WIDEST_ROW = 64  # inverting a wider block at every step would cost more than it saves
 LEAST_EIGENVALUE = 1e-4  # of a block with a unit diagonal, which may be singular or indefinite

@@ -11,7 +11,7 @@ import numpy as np
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.linalg.arrays import pointers, scatter
 from cvxpop.model.tape import ONE, Tape
-from cvxpop.polish.blocks import Block, Dot, Entries, Form, Linear, Product
+from cvxpop.polish.matrix_free.blocks import Block, Dot, Entries, Form, Linear, Product
 
 LEAST_TERMS = 20_000  # fewer do not repay the calls from Python
 MOST_WASTE = 4  # multiplications for each one that is wanted; BLAS is many times faster than that

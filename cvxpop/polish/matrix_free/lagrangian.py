@@ -15,7 +15,7 @@ import numpy as np
 from cvxpop.jit import Floats
 from cvxpop.model.tape import ONE
 from cvxpop.nlp.optimality import Tolerances
-from cvxpop.polish.sweeps import Sweeps
+from cvxpop.polish.matrix_free.sweeps import Sweeps
 
 
 class Trial(NamedTuple):

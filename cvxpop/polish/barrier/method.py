@@ -30,11 +30,24 @@ from cvxpop.linalg.ldl import halt_flag
 from cvxpop.model.tape import Tape, backward
 from cvxpop.nlp.flatten import Flat
 from cvxpop.nlp.optimality import ENDLESS, KKT_TARGET, Tolerances, assess
-from cvxpop.polish.line_search import line_search
-from cvxpop.polish.merit import FRACTION_TO_BOUNDARY
-from cvxpop.polish.newton import CORRECTION_GROWTH, NODE, Buffers, System, assemble, correct_inertia
+from cvxpop.polish.barrier.line_search import line_search
+from cvxpop.polish.barrier.merit import FRACTION_TO_BOUNDARY
+from cvxpop.polish.barrier.newton import (
+    CORRECTION_GROWTH,
+    NODE,
+    Buffers,
+    System,
+    assemble,
+    correct_inertia,
+)
+from cvxpop.polish.barrier.subproblem import (
+    LEAST_CORRECTION,
+    begin,
+    rescale,
+    shrink_sizes,
+    tighten,
+)
 from cvxpop.polish.paths import Path
-from cvxpop.polish.subproblem import LEAST_CORRECTION, begin, rescale, shrink_sizes, tighten
 
 MOST_NEWTON_STEPS = 300  # another start does better than more steps
 MOST_IDLE_STEPS = 8  # failed steps, and updates with mu or delta at its floor

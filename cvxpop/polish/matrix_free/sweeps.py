@@ -12,9 +12,9 @@ import numpy as np
 from cvxpop.jit import Floats, kernel, unsigned
 from cvxpop.linalg.arrays import pointers, scatter
 from cvxpop.model.tape import ONE, Tape, term_curvature, term_slopes, term_value
-from cvxpop.polish.blocks import Block, Linear
-from cvxpop.polish.dense_blocks import dense_blocks
-from cvxpop.polish.preconditioner import factor_rows
+from cvxpop.polish.matrix_free.blocks import Block, Linear
+from cvxpop.polish.matrix_free.dense_blocks import dense_blocks
+from cvxpop.polish.matrix_free.preconditioner import factor_rows
 
 
 class Sweeps:

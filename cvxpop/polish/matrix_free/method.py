@@ -12,8 +12,8 @@ from cvxpop.model.model import Box
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import ENDLESS, STATIONARY, Tolerances, assess
 from cvxpop.polish.choice import Choice
-from cvxpop.polish.lagrangian import Lagrangian
-from cvxpop.polish.newton_cg import NewtonCg
+from cvxpop.polish.matrix_free.lagrangian import Lagrangian
+from cvxpop.polish.matrix_free.newton_cg import NewtonCg
 from cvxpop.runtime.deadline import Deadline
 
 KKT_TARGET = 1e-6  # a digit more than `optimal` needs, since each further one takes a solve

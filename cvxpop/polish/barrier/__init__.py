@@ -1,0 +1,1 @@
+"""The barrier method, which factors each Newton system. `method.py` states its mathematics."""
