@@ -93,7 +93,7 @@ def set_up_admm(
         splitting, own_sizes, back_end not in (KKT, CG), weight, back_end not in (KKT, CG, "OSQP")
     )
     kkt = kkt_system(layout, analysis) if analysis and back_end == KKT else None
-    q, work = _scaled_cost(layout, model), _iteration_work(layout, back_end, kkt)
+    q, work = scaled_cost(layout, model), _iteration_work(layout, back_end, kkt)
     return AdmmSetup(variant, layout, q, rho, back_end, kkt, work)
 
 
@@ -103,7 +103,8 @@ def _with_product_bounds(splitting: Splitting, model: Model, reachable: Box) -> 
     return splitting.with_product_bounds(box or own.box)
 
 
-def _scaled_cost(layout: Layout, model: Model) -> Floats:
+def scaled_cost(layout: Layout, model: Model) -> Floats:
+    """Return q, with the cost that `model` puts on its variables."""
     return layout.splitting.linear_cost(model) * layout.d
 
 

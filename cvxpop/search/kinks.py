@@ -17,18 +17,22 @@ import numpy as np
 from cvxpop.jit import Floats, Ints
 from cvxpop.nlp.nlp import Nlp
 
-KINK_STEP = 1e-4  # of a variable's size: beyond how far from a tie the polish stops
-KINK_JUMP = 1e-2  # far more than such a step moves anything smooth
-KINK_DIRECTIONS = 3  # one covers ties of two, and the others are for ties of more
+# The distance of the points close by, in the variables' sizes. The polish stops nearer to a tie.
+KINK_STEP = 1e-4
+# The least change of an added variable that shows a kink. Such a step moves nothing smooth as far.
+KINK_JUMP = 1e-2
+# The number of random directions. One covers ties of two pieces, and the others ties of more.
+KINK_DIRECTIONS = 3
 
 Restate = Callable[[Floats], Floats]  # works out the added variables from the user's
 
 
 class Original(NamedTuple):
-    """The user's problem, as functions of ONE and the variables of the presolved model."""
+    """This holds the user's problem, as functions of ONE and the variables of the presolved model."""
 
     restate: Restate
     evaluate: Callable[[Floats], tuple[float, float]]  # the objective as minimized, the violation
+    has_kinks: bool = True  # False if every added variable is a smooth function of the user's
 
 
 def other_sides(nlp: Nlp, x: Floats, restate: Restate, seed: int) -> Iterator[tuple[Floats, Ints]]:

@@ -14,7 +14,8 @@ from contextlib import closing
 from cvxpop.admm.run import Helpers
 from cvxpop.jit import Floats
 from cvxpop.nlp.nlp import Nlp
-from cvxpop.nlp.optimality import SAME_MINIMUM, STATIONARY
+from cvxpop.nlp.optimality import SAME_MINIMUM, STATIONARY, Point
+from cvxpop.polish.polisher import Polisher
 from cvxpop.report import Iteration, Start
 from cvxpop.runtime.deadline import INTERRUPT, TIME_LIMIT, Deadline
 from cvxpop.runtime.executor import usable_cores
@@ -25,9 +26,9 @@ from cvxpop.search.job import Job, Workspace
 from cvxpop.search.kinks import Original
 from cvxpop.search.plan import FORGETFUL, Move, Plan
 from cvxpop.search.planner import Planner
-from cvxpop.search.refine import Refinement
+from cvxpop.search.refine import Methods, Refinement
 from cvxpop.search.rounds import run_round
-from cvxpop.search.starts import FIRST_ROUND, near
+from cvxpop.search.starts import FIRST_ROUND, beside, near
 from cvxpop.search.stopping import MOST_STARTS, StoppingRule
 from cvxpop.search.workers import THREADED_WORK, Workers
 
@@ -36,6 +37,8 @@ THREADED_SLOTS = 300_000  # fewer are projected faster than threads can be woken
 LEAD_SHARE = 1 / 8  # of the starts so far
 LEAST_LEAD, MOST_LEAD = 4, 128
 DESCENT_SHARE = 0.2  # of the time, for descending from incumbents that may yet be beaten
+# The time to test the last incumbent for kinks, where the time limit is a search's planned end.
+REFINING_GRACE_SECONDS = 0.1
 
 
 class Multistart:
@@ -198,21 +201,38 @@ class Multistart:
         self._descend_further()
         return self._is_exact_fit()
 
-    def _descend_further(self) -> None:
+    def finish_refining(self) -> bool:
+        """Tell whether the incumbent has been refined, if need be just after the time limit."""
+        if self.deadline.reason == TIME_LIMIT:
+            self._descend_further(Deadline(REFINING_GRACE_SECONDS))
+        return self._refined is self.incumbent
+
+    def _descend_further(self, deadline: Deadline | None = None) -> None:
         """Refine the incumbent, unless that has been done."""
-        outcome = self.incumbent
+        outcome, job, workspace = self.incumbent, self.job, self._workspace
         if outcome is self._refined or self._is_relaxed(outcome):
+            self._refined = outcome
             return
-        began, recorder = time.perf_counter(), self.job.recorder(self.deadline)
+        began, recorder = time.perf_counter(), job.recorder(deadline or self.deadline)
         recorder.history += outcome.history
-        refinement = Refinement(self.job, self._workspace, recorder, self._original, outcome.point)
+
+        def polisher(nlp: Nlp) -> Polisher:
+            return job.stages._replace(nlp=nlp).polisher(workspace, recorder)
+
+        def admm(nlp: Nlp, x: Floats) -> Point:
+            judged_by = job._replace(stages=job.stages._replace(nlp=nlp))
+            return attempt(judged_by, workspace, recorder, beside(x)).point
+
+        methods = Methods(recorder.deadline, polisher if job.stages.polish else None, admm)
+        refinement = Refinement(self._nlp, methods, self._original, job.hints.seed, outcome.point)
+        is_complete = False
         try:
-            refinement.run()
+            is_complete = refinement.run()
         finally:
             refined = outcome._replace(point=refinement.point, history=tuple(recorder.history))
-            if refined.point is not outcome.point and not self._spoils(refined):
+            if refined.point is not outcome.point and (is_complete or not self._spoils(refined)):
                 self._make_incumbent(refined, self._incumbent_start)
-            self._refined = self.incumbent
+            self._refined = self.incumbent if is_complete else None
             self.polish_seconds += time.perf_counter() - began
 
     def _take(self, outcome: Outcome, move: Move = Move.FRESH) -> None:

@@ -1,68 +1,141 @@
 """Test whether the best point is a minimum of the user's problem, and go on from it if it is not.
 
-A point can pass as stationary because lifting hides a descent (`kinks.py`), because a size is far
-too large (`rescaling.py`), or because it is flat (`flats.py`). Each of these tests makes proposals.
-The polish runs from one after the other, and all begin anew from a result that is another minimum.
+A point can pass as stationary because a size is far too large (`rescaling.py`), because lifting
+hides a descent (`kinks.py`), or because it is flat (`flats.py`). Each of these tests proposes
+points. The polish runs from one after the other, and all tests begin anew at a lower minimum.
 Results are compared by the user's own objective, since the lifted one may be false.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.jit import Ints
+from cvxpop.jit import Floats, Ints
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import SAME_MINIMUM, SAME_OBJECTIVE, STATIONARY, Point
 from cvxpop.polish.paths import CLOSE_PATH, EXACT_PATH, LOW_EXACT_PATH, WARM_PATH, Path
-from cvxpop.runtime.monitor import Recorder
-from cvxpop.search.attempt import attempt, on_present_sides, polish_on_sides, settled
+from cvxpop.polish.polisher import Polisher
+from cvxpop.runtime.deadline import Deadline
+from cvxpop.search.attempt import on_present_sides, polish_on_sides, settled
 from cvxpop.search.flats import descents
-from cvxpop.search.job import Job, Workspace
 from cvxpop.search.kinks import Original, other_sides
 from cvxpop.search.rescaling import exact_at, has_vanished, in_own_sizes
-from cvxpop.search.starts import beside
 
-MOST_EXACT_PASSES = 7  # one that works gains 5 to 10 digits at the tip of a norm
-# A path, and whether the kinks keep their sides. Each is used until it fails.
+# The most polishes without floors. One that works gains 5 to 10 digits at the tip of a norm.
+MOST_EXACT_PASSES = 7
+# Each way is a path, and whether the kinks keep their sides. It is used until it fails.
 EXACT_WAYS = (
     (EXACT_PATH, False),
     (LOW_EXACT_PATH, True),
     (LOW_EXACT_PATH, False),
     (EXACT_PATH, True),
 )
-MOST_RESCALINGS = 2  # each floor is 1e-8 of the objective's size at the last point, or less
+# The most times that the objective's floor is lowered, each time by a factor of 1e8 or more.
+MOST_RESCALINGS = 2
+
+
+class Methods(NamedTuple):
+    """This holds the ways to go on from a point. ADMM would stray, so it only stands in."""
+
+    deadline: Deadline
+    polisher: Callable[[Nlp], Polisher] | None
+    admm: Callable[[Nlp, Floats], Point] | None = None
 
 
 class Refinement:
-    """Improves `point`, which stays valid if Ctrl-C or the deadline ends the work."""
+    """This class improves `point`, which stays valid if Ctrl-C or the deadline ends the work."""
 
     def __init__(
-        self,
-        job: Job,
-        workspace: Workspace,
-        recorder: Recorder,
-        original: Original | None,
-        point: Point,
+        self, nlp: Nlp, methods: Methods, original: Original | None, seed: int, point: Point
     ) -> None:
-        self._job, self._workspace, self._recorder = job, workspace, recorder
-        self._nlp, self._original = job.stages.nlp, original
-        self.point, self._judged = point, self._as_written(point)
+        self._nlp, self._methods, self._original, self._seed = nlp, methods, original, seed
+        self.point = self._judged = point
+        self._was_cut = False
 
-    def run(self) -> None:
-        while not (self._nlp.has_escaped(self.point) or self._recorder.deadline.stopped()):
+    def run(self) -> bool:
+        """Refine the point, and tell whether every test came to its end before the deadline."""
+        self._judged = self._as_written(self.point)
+        while not (self._nlp.has_escaped(self.point) or self._was_cut):
             self._rescale()
             self._make_exact()
             if not any(map(self._leads_lower, self._proposals())):
+                break
+        return not self._was_cut
+
+    def _rescale(self) -> None:
+        """Polish again in the point's own sizes, and go on with the floor that they give."""
+        nlp, point = self._nlp, self.point
+        for _ in range(MOST_RESCALINGS):
+            if (own := in_own_sizes(nlp, point)) is None:
+                break
+            fine = nlp.with_unit(own.tolerances.unit)
+            if self._methods.polisher is None and fine.tolerances.unit == nlp.tolerances.unit:
+                break  # ADMM alone has no use for the sizes
+            found = fine.measure(point.x, point.duals)
+            if found.error > STATIONARY:
+                polished = self._resume(own, found, CLOSE_PATH)
+                found = fine.better(found, fine.measure(polished.x, polished.duals))
+            if found.error > STATIONARY and (has_vanished(fine, found) or self._was_cut):
+                break
+            nlp, point = fine, found
+        if point is not self.point:
+            self._nlp, self.point = nlp, point
+            self._judged = self._as_written(point)
+
+    def _make_exact(self) -> None:
+        """Polish again, without floors, while the point fails with its added variables restated."""
+        nlp, first, original = self._nlp, self.point, self._original
+        if original is None or self._methods.polisher is None or not nlp.is_feasible(first):
+            return
+        x, ways = original.restate(nlp.variables(first)), list(EXACT_WAYS)
+        if self._holds() and nlp.measure(x, first.duals).error <= STATIONARY:
+            return
+        for _ in range(MOST_EXACT_PASSES):
+            exact, (path, on_sides) = exact_at(nlp, x), ways[0]
+            start, added = exact.measure(x), np.flatnonzero(x != nlp.variables(self.point))
+            bounds = on_present_sides(exact, start, added if on_sides else added[:0])
+            found = self._methods.polisher(exact).follow(start, path, bounds)
+            found, self._was_cut = (
+                nlp.measure(found.x, found.duals),
+                self._methods.deadline.stopped(),
+            )
+            # At a tip no multipliers exist, so those that were near enough will have to do.
+            bought = SAME_MINIMUM * self._judged.scale + 4 * first.gain_by_violation
+            if first.error < found.error and abs(found.objective - first.objective) <= bought:
+                found = found._replace(duals=first.duals, error=first.error, is_flat=False)
+            if self._offer(found):
+                x = original.restate(nlp.variables(found))
+            else:
+                del ways[0]
+            if self._holds() or self._was_cut or not ways:
                 return
 
     def _proposals(self) -> Iterator[Point]:
-        nlp, point = self._nlp, self.point
-        if self._original:
-            x, seed = nlp.variables(point), self._job.hints.seed
-            for side, added in other_sides(nlp, x, self._original.restate, seed):
+        """Yield where the polish ends from the other sides of kinks, and from flat descents."""
+        nlp, point, original = self._nlp, self.point, self._original
+        if original and original.has_kinks:
+            for side, added in other_sides(nlp, nlp.variables(point), original.restate, self._seed):
                 yield self._resume(nlp, nlp.measure(side), WARM_PATH, added)
+                if self._was_cut:
+                    return
         for x in descents(nlp.flat.model, nlp.tolerances, point):
             yield self._resume(nlp, nlp.measure(x), WARM_PATH)
+            if self._was_cut:
+                return
+
+    def _resume(self, nlp: Nlp, start: Point, path: Path, added: Ints | None = None) -> Point:
+        """Go on from a point. At first, the kinks of any `added` variables keep their sides."""
+        deadline, new_polisher, admm = self._methods
+        if new_polisher is None:
+            found = admm(nlp, nlp.variables(start)) if admm else start
+        elif added is None:
+            found = settled(nlp, polisher := new_polisher(nlp), polisher.polish(start, path))
+        else:
+            polisher = new_polisher(nlp)
+            found = settled(nlp, polisher, polish_on_sides(nlp, polisher, start, path, added))
+        self._was_cut = deadline.stopped()
+        return found
 
     def _leads_lower(self, found: Point) -> bool:
         """Keep the better point, and tell whether it is another minimum."""
@@ -80,8 +153,15 @@ class Refinement:
             self.point, self._judged = found, judged
         return is_better
 
+    def _holds(self) -> bool:
+        """Tell whether the point is feasible and stationary, with the user's own objective."""
+        return self._nlp.is_feasible(self._judged) and self._judged.error <= STATIONARY
+
     def _as_written(self, point: Point) -> Point:
-        """Return a point with the objective and the violation of the user's own expressions."""
+        """Return a point with the objective and the violation of the user's own expressions.
+
+        Its error counts the mismatch more strictly than the verdict does, to leave a margin.
+        """
         nlp = self._nlp
         if self._original is None or not nlp.is_feasible(point):
             return point
@@ -97,67 +177,3 @@ class Refinement:
             scale=scale,
             gain_by_violation=0.0 if violation <= point.violation else point.gain_by_violation,
         )
-
-    def _make_exact(self) -> None:
-        """Polish again, without floors, while the point fails with its added variables restated."""
-        nlp, first, original = self._nlp, self.point, self._original
-        if original is None or self._job.stages.polish is None or not nlp.is_feasible(first):
-            return
-        x = original.restate(nlp.variables(first))
-        if self._holds() and nlp.measure(x, first.duals).error <= STATIONARY:
-            return
-        ways = list(EXACT_WAYS)
-        for _ in range(MOST_EXACT_PASSES):
-            exact = exact_at(nlp, x)
-            (path, on_sides), start = ways[0], exact.measure(x)
-            added = np.flatnonzero(x != nlp.variables(self.point))[: None if on_sides else 0]
-            polisher = self._job.stages._replace(nlp=exact).polisher(
-                self._workspace, self._recorder
-            )
-            found = polisher.follow(start, path, on_present_sides(exact, start, added))
-            found = nlp.measure(found.x, found.duals)
-            # At a tip no multipliers exist, so those that were near enough will have to do.
-            bought = SAME_MINIMUM * self._judged.scale + 4 * first.gain_by_violation
-            if first.error < found.error and abs(found.objective - first.objective) <= bought:
-                found = found._replace(duals=first.duals, error=first.error, is_flat=False)
-            if self._offer(found):
-                x = original.restate(nlp.variables(found))
-            else:
-                del ways[0]
-            if self._holds() or not ways:
-                return
-
-    def _holds(self) -> bool:
-        """Tell whether the point is feasible and stationary, with the user's own objective."""
-        return self._nlp.is_feasible(self._judged) and self._judged.error <= STATIONARY
-
-    def _rescale(self) -> None:
-        """Polish again in the point's own sizes, and go on with the floor that they give."""
-        nlp, point = self._nlp, self.point
-        for _ in range(MOST_RESCALINGS):
-            if (own := in_own_sizes(nlp, point)) is None:
-                break
-            fine = nlp.with_unit(own.tolerances.unit)
-            if self._job.stages.polish is None and fine.tolerances.unit == nlp.tolerances.unit:
-                break  # ADMM alone has no use for the sizes
-            found = fine.measure(point.x, point.duals)
-            if found.error > STATIONARY:
-                polished = self._resume(own, found, CLOSE_PATH)
-                found = fine.better(found, fine.measure(polished.x, polished.duals))
-            if found.error > STATIONARY and has_vanished(fine, found):
-                break
-            nlp, point = fine, found
-        if point is not self.point:
-            self._nlp, self.point = nlp, point
-            self._judged = self._as_written(point)
-
-    def _resume(self, nlp: Nlp, start: Point, path: Path, added: Ints | None = None) -> Point:
-        """Go on from a point. If there is a polish, ADMM is left out, since it would stray."""
-        stages = self._job.stages._replace(nlp=nlp)
-        if stages.polish is None:
-            job, initial = self._job._replace(stages=stages), beside(nlp.variables(start))
-            return attempt(job, self._workspace, self._recorder, initial).point
-        polisher = stages.polisher(self._workspace, self._recorder)
-        if added is None:
-            return settled(nlp, polisher, polisher.polish(start, path))
-        return settled(nlp, polisher, polish_on_sides(nlp, polisher, start, path, added))
