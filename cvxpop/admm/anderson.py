@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxpop.admm.iteration import Iterate
+from cvxpop.admm.iteration import AdmmIterate
 from cvxpop.admm.layout import Slots
 from cvxpop.jit import Floats, by_type, inner, record
 
@@ -45,12 +45,12 @@ def anderson(size: int) -> Anderson:
 
 
 @inner
-def _keep(past: Plain, slots: Slots, it: Iterate, rho: float) -> None:
+def _keep(past: Plain, slots: Slots, it: AdmmIterate, rho: float) -> None:
     pass
 
 
 @inner
-def extrapolate(past: Anderson, slots: Slots, it: Iterate, rho: float) -> None:
+def extrapolate(past: Anderson, slots: Slots, it: AdmmIterate, rho: float) -> None:
     """Replace `it.target`, and project it on the bounds anew."""
     state, gram, norm = past.state[0], past.gram, 0.0
     for s in range(it.z.size):

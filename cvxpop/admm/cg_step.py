@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from cvxpop.admm.iteration import Iterate
+from cvxpop.admm.iteration import AdmmIterate
 from cvxpop.admm.layout import Layout
 from cvxpop.admm.splitting.splitting import Entries, Splitting
 from cvxpop.jit import Floats
@@ -63,7 +63,7 @@ class CgStep:
     def begin(self, x: Floats) -> None:
         self._x = x.copy()
 
-    def solve(self, it: Iterate, state: Any) -> bool:
+    def solve(self, it: AdmmIterate, state: Any) -> bool:
         n, rho, A = self._x.size, float(state["rho"]), self._A
         weight, pull = rho * self._weight[n:], rho * self._pull - self._curvature
         diagonal = self._curvature + rho * self._diagonal
@@ -82,5 +82,5 @@ class CgStep:
         self._x[:] = 0.0
         return False
 
-    def multipliers(self, it: Iterate, rho: float) -> tuple[Floats, Floats]:
+    def multipliers(self, it: AdmmIterate, rho: float) -> tuple[Floats, Floats]:
         return rho * self._weight * it.u[: self._weight.size], np.zeros(0)

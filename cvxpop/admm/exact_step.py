@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpop.admm.iteration import Iterate
+from cvxpop.admm.iteration import AdmmIterate
 from cvxpop.admm.layout import Layout
 from cvxpop.convex.conic import Conic, cone_vectors, conic_form
 from cvxpop.jit import Floats
@@ -26,7 +26,7 @@ class ExactStep(ABC):
     def begin(self, x: Floats) -> None:
         self._rho, self.start = 0.0, x.copy()
 
-    def solve(self, it: Iterate, state: Any) -> bool:
+    def solve(self, it: AdmmIterate, state: Any) -> bool:
         rho = float(state["rho"])
         q = -it.x / rho
         if not np.isfinite(q).all():
@@ -39,7 +39,7 @@ class ExactStep(ABC):
             it.x[:] = x
         return x is not None
 
-    def multipliers(self, it: Iterate, rho: float) -> tuple[Floats, Floats]:
+    def multipliers(self, it: AdmmIterate, rho: float) -> tuple[Floats, Floats]:
         bounds, cones = self.duals()
         return self._rho * bounds, self._rho * cones
 

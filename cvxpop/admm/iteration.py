@@ -27,7 +27,7 @@ STATE = record(
 )
 
 
-class Iterate(NamedTuple):
+class AdmmIterate(NamedTuple):
     x: Floats  # the x-step's right-hand side, then its solution: the variables and the rows
     z: Floats
     u: Floats
@@ -37,7 +37,7 @@ class Iterate(NamedTuple):
 
 
 @inner
-def right_side(slots: Slots, q: Floats, rho: float, it: Iterate) -> None:
+def right_side(slots: Slots, q: Floats, rho: float, it: AdmmIterate) -> None:
     """Minus the x-step's linear term, and the value that each row is pulled toward."""
     boxed = slots.weight.size
     for j in range(q.size):
@@ -50,7 +50,7 @@ def right_side(slots: Slots, q: Floats, rho: float, it: Iterate) -> None:
 
 
 @inner
-def project_bounds(slots: Slots, it: Iterate) -> None:
+def project_bounds(slots: Slots, it: AdmmIterate) -> None:
     """Form Sx + u, and project its first part on the bounds and the integers."""
     boxed = slots.weight.size
     for j in range(boxed):
@@ -65,7 +65,7 @@ def project_bounds(slots: Slots, it: Iterate) -> None:
 
 
 @inner
-def project_products(slots: Slots, it: Iterate, part: int, parts: int) -> None:
+def project_products(slots: Slots, it: AdmmIterate, part: int, parts: int) -> None:
     """Project one of `parts` equal shares of the triples, other blocks, graphs and cones."""
     left, factors = slots.weight.size + slots.apex.size, slots.ptr[-1]
     right, out = left + factors, left + 2 * factors
@@ -112,7 +112,7 @@ def _project_cones(slots: Slots, v: Floats, z: Floats, part: int, parts: int) ->
 
 
 @inner
-def update_duals(it: Iterate, state: Any) -> None:
+def update_duals(it: AdmmIterate, state: Any) -> None:
     """u += Sx - z, with the residuals of this iteration."""
     primal, moved, z_size, u_size, total = 0.0, 0.0, 0.0, 0.0, 0.0
     for s in range(it.z.size):

@@ -9,7 +9,7 @@ from cvxpop.admm.anderson import accelerate
 from cvxpop.admm.iteration import (
     FAILED,
     RUNNING,
-    Iterate,
+    AdmmIterate,
     project_bounds,
     project_products,
     right_side,
@@ -35,7 +35,7 @@ class Kkt(NamedTuple):
     diagonal: Floats
 
 
-class Factors(NamedTuple):
+class KktFactors(NamedTuple):
     """One row of L for each of the last few values of rho. All starts on a thread share them."""
 
     rho: Floats
@@ -63,21 +63,23 @@ class KktStep:
         count = min(max(CACHED_FACTOR_ENTRIES // entries, 1), MOST_CACHED_FACTORS)
         work = ldl.work(kkt.pattern)
         self.halt = ldl.halt_flag(kkt.pattern, work)
-        self.factors = Factors(np.zeros(count), np.empty((count, entries)), kkt.values.copy(), work)
+        self.factors = KktFactors(
+            np.zeros(count), np.empty((count, entries)), kkt.values.copy(), work
+        )
 
     def begin(self, x: Floats) -> None:
         pass
 
-    def solve(self, it: Iterate, state: Any) -> bool:
+    def solve(self, it: AdmmIterate, state: Any) -> bool:
         return _exposed_x_step(self.slots, self.kkt, self.factors, it, state)
 
-    def multipliers(self, it: Iterate, rho: float) -> tuple[Floats, Floats]:
+    def multipliers(self, it: AdmmIterate, rho: float) -> tuple[Floats, Floats]:
         weight = self.slots.weight
         return rho * weight * it.u[: weight.size], np.zeros(0)
 
 
 @inner
-def _x_step(slots: Slots, kkt: Kkt, factors: Factors, it: Iterate, state: Any) -> bool:
+def _x_step(slots: Slots, kkt: Kkt, factors: KktFactors, it: AdmmIterate, state: Any) -> bool:
     n, size, rho = kkt.diagonal.size, it.x.size, state.rho
     cached = int(math.log2(rho) + 2048.5) % factors.rho.size
     L = factors.L[cached]
@@ -102,9 +104,9 @@ _exposed_x_step = kernel(_x_step)
 def iterate(
     slots: Slots,
     kkt: Kkt,
-    factors: Factors,
+    factors: KktFactors,
     q: Floats,
-    it: Iterate,
+    it: AdmmIterate,
     past: Any,
     state: Any,
     count: int,

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxpop.admm.iteration import CONVERGED, EXHAUSTED, FAILED, RUNNING, Iterate
+from cvxpop.admm.iteration import CONVERGED, EXHAUSTED, FAILED, RUNNING, AdmmIterate
 from cvxpop.admm.layout import Slots
 from cvxpop.admm.splitting.splitting import PRODUCT
 from cvxpop.jit import inner
@@ -25,7 +25,7 @@ DUAL_RESIDUAL_SHARE = 0.01  # the best iterate is above all a feasible one
 
 
 @inner
-def adapt(slots: Slots, it: Iterate, state: Any) -> None:
+def adapt(slots: Slots, it: AdmmIterate, state: Any) -> None:
     """Keep the best iterate, and change rho where the iteration diverges, cycles or crawls."""
     state.worst = max(state.worst, state.primal)
     diverged = not state.primal + state.primal_size < state.ceiling
@@ -61,7 +61,7 @@ def adapt(slots: Slots, it: Iterate, state: Any) -> None:
 
 
 @inner
-def _largest_multiplier(slots: Slots, it: Iterate) -> float:
+def _largest_multiplier(slots: Slots, it: AdmmIterate) -> float:
     """The largest multiplier of a projection. As it nears 1, the nearest point starts to jump."""
     first, largest_multiplier = it.u.size - slots.triples - slots.kind.size, 0.0
     for k in range(it.u.size - first):

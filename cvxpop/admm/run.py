@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from cvxpop.admm import anderson, iteration, kkt_step, penalty
-from cvxpop.admm.iteration import CONVERGED, FAILED, RUNNING, STATE, Iterate
+from cvxpop.admm.iteration import CONVERGED, FAILED, RUNNING, STATE, AdmmIterate
 from cvxpop.admm.kkt_step import KktStep
 from cvxpop.admm.layout import Embedding, Layout, Slots
 from cvxpop.jit import Floats, kernel
@@ -16,7 +16,7 @@ from cvxpop.nlp.optimality import ENDLESS
 
 MOST_DECREASES = 20  # rho falls only so often, so that it ends up fixed or rising
 DIVERGENCE = 1e5  # growth of the scaled iterate that no bounded problem asks for
-OVERFLOW = 1e6 * ENDLESS  # with a fixed rho a run goes on until it has surely escaped
+OVERFLOW = 1e6 * ENDLESS  # with a fixed rho a run goes on until it has surely diverged
 STRETCH_SECONDS = 0.02  # no estimate of work foresees what a named solver takes for an x-step
 
 _right_side = kernel(iteration.right_side)
@@ -31,10 +31,10 @@ class XStep(Protocol):
     def begin(self, x: Floats) -> None:
         """Forget the last run, and expect solutions near x."""
 
-    def solve(self, it: Iterate, state: Any) -> bool:
+    def solve(self, it: AdmmIterate, state: Any) -> bool:
         """Replace the right-hand side in `it.x` with the solution. Tell whether there is one."""
 
-    def multipliers(self, it: Iterate, rho: float) -> tuple[Floats, Floats]:
+    def multipliers(self, it: AdmmIterate, rho: float) -> tuple[Floats, Floats]:
         """Those of the bounds and rows, and those of the cones."""
 
 
@@ -136,9 +136,9 @@ class Run:
         return layout.duals(*self._step.multipliers(it, rho), rho * it.u)
 
 
-def new_iterate(slots: Slots) -> Iterate:
+def new_iterate(slots: Slots) -> AdmmIterate:
     boxed = slots.weight.size
-    return Iterate(np.empty(boxed), *np.zeros((5, boxed + slots.source.size)))
+    return AdmmIterate(np.empty(boxed), *np.zeros((5, boxed + slots.source.size)))
 
 
 def new_state() -> Any:
@@ -152,7 +152,7 @@ def begin(
     x: Floats,
     first: Penalty,
     criteria: StoppingCriteria,
-    it: Iterate,
+    it: AdmmIterate,
     state: Any,
 ) -> None:
     """Make z the point Sv within its bounds, where v holds the scaled variables of the nodes x."""

@@ -24,7 +24,7 @@ from cvxpop.search.multistart import Multistart
 from cvxpop.settings import Settings
 from cvxpop.solver.instance import Instance
 
-FOLLOWED = 1e-3  # of a lifted objective that has escaped: so far out, terms may cancel inexactly
+FOLLOWED = 1e-3  # of a lifted objective that is unbounded: so far out, terms may cancel inexactly
 LAST_DIGITS = 1e-13  # of a variable's size, which no Newton step can settle
 SNAP = 1e-7  # how far short of an active bound the barrier stops
 
@@ -78,7 +78,7 @@ def from_multistart(
         "history": incumbent.history,
         "time": seconds,
     }
-    if multistart.has_escaped and _falls_as_far(compiled, instance, incumbent.point):
+    if multistart.is_unbounded and _falls_as_far(compiled, instance, incumbent.point):
         return _without_point(
             source, verdict.UNBOUNDED, -np.inf, settings, facts, multistart.deadline
         )

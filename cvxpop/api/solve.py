@@ -169,7 +169,7 @@ def _admm4pop(
         )
         stopped_by = multistart.stopped_by
         try:
-            if multistart.has_escaped or _is_only_roughly_feasible(instance, multistart):
+            if multistart.is_unbounded or _is_only_roughly_feasible(instance, multistart):
                 refute(subject(), deadline)
         except KeyboardInterrupt:
             deadline.stop(stopped_by := INTERRUPT)
@@ -208,7 +208,7 @@ def global_bound(
 
     def local_solve(x: Floats) -> Point | None:
         multistart.add_start(x)
-        if multistart.has_escaped:
+        if multistart.is_unbounded:
             deadline.stop(ENOUGH)
         return incumbent()
 
@@ -222,12 +222,12 @@ def global_bound(
                 len(multistart.starts) - 1, multistart.incumbent.point.violation, step
             )
 
-    if multistart.has_escaped:
+    if multistart.is_unbounded:
         return answer.GlobalBound(-np.inf)
     standing = Standing(ladder.subject, settings.gap_tol, incumbent(), local_solve, tell)
     standing.tell("multistart")
     ladder.climb(standing, deadline, settings.threads or usable_cores(), settings.executor)
-    bound = -np.inf if multistart.has_escaped else standing.bound
+    bound = -np.inf if multistart.is_unbounded else standing.bound
     return answer.GlobalBound(bound, standing.nodes, tuple(history))
 
 

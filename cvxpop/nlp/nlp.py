@@ -130,7 +130,7 @@ class Nlp(NamedTuple):
             return excess / self.own_scale(point)
         return 0.0 if abs(objective) <= -excess <= self.tolerances.unit else -excess / point.scale
 
-    def has_escaped(self, point: Point) -> bool:
+    def is_unbounded(self, point: Point) -> bool:
         """Whether a feasible point has an objective, and a variable, beyond all bounds."""
         usual, size = self.tolerances.usual_objective, self.tolerances.size
         if not self.is_feasible(point) or point.objective > -UNBOUNDED_GROWTH * usual:

@@ -44,7 +44,7 @@ class Choice:
         return self._step_is_within(work / BARRIER_STEPS)
 
     @cached_property
-    def system(self) -> newton.System:
+    def system(self) -> newton.NewtonSystem:
         return self._structure.system()
 
     @cached_property
@@ -56,8 +56,8 @@ class Choice:
     def describe(self) -> str:
         if self.sweeps is None:
             return f"barrier method by {self.system.pattern.describe()}"
-        blocks = len(self.sweeps.blocks)
-        return "Newton-CG, matrix-free" + f", dense products on BLAS: {blocks}" * (blocks > 0)
+        products = len(self.sweeps.products)
+        return "Newton-CG, matrix-free" + f", dense products on BLAS: {products}" * (products > 0)
 
     def _step_is_within(self, work: float) -> bool:
         if self._least_step_work > work or self._flat.model.tape.coef.size > MOST_TERMS:
@@ -68,8 +68,8 @@ class Choice:
         return self._least_step_work + 6 * cost.entries + cost.work()
 
     @cached_property
-    def _structure(self) -> newton.Structure:
-        return newton.Structure(self._flat, self._analyze)
+    def _structure(self) -> newton.NewtonStructure:
+        return newton.NewtonStructure(self._flat, self._analyze)
 
     @cached_property
     def _cost(self) -> Cost:

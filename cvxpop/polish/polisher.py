@@ -14,6 +14,7 @@ from cvxpop.polish.barrier.method import Barrier
 from cvxpop.polish.choice import Choice
 from cvxpop.polish.matrix_free.method import MatrixFree
 from cvxpop.polish.paths import STIFF_PATH, Path
+from cvxpop.polish.protocol import PolishMethod
 from cvxpop.polish.through_cones import through_smooth_form
 from cvxpop.runtime.monitor import Recorder
 
@@ -44,7 +45,7 @@ class Polisher:
     def polish(self, point: Point, path: Path) -> Point:
         """Move the continuous variables, with the integers fixed."""
         nlp, model = self._nlp, self._nlp.flat.model
-        if model.integer.size == model.free.size or nlp.has_escaped(point):
+        if model.integer.size == model.free.size or nlp.is_unbounded(point):
             return point
         return self.polish_within(point, path, nlp.tolerances.holding(model.integer, point.x))
 
@@ -83,7 +84,7 @@ class Polisher:
         )
         return self._follow(barrier, choice.step_work), barrier.runaway()
 
-    def _follow(self, method: Barrier | MatrixFree, step_work: float) -> Point:
+    def _follow(self, method: PolishMethod, step_work: float) -> Point:
         def reached() -> Point:
             x, y = method.point()
             return self._nlp.measure_by_nodes(x, y)

@@ -16,7 +16,7 @@ from cvxpop.polish.paths import WARM_PATH, Path
 from cvxpop.runtime.monitor import Recorder
 
 MARGIN_PER_MU = 1.0  # how far inside its cone a vector begins, as a share of its size
-MOST_ESCAPES = 3  # each leaves one saddle, and more than one in a row is rare
+MOST_SADDLES = 3  # each leaves one saddle, and more than one in a row is rare
 # The infimum under a matrix inequality is often approached only as a Lyapunov matrix grows, and the
 # squares follow too slowly to end feasible. At this many times its size, a variable is held.
 RUNAWAY = 1e3
@@ -41,7 +41,7 @@ def through_smooth_form(
     usual = abs(cones.gain) * nlp.sizes[cones.node]
     usual[usual == 0] = usual.max() or 1.0
     best, before = None, recorder.work
-    for _ in range(1 + MOST_ESCAPES):
+    for _ in range(1 + MOST_SADDLES):
         roots = maps.roots(cones.gain * point.x[cones.node], usual, MARGIN_PER_MU * path.mu)
         duals = maps.smooth_duals(point.duals, smooth.flat.model.rows.node.size)
         start = smooth.measure(np.append(nlp.variables(point), roots), duals)

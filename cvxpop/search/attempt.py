@@ -135,7 +135,7 @@ def _admm(
     recorder.run(run, admm.iteration_work, "admm", record, run.halt)
     if run.state["status"] == FAILED:  # a run that diverged may show that the problem is unbounded
         last = nlp.measure(run.variables(best=False))
-        if nlp.has_escaped(last):
+        if nlp.is_unbounded(last):
             return run, last
     # A polish that is not warm finds its own multipliers, unless they choose the roots of cones.
     unused = job.stages.polish is not None and not initial.path.warm and nlp.smooth is None

@@ -73,8 +73,8 @@ class Multistart:
         return self._nlp.is_feasible(self.incumbent.point)
 
     @property
-    def has_escaped(self) -> bool:
-        return self._nlp.has_escaped(self.incumbent.point)
+    def is_unbounded(self) -> bool:
+        return self._nlp.is_unbounded(self.incumbent.point)
 
     @property
     def stopped_by(self) -> str | None:
@@ -187,7 +187,7 @@ class Multistart:
         else:
             enough = self.count >= self._wanted
         is_late = self.deadline.remaining() <= self._seconds_to_leave
-        return enough or self.deadline.stopped() or is_late or self.has_escaped
+        return enough or self.deadline.stopped() or is_late or self.is_unbounded
 
     def _is_exact_fit(self) -> bool:
         """Whether the cost is a sum of squares that has vanished, so that no start can be lower."""

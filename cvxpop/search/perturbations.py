@@ -11,12 +11,12 @@ from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import Point
-from cvxpop.search.blocks import blocks
+from cvxpop.search.groups import groups
 from cvxpop.search.kinks import Restate
 from cvxpop.search.starts import Sampler
 
-PLACES = 12  # tried for a relocated block: a few find a gap, and each costs an evaluation
-MOST_PARTNERS = 4  # tried for a swap, since blocks of like size are the most likely to gain by it
+PLACES = 12  # tried for a relocated group: a few find a gap, and each costs an evaluation
+MOST_PARTNERS = 4  # tried for a swap, since groups of like size are the most likely to gain by it
 SWITCH_TRIES = 20  # each is far cheaper than a polish that is bound to fail or to repeat itself
 ONE_SIDED = 0.2  # the share of the switches that only lower an integer, and that only raise one
 ANOTHER_SWITCH = 0.3  # the chance of one more, since the best may be two exchanges away
@@ -34,8 +34,8 @@ class Perturbations:
         self._tried: set[bytes] = set()
 
     @cached_property
-    def blocks(self) -> list[Ints]:
-        return blocks(self._nlp.flat)
+    def groups(self) -> list[Ints]:
+        return groups(self._nlp.flat)
 
     def restated(self, x: Floats) -> Floats:
         """With the variables that lifting added worked out from the others."""
@@ -52,7 +52,7 @@ class Perturbations:
         return x + strength * (self._sampler.draw() - x)
 
     def swap(self, x: Floats, strength: float) -> Floats:
-        """Exchange the values of pairs of blocks: of a few such choices, the least crowded."""
+        """Exchange the values of pairs of groups: of a few such choices, the least crowded."""
         alike, swapped = self._alike(), []
         pairs = max(1, int(strength * len(alike) / 2))
         for _ in range(self._rng.integers(1, MOST_PARTNERS, endpoint=True)):
@@ -62,13 +62,13 @@ class Perturbations:
         return min(swapped, key=self._crowding) if len(swapped) > 1 else swapped[0]
 
     def relocate(self, x: Floats, strength: float) -> Floats:
-        """Move blocks to the least crowded of a few places in the region that all of them span."""
+        """Move groups to the least crowded of a few places in the region that all of them span."""
         alike = self._alike()
         low, high = x[alike].min(axis=0), x[alike].max(axis=0)
         chosen = self._rng.permutation(alike)[: max(1, int(strength * len(alike) / 2))]
-        for block in chosen:
+        for group in chosen:
             placed = np.tile(x, (max(PLACES // len(chosen), 1), 1))
-            placed[:, block] = self._rng.uniform(low, high, (len(placed), block.size))
+            placed[:, group] = self._rng.uniform(low, high, (len(placed), group.size))
             x = min(placed, key=self._crowding) if len(placed) > 1 else placed[0]
         return x
 
@@ -107,9 +107,9 @@ class Perturbations:
         return rivals[np.argmin(change[rivals])]
 
     def _alike(self) -> Ints:
-        """The blocks of one size. Larger ones are more likely to be objects."""
-        weights = np.cumsum([each.size * each.shape[1] for each in self.blocks])
-        return self.blocks[np.searchsorted(weights, self._rng.random() * weights[-1])]
+        """The groups of one size. Larger ones are more likely to be objects."""
+        weights = np.cumsum([each.size * each.shape[1] for each in self.groups])
+        return self.groups[np.searchsorted(weights, self._rng.random() * weights[-1])]
 
     def _crowding(self, x: Floats) -> float:
         nodes = self._model.at(self.restated(x))

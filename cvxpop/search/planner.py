@@ -130,7 +130,7 @@ class Planner:
             case Move.DIVE | Move.SWITCH:
                 return polish and integers and continuous
             case Move.SWAP | Move.RELOCATE:
-                return not integers and bool(self._perturbations.blocks)
+                return not integers and bool(self._perturbations.groups)
             case Move.SIDES:
                 return polish and self._restate is not None
             case Move.SHAKE:

@@ -56,7 +56,7 @@ class Refinement:
     def run(self) -> bool:
         """Refine the point, and tell whether every test came to its end before the deadline."""
         self._judged = self._as_written(self.point)
-        while not (self._nlp.has_escaped(self.point) or self._was_cut):
+        while not (self._nlp.is_unbounded(self.point) or self._was_cut):
             self._rescale()
             self._make_exact()
             if not any(map(self._leads_lower, self._proposals())):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxpop.admm import anderson, kkt_step, run
-from cvxpop.admm.iteration import CONVERGED, FAILED, Iterate
+from cvxpop.admm.iteration import CONVERGED, FAILED, AdmmIterate
 from cvxpop.admm.layout import Slots
 from cvxpop.jit import Floats, Ints, inner, int64, kernel, link
 from cvxpop.model.model import Box, Duals, Rows
@@ -38,10 +38,10 @@ _begin_admm, _iterate_admm = link(run.begin), link(kkt_step.iterate)
 _begin_barrier, _iterate_barrier = link(subproblem.begin), link(barrier.iterate)
 
 
-class _Scratch(NamedTuple):
+class _RoundBuffers(NamedTuple):
     """What a thread's rounds write to. The last barrier state and node stay as at a beginning."""
 
-    it: Iterate
+    it: AdmmIterate
     admm_state: Any
     admm_nodes: Floats
     barrier_states: Any
@@ -132,10 +132,10 @@ def _ends(job: Job, workspace: Workspace, initials: list[InitialPoint]) -> tuple
     return points, numbers.tolist()
 
 
-def _new_scratch(job: Job) -> _Scratch:
+def _new_scratch(job: Job) -> _RoundBuffers:
     nlp, layout = job.stages.nlp, job.stages.admm.layout
     size, states = nlp.flat.model.size, np.array([barrier.new_state(nlp.flat, nlp.feas_tol)] * 2)
-    return _Scratch(
+    return _RoundBuffers(
         it=run.new_iterate(layout.slots),
         admm_state=run.new_state(),
         admm_nodes=np.empty(layout.splitting.model.size),
@@ -167,7 +167,7 @@ def _outcome(
     iterations, converged, primal, dual, steps = numbers[2 * _MEASURES :]
     handed_over = Point(points[0], points[1], *numbers[:_MEASURES])  # type: ignore[arg-type]
     polished = Point(points[2], points[3], *numbers[_MEASURES : 2 * _MEASURES])  # type: ignore[arg-type]
-    if not iterations or nlp.has_escaped(handed_over):
+    if not iterations or nlp.is_unbounded(handed_over):
         return None
     best, model = nlp.better(polished, handed_over), nlp.flat.model
     x, y = points[2:] if best is polished else points[:2]
@@ -190,7 +190,7 @@ def _run(
     slots: Slots,
     embedding: Any,
     kkt: kkt_step.Kkt,
-    factors: kkt_step.Factors,
+    factors: kkt_step.KktFactors,
     q: Floats,
     penalty: run.Penalty,
     criteria: run.StoppingCriteria,
@@ -199,9 +199,9 @@ def _run(
     tape: Tape,
     box: Box,
     tolerances: Tolerances,
-    system: newton.System,
+    system: newton.NewtonSystem,
     buffer: newton.Buffers,
-    scratch: _Scratch,
+    scratch: _RoundBuffers,
     initial: Floats,
     plans: Floats,
     points: Floats,

@@ -84,7 +84,7 @@ def test_a_product_of_norms_stays_above_zero(seed):
 
 
 def test_only_the_users_own_objective_can_be_unbounded(monkeypatch):
-    monkeypatch.setattr(Nlp, "has_escaped", lambda nlp, point: True)
+    monkeypatch.setattr(Nlp, "is_unbounded", lambda nlp, point: True)
     monkeypatch.setattr(Judge, "__call__", lambda judge, values: (0.0, 0.0))
     x = cp.Variable(2, bounds=[1, 2])
     with pytest.warns(UserWarning, match="stationary only"):

@@ -7,7 +7,7 @@ from cvxpop.api.compiled import Compiled, compiled_for
 from cvxpop.nlp.flatten import flatten
 from cvxpop.polish import choice
 from cvxpop.polish.matrix_free import method as matrix_free
-from cvxpop.polish.matrix_free.preconditioner import Preconditioner, row_blocks
+from cvxpop.polish.matrix_free.preconditioner import Preconditioner, row_hessians
 from cvxpop.polish.matrix_free.sweeps import Sweeps
 from cvxpop.presolve.presolve import presolve
 from tests.helpers import close, report, solve
@@ -49,7 +49,7 @@ def test_the_sweeps_agree_with_the_tape_and_with_differences(name):
     flat = flatten(presolve(Compiled(problem).lift(problem).model(), eliminate=True).model)
     model, first = flat.model, flat.first_inner
     sweeps = Sweeps(model.tape, first)
-    assert [type(block).__name__ for block in sweeps.blocks] == kinds
+    assert [type(each).__name__ for each in sweeps.products] == kinds
 
     at, along = np.random.default_rng(1).standard_normal((2, first))
     at[0], along[0] = 1.0, 0.0
@@ -79,20 +79,20 @@ def test_dense_factors_reach_the_error_of_the_svd_without_a_factorization(start)
     problem = solve(cp.Minimize(cp.sum_squares(U @ V - data)), best_of=1)
     assert problem.status == "optimal"
     assert problem.value == close(np.sum(np.linalg.svd(data, compute_uv=False)[4:] ** 2))
-    assert stages(problem).polish.choice.sweeps.blocks and stages(problem).admm.kkt is None
+    assert stages(problem).polish.choice.sweeps.products and stages(problem).admm.kkt is None
 
 
-def test_the_blocks_of_the_preconditioner_are_gram_matrices():
+def test_the_row_hessians_of_the_preconditioner_are_gram_matrices():
     """Each row of U has the Hessian 2 V V' in the cost |U V - data|^2."""
     V, rows = np.random.default_rng(0).random((4, 30)), np.arange(1, 21).reshape(5, 4)
 
     def hessian_times(direction):
         return np.append(0.0, direction[rows] @ (2 * V @ V.T))
 
-    blocks = row_blocks(rows, hessian_times, np.full(21, 7.0), np.random.default_rng(1))
-    assert blocks.matrices == close(np.tile(2 * V @ V.T, (5, 1, 1)))
+    hessians = row_hessians(rows, hessian_times, np.full(21, 7.0), np.random.default_rng(1))
+    assert hessians.matrices == close(np.tile(2 * V @ V.T, (5, 1, 1)))
     free, v = np.arange(21) % 3 > 0, np.arange(21.0)
-    norm = Preconditioner(np.ones(21), [blocks], np.ones(21), free)
+    norm = Preconditioner(np.ones(21), [hessians], np.ones(21), free)
     assert norm.solve(norm.times(v * free)) == close(v * free)
 
 

@@ -1,4 +1,4 @@
-"""The pool, the schedule of the moves, and the blocks that they act on."""
+"""The pool, the schedule of the moves, and the groups that they act on."""
 
 import itertools
 
@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpop.search import pool
-from cvxpop.search.blocks import blocks
+from cvxpop.search.groups import groups
 from cvxpop.search.plan import Move
 from cvxpop.search.schedule import Account, Schedule, Strength
 from tests.helpers import close, solve, stages_of
@@ -17,7 +17,7 @@ def test_the_coordinates_of_each_ball_are_a_block():
     centres = [cp.Variable(3, bounds=[-1, 1 + ball]) for ball in range(6)]
     apart = [cp.sum_squares(a - b) >= 1 for a, b in itertools.combinations(centres, 2)]
     flat = stages_of(cp.Problem(cp.Minimize(sum(map(cp.sum, centres))), apart)).nlp.flat
-    (found,) = blocks(flat)
+    (found,) = groups(flat)
     assert sorted(flat.model.box.upper[found].tolist()) == [[1 + ball] * 3 for ball in range(6)]
 
 

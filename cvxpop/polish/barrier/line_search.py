@@ -13,8 +13,8 @@ import numpy as np
 
 from cvxpop.jit import Floats, inner
 from cvxpop.model.tape import Tape
-from cvxpop.polish.barrier.merit import FRACTION_TO_BOUNDARY, Trial, try_step
-from cvxpop.polish.barrier.newton import Buffers, System, solve
+from cvxpop.polish.barrier.merit import FRACTION_TO_BOUNDARY, Merit, try_step
+from cvxpop.polish.barrier.newton import Buffers, NewtonSystem, solve
 
 ARMIJO = 1e-4  # the usual value
 FILTER_MARGIN = 1e-5  # of the residual, as in Ipopt
@@ -29,7 +29,7 @@ WIDEST_INFEASIBILITY = 10.0  # in the outputs' sizes; a polynomial can outgrow a
 def line_search(
     tape: Tape,
     cost: Floats,
-    system: System,
+    system: NewtonSystem,
     nodes: Any,
     buffer: Buffers,
     x: Floats,
@@ -73,7 +73,7 @@ def line_search(
 
 
 @inner
-def _passes_filter(earlier: Floats, here: Trial, new: Trial, state: Any) -> bool:
+def _passes_filter(earlier: Floats, here: Merit, new: Merit, state: Any) -> bool:
     margin = FILTER_MARGIN * here.residual
     passes = new.residual < here.residual - margin or new.cost < here.cost - margin * state.unit
     for k in range(state.filter_size):

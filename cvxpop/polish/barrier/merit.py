@@ -16,7 +16,7 @@ from cvxpop.model.tape import Tape, forward
 FRACTION_TO_BOUNDARY = 1e-2  # of its distance from a bound that a step must leave
 
 
-class Trial(NamedTuple):
+class Merit(NamedTuple):
     merit: float
     cost: float
     residual: float  # the sum of |c - s - r|, in the outputs' sizes
@@ -38,7 +38,7 @@ def _barrier(node: Any, v: float) -> float:
 @inner
 def try_step(
     tape: Tape, cost: Floats, nodes: Any, x: Floats, state: Any, alpha: float, bend: float
-) -> Trial:
+) -> Merit:
     """Move along the arc, holding each entry inside its own bounds."""
     mu, keep = state.mu * state.unit, min(FRACTION_TO_BOUNDARY, state.mu)
     for j in range(x.size):
@@ -68,4 +68,4 @@ def try_step(
             penalty, penalty_of_r = penalty + price, penalty_of_r + price_of_r
             residual, largest = residual + abs(c - r) / node.size, max(largest, abs(c) / node.size)
         plain += cost[j] * x[j] + barrier
-    return Trial(plain + penalty, plain + penalty_of_r, residual, largest)
+    return Merit(plain + penalty, plain + penalty_of_r, residual, largest)

@@ -36,7 +36,7 @@ from cvxpop.polish.barrier.newton import (
     CORRECTION_GROWTH,
     NODE,
     Buffers,
-    System,
+    NewtonSystem,
     assemble,
     correct_inertia,
 )
@@ -58,7 +58,7 @@ ABOVE_CENTRAL = 1e10  # only guards against overflow
 SHORT_STEP = 0.1  # below it the quadratic model was trusted too far
 MOST_CAUTIOUS_CORRECTION = 1e3  # the most correction that short steps alone may cause
 
-RUNNING, DONE, ESCAPED = range(3)
+RUNNING, DONE, DIVERGED = range(3)
 # mu, delta and the inertia correction are relative to `unit`, the size of the cost nearby.
 # `contraction` is the share of the infeasibility that the last Newton step meant to leave.
 STATE = record(
@@ -86,7 +86,7 @@ class Barrier:
         self,
         flat: Flat,
         tolerances: Tolerances,
-        system: System,
+        system: NewtonSystem,
         buffer: Buffers,
         x: Floats,
         y: Floats | None,
@@ -120,7 +120,7 @@ class Barrier:
 
     def runaway(self) -> Ints | None:
         """The variable that grew beyond all bounds, if one did."""
-        if self._state["status"] != ESCAPED:
+        if self._state["status"] != DIVERGED:
             return None
         variables = self._nodes[: self._state["first_inner"]]
         return np.argmax(abs(variables["v"] / variables["extent"]), keepdims=True)
@@ -130,7 +130,7 @@ class Barrier:
 def iterate(
     tape: Tape,
     tolerances: Tolerances,
-    system: System,
+    system: NewtonSystem,
     buffer: Buffers,
     nodes: Any,
     work: Floats,
@@ -202,7 +202,7 @@ def _move(nodes: Any, x: Floats, trial: Floats, alpha: float, state: Any) -> Non
             if j >= state.first_output:
                 node.y = node.z_upper - node.z_lower
             elif abs(node.v) > 2 * ENDLESS * node.extent:
-                state.status = ESCAPED
+                state.status = DIVERGED
 
 
 @inner

@@ -35,7 +35,7 @@ NODE = record(
 )
 
 
-class System(NamedTuple):
+class NewtonSystem(NamedTuple):
     pattern: Pattern
     entry: Ints  # for each term: its two Jacobian entries and its Hessian entry
     link: Ints  # for each inner node: the entry that ties it to its definition
@@ -51,7 +51,7 @@ class Buffers(NamedTuple):
     filter: Floats  # pairs of a residual and a cost, which the line search has left behind
 
 
-class Structure:
+class NewtonStructure:
     """Where the matrix has entries. Its `analysis` tells what its `system` would cost."""
 
     def __init__(self, flat: Flat, analyze: Analyze) -> None:
@@ -64,14 +64,14 @@ class Structure:
         rows, columns = np.append(rows[exists], inner + shift), np.append(columns[exists], inner)
         self.analysis = analyze(objective + shift, rows, columns)
 
-    def system(self) -> System:
+    def system(self) -> NewtonSystem:
         pattern, found = self.analysis.pattern
         entry, of_terms = np.full(self._exists.shape, pattern.row.size), found.size - self._links
         entry[self._exists] = found[:of_terms]
-        return System(pattern, unsigned(entry.ravel()), found[of_terms:].copy())
+        return NewtonSystem(pattern, unsigned(entry.ravel()), found[of_terms:].copy())
 
 
-def buffers(system: System) -> Buffers:
+def buffers(system: NewtonSystem) -> Buffers:
     pattern = system.pattern
     values, L = np.empty(pattern.row.size + 1), np.empty(pattern.entries)
     rhs, step, residual = np.empty((3, pattern.order.size))
@@ -80,7 +80,7 @@ def buffers(system: System) -> Buffers:
 
 @inner
 def assemble(
-    tape: Tape, system: System, nodes: Any, x: Floats, slope: Floats, K: Floats, state: Any
+    tape: Tape, system: NewtonSystem, nodes: Any, x: Floats, slope: Floats, K: Floats, state: Any
 ) -> None:
     """The Hessian of the Lagrangian and the Jacobians, with the barrier's and penalty's terms."""
     shift, mu = state.first_output - state.first_inner, state.mu * state.unit
@@ -111,7 +111,7 @@ def assemble(
 
 
 @inner
-def correct_inertia(system: System, nodes: Any, buffer: Buffers, state: Any) -> bool:
+def correct_inertia(system: NewtonSystem, nodes: Any, buffer: Buffers, state: Any) -> bool:
     """Factor, adding to the diagonal until the step is one of descent, and so leaves saddles."""
     negatives = system.pattern.order.size - state.first_output
     curved = (
@@ -134,7 +134,7 @@ def correct_inertia(system: System, nodes: Any, buffer: Buffers, state: Any) -> 
 
 
 @inner
-def solve(system: System, nodes: Any, buffer: Buffers, state: Any) -> None:
+def solve(system: NewtonSystem, nodes: Any, buffer: Buffers, state: Any) -> None:
     """Solve for `buffer.rhs`, and refine, because the factors were found without pivoting."""
     shift = state.first_output - state.first_inner
     rhs, step, residual = buffer.rhs, buffer.step, buffer.residual

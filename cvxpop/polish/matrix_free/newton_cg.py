@@ -18,7 +18,7 @@ import numpy as np
 from cvxpop.jit import Floats, Mask
 from cvxpop.model.model import Box
 from cvxpop.polish.matrix_free.lagrangian import Lagrangian
-from cvxpop.polish.matrix_free.preconditioner import Preconditioner, RowBlocks, row_blocks
+from cvxpop.polish.matrix_free.preconditioner import Preconditioner, RowHessians, row_hessians
 
 MOST_CG_STEPS = 200  # after which a new Hessian is worth more than a better solve
 FORCING = 0.1  # of the gradient, that a solve may leave
@@ -27,7 +27,7 @@ KEPT_GAIN = 0.7  # of the gain without bounds, at which a step that is cut off a
 PROBES = 4  # of the Hessian, which give its rows' norms within a factor of about 1.5
 PROBE_NOISE = 3.0  # so rows within this factor of the median are taken to be like it
 METRIC_PERIOD = 10  # steps; the rows' norms change slowly once the point has found its region
-BLOCK_SHARE = 0.25  # of the products, that may go to finding the Hessian's blocks
+ROW_HESSIAN_SHARE = 0.25  # of the products, that may go to finding the rows' Hessians
 BRAKE = 10.0  # times Coleman and Li's curvature; with less, nonnegative factors die early
 REACH = 0.99  # of the way to a bound, if a function may have no derivatives there
 ARMIJO = 1e-4  # the usual value
@@ -46,8 +46,8 @@ class NewtonCg:
         self._function, self._box, self._size, self._stopped = function, box, size, stopped
         self._rng, self._steps, self._radius = np.random.default_rng(0), 0, math.nan
         self.metric, self._stays_inside = size**-2.0, function.has_functions
-        self._blocks: list[RowBlocks] = []
-        self._products = 0  # of conjugate gradients, since the blocks were found
+        self._row_hessians: list[RowHessians] = []
+        self._products = 0  # of conjugate gradients, since the rows' Hessians were found
 
     def decrement(self) -> float:
         """What a projected gradient step would gain, which is zero only at a stationary point."""
@@ -79,9 +79,9 @@ class NewtonCg:
         if self._steps < 3 or self._steps % METRIC_PERIOD == 4:
             self.equilibrate()
         rows = function.factor_rows
-        if BLOCK_SHARE * self._products > sum(each.shape[1] for each in rows):
-            self._blocks = [
-                row_blocks(each, function.hessian_times, self.metric, self._rng) for each in rows
+        if ROW_HESSIAN_SHARE * self._products > sum(each.shape[1] for each in rows):
+            self._row_hessians = [
+                row_hessians(each, function.hessian_times, self.metric, self._rng) for each in rows
             ]
             self._products = 0
         x, gradient, value = self._variables(), function.gradient, function.at.value
@@ -121,7 +121,7 @@ class NewtonCg:
     ) -> tuple[Floats, float, float]:
         """A step in a box around zero, its predicted gain, and its length in the free variables."""
         gradient = self._function.gradient
-        norm = Preconditioner(self.metric, self._blocks, brake, free)
+        norm = Preconditioner(self.metric, self._row_hessians, brake, free)
         target = FORCING**2 * float(gradient @ norm.solve(gradient))
         newton, gain = self._conjugate_gradients(norm, brake, -gradient, target)
         step, length = held_step + newton, math.sqrt(newton @ norm.times(newton))
@@ -138,7 +138,7 @@ class NewtonCg:
             if kept > KEPT_GAIN * gain or inside[free].all():
                 break
             free = free & inside
-            norm = Preconditioner(self.metric, self._blocks, brake, free)
+            norm = Preconditioner(self.metric, self._row_hessians, brake, free)
             step = cut + self._conjugate_gradients(norm, brake, residual, target)[0]
         return best, most or gain, length
 

@@ -1,9 +1,9 @@
 """The matrix whose norm measures a Newton-CG step, and whose inverse preconditions it.
 
-It is diagonal, but for the diagonal blocks of the Hessian on each row of a factor in a dense
+It is diagonal, but for the diagonal hessians of the Hessian on each row of a factor in a dense
 product. In U @ V those are about the Gram matrix of the other factor, which is ill-conditioned when
 the factors are nonnegative. Rows of one factor hardly interact, so one Hessian-vector product for
-each column gives all their blocks at once (Curtis, Powell and Reid, IMA J. Appl. Math. 13, 1974).
+each column gives all their hessians at once (Curtis, Powell and Reid, IMA J. Appl. Math. 13, 1974).
 """
 
 from collections.abc import Callable
@@ -12,21 +12,21 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask
-from cvxpop.polish.matrix_free.blocks import Block, Product
+from cvxpop.polish.matrix_free.dense_products import DenseProduct, Product
 
-WIDEST_ROW = 64  # inverting a wider block at every step would cost more than it saves
-LEAST_EIGENVALUE = 1e-4  # of a block with a unit diagonal, which may be singular or indefinite
+WIDEST_ROW = 64  # inverting a wider Hessian at every step would cost more than it saves
+LEAST_EIGENVALUE = 1e-4  # of a Hessian with a unit diagonal, which may be singular or indefinite
 
 
-class RowBlocks(NamedTuple):
+class RowHessians(NamedTuple):
     rows: Ints  # the variables of each
     matrices: Floats
 
 
-def factor_rows(blocks: list[Block], count: int) -> list[Ints]:
+def factor_rows(products: list[DenseProduct], count: int) -> list[Ints]:
     """The factors that are made of variables alone, which no two of them share."""
     found, taken = [], np.zeros(count, dtype=bool)
-    for rows in (each for b in blocks if isinstance(b, Product) for each in (b.left, b.right)):
+    for rows in (each for b in products if isinstance(b, Product) for each in (b.left, b.right)):
         are_variables = rows.max() < count and np.unique(rows).size == rows.size
         if are_variables and rows.shape[1] <= WIDEST_ROW and not taken[rows].any():
             taken[rows] = True
@@ -34,9 +34,9 @@ def factor_rows(blocks: list[Block], count: int) -> list[Ints]:
     return found
 
 
-def row_blocks(
+def row_hessians(
     rows: Ints, hessian_times: Callable[[Floats], Floats], metric: Floats, rng: np.random.Generator
-) -> RowBlocks:
+) -> RowHessians:
     """Made positive definite. A variable without curvature takes its diagonal from `metric`."""
     matrices, scale = np.empty((*rows.shape, rows.shape[1])), metric[rows] ** -0.5
     for k in range(rows.shape[1]):
@@ -48,31 +48,33 @@ def row_blocks(
     values, vectors = np.linalg.eigh(matrices / (root[:, :, None] * root[:, None]))
     vectors *= (root / scale)[:, :, None]
     values = np.maximum(abs(values), LEAST_EIGENVALUE)
-    return RowBlocks(rows, (vectors * values[:, None]) @ vectors.swapaxes(1, 2))
+    return RowHessians(rows, (vectors * values[:, None]) @ vectors.swapaxes(1, 2))
 
 
 class Preconditioner:
-    """On the free variables: `metric`, or the blocks where there are some, plus `added`."""
+    """On the free variables: `metric`, or the hessians where there are some, plus `added`."""
 
-    def __init__(self, metric: Floats, blocks: list[RowBlocks], added: Floats, free: Mask) -> None:
+    def __init__(
+        self, metric: Floats, hessians: list[RowHessians], added: Floats, free: Mask
+    ) -> None:
         self._diagonal = metric + added
-        self._inverse, self._blocks, self._inverses = free / self._diagonal, [], []
-        for rows, matrices in blocks:
+        self._inverse, self._hessians, self._inverses = free / self._diagonal, [], []
+        for rows, matrices in hessians:
             both = free[rows][:, :, None] & free[rows][:, None]
             matrices, k = matrices * both, np.arange(rows.shape[1])
             matrices[:, k, k] += np.where(free[rows], added[rows], 1.0)
-            self._blocks.append(RowBlocks(rows, matrices))
-            self._inverses.append(RowBlocks(rows, np.linalg.inv(matrices) * both))
+            self._hessians.append(RowHessians(rows, matrices))
+            self._inverses.append(RowHessians(rows, np.linalg.inv(matrices) * both))
 
     def times(self, v: Floats) -> Floats:
-        return _product(self._diagonal, self._blocks, v)
+        return _product(self._diagonal, self._hessians, v)
 
     def solve(self, v: Floats) -> Floats:
         return _product(self._inverse, self._inverses, v)
 
 
-def _product(diagonal: Floats, blocks: list[RowBlocks], v: Floats) -> Floats:
+def _product(diagonal: Floats, hessians: list[RowHessians], v: Floats) -> Floats:
     result = diagonal * v
-    for rows, matrices in blocks:
+    for rows, matrices in hessians:
         result[rows] = np.einsum("ijk,ik->ij", matrices, v[rows])
     return result

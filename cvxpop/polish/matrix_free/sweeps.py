@@ -12,20 +12,20 @@ import numpy as np
 from cvxpop.jit import Floats, kernel, unsigned
 from cvxpop.linalg.arrays import pointers, scatter
 from cvxpop.model.tape import ONE, Tape, term_curvature, term_slopes, term_value
-from cvxpop.polish.matrix_free.blocks import Block, Linear
-from cvxpop.polish.matrix_free.dense_blocks import dense_blocks
+from cvxpop.polish.matrix_free.dense_products import DenseProduct, Linear
+from cvxpop.polish.matrix_free.detection import find_products
 from cvxpop.polish.matrix_free.preconditioner import factor_rows
 
 
 class Sweeps:
-    """The dense blocks go to BLAS, and the other terms to the kernels below.
+    """The dense products go to BLAS, and the other terms to the kernels below.
 
     Each method works in place, on arrays with an entry for each node.
     """
 
     def __init__(self, tape: Tape, first: int) -> None:
-        self.blocks, taken = dense_blocks(tape)
-        self.factor_rows = factor_rows(self.blocks, first)
+        self.products, taken = find_products(tape)
+        self.factor_rows = factor_rows(self.products, first)
         constant = tape.right == ONE
         places = np.flatnonzero(constant)
         owner = tape.ptr.searchsorted(places, "right") - 1
@@ -35,44 +35,44 @@ class Sweeps:
         ptr = unsigned(pointers(kept)[tape.ptr])
         self._rest = Tape(ptr, left, right, tape.coef[kept], tape.function[kept])
         self.has_functions = bool(self._rest.function.any())
-        # Each block follows the other terms of all the nodes before it.
-        edges = [first, *(block.nodes.start for block in self.blocks), tape.size]
-        blocks: list[Block | None] = [*self.blocks, None]
-        self._stages = [(*self._with_terms(*ends), b) for ends, b in zip(pairwise(edges), blocks)]
+        # Each product follows the other terms of all the nodes before it.
+        edges = [first, *(product.nodes.start for product in self.products), tape.size]
+        products: list[DenseProduct | None] = [*self.products, None]
+        self._stages = [(*self._with_terms(*ends), b) for ends, b in zip(pairwise(edges), products)]
 
     def work(self) -> float:
         """Of a Hessian-vector product, in nanoseconds."""
         sparse = 7 * self._rest.coef.size + 3 * self._rest.size
-        return 2e4 + sparse + sum(2e4 + 2 * block.work() for block in self.blocks)
+        return 2e4 + sparse + sum(2e4 + 2 * product.work() for product in self.products)
 
     def values(self, x: Floats) -> None:
         x[self._first :] = self._constant
-        for start, end, block in self._stages:
+        for start, end, product in self._stages:
             _values(self._rest, start, end, x)
-            if block:
-                x[block.nodes] += block.value(x)
+            if product:
+                x[product.nodes] += product.value(x)
 
     def tangents(self, x: Floats, dx: Floats) -> None:
         dx[self._first :] = 0.0
-        for start, end, block in self._stages:
+        for start, end, product in self._stages:
             _tangents(self._rest, start, end, x, dx)
-            if block:
-                dx[block.nodes] += block.tangent(x, dx)
+            if product:
+                dx[product.nodes] += product.tangent(x, dx)
 
     def adjoints(self, x: Floats, w: Floats) -> None:
         """Turn w into the derivative of `w @ x` with respect to each node."""
-        for start, end, block in reversed(self._stages):
-            if block:
-                block.pull(x, w[block.nodes], w)
+        for start, end, product in reversed(self._stages):
+            if product:
+                product.pull(x, w[product.nodes], w)
             _adjoints(self._rest, start, end, x, w)
 
     def adjoint_tangents(self, x: Floats, dx: Floats, w: Floats, dw: Floats) -> None:
         """Turn the tangent dw of the weights into that of the adjoints w."""
-        for start, end, block in reversed(self._stages):
-            if block:
-                block.pull(x, dw[block.nodes], dw)
-            if block and not isinstance(block, Linear):
-                block.pull(dx, w[block.nodes], dw)
+        for start, end, product in reversed(self._stages):
+            if product:
+                product.pull(x, dw[product.nodes], dw)
+            if product and not isinstance(product, Linear):
+                product.pull(dx, w[product.nodes], dw)
             _adjoint_tangents(self._rest, start, end, x, dx, w, dw)
 
     def _with_terms(self, start: int, end: int) -> tuple[int, int]:

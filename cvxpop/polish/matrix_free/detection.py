@@ -11,53 +11,60 @@ import numpy as np
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.linalg.arrays import pointers, scatter
 from cvxpop.model.tape import ONE, Tape
-from cvxpop.polish.matrix_free.blocks import Block, Dot, Entries, Form, Linear, Product
+from cvxpop.polish.matrix_free.dense_products import (
+    DenseProduct,
+    Dot,
+    Form,
+    Linear,
+    Product,
+    Selection,
+)
 
 LEAST_TERMS = 20_000  # fewer do not repay the calls from Python
 MOST_WASTE = 4  # multiplications for each one that is wanted; BLAS is many times faster than that
 LEAST_ROW = 8  # terms in a node's product with a constant matrix
 
 
-_Finder = Callable[[Tape, slice, Ints], Block | None]
+_Finder = Callable[[Tape, slice, Ints], DenseProduct | None]
 
 
-def dense_blocks(tape: Tape) -> tuple[list[Block], Mask]:
-    """The blocks, in the order of their first nodes, and the terms that they take over."""
-    blocks: list[Block] = []
+def find_products(tape: Tape) -> tuple[list[DenseProduct], Mask]:
+    """The products, in the order of their first nodes, and the terms that they take over."""
+    products: list[DenseProduct] = []
     taken = np.zeros(tape.coef.size, dtype=bool)
-    product, linear = tape.left != tape.right, (tape.left == ONE) & (tape.right != ONE)
-    product &= ~linear
-    for finder, kind, least in ((_product, product, 2), (_linear, linear, LEAST_ROW)):
+    bilinear, linear = tape.left != tape.right, (tape.left == ONE) & (tape.right != ONE)
+    bilinear &= ~linear
+    for finder, kind, least in ((_product, bilinear, 2), (_linear, linear, LEAST_ROW)):
         ptr = pointers(kind)[tape.ptr]
         counts = np.diff(ptr)
         # The rows of a constant matrix lack its zeros, so they need not be equally long.
-        alike = counts * (counts >= least) if kind is product else counts >= least
+        alike = counts * (counts >= least) if kind is bilinear else counts >= least
         edges = np.flatnonzero(np.diff(alike, prepend=0, append=0))
         large = alike[edges[:-1]].astype(bool) & (np.diff(ptr[edges]) >= LEAST_TERMS)
         for start, end in zip(edges[:-1][large], edges[1:][large]):
-            blocks += _within(tape, start, end, kind, finder, taken)
-    untaken = (product | tape.squares()) & ~taken
+            products += _within(tape, start, end, kind, finder, taken)
+    untaken = (bilinear | tape.squares()) & ~taken
     for node in np.flatnonzero(tape.term_counts() >= LEAST_TERMS).tolist():
-        blocks += _within(tape, node, node + 1, untaken, _form, taken)
-    return sorted(blocks, key=lambda block: block.nodes.start), taken
+        products += _within(tape, node, node + 1, untaken, _form, taken)
+    return sorted(products, key=lambda product: product.nodes.start), taken
 
 
 def _within(
     tape: Tape, start: int, end: int, kind: Mask, finder: _Finder, taken: Mask
-) -> Iterator[Block]:
-    """The block that a run of nodes is, or else those of its parts."""
+) -> Iterator[DenseProduct]:
+    """The product that a run of nodes is, or else those of its parts."""
     terms = tape.ptr[start] + np.flatnonzero(kind[tape.ptr[start] : tape.ptr[end]])
     if terms.size < LEAST_TERMS:
         return
-    inside = tape.right[terms] >= start  # a block's factors must all come before it
+    inside = tape.right[terms] >= start  # a product's factors must all come before it
     middle = (start + end) // 2
     if inside.any():
         middle = max(int(tape.ptr.searchsorted(terms[inside.argmax()], "right")) - 1, start + 1)
         if tape.ptr[middle] - tape.ptr[start] < LEAST_TERMS:  # a recurrence
             return
-    elif block := finder(tape, slice(start, end), terms):
+    elif product := finder(tape, slice(start, end), terms):
         taken[terms] = True
-        yield block
+        yield product
         return
     if start < middle < end:
         yield from _within(tape, start, middle, kind, finder, taken)
@@ -74,7 +81,7 @@ def _product(tape: Tape, nodes: slice, terms: Ints) -> Product | None:
     coef = tape.coef[terms[0]]
     if left is None or right is None or np.any(tape.coef[terms] != np.outer(gain, coef)):
         return None
-    return Product(nodes, coef, left, right, _entries(j, i, None if np.all(gain == 1) else gain))
+    return Product(nodes, coef, left, right, _selection(j, i, None if np.all(gain == 1) else gain))
 
 
 def _linear(tape: Tape, nodes: slice, terms: Ints) -> Linear | None:
@@ -83,7 +90,7 @@ def _linear(tape: Tape, nodes: slice, terms: Ints) -> Linear | None:
     row = np.arange(counts.size).repeat(counts)
     if _is_dense(row, column, MOST_WASTE):  # a matrix times a vector
         matrix = _matrix(row, column, tape.coef[terms])
-        whole = Entries((1, counts.size), None, None)
+        whole = Selection((1, counts.size), None, None)
         return Linear(nodes, matrix, _members(tape.right[terms], column)[None], whole)
     if np.any(counts != counts[0]):
         return None
@@ -95,7 +102,9 @@ def _linear(tape: Tape, nodes: slice, terms: Ints) -> Linear | None:
         return None
     rows, right = _rows(coef, i), _rows(tape.right[terms], j)
     return (
-        None if rows is None or right is None else Linear(nodes, rows, right, _entries(j, i, None))
+        None
+        if rows is None or right is None
+        else Linear(nodes, rows, right, _selection(j, i, None))
     )
 
 
@@ -141,8 +150,8 @@ def _matrix(i: Ints, j: Ints, values: Floats) -> Floats:
     return scatter(rows * columns, i * columns + j, values).reshape(rows, columns)
 
 
-def _entries(i: Ints, j: Ints, gain: Floats | None) -> Entries:
+def _selection(i: Ints, j: Ints, gain: Floats | None) -> Selection:
     rows, columns = int(i.max()) + 1, int(j.max()) + 1
     pick = i * columns + j
     is_whole = np.array_equal(pick, np.arange(rows * columns))
-    return Entries((rows, columns), None if is_whole else pick, gain)
+    return Selection((rows, columns), None if is_whole else pick, gain)

@@ -1,6 +1,6 @@
 """Parts of a tape that are dense products, computed by BLAS.
 
-Each block adds its `value` to a run of nodes. `tangent` is the derivative of that along dx, `pull`
+Each product adds its `value` to a run of nodes. `tangent` is the derivative of that along dx, `pull`
 adds the derivative of `weight @ value` to an array, and `work` is that of a pull, in nanoseconds.
 """
 
@@ -12,7 +12,7 @@ from cvxpop.jit import Floats, Ints
 from cvxpop.linalg.arrays import scatter
 
 
-class Entries(NamedTuple):
+class Selection(NamedTuple):
     """Which entries of a matrix the nodes take, and times what."""
 
     shape: tuple[int, int]
@@ -37,16 +37,16 @@ class Linear(NamedTuple):
     nodes: slice
     matrix: Floats
     right: Ints
-    entries: Entries
+    selection: Selection
 
     def value(self, x: Floats) -> Floats:
-        return self.entries.of(x[self.right] @ self.matrix.T)
+        return self.selection.of(x[self.right] @ self.matrix.T)
 
     def tangent(self, x: Floats, dx: Floats) -> Floats:
         return self.value(dx)
 
     def pull(self, x: Floats, weight: Floats, into: Floats) -> None:
-        _add(into, self.right, self.entries.spread(weight) @ self.matrix)
+        _add(into, self.right, self.selection.spread(weight) @ self.matrix)
 
     def work(self) -> float:
         return 0.3 * self.matrix.size + 0.05 * self.matrix.size * len(self.right)
@@ -59,17 +59,17 @@ class Product(NamedTuple):
     coef: Floats
     left: Ints
     right: Ints
-    entries: Entries
+    selection: Selection
 
     def value(self, x: Floats) -> Floats:
-        return self.entries.of(x[self.right] @ (self.coef * x[self.left]).T)
+        return self.selection.of(x[self.right] @ (self.coef * x[self.left]).T)
 
     def tangent(self, x: Floats, dx: Floats) -> Floats:
         left = np.hstack([self.coef * x[self.left], self.coef * dx[self.left]])
-        return self.entries.of(np.hstack([dx[self.right], x[self.right]]) @ left.T)
+        return self.selection.of(np.hstack([dx[self.right], x[self.right]]) @ left.T)
 
     def pull(self, x: Floats, weight: Floats, into: Floats) -> None:
-        W = self.entries.spread(weight)
+        W = self.selection.spread(weight)
         _add(into, self.right, self.coef * (W @ x[self.left]))
         _add(into, self.left, self.coef * (W.T @ x[self.right]))
 
@@ -132,7 +132,7 @@ class Dot(NamedTuple):
         return 1.0 * (self.left.stop - self.left.start)
 
 
-Block = Linear | Product | Form | Dot
+DenseProduct = Linear | Product | Form | Dot
 
 
 def _add(into: Floats, nodes: Ints, values: Floats) -> None:

@@ -1,6 +1,6 @@
 """Variables that belong together, such as the coordinates of one object in a packing.
 
-They are found from the model: the variables of a block enter the same sums of products.
+They are found from the model: the variables of a group enter the same sums of products.
 """
 
 import numpy as np
@@ -11,11 +11,11 @@ from cvxpop.nlp.flatten import Flat
 
 HASHES = 8  # two objects share few of their sums, so they hardly agree in all
 DEPTH = 3  # of a variable below the sum: a difference, its square, and one more
-LARGEST_BLOCK = 10  # more variables that go together are a dense form, and no object
+LARGEST_GROUP = 10  # more variables that go together are a dense form, and no object
 
 
-def blocks(flat: Flat) -> list[Ints]:
-    """For each size that two or more blocks have, a matrix with a block's variables in each row."""
+def groups(flat: Flat) -> list[Ints]:
+    """For each size that two or more groups have, a matrix with a group's variables in each row."""
     tape, owner = flat.model.tape, flat.model.tape.owners()
     # Equal sets have equal maxima of random numbers (Broder's MinHash).
     is_sum = np.bincount(owner[tape.left != ONE], minlength=tape.size) > 1
@@ -33,5 +33,5 @@ def blocks(flat: Flat) -> list[Ints]:
     variables = variables[signature[variables] > 0]
     variables = variables[np.argsort(signature[variables], kind="stable")]
     _, first, size = np.unique(signature[variables], return_index=True, return_counts=True)
-    shared = np.flatnonzero(np.bincount(size)[: LARGEST_BLOCK + 1] > 1)
+    shared = np.flatnonzero(np.bincount(size)[: LARGEST_GROUP + 1] > 1)
     return [variables[first[size == k, None] + np.arange(k)] for k in shared]
