@@ -1,4 +1,8 @@
-"""Polynomial optimization from CVXPY. Importing cvxpop registers ``method="admm4pop"``."""
+"""cvxpop solves nonconvex CVXPY problems. Importing it registers ``method="admm4pop"``.
+
+A problem may mix products, powers, ratios and smooth functions with any convex atom or cone, over
+real, complex or integer variables.
+"""
 
 import cvxpy
 

@@ -1,16 +1,16 @@
-"""The exceptions of cvxpop."""
+"""This module defines the exceptions of cvxpop."""
 
 
 class NotPolynomialError(ValueError):
-    """The model holds an expression that is neither polynomial nor convex where it stands.
+    """The model holds an expression that cvxpop cannot take where it stands, such as `ceil`.
 
     The message names the subexpression and the constraint or objective that holds it.
     """
 
 
 class TooLargeError(ValueError):
-    """A model or a relaxation is beyond a stated limit."""
+    """A model or a relaxation exceeds a stated limit, or would not fit in the free memory."""
 
 
 class InfeasibleError(Exception):
-    """A proof of infeasibility. It travels inside the package only, and becomes a status."""
+    """The model was proved infeasible. The package catches this, and reports it as a status."""

@@ -1,4 +1,4 @@
-"""A picture of how a solve went."""
+"""This module plots the history of a solve."""
 
 from typing import Any
 
@@ -67,6 +67,7 @@ def plot_convergence(problem: cp.Problem) -> Any:
 
 
 def _plot_bounds(values: Any, gaps: Any, report: Report) -> None:
+    """Plot the incumbent and the bound on one axes, and their gap on another, against time."""
     _, _, objective, bound, gap, seconds = map(np.array, zip(*report.bound_history))
     values.plot(seconds, objective, ".-", drawstyle="steps-post", label="incumbent")
     values.plot(seconds, bound, ".-", drawstyle="steps-post", label="bound")
@@ -77,6 +78,7 @@ def _plot_bounds(values: Any, gaps: Any, report: Report) -> None:
 
 
 def _plot_starts(axes: Any, report: Report, maximize: bool) -> None:
+    """Plot the final objective of each start, best first, and mark the infeasible ones."""
     starts = np.array(sorted(report.starts, reverse=maximize))
     rank = np.arange(1, len(starts) + 1)
     feasible = starts[:, 1] <= max(Settings().feas_tol, starts[:, 1].min())

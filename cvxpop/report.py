@@ -1,4 +1,4 @@
-"""What a solve tells about itself, while it runs and afterwards."""
+"""These classes describe a solve to the user, while it runs and after it has ended."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ import numpy as np
 
 
 class Start(NamedTuple):
-    """Where one start ended, and how many ADMM iterations it took."""
+    """This tuple tells where one start ended, and how many ADMM iterations it took."""
 
     objective: float
     violation: float
@@ -16,8 +16,11 @@ class Start(NamedTuple):
 
 
 class Iteration(NamedTuple):
-    """One iteration of a start. In the stage "polish" the residuals are the violation and the
-    relative KKT error, and `rho` is NaN."""
+    """This tuple describes one iteration of a start.
+
+    In the stage "polish", the residuals are the violation and the relative KKT error, and `rho` is
+    NaN.
+    """
 
     stage: str
     iteration: int
@@ -28,8 +31,11 @@ class Iteration(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What the callback is given: an iteration of the first start, or with the stage "start" the
-    end of any start, when `objective` and `primal_residual` are those of the best point so far."""
+    """The callback receives this tuple after each iteration of the first start.
+
+    It also receives one with the stage "start" at the end of every start. There `objective` and
+    `primal_residual` are those of the best point so far.
+    """
 
     stage: str
     start: int
@@ -42,7 +48,7 @@ class Progress(NamedTuple):
 
 
 class BoundProgress(Progress):
-    """What the callback is given in the stage "bound". It has the fields of a `BoundStep` too."""
+    """The callback receives this in the stage "bound". It also has the fields of a `BoundStep`."""
 
     method: str
     nodes: int
@@ -51,7 +57,7 @@ class BoundProgress(Progress):
 
 
 class BoundStep(NamedTuple):
-    """The incumbent's objective and the best bound after a relaxation, or a part of the tree."""
+    """This tuple gives the incumbent and the bound after a relaxation or a part of the tree."""
 
     method: str
     nodes: int
@@ -63,7 +69,7 @@ class BoundStep(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """The details of a solve, found in ``problem.solver_stats.extra_stats``.
+    """A report holds the details of a solve. It is in ``problem.solver_stats.extra_stats``.
 
     Attributes
     ----------
@@ -113,9 +119,11 @@ class Report:
     certified: bool = False
     time: dict[str, float] = field(default_factory=dict)
     objectives: tuple[float, ...] = ()
+    nodes: int = 0
+    bound_history: tuple[BoundStep, ...] = ()
 
     def keys(self) -> tuple[str, ...]:
-        """Programs written for ``nlp=True`` read `extra_stats` as a dict with this one key."""
+        """Return the one key that programs written for ``nlp=True`` read from `extra_stats`."""
         return ("all_objs_from_best_of",)
 
     def __iter__(self) -> Iterator[str]:
@@ -128,9 +136,6 @@ class Report:
 
     def get(self, key: str, default: Any = None) -> Any:
         return self[key] if key in self.keys() else default
-
-    nodes: int = 0
-    bound_history: tuple[BoundStep, ...] = ()
 
     def __repr__(self) -> str:
         lines = {

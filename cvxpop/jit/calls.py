@@ -9,9 +9,10 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import llvmlite.binding
 import numba
 import numpy as np
-from numba.extending import intrinsic, overload
+from numba.extending import get_cython_function_address, intrinsic, overload
 
 from cvxpop.jit.kernels import USES_INTERNALS, F, inner, kernel
 
@@ -89,6 +90,18 @@ def deferred(name: str, letters: str, *functions: Callable[..., float]) -> Calla
         choose = inner(_named(lambda k, arguments: switch(np.int64(k), packed(arguments)), name))
         overload(call, inline="always")(lambda k, given: lambda k, given: choose(k, given))
     return call
+
+
+def external(module: str, name: str, arguments: int) -> Any:
+    """Return a Cython module's C function, which takes only addresses, for kernels to call.
+
+    It is linked by name, since machine code that held its address could not be cached.
+    """
+    address = get_cython_function_address(module, name)
+    if numba.config.DISABLE_JIT:
+        return ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * arguments)(address)
+    llvmlite.binding.add_symbol(f"cvxpop_{name}", address)
+    return numba.types.ExternalFunction(f"cvxpop_{name}", numba.void(*[numba.intp] * arguments))
 
 
 def _python_argument(letter: str, argument: Any) -> Any:

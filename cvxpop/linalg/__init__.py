@@ -1,1 +1,1 @@
-"""Sparse factorizations and iterative methods."""
+"""This package holds the sparse factorizations and the iterative linear solvers."""

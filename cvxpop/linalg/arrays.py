@@ -1,4 +1,4 @@
-"""Small operations on arrays of indices."""
+"""These are small operations on arrays of indices."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from cvxpop.jit import Floats, Ints, Mask
 
 
 def pointers(counts: Ints) -> Ints:
+    """Return where consecutive groups of the given sizes start, and then where the last ends."""
     ptr = np.zeros(counts.size + 1, dtype=np.int64)
     counts.cumsum(out=ptr[1:])
     return ptr
@@ -18,5 +19,5 @@ def mask(size: int, indices: Ints) -> Mask:
 
 
 def scatter(size: int, indices: Ints, values: Floats) -> Floats:
-    """The sum of the values that fall on each index."""
+    """Return a vector that holds, at each index, the sum of the values given for that index."""
     return np.bincount(indices, values, size).astype(float, copy=False)

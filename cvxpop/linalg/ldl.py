@@ -1,7 +1,8 @@
-"""Sparse LDL' factors of symmetric matrices that keep one pattern.
+"""This module computes sparse LDL' factors of symmetric matrices whose sparsity stays the same.
 
-There is no pivoting: the matrices are quasi-definite, or are made so. The numbers are computed
-here, because a compiled loop cannot call qdldl, and the polish needs the signs of the pivots.
+There is no pivoting, since the matrices are quasi-definite or are made so. The numeric
+factorization is done here because a compiled loop cannot call qdldl, and because the polish needs
+the signs of the pivots.
 """
 
 from collections.abc import Callable
@@ -21,26 +22,34 @@ from cvxpop.linalg.supernodal import Panels
 from cvxpop.linalg.symbolic import eliminate, inverse
 from cvxpop.runtime.memory import fits
 
-# Up to here qdldl finds the order, so nothing is compiled for it. It takes 0.3 s if all fills in.
+# Up to this many rows qdldl finds the ordering, so that no code is compiled for it. At worst, with
+# a full factor, that takes 0.3 s.
 LARGEST_SMALL = 1500
-LEAST_SUPERNODAL_FLOPS = 3e7  # a cheaper factor does not repay compiling the loops a second time
-LEAST_SUPERNODAL_HEIGHT = 30  # flops for each entry; shorter columns make too small products
-MOST_ENTRIES = 3e8  # 2.4 GB for each thread; a larger factor takes minutes in any case
-FACTOR_BYTES = {False: 70, True: 10}  # for each entry, by whether the factor is supernodal
-LONG_WORK = 5e7  # nanoseconds; a step may take several factorizations, on a busy machine
-KEPT_ANALYSES = 4  # those of ADMM and the polish, with and without a coefficient that may be zero
-MOST_TEST_FLOPS = 2e8  # a fifth of a second of qdldl, for a test of definiteness
-LARGEST_DENSE_TEST = 6000  # about a second of LAPACK
+# A factor is supernodal only with this many multiplications in all, and this many for each entry. A
+# cheaper one does not repay compiling the loops again, and short columns make too small products.
+LEAST_SUPERNODAL_FLOPS = 3e7
+LEAST_SUPERNODAL_HEIGHT = 30
+MOST_ENTRIES = 3e8  # the limit on a factor: 2.4 GB for each thread, and minutes of work
+FACTOR_BYTES = {False: 70, True: 10}  # the memory for each entry, by whether it is supernodal
+# A factorization of more nanoseconds than this can be halted. It is short because a step may take
+# several factorizations, on a busy machine.
+LONG_WORK = 5e7
+# This many analyses are cached: those of ADMM and of the polish, each with and without a
+# coefficient that may be zero.
+KEPT_ANALYSES = 4
+MOST_TEST_FLOPS = 2e8  # the most that qdldl may spend on a test of definiteness: about 0.2 s
+LARGEST_DENSE_TEST = 6000  # the largest order that LAPACK tests instead, in about a second
 
 
 class Cost(NamedTuple):
-    """What one factorization takes."""
+    """This tuple counts the entries of a factor, and the multiplications that compute it."""
 
     entries: int
     flops: float  # multiplications
 
     @staticmethod
     def of(heights: Ints) -> "Cost":
+        """Return the cost of a factor whose columns have the given numbers of entries."""
         return Cost(int(heights.sum()), float(np.square(heights, dtype=float).sum()) / 2)
 
     @property
@@ -52,30 +61,32 @@ class Cost(NamedTuple):
         return self.entries <= MOST_ENTRIES and fits(needed)
 
     def work(self) -> float:
-        """In nanoseconds, fitted to timings."""
+        """Estimate the time of a factorization in nanoseconds, by a formula fitted to timings."""
         return 4 * self.entries + (0.05 if self.is_supernodal else 0.3) * self.flops
 
 
 class Pattern(NamedTuple):
-    """Entry e of the matrix is at (`row[e]`, `column[e]`), and the diagonal comes first."""
+    """A pattern is the sparsity of a symmetric matrix and of its factor.
+
+    Entry e of the matrix is at (`row[e]`, `column[e]`), and the diagonal entries come first.
+    """
 
     row: Ints
     column: Ints
-    place: Ints  # of each entry in the factor
+    place: Ints  # where each entry of the matrix is stored in the factor
     order: Ints
-    entries: int  # that the factor stores
+    entries: int  # how many the factor stores
     flops: float
     storage: Columns | Panels
 
     def describe(self) -> str:
-        kind = (
-            "supernodal factors on BLAS" if isinstance(self.storage, Panels) else "sparse factors"
-        )
+        is_supernodal = isinstance(self.storage, Panels)
+        kind = "supernodal factors on BLAS" if is_supernodal else "sparse factors"
         return f"{kind}, {self.entries:,} entries"
 
 
 class Work(NamedTuple):
-    """What one thread needs to factor and to solve."""
+    """This tuple holds the buffers that one thread needs to factor and to solve."""
 
     vector: Floats
     halt: Mask  # another thread sets it to make a factorization fail at once
@@ -89,12 +100,15 @@ def work(pattern: Pattern) -> Work:
 
 
 def halt_flag(pattern: Pattern, work: Work) -> Mask | None:
-    """The flag that stops a factorization, if that takes long enough to need it."""
+    """Return the flag that stops a factorization, or None if that is too quick to need one."""
     return work.halt if Cost(pattern.entries, pattern.flops).work() > LONG_WORK else None
 
 
 class Analysis:
-    """A matrix with the given entries. Its `cost` is known before its `pattern` is paid for."""
+    """An analysis orders a symmetric matrix with the given entries, and lays out its factor.
+
+    Its `cost` is known at once, so a caller can decline before it pays for the `pattern`.
+    """
 
     def __init__(self, size: int, rows: Ints, columns: Ints) -> None:
         self._size, self._rows, self._columns = size, rows, columns
@@ -104,12 +118,13 @@ class Analysis:
             self.cost = Cost.of(self._elimination.heights)
 
     def is_of(self, size: int, rows: Ints, columns: Ints) -> bool:
+        """Tell whether this is the analysis of a matrix with exactly these entries."""
         same_places = np.array_equal(rows, self._rows) and np.array_equal(columns, self._columns)
         return size == self._size and same_places
 
     @cached_property
     def pattern(self) -> tuple[Pattern, Ints]:
-        """The pattern, and the number that each of the given entries has in it."""
+        """Return the pattern, and the number that each of the given entries has in it."""
         size, diagonal = self._size, np.arange(self._size)
         low, high = np.minimum(self._rows, self._columns), np.maximum(self._rows, self._columns)
         apart = low < high
@@ -125,6 +140,7 @@ class Analysis:
         return Pattern._make([*map(unsigned, arrays), *cost, storage]), entry
 
     def _storage(self, row: Ints, column: Ints) -> tuple[Ints, Columns | Panels, Cost]:
+        """Return the ordering, the simplicial or supernodal layout of the factor, and its cost."""
         elimination = self._elimination
         if elimination is None:
             order, columns = _by_qdldl(self._size, row, column)
@@ -140,7 +156,7 @@ Analyze = Callable[[int, Ints, Ints], Analysis]
 
 
 class Analyses:
-    """Keeps the last few, for matrices whose numbers change while their entries stay in place."""
+    """This cache keeps the last few analyses, for matrices that change only in their values."""
 
     def __init__(self) -> None:
         self._kept: list[Analysis] = []
@@ -153,6 +169,7 @@ class Analyses:
 
 
 def _by_qdldl(size: int, row: Ints, column: Ints) -> tuple[Ints, Columns]:
+    """Return the ordering and the factor's layout, by having qdldl factor a dominant matrix."""
     by_column = (column * size + row).argsort()
     dominant = np.where(row == column, float(size), 0.5)[by_column]
     places = row[by_column].astype(np.int32), pointers(np.bincount(column)).astype(np.int32)
@@ -170,7 +187,7 @@ _substitute: Any = by_type({Columns: simplicial.substitute, Panels: supernodal.s
 
 @inner
 def factorize(pattern: Pattern, values: Floats, L: Floats, work: Work, negatives: int) -> bool:
-    """Fill L. Tell whether every pivot is sound and exactly `negatives` of them are negative."""
+    """Factor into L. Tell whether all pivots are usable and exactly `negatives` are negative."""
     if work.halt[0]:
         return False
     for p in range(L.size):
@@ -182,7 +199,7 @@ def factorize(pattern: Pattern, values: Floats, L: Floats, work: Work, negatives
 
 @inner
 def substitute(pattern: Pattern, L: Floats, b: Floats, work: Work) -> None:
-    """Overwrite b with the solution."""
+    """Solve the factored system for the right-hand side b, and overwrite b with the solution."""
     x, order = work.vector, pattern.order
     for j in range(x.size):
         x[j] = b[order[j]]
@@ -193,7 +210,7 @@ def substitute(pattern: Pattern, L: Floats, b: Floats, work: Work) -> None:
 
 @inner
 def subtract_product(pattern: Pattern, values: Floats, x: Floats, b: Floats) -> None:
-    """Take the matrix times x from b."""
+    """Subtract from b the product of x and the symmetric matrix with the given values."""
     for i in range(x.size):
         b[i] -= values[i] * x[i]
     for e in range(x.size, pattern.row.size):
@@ -202,9 +219,10 @@ def subtract_product(pattern: Pattern, values: Floats, x: Floats, b: Floats) -> 
 
 
 def is_semidefinite(Q: sp.coo_array, tolerance: float = 1e-9) -> bool:
-    """Whether a symmetric matrix is positive definite once its diagonal grows by this share.
+    """Tell whether a symmetric matrix is positive semidefinite, within a tolerance.
 
-    The answer is also False for a huge one, if it would take long to find out.
+    The test is a Cholesky factorization with the diagonal multiplied by 1 + `tolerance`. The answer
+    is also False for a huge matrix, if it would take long to find out.
     """
     diagonal, present = Q.diagonal(), Q.data != 0
     row, column, data = Q.row[present], Q.col[present], Q.data[present]

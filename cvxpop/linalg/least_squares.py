@@ -1,15 +1,15 @@
-"""Sparse weighted least squares, min sum(weight * (A @ x - b) ** 2), for estimates.
+"""This module roughly solves sparse weighted least squares: min sum(weight * (A @ x - b) ** 2).
 
 It runs conjugate gradients on the normal equations, preconditioned by their diagonal. So x keeps
-its first value in the directions that the equations leave open.
+its initial value in the directions that the equations leave undetermined.
 """
 
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, kernel, unsigned
 
-MOST_WORK = 2e7  # entries of A over all steps, which is a fraction of a second
-LEAST_STEPS = 4  # even on a huge model, each unknown should hear from its neighbours
+MOST_WORK = 2e7  # the limit on the entries of A read over all steps: a fraction of a second
+LEAST_STEPS = 4  # the steps allowed on any model, so that each unknown feels its neighbours
 
 
 def least_squares(
@@ -24,23 +24,13 @@ def least_squares(
 ) -> Floats:
     """Improve x in place, and return `b - A @ x`. A is given by rows, as in a CSR matrix.
 
-    It stops once the unknowns, each by itself, could lower the sum by no more than `enough`.
+    It stops after `steps`, or once the gains from changing each unknown alone add up to no more
+    than `enough`.
     """
     steps = int(min(steps, max(LEAST_STEPS, MOST_WORK / (1 + value.size))))
-    residual = b.copy()
-    work = np.zeros((3, x.size))
-    _iterate(
-        unsigned(ptr),
-        unsigned(column),
-        value,
-        weight,
-        x,
-        residual,
-        np.empty(b.size),
-        work,
-        steps,
-        enough,
-    )
+    residual, image, work = b.copy(), np.empty(b.size), np.zeros((3, x.size))
+    ptr, column = unsigned(ptr), unsigned(column)
+    _iterate(ptr, column, value, weight, x, residual, image, work, steps, enough)
     return residual
 
 

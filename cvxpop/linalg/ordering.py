@@ -1,8 +1,8 @@
-"""An order of elimination that keeps a factor sparse, in a time that is linear in the matrix.
+"""This module finds an order of elimination that keeps a factor sparse, in linear time.
 
-It is the approximate minimum degree of Amestoy, Davis and Duff (SIAM J. Matrix Anal. Appl. 17,
-1996). An eliminated node becomes an element, which stands for the clique of its neighbours, so the
-fill is never formed. A node's list holds its elements, then the nodes that it still touches
+The method is the approximate minimum degree of Amestoy, Davis and Duff (SIAM J. Matrix Anal. Appl.
+17, 1996). An eliminated node becomes an element, which stands for the clique of its neighbours, so
+the fill is never formed. A node's list holds its elements, and then the nodes that it still touches
 directly. Nodes with the same list merge into one of a greater weight.
 """
 
@@ -14,13 +14,16 @@ import numpy as np
 from cvxpop.jit import Ints, inner, kernel, record
 from cvxpop.linalg.arrays import pointers
 
-# A hub's list would be read again for each of its neighbours, so hubs are set aside and go last.
-HUB_RATIO = 10  # to the mean degree, or to the root of the size
-LEAST_HUB_DEGREE = 100  # a shorter list is cheap to read
-READS_PER_ENTRY = 100  # a mesh needs under 8, and a list just short of a hub's about half of these
-ROOM_PER_ENTRY = 8  # for the elements, of which a mesh needs far fewer
-# Meshes merge their nodes long before a clique has this many. Where it does, the rest of the factor
-# is dense in any order, so its reads count several times, to end the work soon.
+# A hub is a node with this many times the mean degree, or the square root of the number of nodes.
+# Hubs are ordered last, because a hub's list would be read again for each of its neighbours.
+HUB_RATIO = 10
+LEAST_HUB_DEGREE = 100  # the least degree of a hub, since a shorter list is cheap to read
+# The ordering may read this many list entries for each entry of the matrix, and then takes the rest
+# by degree. A mesh needs under 8, and a list just short of a hub's needs about 50.
+READS_PER_ENTRY = 100
+ROOM_PER_ENTRY = 8  # the storage for lists, per entry of the matrix; a mesh needs far less
+# In a clique of over WIDE_CLIQUE nodes each read counts WIDE_READ times, which ends the work soon.
+# Meshes merge their nodes long before that. Elsewhere the rest of the factor is dense in any order.
 WIDE_CLIQUE, WIDE_READ = 200, 30
 
 _NONE = -1
@@ -33,7 +36,7 @@ _NODE = record(
 
 
 def minimum_degree(ptr: Ints, neighbours: Ints) -> Ints:
-    """The nodes of a symmetric graph without loops, in their order of elimination."""
+    """Return the nodes of a symmetric graph without loops, in their order of elimination."""
     size, degree, entries = ptr.size - 1, np.diff(ptr), neighbours.size
     ordinary = HUB_RATIO * min(entries / size, math.sqrt(size))
     hub = degree > max(ordinary, LEAST_HUB_DEGREE)
@@ -63,7 +66,7 @@ def minimum_degree(ptr: Ints, neighbours: Ints) -> Ints:
 def _eliminate(
     nodes: Any, lists: Ints, free: int, reads: int, by_degree: Ints, by_checksum: Ints
 ) -> None:
-    """Give the nodes their steps, until all have one or the reads or the room are used up."""
+    """Number the nodes by their step of elimination, until the reads or the room run out."""
     left, least, step = nodes.size, 0, 0
     for i in range(nodes.size):
         _link(nodes, by_degree, i)
@@ -98,6 +101,7 @@ def _eliminate(
 
 @inner
 def _link(nodes: Any, by_degree: Ints, i: Any) -> None:
+    """Insert node i into the doubly linked list of the nodes of its degree."""
     node = nodes[i]
     node.earlier, node.later = _NONE, by_degree[node.degree]
     if node.later != _NONE:
@@ -107,6 +111,7 @@ def _link(nodes: Any, by_degree: Ints, i: Any) -> None:
 
 @inner
 def _unlink(nodes: Any, by_degree: Ints, i: Any) -> None:
+    """Remove node i from the doubly linked list of the nodes of its degree."""
     node = nodes[i]
     if node.later != _NONE:
         nodes[node.later].earlier = node.earlier
@@ -118,8 +123,10 @@ def _unlink(nodes: Any, by_degree: Ints, i: Any) -> None:
 
 @inner
 def _form_element(nodes: Any, lists: Ints, by_degree: Ints, pivot: Any, free: int) -> None:
-    """List the pivot's neighbours from `free` on. Each element that they lie in learns how much
-    of it is outside them."""
+    """Turn the pivot into an element, by listing its neighbours from place `free` on.
+
+    For each older element that holds one of them, also count the weight outside the new one.
+    """
     end = free
     for k in range(pivot.elements + 1):
         first, last = pivot.start + pivot.elements, pivot.start + pivot.length
@@ -141,9 +148,9 @@ def _form_element(nodes: Any, lists: Ints, by_degree: Ints, pivot: Any, free: in
 
 @inner
 def _update_list(nodes: Any, lists: Ints, i: int, p: int) -> int:
-    """Put element p for all that it covers in a node's list, and count the degree outside p.
+    """Replace by element p all that it covers in node i's list, and count the degree outside p.
 
-    A node with nothing outside is eliminated along with p, and its weight is returned.
+    A node with nothing outside is eliminated along with p. Return its weight then, and otherwise 0.
     """
     node, step = nodes[i], nodes[p].step
     end, elements, degree, checksum = node.start, 0, 0, 0
@@ -155,12 +162,8 @@ def _update_list(nodes: Any, lists: Ints, i: int, p: int) -> int:
         else:
             gain = other.weight if other.reached != step else 0
         if gain > 0:
-            lists[end], end, degree, checksum = (
-                lists[q],
-                end + 1,
-                degree + gain,
-                checksum + lists[q],
-            )
+            degree, checksum = degree + gain, checksum + lists[q]
+            lists[end], end = lists[q], end + 1
     if degree == 0:
         weight, node.weight, node.step = node.weight, 0, step
         return weight
@@ -173,7 +176,7 @@ def _update_list(nodes: Any, lists: Ints, i: int, p: int) -> int:
 
 @inner
 def _merge_twins(nodes: Any, lists: Ints, by_checksum: Ints, clique: Ints) -> None:
-    """Compare each node with those before it in the clique that have its checksum."""
+    """Merge the nodes of a clique that have the same list. Checksums find the candidates."""
     for i in clique:
         node = nodes[i]
         j = by_checksum[node.checksum] if node.weight > 0 else _NONE

@@ -1,7 +1,7 @@
-"""LDL' factors column by column, for matrices that are small or stay sparse.
+"""This module computes LDL' factors column by column, for matrices that are small or stay sparse.
 
-Each column takes the updates of the earlier ones that have an entry in its row. It starts with the
-inverse of its pivot.
+The method is left-looking: each column takes the updates of the earlier ones that have an entry in
+its row. The first entry of a column holds the inverse of its pivot.
 """
 
 from typing import Any, NamedTuple
@@ -12,13 +12,15 @@ import numpy as np
 from cvxpop.jit import Floats, Ints, deferred, inner, int64, unsigned
 from cvxpop.linalg.arrays import pointers
 
-VECTOR_RUN = 16  # shorter runs of a column do not repay a vector loop's set-up
-PANEL = 8  # dense columns updated together: as many as stay in the first-level cache
+VECTOR_RUN = 16  # the fewest consecutive rows that repay the set-up of a vectorized loop
+PANEL = 8  # the dense columns updated together, as many as stay in the first-level cache
 
-_1 = np.uint32(1)  # keeps index arithmetic unsigned
+_1 = np.uint32(1)  # adding this in place of 1 keeps an index unsigned
 
 
 class Columns(NamedTuple):
+    """This tuple lays out a factor by compressed columns, with an index of it by rows."""
+
     ptr: Ints
     indices: Ints
     run: Ints  # the place from which a column's rows are consecutive
@@ -28,14 +30,14 @@ class Columns(NamedTuple):
     dense: int  # the column from which the factor is full
 
     def places(self, row: Ints, column: Ints) -> Ints:
-        """Where entries on or below the diagonal are in the factor."""
+        """Return where the given entries, on or below the diagonal, are stored in the factor."""
         size = self.ptr.size - 1
         keys = np.arange(0, size * size, size).repeat(np.diff(self.ptr)) + self.indices
         return np.searchsorted(keys, column * size + row)
 
 
 def columns(ptr: Ints, index: Ints) -> Columns:
-    """From the sorted rows of each column, its diagonal included."""
+    """Return the layout of a factor, given the sorted rows of each column with its diagonal."""
     size, heights = ptr.size - 1, np.diff(ptr)
     diagonal = np.arange(size)
     owner = diagonal.repeat(heights)
@@ -90,10 +92,10 @@ def factorize(columns: Columns, L: Floats, work: Floats, halt: Ints, negatives: 
 def _update_panel(
     factor: Any, entries: int, ptr: Any, size: int, across: Any, column: Any, last: int, j: int
 ) -> float:
-    """Take from some dense columns, j being the first, all earlier columns that are full from row
-    j on. Four at a time save stores, and a whole panel at a time keeps those four in the cache.
+    """Update a panel of dense columns from j on, by all earlier columns that are full below j.
 
-    Row j has `last` entries, at the places `across` and in the given columns.
+    Row j has `last` entries, at the places `across` and in the given columns. Taking four columns
+    at a time saves stores, and updating a whole panel with them keeps them in the cache.
     """
     L, height = numba.carray(factor, entries), size - j
     waiting, p0, p1, p2, p3, d0, d1, d2, d3 = 0, 0, 0, 0, 0, 0.0, 0.0, 0.0, 0.0
@@ -118,7 +120,7 @@ _panel = deferred("update_panel", "piuiuuii", _update_panel)
 
 @inner
 def substitute(columns: Columns, L: Floats, x: Floats, work: Floats) -> None:
-    """The two triangular solves, in place and in the factor's order."""
+    """Do the forward and the backward substitution on x, in place and in the factor's order."""
     ptr, index = columns.ptr, columns.indices
     for j in range(x.size):
         known = x[j]

@@ -1,9 +1,9 @@
-"""Solve with a symmetric saddle-point matrix that may be singular.
+"""This module solves systems with a symmetric saddle-point matrix K that may be singular.
 
 A guess at its scaling is corrected to bring the logarithms of the entries near zero (Curtis and
-Reid, 1972), and is then equilibrated (Ruiz, 2001). One sparse LU of
-K + SHIFT * diag(signs) serves for everything: SHIFT times its inverse, applied a few times,
-projects on the null space, and iterative refinement removes the shift from the rest.
+Reid, 1972), and is then equilibrated (Ruiz, 2001). One sparse LU of K + SHIFT * diag(signs) serves
+for everything. SHIFT times its inverse, applied a few times, projects on the null space, and
+iterative refinement removes the effect of the shift from the rest.
 """
 
 import numpy as np
@@ -13,22 +13,24 @@ from scipy.sparse.linalg import splu
 from cvxpop.jit import Floats
 from cvxpop.linalg.least_squares import least_squares
 
-SHIFT = (
-    1e-12  # a smaller eigenvalue of the scaled matrix counts as zero; rounding is 1e4 times less
-)
-PROJECTIONS = 4  # each divides an eigenvalue's part by its ratio to SHIFT
-REFINEMENTS = 3  # each divides the error by an eigenvalue's ratio to SHIFT as well
-DENSE = 3  # times the root of the order: the entries from which a row counts as dense
-SMALL = 3000  # an order at which even a full factor takes under a second
-REWEIGHTINGS = 3  # rounds in which entries that stay tiny lose their say in the scaling
-SCALING_STEPS, SCALING_ACCURACY = 50, 1e-3  # a scaling need only be right to a factor of 10
-TRUST = 1e3  # how far a guessed scale may be corrected; more would blow up entries that are noise
-RUIZ_ROUNDS = 4
-PIVOT_THRESHOLD = 0.01  # keeps the sparse order unless a pivot is this much too small
+# A smaller eigenvalue of the scaled matrix counts as zero. Rounding errors are 1e4 times smaller.
+SHIFT = 1e-12
+# These count the projections and the steps of refinement. Few suffice, since each divides the error
+# along an eigenvector by the ratio of its eigenvalue to SHIFT.
+PROJECTIONS = 4
+REFINEMENTS = 3
+DENSE = 3  # a row is dense if it has this many times the square root of the order in entries
+SMALL = 3000  # the order up to which no row counts as dense: a full factor takes under a second
+REWEIGHTINGS = 3  # the rounds of the scaling's fit; each gives entries that stay tiny less weight
+# These limit each round of the fit, since a scaling need only be right to a factor of 10.
+SCALING_STEPS, SCALING_ACCURACY = 50, 1e-3
+TRUST = 1e3  # the largest factor by which a guessed scale is corrected; more would magnify noise
+RUIZ_ROUNDS = 4  # the rounds of equilibration, each of which halves the logarithm of the excess
+PIVOT_THRESHOLD = 0.01  # the share of its column's largest entry at which a diagonal pivot is kept
 
 
 def _scaling(matrix: sp.coo_array, guess: Floats) -> Floats:
-    """A vector d with which the entries of diag(d) @ matrix @ diag(d) are at most about 1."""
+    """Return a vector d that makes the entries of diag(d) @ matrix @ diag(d) at most about 1."""
     nonzero, size = matrix.data != 0, matrix.shape[0]
     row, column, logs = matrix.row[nonzero], matrix.col[nonzero], np.log(abs(matrix.data[nonzero]))
     logs += np.log(guess[row]) + np.log(guess[column])
@@ -46,11 +48,11 @@ def _scaling(matrix: sp.coo_array, guess: Floats) -> Floats:
     return guess * np.exp(exponent)
 
 
-class _Factors:
-    """A sparse LU with partial pivoting, in which a dense row is a pivot only at the very end.
+class _SparseLU:
+    """This sparse LU with partial pivoting takes a dense row as a pivot only at the very end.
 
-    An earlier one would fill in all that follows. Putting it off can take tiny pivots, whose errors
-    iterative refinement removes (Govaerts and Pryce, 1990). If it does not, the fill is accepted.
+    An earlier one would fill in all that follows. Putting it off can mean tiny pivots, whose errors
+    iterative refinement removes (Govaerts and Pryce, 1990). If that fails, the fill is accepted.
     """
 
     def __init__(self, matrix: sp.csc_array) -> None:
@@ -74,26 +76,25 @@ class _Factors:
 
 
 class SingularSolver:
-    """The first `primal` unknowns have a Hessian, and the others are multipliers.
+    """This class factors a saddle-point matrix, whose first `primal` unknowns have a Hessian.
 
-    `null_vector` is the part in the null space of a random vector whose scaled entries are near 1.
+    The other unknowns are multipliers, and `guess` estimates the scaling. `null_vector` is the
+    projection on the null space of a random vector whose scaled entries are near 1.
     """
 
     def __init__(self, matrix: sp.coo_array, primal: int, guess: Floats) -> None:
         self.scale = d = _scaling(matrix, guess)
-        diagonal, self._shift = (
-            np.arange(d.size),
-            np.where(np.arange(d.size) < primal, SHIFT, -SHIFT),
-        )
+        diagonal = np.arange(d.size)
+        self._shift = np.where(diagonal < primal, SHIFT, -SHIFT)
         values = np.append(matrix.data * d[matrix.row] * d[matrix.col], self._shift)
         places = np.append(matrix.row, diagonal), np.append(matrix.col, diagonal)
         self._shifted = sp.csc_array((values, places), matrix.shape)
-        self._factors, self._is_singular = _Factors(self._shifted), True
+        self._factors, self._is_singular = _SparseLU(self._shifted), True
         self.null_vector = self.null_part(np.random.default_rng(0).standard_normal(d.size))
         self._is_singular = bool(abs(self.null_vector).max() > SHIFT)
 
     def null_part(self, v: Floats) -> Floats:
-        """Of a vector in the scaled unknowns."""
+        """Return the projection on the null space of a vector in the scaled unknowns."""
         if not self._is_singular:
             return np.zeros(v.size)
         for _ in range(PROJECTIONS):
@@ -101,7 +102,7 @@ class SingularSolver:
         return v
 
     def solve(self, b: Floats) -> tuple[Floats, Floats]:
-        """The least-squares solution of least norm, and the part of b that it leaves."""
+        """Return the least-squares solution of least norm, and the part of b that it leaves."""
         b = self.scale * b
         left = self.null_part(b)
         x = self._factors.solve(b - left)

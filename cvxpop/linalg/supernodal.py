@@ -1,8 +1,8 @@
-"""LDL' factors by supernodes, for matrices that fill in.
+"""This module computes LDL' factors by supernodes, for matrices that fill in.
 
 A supernode is a run of columns with the same rows below them, stored as one dense panel. Each panel
-in turn takes the updates of the earlier ones that reach it, as matrix products, and is factored
-(Ng and Peyton, SIAM J. Sci. Comput. 14, 1993). A column's diagonal holds the inverse of its pivot.
+in turn takes the updates of the earlier ones that reach it, as matrix products, and is factored (Ng
+and Peyton, SIAM J. Sci. Comput. 14, 1993). A column's diagonal holds the inverse of its pivot.
 """
 
 from typing import NamedTuple
@@ -14,23 +14,25 @@ from cvxpop.linalg.arrays import pointers
 from cvxpop.linalg.blas import argument_room, subtract_outer
 from cvxpop.linalg.symbolic import Elimination
 
-WIDEST = 192  # BLAS is at its full speed here, and a panel's unused triangle is still small
-STRIP = 12  # columns of a panel that are factored by plain loops, between two products
-ZERO_SHARE = 0.15  # of a panel: wider products repay that much needless work
-LEAST_PRODUCT = 400  # multiplications; a call of BLAS costs as much
+WIDEST = 192  # the most columns in a panel: BLAS is at full speed, and the unused triangle is small
+STRIP = 12  # the columns of a panel that plain loops factor between two matrix products
+ZERO_SHARE = 0.15  # the share of a panel that may be zeros, since wider products repay that much
+LEAST_PRODUCT = 400  # the fewest multiplications left to BLAS, since the call alone costs as much
 
 
 class Panels(NamedTuple):
-    first: Ints  # column of each supernode, and then the size
+    """This tuple lays out a factor by supernodes, and lists the updates between them."""
+
+    first: Ints  # the first column of each supernode, and then the order of the matrix
     ptr: Ints
-    rows: Ints  # of each supernode, beginning with its own columns
-    offset: Ints  # of each panel in the factor
-    update_ptr: Ints  # the updates that each supernode takes
-    source: Ints  # the supernode that an update comes from,
-    top: Ints  # and its first row, as a place in `rows`
+    rows: Ints  # the rows of each supernode, beginning with its own columns
+    offset: Ints  # where each panel starts in the factor
+    update_ptr: Ints  # pointers to the updates that each supernode takes
+    source: Ints  # the supernode that each update comes from
+    top: Ints  # the first row of each update, as a place in `rows`
 
     def places(self, row: Ints, column: Ints) -> Ints:
-        """Where entries on or below the diagonal are in the factor."""
+        """Return where the given entries, on or below the diagonal, are stored in the factor."""
         size, heights, count = self.first[-1], np.diff(self.ptr), self.first.size - 1
         home = np.arange(count).repeat(np.diff(self.first))[column]
         keys = np.arange(count).repeat(heights) * size + self.rows
@@ -38,14 +40,17 @@ class Panels(NamedTuple):
         return self.offset[home] + (column - self.first[home]) * heights[home] + down
 
 
-class Scratch(NamedTuple):
+class PanelScratch(NamedTuple):
+    """This tuple holds the buffers that one thread needs for a supernodal factor."""
+
     scaled: Floats  # the rows of a panel that face another's columns, times the pivots
     update: Floats
-    position: Ints  # of each row in the present panel
+    position: Ints  # the place of each row in the present panel
     blas: Ints
 
 
 def panels(elimination: Elimination) -> Panels:
+    """Group the columns of a factor into supernodes, and return its layout."""
     opens = np.ones(elimination.order.size + 1, dtype=bool)
     _join_columns(elimination.parent, elimination.heights, opens)
     first = np.flatnonzero(opens)
@@ -60,14 +65,14 @@ def panels(elimination: Elimination) -> Panels:
     )
 
 
-def scratch(panels: Panels) -> Scratch:
+def scratch(panels: Panels) -> PanelScratch:
     update, position = np.empty(np.diff(panels.offset).max()), np.empty(panels.first[-1], np.uint32)
-    return Scratch(np.empty(WIDEST * WIDEST), update, position, argument_room())
+    return PanelScratch(np.empty(WIDEST * WIDEST), update, position, argument_room())
 
 
 @kernel
 def _join_columns(parent: Ints, heights: Ints, opens: Ints) -> None:
-    """A column joins its last child's supernode unless that would store too many zeros."""
+    """Mark the columns that open a supernode. The rest join their last child's, with few zeros."""
     width, entries = 0, 0
     for j in range(parent.size):
         stored = (width + 1) * heights[j] + width * (width + 1) // 2
@@ -77,7 +82,7 @@ def _join_columns(parent: Ints, heights: Ints, opens: Ints) -> None:
 
 
 @inner
-def factorize(panels: Panels, L: Floats, scratch: Scratch, halt: Ints, negatives: int) -> bool:
+def factorize(panels: Panels, L: Floats, scratch: PanelScratch, halt: Ints, negatives: int) -> bool:
     """Turn the matrix in L into its factor. Tell whether that has `negatives` negative pivots."""
     for s in range(panels.first.size - 1):
         rows = panels.rows[panels.ptr[s] : panels.ptr[s + 1]]
@@ -93,7 +98,8 @@ def factorize(panels: Panels, L: Floats, scratch: Scratch, halt: Ints, negatives
 
 
 @inner
-def _take_update(panels: Panels, L: Floats, scratch: Scratch, s: int, u: int) -> None:
+def _take_update(panels: Panels, L: Floats, scratch: PanelScratch, s: int, u: int) -> None:
+    """Subtract update u from the panel of supernode s, on BLAS if it is large enough."""
     d, top, position = panels.source[u], panels.top[u], scratch.position
     source, height = L[panels.offset[d] :], panels.ptr[d + 1] - panels.ptr[d]
     target, target_height = L[panels.offset[s] :], panels.ptr[s + 1] - panels.ptr[s]
@@ -139,8 +145,10 @@ def _scale(panel: Floats, height: int, down: int, n: int, k: int, scaled: Floats
 
 
 @inner
-def _factor_panel(panel: Floats, height: int, width: int, scratch: Scratch, negatives: int) -> int:
-    """Return how many negative pivots are still to come, or -1 at a pivot that is not sound."""
+def _factor_panel(
+    panel: Floats, height: int, width: int, scratch: PanelScratch, negatives: int
+) -> int:
+    """Factor a panel. Return how many negative pivots are still due, or -1 at an unusable one."""
     for j in range(width):
         strip, column = j - j % STRIP, panel[j * height + j : (j + 1) * height]
         if j == strip and j > 0:
@@ -165,8 +173,8 @@ def _factor_panel(panel: Floats, height: int, width: int, scratch: Scratch, nega
 
 
 @inner
-def substitute(panels: Panels, L: Floats, x: Floats, scratch: Scratch) -> None:
-    """The two triangular solves, in place and in the factor's order."""
+def substitute(panels: Panels, L: Floats, x: Floats, scratch: PanelScratch) -> None:
+    """Do the forward and the backward substitution on x, in place and in the factor's order."""
     count, part = panels.first.size - 1, scratch.update
     for turn in range(2 * count):
         s = min(turn, 2 * count - 1 - turn)

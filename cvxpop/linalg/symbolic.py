@@ -1,4 +1,4 @@
-"""The size and the cost of a factor, and where its entries are, before any number is computed.
+"""This module finds the sparsity of a factor, and so its cost, before any number is computed.
 
 The parent of a column in the elimination tree is the first row below its diagonal in the factor.
 Row i of the factor is the subtree that the entries of row i of the matrix span below i. The height
@@ -15,19 +15,22 @@ from cvxpop.jit import Ints, kernel
 from cvxpop.linalg.arrays import pointers
 from cvxpop.linalg.ordering import minimum_degree
 
-ROOT = -1
+ROOT = -1  # the parent of a column that has none
 
 
 class Elimination(NamedTuple):
-    """Column j of the factor is column `order[j]` of the matrix. Subtrees are runs of columns."""
+    """This tuple holds an ordering and its elimination tree, whose subtrees are runs of columns.
 
-    graph: sp.csr_array  # of the matrix, in its own numbering
+    Column j of the factor is column `order[j]` of the matrix.
+    """
+
+    graph: sp.csr_array  # the graph of the matrix, in its own numbering
     order: Ints
     parent: Ints
-    heights: Ints  # the entries of each column, with its diagonal
+    heights: Ints  # the number of entries in each column, with its diagonal
 
     def rows(self, first: Ints) -> tuple[Ints, Ints]:
-        """Pointers to the sorted rows of each supernode, and those rows.
+        """Return pointers to the sorted rows of each supernode, and those rows.
 
         Supernode s has the columns from `first[s]` to `first[s + 1]`, each the parent of the last.
         """
@@ -58,18 +61,20 @@ def eliminate(size: int, rows: Ints, columns: Ints) -> Elimination:
 
 
 def inverse(order: Ints) -> Ints:
+    """Return the inverse of a permutation."""
     position = np.empty(order.size, dtype=np.int64)
     position[order] = np.arange(order.size)
     return position
 
 
 def _neighbours(graph: sp.csr_array, order: Ints) -> tuple[Ints, Ints]:
-    """For each node of the graph, the positions of its neighbours in the order."""
+    """Return the graph by compressed rows, with each neighbour as its position in the order."""
     return graph.indptr.astype(np.int64), inverse(order).astype(np.int32)[graph.indices]
 
 
 @kernel
 def _grow_tree(ptr: Ints, neighbours: Ints, order: Ints, parent: Ints, ancestor: Ints) -> None:
+    """Fill in each column's parent in the elimination tree, with path compression."""
     for i in range(order.size):
         for q in range(ptr[order[i]], ptr[order[i] + 1]):
             j = np.int64(neighbours[q])
@@ -108,8 +113,11 @@ def _count(
     last_seen: Ints,
     heights: Ints,
 ) -> None:
-    """A row's subtree adds 1 at each entry, and takes 1 where two of them meet and above its
-    root. The sum of that over a column's descendants is then 1 if the subtree holds it."""
+    """Count the entries in each column of the factor, into `heights`.
+
+    A row's subtree adds 1 at each entry, and subtracts 1 where two of them meet and above its root.
+    The sum of that over a column's descendants is then 1 if the subtree holds the column.
+    """
     for j in range(order.size):
         heights[j] += last_seen[j] == ROOT
         for q in range(ptr[order[j]], ptr[order[j] + 1]):

@@ -1,1 +1,1 @@
-"""The lifted problem as plain arrays. Nothing here or in the folders built on it uses cvxpy."""
+"""This package holds the lifted problem as plain arrays, free of cvxpy's objects."""

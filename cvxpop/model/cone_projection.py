@@ -1,7 +1,7 @@
-"""The nearest point of a cone, for ADMM's z-step and for judging points and multipliers.
+"""This module projects on cones, for ADMM's z-step and for judging points and multipliers.
 
-The second-order and semidefinite cones have their negative eigenvalues removed. The exponential
-and power cones each take the root of one increasing function, which is found by bisection.
+The projection on a second-order or a semidefinite cone removes the negative eigenvalues. That on an
+exponential or a power cone needs the root of one increasing function, which bisection finds.
 """
 
 from typing import Any, NamedTuple
@@ -14,20 +14,20 @@ from cvxpop.model.cones import EXP, POWER, PSD, SOC, Cone, triangle
 
 KINDS = SOC, PSD, EXP, POWER
 
-_BISECTIONS = 64  # the digits of a float, and some for the width of the first interval
+_BISECTIONS = 64  # one for each bit of a float, and some for the width of the first interval
 _STEEPEST = 700.0  # the largest x / y in an exponential cone whose exponential is a float
 
 
 class ConeTable(NamedTuple):
-    """Cone k has the entries from `ptr[k]` to `ptr[k + 1]`, and is of `KINDS[kind[k]]`."""
+    """This tuple lists cones for kernels. Cone k has the entries from `ptr[k]` to `ptr[k + 1]`."""
 
     ptr: Ints
-    kind: Ints
-    exponents: Floats  # by entry, for the power cones
-    diagonal: Ints  # for each semidefinite entry: itself, and the diagonal of its row and column
+    kind: Ints  # each cone's place in KINDS
+    exponents: Floats  # the exponent of each entry of a power cone
+    diagonal: Ints  # three rows: each semidefinite entry (i, j), and the entries (i, i) and (j, j)
 
     def work(self) -> float:
-        """Of projecting on all of them, in nanoseconds."""
+        """Estimate the time of a projection on all the cones, in nanoseconds."""
         size = np.diff(self.ptr)
         return float(np.choose(self.kind, [10 * size, 5e3 + 50 * size**1.5, 3e3, 2e3 * size]).sum())
 
@@ -45,9 +45,9 @@ def cone_table(cones: tuple[Cone, ...]) -> ConeTable:
 
 
 def balancing(table: ConeTable, sizes: Floats) -> Floats:
-    """Factors that map each cone onto itself, and bring entries of these sizes to about 1.
+    """Return factors that map each cone onto itself, and bring entries of these sizes to about 1.
 
-    A semidefinite cone allows one for each row and column, and the others one in all.
+    A semidefinite cone allows a factor for each row and column, and any other cone only one.
     """
     largest = np.maximum.reduceat(sizes, table.ptr[:-1]).repeat(np.diff(table.ptr))
     largest[largest == 0] = 1.0
@@ -92,7 +92,7 @@ def _semidefinite(given: Any, nearest: Any, exponents: Any, size: int) -> float:
 
 
 def _exponential(given: Any, nearest: Any, exponents: Any, size: int) -> float:
-    """The boundary is the face y = 0 and the rays (a, 1, exp(a)).
+    """Project v on the exponential cone, whose boundary is y = 0 and the rays (a, 1, exp(a)).
 
     v is a multiple of one ray plus a multiple of its normal (1, 1 - a, -exp(-a)). The first two
     coordinates give both multiples, and the third is the equation for a.
@@ -115,9 +115,8 @@ def _exponential(given: Any, nearest: Any, exponents: Any, size: int) -> float:
         low, high = (a, high) if below else (low, a)
     shrink = np.exp(-max(low, 0.0))
     ray = low * shrink, shrink, np.exp(min(low, 0.0))
-    length = max(x * ray[0] + y * ray[1] + t * ray[2], 0.0) / (
-        ray[0] ** 2 + ray[1] ** 2 + ray[2] ** 2
-    )
+    squared_norm = ray[0] ** 2 + ray[1] ** 2 + ray[2] ** 2
+    length = max(x * ray[0] + y * ray[1] + t * ray[2], 0.0) / squared_norm
     miss = (x - length * ray[0]) ** 2 + (y - length * ray[1]) ** 2 + (t - length * ray[2]) ** 2
     if miss < (x - z[0]) ** 2 + y**2 + (t - z[2]) ** 2:
         z[0], z[1], z[2] = length * ray[0], length * ray[1], length * ray[2]
@@ -125,12 +124,12 @@ def _exponential(given: Any, nearest: Any, exponents: Any, size: int) -> float:
 
 
 def _power(given: Any, nearest: Any, exponents: Any, size: int) -> float:
-    """If the last entry ends at r, stationarity gives each base from a quadratic equation."""
-    v, z, alpha = (
-        numba.carray(given, size),
-        numba.carray(nearest, size),
-        numba.carray(exponents, size),
-    )
+    """Project v on a power cone, by bisection on the absolute value r of the last entry.
+
+    For a given r, stationarity gives each of the other entries by a quadratic equation.
+    """
+    v, z = numba.carray(given, size), numba.carray(nearest, size)
+    alpha = numba.carray(exponents, size)
     top = abs(v[size - 1])
     low, high, r = 0.0, top, top
     for _ in range(_BISECTIONS):
@@ -163,6 +162,7 @@ _exposed_project_cones = kernel(project_cones)
 
 
 def projected(table: ConeTable, v: Floats) -> Floats:
+    """Return the projection of v on the product of all the cones."""
     z = np.empty(v.size)
     _exposed_project_cones(table, np.ascontiguousarray(v), z, 0, table.kind.size)
     return z

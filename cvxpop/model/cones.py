@@ -1,4 +1,4 @@
-"""The convex cones of a model, in Clarabel's conventions."""
+"""This module describes the convex cones of a model, in Clarabel's conventions."""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +11,10 @@ ZERO, NONNEG, SOC, PSD, EXP, POWER = "zero", "nonneg", "soc", "psd", "exp", "pow
 
 
 class Cone(NamedTuple):
-    """A PSD cone holds the upper triangle by columns, with sqrt(2) off the diagonal."""
+    """This tuple describes one cone with `size` entries. Only a power cone has `exponents`.
+
+    A PSD cone holds the upper triangle by columns, with a factor of sqrt(2) off the diagonal.
+    """
 
     kind: str
     size: int
@@ -19,7 +22,7 @@ class Cone(NamedTuple):
 
     @property
     def order(self) -> int:
-        """The number of rows of a PSD cone's matrix."""
+        """Return the number of rows of a PSD cone's matrix."""
         return int(np.sqrt(2 * self.size))
 
     def for_clarabel(self) -> Any:
@@ -35,7 +38,7 @@ class Cone(NamedTuple):
         return getattr(clarabel, by_size[self.kind])(self.size)
 
     def distance(self, s: Floats) -> float:
-        """How far s is from the cone, or a close overestimate of that."""
+        """Return the distance from s to the cone, or a close overestimate of it."""
         if not np.isfinite(s).all():
             return np.inf
         if self.kind == SOC:
@@ -50,7 +53,7 @@ class Cone(NamedTuple):
 
 
 class Cones(NamedTuple):
-    """The vector `gain * x[node]` lies in the product of `cones`."""
+    """These constraints require the vector `gain * x[node]` to lie in the product of `cones`."""
 
     node: Ints
     gain: Floats
@@ -60,7 +63,7 @@ class Cones(NamedTuple):
         return np.cumsum([0, *(cone.size for cone in self.cones[:-1])])
 
     def work(self) -> float:
-        """What they add to the time of a conic solve, in nanoseconds."""
+        """Estimate what the cones add to the time of a conic solve, in nanoseconds."""
         return float(sum(2e4 + (cone.kind == PSD) * cone.size**3 for cone in self.cones))
 
 
@@ -74,12 +77,13 @@ def split(cones: tuple[Cone, ...], vector: Any) -> list[tuple[Cone, Any]]:
 
 
 def triangle(order: int) -> tuple[Ints, Ints, Floats]:
-    """Row, column and weight of each entry of a PSD cone."""
+    """Return the row, the column and the weight of each entry of a PSD cone."""
     column, row = np.tril_indices(order)
     return row, column, np.where(row == column, 1.0, np.sqrt(2))
 
 
 def unpack_triangle(s: Floats, order: int) -> Floats:
+    """Return the symmetric matrix that the entries s of a PSD cone stand for."""
     row, column, weight = triangle(order)
     matrix = np.empty((order, order))
     matrix[row, column] = matrix[column, row] = s / weight
@@ -87,7 +91,7 @@ def unpack_triangle(s: Floats, order: int) -> Floats:
 
 
 def _distance_to_exp(x: float, y: float, z: float) -> float:
-    """The cone is y * exp(x / y) <= z: raise z, lower x, or go to the face y = 0."""
+    """Return the least move into y * exp(x / y) <= z: raising z, lowering x, or going to y = 0."""
     ways = [max(x, abs(y), -z)]
     if y > 0:
         ways.append(y * np.exp(min(x / y, 700)) - z)
@@ -97,7 +101,7 @@ def _distance_to_exp(x: float, y: float, z: float) -> float:
 
 
 def _distance_to_power(base: Floats, top: float, exponents: Floats) -> float:
-    """The cone is prod(base ** exponents) >= top: lower top, or raise one base."""
+    """Return the least move into prod(base ** exponents) >= top: lowering top or raising a base."""
     inside = np.maximum(base, 0)
     ways = [top - np.prod(inside**exponents), top]
     for i, exponent in enumerate(exponents):

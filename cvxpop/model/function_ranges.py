@@ -1,4 +1,7 @@
-"""What a function of the table does over an interval. Every range holds despite rounding."""
+"""This module finds the range and the curvature of the functions of `functions.py` on intervals.
+
+Every range is widened so that it holds despite rounding.
+"""
 
 from typing import Any
 
@@ -17,18 +20,21 @@ from cvxpop.model.functions import (
     place,
 )
 
-_ROUNDING = 1e-12  # of a value; the tail of normcdf magnifies its argument's error 1,000 times
-_UNDERFLOW = 1e-300
-_BISECTIONS = 54  # of the logarithms of all floats, down to their own rounding
+# A value is widened by this share. It is far above the machine's precision because the tail of
+# normcdf magnifies its argument's error 1,000 times.
+_ROUNDING = 1e-12
+_UNDERFLOW = 1e-300  # the widening of a value that may have underflowed to zero
+_BISECTIONS = 54  # enough to bisect the logarithms of all floats down to their own rounding
 _VALUE, _SLOPE, _CURVATURE, _LEAST, _GREATEST, _BEND = range(6)
 
 
 def values(function: Any, x: Any, order: int = 0) -> Floats:
-    """The derivatives of order 0, 1 or 2, elementwise."""
+    """Return each function's value at x, or its derivative of order 1 or 2, elementwise."""
     return _mapped(order, function, x, x)
 
 
 def domain(function: Any) -> tuple[Floats, Floats]:
+    """Return the lower and the upper end of each function's domain."""
     function = np.asarray(function)
     is_listed = np.isin(function, np.arange(len(FACTS)))
     rows = np.where(is_listed, function, function > SIGNED).astype(int)
@@ -36,16 +42,17 @@ def domain(function: Any) -> tuple[Floats, Floats]:
 
 
 def image(function: Any, lower: Any, upper: Any) -> tuple[Floats, Floats]:
-    """The least and the greatest value on the part of an interval that is in the domain."""
+    """Return each function's least and greatest value on the part of an interval in its domain."""
     return _mapped(_LEAST, function, lower, upper), _mapped(_GREATEST, function, lower, upper)
 
 
 def convexity(function: Any, lower: Any, upper: Any) -> Floats:
-    """1 where a function is convex on that part, -1 where it is concave, and else 0."""
+    """Return 1 where a function is convex on an interval, -1 where it is concave, and else 0."""
     return _mapped(_BEND, function, lower, upper)
 
 
 def _mapped(query: int, *arrays: Any) -> Floats:
+    """Answer one kind of query elementwise, with broadcasting. One kernel serves all the kinds."""
     function, lower, upper = (np.array(a, float, order="C") for a in np.broadcast_arrays(*arrays))
     result = np.empty(function.shape)
     if result.size:
@@ -74,7 +81,7 @@ def _within_domain(function: float, low: float, high: float) -> tuple[float, flo
 
 @inner
 def _first_from(low: float, point: float, spacing: float) -> float:
-    """The first recurrence of a point that is not surely below `low`, or NaN."""
+    """Return the first `point + k * spacing` from `low` on, or NaN if there is none."""
     if spacing == np.inf:
         return point if point >= low else np.nan
     return point + spacing * np.ceil((low - point) / spacing)
@@ -95,7 +102,7 @@ def _convexity(function: float, low: float, high: float) -> float:
 
 
 def _extreme(function: float, low: float, high: float, sign: float) -> float:
-    """The greatest value if `sign` is 1, and the least if it is -1."""
+    """Return a function's maximum on [low, high] if `sign` is 1, and its minimum if it is -1."""
     low, high = _within_domain(function, low, high)
     facts = FACTS[place(function)]
     spacing, turn = facts[SPACING], facts[TURN]
@@ -113,9 +120,10 @@ def _extreme(function: float, low: float, high: float, sign: float) -> float:
 
 
 def _end_of_preimage(function: float, near: float, far: float, target: float) -> float:
-    """Move `near` toward `far` for as long as the values there surely fall short of `target`.
+    """Return `near`, moved toward `far` as long as the values surely fall short of `target`.
 
-    It bisects on a logarithmic scale, so that the ends may be of any size.
+    The function is monotone. The bisection is on a logarithmic scale, so the ends may be of any
+    size.
     """
     rising = 1.0 if derivative(function, 0.5, 1) > 0 else -1.0
     sign = rising if near < far else -rising

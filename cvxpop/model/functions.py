@@ -1,8 +1,8 @@
-"""The smooth functions of one variable that a tape may hold.
+"""This module defines the smooth functions of one variable that a tape may hold.
 
-A function is named by a float. A small positive integer is a place in `TABLE`, and any other number
-is the exponent of a power, since powers to positive integers are products. `SIGNED` times an
-exponent p > 1 names sign(x) |x|^p. Zero names no function.
+A function is named by a float. A small positive integer is a place in `TABLE`. Any other number is
+the exponent of a power, which is unambiguous because positive integer powers are lifted to
+products. `SIGNED` times an exponent p > 1 names sign(x) |x|^p. Zero names no function.
 """
 
 import math
@@ -13,20 +13,22 @@ import numpy as np
 
 from cvxpop.jit import Floats, Mask, deferred, inlined
 
-SIGNED = 2.0**100  # beyond any exponent, and a power of two so that none is rounded
+SIGNED = 2.0**100  # it exceeds any exponent, and as a power of two it rounds none
 
-_TINY = 1e-300  # stands in for zero where a derivative is infinite there
-_FLAT = 0.1  # of its usual size, the least that a function is taken to move
+_TINY = 1e-300  # this replaces an argument of zero where a derivative is infinite there
+_FLAT = 0.1  # the least that a function is taken to move, as a share of its usual size
 
 
 class Function(NamedTuple):
-    derivative: Callable[[float, float, int], float]  # of order 0, 1 or 2; a power uses the p
+    """This tuple gives a function's derivatives, its domain, and where it turns and bends."""
+
+    derivative: Callable[[float, float, int], float]  # takes x, a power's exponent, and the order
     lower: float = -np.inf  # the ends of its domain
     upper: float = np.inf
     turn: float = np.nan  # where it has a maximum or a minimum
     inflection: float = np.nan
-    spacing: float = np.inf  # at which turns and inflections recur
-    reach: float = np.inf  # the largest argument at which its size says anything of its use
+    spacing: float = np.inf  # the distance at which turns and inflections recur
+    reach: float = np.inf  # a cap on the argument's size, where the function's size is estimated
 
 
 def _power(x: float, p: float, order: int) -> float:
@@ -100,7 +102,7 @@ def _normcdf(x: float, p: float, order: int) -> float:
     return (math.erfc(-x / math.sqrt(2)) / 2, density, -x * density)[order]
 
 
-# After the powers, by the name of cvxpy's atom.
+# The two kinds of power come first. The others have the name of cvxpy's atom.
 TABLE = {
     "power": Function(_power, lower=0.0),
     "signed power": Function(_signed_power, inflection=0.0),
@@ -120,7 +122,7 @@ TABLE = {
 }
 CODES = {name: float(k) for k, name in enumerate(TABLE) if k > 1}
 _EXP = CODES["exp"]
-# The numbers of each entry, as kernels read them: a row for each function.
+# Kernels read the table's numbers from this array, which has a row for each function.
 FACTS = np.array([entry[1:] for entry in TABLE.values()])
 LOWER, UPPER, TURN, INFLECTION, SPACING, REACH = range(6)
 
@@ -128,8 +130,10 @@ _derivative = deferred("derivative", "ddi", *(entry.derivative for entry in TABL
 
 
 def growth(function: Floats) -> tuple[Floats, Mask]:
-    """The power of its argument's size that each function's size follows, and whether the argument
-    has a natural size, as an angle has."""
+    """Return each function's degree d, such that its size is about its argument's size to the d.
+
+    Also return which functions have an argument whose natural size is 1, as an angle's is.
+    """
     is_power = ~np.isin(function, list(CODES.values()))
     exponent = np.where(function > SIGNED, function / SIGNED, function)
     degree = np.where(is_power, exponent, function == CODES["entr"])
@@ -138,14 +142,14 @@ def growth(function: Floats) -> tuple[Floats, Mask]:
 
 @inlined
 def place(function: float) -> int:
-    """A function's row in the table."""
+    """Return a function's row in the table."""
     is_listed = 0 < function < len(FACTS) and int(function) == function
     return int(function) if is_listed else int(function > SIGNED)
 
 
 @inlined
 def derivative(function: float, x: float, order: int) -> float:
-    """Of order 0, 1 or 2. The value is NaN outside the domain, and may be infinite at its ends."""
+    """Return the derivative of order 0, 1 or 2. A value outside the domain is NaN."""
     return _derivative(place(function), (x, function, order))
 
 
@@ -175,11 +179,11 @@ _size = deferred("size", "ddd", _at_size, _from_point)
 
 @inlined
 def magnitude(function: float, size: float) -> float:
-    """How large a function is, or how far it moves, when its argument is of a given size."""
+    """Estimate how large a function is, or how far it moves, at an argument of a given size."""
     return _size(0, (function, 0.0, size))
 
 
 @inlined
 def movement(function: float, x: float, step: float) -> float:
-    """How far a function moves from x by a step, which is cut to where its Taylor series holds."""
+    """Estimate how far a function moves from x by a step, cut to where its Taylor series holds."""
     return _size(1, (function, x, step))

@@ -1,7 +1,8 @@
-"""Propagate the bounds of the nodes through sums and products, by interval arithmetic.
+"""This module propagates the bounds of the nodes through the tape, by interval arithmetic.
 
-A node lies in the sum of its terms' intervals. A term lies in its node's interval less the other
-terms', and a factor in the term's interval over the other factor's. Sweeps go forward and backward.
+A node lies in the sum of its terms' intervals. A term lies in its node's interval less those of the
+other terms, and a factor lies in its term's interval divided by that of the other factor. The
+sweeps go forward and backward in turn.
 """
 
 import math
@@ -11,35 +12,31 @@ import numpy as np
 from cvxpop.jit import Floats, inner, kernel
 from cvxpop.model.function_ranges import interval_image, interval_preimage
 from cvxpop.model.model import Box, Model
-from cvxpop.model.tape import Tape, is_function
+from cvxpop.model.tape import Tape, is_function, with_linear_terms
 
-PROPAGATION_SWEEPS = 12  # bounds may shrink forever, ever more slowly
+PROPAGATION_SWEEPS = 12  # a limit on the sweeps, since bounds may shrink forever, ever more slowly
 
 _ROUNDING = 1e-13  # every derived bound is widened by this share of the terms that made it
 
 
 def propagate(tape: Tape, box: Box, sweeps: int = PROPAGATION_SWEEPS) -> Box | None:
-    """A box within `box` that holds every feasible point, or None if there is no such point."""
+    """Return a box within `box` that holds every feasible point, or None if there is none."""
     lower, upper = box.lower.copy(), box.upper.copy()
     return Box(lower, upper) if _sweep(tape, lower, upper, sweeps) else None
 
 
 def propagate_below(model: Model, box: Box, cutoff: float) -> Box | None:
-    """The same for the feasible points whose objective is at most `cutoff`."""
+    """Do as `propagate` does, for the feasible points whose objective is at most `cutoff`."""
     tape, costly = model.tape, np.flatnonzero(model.cost)
-    longer = Tape(
-        np.append(tape.ptr, tape.ptr[-1] + costly.size),
-        np.append(tape.left, np.zeros_like(costly)),
-        np.append(tape.right, costly),
-        np.append(tape.coef, model.cost[costly]),
-        np.append(tape.function, np.zeros(costly.size)),
-    )
+    objective = np.full(costly.size, tape.size)  # a new last node
+    longer = with_linear_terms(tape, tape.size + 1, objective, costly, model.cost[costly])
     found = propagate(longer, Box(np.append(box.lower, -np.inf), np.append(box.upper, cutoff)))
     return found and Box(found.lower[:-1], found.upper[:-1])
 
 
 @inner
 def _times(low_a: float, high_a: float, low_b: float, high_b: float) -> tuple[float, float]:
+    """Return the product of two intervals."""
     low, high = np.inf, -np.inf
     for corner in (low_a * low_b, low_a * high_b, high_a * low_b, high_a * high_b):
         corner = corner if corner == corner else 0.0  # zero times infinity
@@ -49,6 +46,7 @@ def _times(low_a: float, high_a: float, low_b: float, high_b: float) -> tuple[fl
 
 @inner
 def _term(tape: Tape, t: int, lower: Floats, upper: Floats) -> tuple[float, float]:
+    """Return the interval of term t, given the intervals of the nodes."""
     a, b, coef = tape.left[t], tape.right[t], tape.coef[t]
     low, high = _times(lower[a], upper[a], lower[b], upper[b])
     if is_function(tape, t):
@@ -72,7 +70,7 @@ def _tighten(j: int, low: float, high: float, lower: Floats, upper: Floats) -> b
 
 @inner
 def _divide(a: int, b: int, low: float, high: float, lower: Floats, upper: Floats) -> bool:
-    """Narrow node a, given that x[a] * x[b] is in [low, high]."""
+    """Narrow node a, given that x[a] * x[b] is in [low, high]. Tell whether it gained much."""
     if a == b:
         inside, outside = math.sqrt(max(low, 0.0)), math.sqrt(max(high, 0.0))
         low = inside if lower[a] > -inside else -outside
@@ -88,6 +86,7 @@ def _divide(a: int, b: int, low: float, high: float, lower: Floats, upper: Float
 
 @kernel
 def _sweep(tape: Tape, lower: Floats, upper: Floats, sweeps: int) -> bool:
+    """Narrow `lower` and `upper` in place. Return False if that proves the box infeasible."""
     n, idle = lower.size, 0
     for sweep in range(sweeps):
         idle += 1

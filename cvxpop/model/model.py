@@ -1,4 +1,4 @@
-"""The lifted problem: a linear cost, bounds and cones on the nodes of a tape."""
+"""A model is the lifted problem: a linear cost, bounds and cones on the nodes of a tape."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,14 +16,14 @@ T = TypeVar("T")
 
 
 def changed(instance: T, **fields: Any) -> T:
-    """Like `dataclasses.replace`, but it keeps the cached properties, and costs far less."""
+    """Return a copy with some fields replaced, cheaply and with its cached properties kept."""
     twin = object.__new__(type(instance))
     vars(twin).update(vars(instance), **fields)
     return twin
 
 
 class Rows(NamedTuple):
-    """The scalar constraints `lower <= gain * x[node] <= upper`.
+    """The rows are the scalar constraints `lower <= gain * x[node] <= upper`.
 
     They keep their number and order through presolve, so their duals need no mapping.
     """
@@ -34,7 +34,7 @@ class Rows(NamedTuple):
     upper: Floats
 
     def bounds(self) -> tuple[Floats, Floats]:
-        """What each row says of its node. A row on a constant says nothing."""
+        """Return the bounds that each row puts on its node. They are infinite for the node ONE."""
         constant = self.node == ONE
         gain = np.where(constant, 1.0, self.gain)
         low, high = self.lower / gain, self.upper / gain
@@ -44,14 +44,17 @@ class Rows(NamedTuple):
 
 
 class Duals(NamedTuple):
-    """The Lagrangian is `cost @ x + rows @ (values of the rows) - cones @ (their vectors)`."""
+    """These are the multipliers in the Lagrangian `cost @ x + rows @ r - cones @ s`.
+
+    There r holds the values of the rows, and s is the vector that must lie in the cones.
+    """
 
     rows: Floats
     cones: Floats
 
 
 class Box(NamedTuple):
-    """The tightest bounds on each node."""
+    """A box gives each node a lower and an upper bound, which may be infinite."""
 
     lower: Floats
     upper: Floats
@@ -65,7 +68,7 @@ class Box(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    """Minimize `cost @ x` over the free nodes of `tape`, subject to `rows` and `cones`."""
+    """A model minimizes `cost @ x` over the free nodes of `tape`, subject to `rows` and `cones`."""
 
     tape: Tape
     cost: Floats
@@ -79,7 +82,7 @@ class Model:
 
     @cached_property
     def free(self) -> Ints:
-        """The variables. After `simplify` they come first, right after ONE."""
+        """Return the variables' nodes. After `simplify` they come first, right after ONE."""
         return np.flatnonzero(self.tape.term_counts() == 0)[1:]
 
     @cached_property
@@ -88,6 +91,7 @@ class Model:
 
     @cached_property
     def stated_box(self) -> Box:
+        """Return the tightest bounds that the rows put on each node."""
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         np.maximum.at(lower, self.rows.node, self.row_bounds[0])
         np.minimum.at(upper, self.rows.node, self.row_bounds[1])
@@ -95,7 +99,7 @@ class Model:
 
     @cached_property
     def box(self) -> Box:
-        """The stated bounds, with ONE fixed, rounded for integers, and never crossed."""
+        """Return the stated bounds with ONE fixed, rounded for integers, and never crossed."""
         lower, upper = self.stated_box.lower.copy(), self.stated_box.upper.copy()
         lower[ONE] = upper[ONE] = 1.0
         lower[self.integer] = np.ceil(lower[self.integer] - 1e-9)
@@ -108,7 +112,7 @@ class Model:
 
     @cached_property
     def constrained(self) -> Mask:
-        """The nodes that a bound or a cone refers to."""
+        """Mark the nodes that have a bound or lie in a cone."""
         return self.box.bounded() | mask(self.size, self.cones.node)
 
     @cached_property
@@ -117,16 +121,16 @@ class Model:
 
     @cached_property
     def row_gain(self) -> Floats:
-        """By how much a node's violation is multiplied in the user's constraints."""
+        """Return the largest factor by which a row multiplies each node's violation."""
         gain = np.zeros(self.size)
         np.maximum.at(gain, self.rows.node, abs(self.rows.gain))
         return gain
 
     @cached_property
     def shares(self) -> Floats:
-        """The part of a node's multiplier that each row takes, at a lower and at an upper bound.
+        """Return the share of its node's multiplier that each row takes, at either bound.
 
-        The tightest rows share it equally.
+        The tightest rows on a node share its multiplier equally.
         """
         node, shares = self.rows.node, []
         for bound, tightest in zip(self.row_bounds, self.stated_box):
@@ -136,32 +140,32 @@ class Model:
         return np.array(shares)
 
     def row_duals(self, y: Floats) -> Floats:
-        """Multipliers of the rows, from those of the nodes (positive at an upper bound)."""
+        """Return the rows' multipliers, given the nodes', which are positive at an upper bound."""
         y, shares = y[self.rows.node], self.shares
         return y * np.where(y < 0, shares[0], shares[1])
 
     def node_duals(self, duals: Duals) -> Floats:
-        """What the constraints add to the cost of each node in the Lagrangian."""
+        """Return what the constraints add to the cost of each node in the Lagrangian."""
         y = scatter(self.size, self.rows.node, self.rows.gain * duals.rows)
         if self.cones.cones:
             y -= scatter(self.size, self.cones.node, self.cones.gain * duals.cones)
         return y
 
     def gradient(self, x: Floats, y: Floats) -> Floats:
-        """The derivative of the Lagrangian by each node, where y is from `node_duals`."""
+        """Return the derivative of the Lagrangian by each node, given y from `node_duals`."""
         weight = self.cost + y
         backward(self.tape, x, weight)
         return weight
 
     def at(self, first_nodes: Floats) -> Floats:
-        """Every node, from the values of ONE and the variables."""
+        """Return the values of all nodes, given those of ONE and the variables."""
         x = np.empty(self.size)
         x[: first_nodes.size] = first_nodes
         forward(self.tape, x, first_nodes.size)
         return x
 
     def complete(self, first_nodes: Floats) -> Floats:
-        """The same, with the variables put within their bounds and rounded."""
+        """Do as `at` does, after clipping the variables to their bounds and rounding integers."""
         count, (lower, upper) = first_nodes.size, self.box
         x = np.minimum(np.maximum(first_nodes, lower[:count]), upper[:count])
         if self.integer.size:
@@ -169,7 +173,7 @@ class Model:
         return self.at(x)
 
     def cone_distance(self, x: Floats) -> float:
-        """How far the cones' vector is from them."""
+        """Return the Euclidean distance from the cones' vector to the cones."""
         s = self.cones.gain * x[self.cones.node]
         return float(np.linalg.norm(projected(self.cone_table, s) - s)) if s.size else 0.0
 

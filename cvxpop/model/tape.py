@@ -1,4 +1,4 @@
-"""A model as a straight-line program: each node sums products and functions of earlier ones."""
+"""A tape is a straight-line program: each node sums products and functions of earlier nodes."""
 
 from typing import Any, NamedTuple
 
@@ -34,15 +34,15 @@ class Tape(NamedTuple):
         return self.ptr[1:] - self.ptr[:-1]
 
     def owners(self) -> Ints:
-        """The node that each term belongs to."""
+        """Return the node that each term belongs to."""
         return np.arange(self.size).repeat(self.term_counts())
 
     def products(self) -> Mask:
-        """The nodes that hold a product or a function."""
+        """Mark the nodes that hold a product or a function."""
         return mask(self.size, self.owners()[self.left != ONE])
 
     def squares(self) -> Mask:
-        """The terms that are the square of a node other than ONE."""
+        """Mark the terms that are the square of a node other than ONE."""
         return (self.left == self.right) & (self.left != ONE) & (self.function == 0)
 
     def term_values(self, x: Floats) -> Floats:
@@ -55,11 +55,11 @@ class Tape(NamedTuple):
         return scatter(self.size, self.owners(), np.nan_to_num(abs(self.term_values(x))))
 
     def uses(self) -> Ints:
-        """In how many terms each node is a factor."""
+        """Count how often each node is a factor of a term."""
         return np.bincount(self.left, None, self.size) + np.bincount(self.right, None, self.size)
 
     def terms(self, nodes: Ints) -> tuple[Ints, Ints]:
-        """The terms of `nodes`, and for each term the position in `nodes` of its owner."""
+        """Return the terms of `nodes`, and for each term its owner's position in `nodes`."""
         counts = self.ptr[nodes + 1] - self.ptr[nodes]
         position = np.arange(nodes.size).repeat(counts)
         first = self.ptr[nodes] - (counts.cumsum() - counts)
@@ -82,14 +82,14 @@ def from_terms(
 
 
 def with_linear_terms(tape: Tape, size: int, owner: Ints, node: Ints, coef: Floats) -> Tape:
-    """The tape on `size` nodes, with `coef * x[node]` added to each `owner`."""
+    """Return the tape extended to `size` nodes, with `coef * x[node]` added to each `owner`."""
     more = owner, np.zeros_like(owner), node, coef, np.zeros(owner.size)
     return from_terms(size, *map(np.concatenate, zip((tape.owners(), *tape[1:]), more)))
 
 
 @inlined
 def _unpacked(tape: Tape, t: int) -> tuple[Any, Any, float]:
-    """A term's nodes and coefficient. numba need not test an unsigned index for wrapping."""
+    """Return a term's nodes and coefficient. The nodes are unsigned, which makes indexing fast."""
     at = np.uint64(t)
     return np.uint64(tape.left[at]), np.uint64(tape.right[at]), tape.coef[at]
 
@@ -110,7 +110,7 @@ def term_value(tape: Tape, t: int, x: Floats) -> float:
 
 @inlined
 def term_slopes(tape: Tape, t: int, x: Floats) -> tuple[float, float]:
-    """The derivatives by the left and the right node. As for a square, each is half of f'."""
+    """Return a term's derivatives by its left and right node. For a function each is f' / 2."""
     left, right, coef = _unpacked(tape, t)
     if is_function(tape, t):
         half = coef * derivative(tape.function[t], x[right], int64(1)) / 2
@@ -120,7 +120,7 @@ def term_slopes(tape: Tape, t: int, x: Floats) -> tuple[float, float]:
 
 @inlined
 def term_curvature(tape: Tape, t: int, x: Floats) -> float:
-    """The derivative of either of `term_slopes` by the other node."""
+    """Return the derivative of either of `term_slopes` by the other node."""
     if is_function(tape, t):
         return tape.coef[t] * derivative(tape.function[t], x[tape.right[t]], int64(2)) / 2
     return tape.coef[t]

@@ -1,1 +1,1 @@
-"""From a cvxpy problem to plain arrays, and from a point back to the problem."""
+"""This package lifts a cvxpy problem to plain arrays, and maps a point back to the problem."""

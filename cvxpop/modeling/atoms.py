@@ -1,4 +1,4 @@
-"""Polynomials that cvxpy cannot spell, built from atoms that it can."""
+"""These functions build polynomials that cvxpy has no atom for, from atoms that it has."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from cvxpop.modeling.limits import check_products
 
 
 def kron(a: Any, b: Any) -> cp.Expression:
-    """The Kronecker product of two expressions, both of which may hold variables.
+    """Return the Kronecker product of two expressions, both of which may hold variables.
 
     Parameters
     ----------
@@ -31,7 +31,7 @@ def kron(a: Any, b: Any) -> cp.Expression:
 
 
 def convolve(a: Any, b: Any) -> cp.Expression:
-    """The full convolution of two vectors, both of which may hold variables.
+    """Return the full convolution of two vectors, both of which may hold variables.
 
     Parameters
     ----------
@@ -51,7 +51,7 @@ def convolve(a: Any, b: Any) -> cp.Expression:
 
 
 def polynomial(x: Any, exponents: Any, coefficients: Any) -> cp.Expression:
-    """A polynomial given as a table: ``sum(c * prod(x ** e) for e, c in zip(...))``.
+    """Return the polynomial ``sum(c * prod(x ** e) for e, c in zip(exponents, coefficients))``.
 
     Parameters
     ----------
@@ -86,7 +86,10 @@ def polynomial(x: Any, exponents: Any, coefficients: Any) -> cp.Expression:
 
 
 def _monomials(x: cp.Expression, table: sp.csr_array) -> cp.Expression:
-    """Raise x to each power that occurs, then multiply one factor of every term at a time."""
+    """Return the vector of the monomials that the rows of `table` describe.
+
+    Each power of x is formed once. Round k then multiplies in factor k of all monomials together.
+    """
     powers, factor = [np.ones(1)], np.zeros(table.nnz, dtype=int)
     for exponent in np.unique(table.data):
         at = table.data == exponent
@@ -106,6 +109,7 @@ def _monomials(x: cp.Expression, table: sp.csr_array) -> cp.Expression:
 
 
 def _exponent_table(exponents: Any, n: int) -> sp.csr_array:
+    """Check the exponents for n variables, and return them as a sparse matrix."""
     if not sp.issparse(exponents):
         exponents = np.asarray(exponents, dtype=float)
         if exponents.ndim == 1:
@@ -124,6 +128,7 @@ def _exponent_table(exponents: Any, n: int) -> sp.csr_array:
 
 
 def _expressions(name: str, most_dimensions: int, *arguments: Any) -> list[cp.Expression]:
+    """Convert the arguments of the function `name` to expressions, and check their dimensions."""
     cast = [np.asarray(e) if isinstance(e, (list, tuple)) else e for e in arguments]
     expressions = [cp.Expression.cast_to_const(e) for e in cast]
     for e in expressions:

@@ -1,4 +1,4 @@
-"""The constraint a * b == c. Pickled models name this module, so it must keep its path."""
+"""This module defines the constraint a * b == c. Pickles name it, so it must keep its path."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from cvxpy.constraints import Equality
 
 
 class Bilinear(Equality):
-    """The constraint ``a * b == c``, elementwise, with numpy broadcasting.
+    """This constraint requires ``a * b == c``, elementwise, with numpy broadcasting.
 
     It is an ordinary cvxpy equality, so it also works under ``nlp=True``, and under plain
     ``solve()`` when a factor is constant. Its dual goes with ``f + y * (a * b - c)``.

@@ -1,8 +1,9 @@
-"""Turn normalized expressions into the nodes of a tape.
+"""The builder turns normalized expressions into the nodes of a tape.
 
-Every atom is replaced by an expression that is affine in nodes. A rule (see `rules/`) may add
-products, new variables and constraints to do so. The affine expressions that need nodes of their
-own are only collected here: cvxpy canonicalizes them all in one call afterwards.
+Every atom is replaced by its stand-in, an expression that is affine in nodes. The atom's rule (see
+`rules/`) may add products, new variables and constraints to make it. The affine expressions that
+need nodes of their own are only collected here, and cvxpy canonicalizes them all in one call
+afterwards.
 """
 
 from collections import Counter
@@ -20,11 +21,15 @@ from cvxpop.modeling.graph import arguments, walk
 from cvxpop.modeling.limits import check_products
 from cvxpop.modeling.needs import Need, below, has_domain, is_curved, is_product, propagate
 
-SHARED_TREE_SIZE = 8  # cvxpy walks a shared subtree once per use, so larger ones get nodes
-AFFINE_DEPTH = 30  # and it walks by recursion, so deeper ones do too
+# An affine expression gets nodes of its own if it is shared and has more atoms than this, or is
+# deeper than this. cvxpy walks a shared subtree once for each use, and it walks by recursion.
+SHARED_TREE_SIZE = 8
+AFFINE_DEPTH = 30
 
 
 class Terms(NamedTuple):
+    """Each of these terms adds `coef * x[left] * x[right]` to the node `owner`."""
+
     owner: Ints
     left: Ints
     right: Ints
@@ -32,7 +37,7 @@ class Terms(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """`lower <= x[nodes] <= upper`. A bound is a number, an array or a constant expression."""
+    """These require `lower <= x[nodes] <= upper`. A bound may be a constant expression."""
 
     nodes: Ints
     lower: Any
@@ -40,7 +45,7 @@ class Bounds(NamedTuple):
 
 
 class _Shape(NamedTuple):
-    """Of an affine expression, seen as the tree that cvxpy will traverse."""
+    """This tuple measures an affine expression as the tree that cvxpy will traverse."""
 
     size: int
     depth: int
@@ -52,11 +57,13 @@ _LEAF = _Shape(1, 1, False)
 
 
 class TapeBuilder:
+    """A builder collects the nodes, terms, rows and cones of a model while it is lifted."""
+
     def __init__(self, rules: Mapping[type, Rule], skew: set[int], largest_root: int) -> None:
         self._rules, self._skew = dict(rules), skew
-        self.largest_root = largest_root  # of an exponent that is lifted to products
+        self.largest_root = largest_root  # the largest denominator lifted to products
         self.size = 1  # node 0 is ONE
-        self.offsets: dict[int, int] = {}  # by cvxpy's id, the first node of each variable
+        self.offsets: dict[int, int] = {}  # the first node of each variable, by cvxpy's id
         self.affine: list[tuple[int, Any]] = []  # the first node of each named expression
         self.terms: list[Terms] = []
         self.functions: list[tuple[Ints, float]] = []  # nodes whose one term is a function
@@ -68,14 +75,14 @@ class TapeBuilder:
         self.row_count = self.cone_row_count = self._product_count = 0
         self.plain, self.in_objective, self._tracks_signs = True, False, False
         self.sign_matters = False  # whether an atom above the one being lifted may rely on its sign
-        self.in_product = False  # and whether one multiplies it by a variable
-        # By `id`. Each value holds on to its key's object, so that no id is used twice.
+        self.in_product = False  # whether an atom above it multiplies it by a variable
+        # These are keyed by `id`. Each value keeps its key's object alive, so that no id is reused.
         self._lifted: dict[int, tuple[Any, Any]] = {}
         self._shapes: dict[int, _Shape] = {}
         self._nodes: dict[int, tuple[Any, Ints]] = {}
 
     def lift(self, roots: Sequence[Any], needs: Sequence[int], top: bool = False) -> list[Any]:
-        """An affine stand-in for each root. With `top`, the first root is the objective."""
+        """Return an affine stand-in for each root. With `top`, the first root is the objective."""
         nodes = walk(roots, self._lifted)
         need = propagate(nodes, roots, needs)
         self._tracks_signs |= bool(need)
@@ -104,6 +111,7 @@ class TapeBuilder:
         return [self._lifted[id(root)][1] for root in roots]
 
     def exact(self, expression: Any) -> Any:
+        """Return a stand-in that equals the expression, rather than bounding it on one side."""
         return self.lift([expression], [Need.EXACT])[0]
 
     def _rule(self, kind: type) -> Rule:
@@ -127,14 +135,14 @@ class TapeBuilder:
         return self._shape(affine).parametric
 
     def is_nonneg(self, affine: Any) -> bool:
-        """Whether the variables' bounds alone are known to keep a stand-in from being negative.
+        """Tell whether the variables' bounds alone are known to keep a stand-in nonnegative.
 
-        Only functions with a domain ask in the end, so a polynomial model is spared the work.
+        Only functions with a domain need the answer, so a polynomial model is spared the work.
         """
         return self._tracks_signs and affine.is_nonneg()
 
     def nodes(self, affine: Any) -> Ints:
-        """The nodes that hold the entries of an affine expression, in its shape."""
+        """Return the nodes that hold the entries of an affine expression, in its shape."""
         if id(affine) not in self._nodes:
             if isinstance(affine, internals.REARRANGEMENTS):
                 moved = internals.numeric(affine)([self.nodes(arg) for arg in affine.args])
@@ -145,20 +153,20 @@ class TapeBuilder:
         return self._nodes[id(affine)][1]
 
     def name(self, affine: Any, nonneg: bool = False) -> cp.Variable:
-        """A variable whose nodes are defined as an affine expression."""
+        """Return a new variable whose nodes are defined to equal an affine expression."""
         self._shape(affine)
         if affine.size:
             self.affine.append((self.size, affine))
         return self.variable(affine.shape, nonneg)
 
     def expression(self, nodes: Ints) -> cp.Variable:
-        """The inverse of `nodes`."""
+        """Return an expression whose entries equal the given nodes. It undoes `nodes`."""
         result = self.variable(nodes.shape)
         self.define(self.nodes(result).ravel(), nodes.ravel(), 1.0)
         return result
 
     def variable(self, shape: tuple[int, ...], nonneg: bool = False) -> cp.Variable:
-        """New nodes. `nonneg` only records what the caller ensures, for `is_nonneg`."""
+        """Return a variable of new nodes. `nonneg` only records what the caller ensures."""
         variable = cp.Variable(shape, nonneg=nonneg and self._tracks_signs)
         self._place(variable)
         return variable
@@ -176,7 +184,7 @@ class TapeBuilder:
     def products(
         self, left: Ints, right: Ints, shape: tuple[int, ...], coef: Any = 1.0, nonneg: bool = False
     ) -> Any:
-        """New nodes that sum `coef * x[left] * x[right]` over the last axis."""
+        """Return new nodes that sum `coef * x[left] * x[right]` over the last axis."""
         if left.shape != right.shape:
             left, right = np.broadcast_arrays(left, right)
         self._product_count += left.size
@@ -190,7 +198,7 @@ class TapeBuilder:
         return result
 
     def function(self, function: float, arguments: Ints, nonneg: bool = False) -> cp.Variable:
-        """New nodes that hold a function of `model/functions.py`, elementwise."""
+        """Return new nodes that hold a function of `model/functions.py`, elementwise."""
         result = self.variable(arguments.shape, nonneg)
         nodes, arguments = self.nodes(result).ravel(), arguments.ravel()
         self.terms.append(Terms(nodes, arguments, arguments, np.ones(nodes.size)))
@@ -198,10 +206,11 @@ class TapeBuilder:
         return result
 
     def define(self, nodes: Ints, source: Any, factor: Any) -> None:
+        """Add the linear term `factor * x[source]` to each of `nodes`."""
         self.terms.append(Terms(*np.broadcast_arrays(nodes, ONE, source, factor)))
 
     def declare(self, variable: cp.Variable) -> None:
-        """Give a variable its nodes, and state what its attributes ask, except definiteness."""
+        """Give a variable its nodes, and impose its attributes other than definiteness."""
         nodes, flags = self._place(variable), variable.attributes
         source = nodes
         if flags["symmetric"] or flags["PSD"] or flags["NSD"] or variable.id in self._skew:
@@ -238,11 +247,12 @@ class TapeBuilder:
         return slice(self.cone_row_count - nodes.size, self.cone_row_count)
 
     def guess(self, variable: cp.Variable, value: Callable[[Floats], Floats]) -> None:
-        """Say how a new variable follows from earlier nodes, for starts from the user's values."""
+        """Record how a start from the user's values computes a new variable from earlier nodes."""
         self.guesses.append((self.nodes(variable), value))
 
 
 def attribute_bounds(variable: cp.Variable) -> list[tuple[Any, Any]]:
+    """Return the pairs of bounds that a variable's sign and `bounds` attributes impose."""
     flags, bounds = variable.attributes, []
     if flags["nonneg"] or flags["pos"]:
         bounds.append((0.0, np.inf))

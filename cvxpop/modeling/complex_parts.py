@@ -1,4 +1,4 @@
-"""Rewrite complex expressions as pairs of real ones."""
+"""This module rewrites complex expressions as pairs of real ones."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ Pair = tuple[Any, Any]  # the real and the imaginary part; None stands for zero
 
 
 def embedded(real: Any, imaginary: Any) -> Any:
-    """The real matrix of twice the order that acts as a complex one does, for each of a batch."""
+    """Return the real matrix [[R, -I], [I, R]] that acts as R + iI does, for each of a batch."""
     rows = [[real, -imaginary], [imaginary, real]]
     if real.ndim == 2:
         return cp.bmat(rows)
@@ -21,7 +21,7 @@ def embedded(real: Any, imaginary: Any) -> Any:
 
 
 class ComplexParts:
-    """The two parts of every node of a graph."""
+    """This class splits every node of a graph into its real and its imaginary part."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
@@ -35,6 +35,7 @@ class ComplexParts:
                 self.origin.update((id(each), node) for each in made)
 
     def of(self, node: Any) -> Pair:
+        """Return the two parts of a node. A part that is zero is None."""
         if not self._graph.is_complex:
             return node, None
         if id(node) not in self._pairs:
@@ -42,7 +43,7 @@ class ComplexParts:
         return self._pairs[id(node)]
 
     def filled(self, node: Any) -> Pair:
-        """The parts of a node, with zeros written out."""
+        """Return the two parts of a node, with a part that is zero written out."""
         real, imaginary = (
             cp.Constant(np.zeros(node.shape)) if p is None else p for p in self.of(node)
         )

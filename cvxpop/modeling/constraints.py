@@ -1,4 +1,4 @@
-"""How each kind of constraint becomes rows or cones, and how its dual is read back."""
+"""This module turns each kind of constraint into rows or cones, and reads its dual back."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,20 +15,23 @@ from cvxpop.modeling.builder import TapeBuilder
 from cvxpop.modeling.needs import Need
 from cvxpop.modeling.refusals import UnliftableError
 
-ReadDual = Callable[[Duals], Any]  # gives what the constraint's `save_dual_value` takes
+ReadDual = Callable[[Duals], Any]  # returns what the constraint's `save_dual_value` takes
 
 
 class _Kind(NamedTuple):
+    """A kind of constraint has a need for each argument, and a function that adds it."""
+
     needs: tuple[Need, ...]
     state: Callable[[TapeBuilder, Any, list[Any]], ReadDual]
 
 
 def needs(constraint: cp.Constraint) -> tuple[Need, ...]:
+    """Return which way the stand-in for each argument of a constraint may err."""
     return _kind(constraint).needs[: len(constraint.args)]
 
 
 def state(builder: TapeBuilder, constraint: cp.Constraint, args: list[Any]) -> ReadDual:
-    """Add a constraint, given affine stand-ins for its arguments."""
+    """Add a constraint, given stand-ins for its arguments, and return the reader of its dual."""
     return _kind(constraint).state(builder, constraint, args)
 
 
@@ -46,7 +49,10 @@ def _kind(constraint: cp.Constraint) -> _Kind:
 
 
 def _compare(builder: TapeBuilder, constraint: Any, args: list[Any]) -> ReadDual:
-    """A constant side becomes a bound, which may be infinite, and costs no canonicalization."""
+    """Add an equality or an inequality as rows.
+
+    A constant side becomes their bound, which may then be infinite and needs no canonicalization.
+    """
     lhs, rhs = args if len(args) == 2 else (args[0], cp.Constant(0.0))
     if isinstance(constraint, kinds.NonNeg):
         lhs, rhs = rhs, lhs
@@ -97,7 +103,7 @@ def _cone(builder: TapeBuilder, constraint: Any, args: list[Any]) -> ReadDual:
 
 
 def _semidefinite(builder: TapeBuilder, constraint: Any, args: list[Any]) -> ReadDual:
-    """As in cvxpy, only the symmetric part of the matrix is constrained."""
+    """Add a semidefinite cone on the symmetric part of a matrix, which is cvxpy's meaning."""
     shape, order = args[0].shape, args[0].shape[-1]
     matrices: Ints = builder.nodes(args[0]).reshape(-1 if order else 0, order, order)
     row, column, weight = triangle(order)
@@ -113,12 +119,14 @@ def _semidefinite(builder: TapeBuilder, constraint: Any, args: list[Any]) -> Rea
 
 
 def _finite_set(builder: TapeBuilder, constraint: Any, args: list[Any]) -> ReadDual:
+    """Add booleans that pick one member of the set for each entry."""
     pick = cp.Variable((args[0].size, args[1].size), boolean=True)
     require(builder, [cp.sum(pick, axis=1) == 1, pick @ args[1] == cp.vec(args[0], order="F")])
     return lambda duals: None
 
 
 def _approximated(builder: TapeBuilder, constraint: Any, args: list[Any]) -> ReadDual:
+    """Add the simpler cones by which cvxpy approximates a relative entropy cone."""
     rule: Any = internals.cone_rule(constraint)
     first, rest = rule(constraint.copy(args), args)
     require(builder, [first, *rest])

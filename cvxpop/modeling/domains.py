@@ -1,8 +1,8 @@
-"""Move an answer from just outside a domain to just inside it.
+"""This module moves an answer from just outside a function's domain to just inside it.
 
 An optimum on the edge of `sqrt(a @ x + b)` is found only to the accuracy of a constraint, so the
 argument may be -1e-12, and the user's own expression NaN. One Gauss-Newton step of least norm on
-such arguments mends that, and moves all else by about as little.
+such arguments mends that, and moves everything else by about as little.
 """
 
 import cvxpy as cp
@@ -16,15 +16,18 @@ from cvxpop.model.tape import backward, forward
 from cvxpop.modeling.internals import GeoMean, Power
 
 NONNEGATIVE_DOMAIN = (Power, GeoMean, cp.log, cp.entr, cp.xexp, cp.rel_entr, cp.kl_div)
-MOST_STEPS = 3  # one may fall short where it meets a bound or another domain
-STEP_LENGTHS = 1, 2, 4, 16  # at a root of multiplicity m, a step goes only 1 / m of the way
-ROUNDING = 1e-15  # of an argument's terms: how far inside it is put, so that any sum of them agrees
-NEAR = 100.0  # times the worst miss: an argument or a variable this near its bound must not cross
-DIFFERENCE = 1e-7  # of the variables' sizes, for the products with the Jacobian
+MOST_STEPS = 3  # a limit on the steps; one may fall short where it meets a bound or another domain
+# These multiples of a step are tried, since at a root of multiplicity m it goes 1 / m of the way.
+STEP_LENGTHS = 1, 2, 4, 16
+# An argument is put inside by this share of its terms, so that any order of summing agrees.
+ROUNDING = 1e-15
+# An argument or a variable is held if its bound is within this many times the worst violation.
+NEAR = 100.0
+DIFFERENCE = 1e-7  # the step of the Jacobian's finite differences, relative to the variables
 
 
 def into_domains(model: Model, x: Floats, arguments: Ints, variables: Ints) -> Floats:
-    """A point of the lifted model near x whose `arguments` are positive. Only `variables` move."""
+    """Return a point near x at which the nodes `arguments` are positive. Only `variables` move."""
     tape, (lower, upper) = model.tape, model.box
     terms = tape.term_sums(x)[arguments]
     miss = np.maximum(ROUNDING * terms - x[arguments], 0.0)

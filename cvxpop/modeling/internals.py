@@ -1,4 +1,4 @@
-"""Every use of a part of cvxpy that its documentation does not promise."""
+"""This module holds every use of a part of cvxpy that its documentation does not promise."""
 
 import contextlib
 import operator
@@ -72,16 +72,16 @@ __all__ = [
     "indicator",
 ]
 
-# Atoms that only move entries about, so that they can act on node numbers as well as on values.
+# These atoms only move entries about, so they can act on node numbers as well as on values.
 REARRANGEMENTS = (
     *(index, special_index, cp.reshape, cp.transpose, Promote, broadcast_to),
     *(Hstack, Vstack, Concatenate, diag_mat, cp.upper_tri, Wrap),
 )
-# Affine atoms whose constant argument cvxpy cannot keep as a Parameter.
+# cvxpy cannot keep the constant argument of these affine atoms as a Parameter.
 RIGID_ATOMS = (cp.kron, conv, convolve)
-# Assertions of a sign, and atoms whose sign follows from a definiteness that cvxpy passes through
-# any affine atom, even a slice.
+# These atoms assert a sign without proof.
 SIGN_WRAPS = (nonneg_wrap, nonpos_wrap)
+# These take their sign from a definiteness that cvxpy passes through any affine atom, even a slice.
 SIGNED_BY_DEFINITENESS = (cp.Trace, diag_mat)
 # From cvxpy 1.10 on `huber` is a function, and this is the atom that it gives without a scale.
 Huber: Any = type(cp.huber(0.0))
@@ -95,21 +95,21 @@ _FEW_ENTRIES = 10_000
 
 
 class InnerConstraints(indicator):
-    """The indicator of the constraints of a partial problem, of which there may be none."""
+    """This indicator stands for the constraints of a partial problem, which may have none."""
 
     def is_constant(self) -> bool:
         return False
 
 
 def inner_constraints(node: Any) -> list[cp.Constraint]:
-    """The constraints that an expression brings with it."""
+    """Return the constraints that an indicator or a partial problem brings with it."""
     if isinstance(node, PartialProblem):
         return node.args[0].constraints
     return node.args if isinstance(node, indicator) else []
 
 
 def with_arguments(node: Any, args: list[Any]) -> Any:
-    """A node over other arguments. A partial problem becomes its objective and an indicator."""
+    """Return a node on other arguments. A partial problem becomes objective plus indicator."""
     if isinstance(node, PartialProblem):
         barrier = InnerConstraints([])
         is_minimum = isinstance(node.args[0].objective, cp.Minimize)
@@ -120,7 +120,7 @@ def with_arguments(node: Any, args: list[Any]) -> Any:
 
 
 def with_present_data(node: Any, args: list[Any]) -> Any:
-    """The same, with the Parameters that it holds outside its arguments at their values."""
+    """Return a node on other arguments, with its `hidden_parameters` replaced by their values."""
     if isinstance(node, cp.perspective):  # its canonicalizer reads the values itself
         return node
     data = [d.value if isinstance(d, cp.Expression) else d for d in node.get_data()]
@@ -128,27 +128,27 @@ def with_present_data(node: Any, args: list[Any]) -> Any:
 
 
 def cone_rule(node: Any) -> Callable[..., tuple[Any, list[Any]]] | None:
-    """cvxpy's own canonicalizer for a convex or concave atom, or for an approximated cone."""
+    """Return cvxpy's canonicalizer for an atom or an approximated cone, or None if it has none."""
     if isinstance(node, cp.Constraint):
         return ApproxCone2Cone.CANON_METHODS.get(type(node))
     return None if isinstance(node, special_index) else CONE_RULES.get(type(node))
 
 
 def geo_mean_factors(atom: Any, argument: Any) -> tuple[Any, list[float]]:
-    """An expression with a row for each factor that has a weight, and those weights."""
+    """Return an expression with a row for each factor that has a weight, and those weights."""
     return atom._aligned_arg(argument), [float(weight) for weight in atom.w]
 
 
 def split_complex(atom: Any, real: list[Any], imaginary: list[Any]) -> tuple[Any, Any] | None:
-    """The real and imaginary part of an atom from those of its arguments; None means zero."""
+    """Return an atom's real and imaginary part (None for zero), or None if cvxpy has no rule."""
     is_hermitian_wrap = isinstance(atom, Wrap) and atom.is_hermitian()
     rule = COMPLEX_RULES.get(hermitian_wrap if is_hermitian_wrap else type(atom))
     return rule(atom, real, imaginary, {}) if rule else None
 
 
 def numeric(node: Any) -> Callable[[list[Any]], Any]:
-    """The function that gives the value of a node from those of its arguments."""
-    # The commonest atoms, without the conversions that make up most of cvxpy's time on them.
+    """Return the function that computes the value of a node from those of its arguments."""
+    # The commonest atoms skip the conversions that make up most of cvxpy's time on them.
     if isinstance(node, cp.multiply):
         return lambda values: values[0] * values[1]
     if type(node) is AddExpression:
@@ -171,7 +171,7 @@ def numeric(node: Any) -> Callable[[list[Any]], Any]:
 
 @contextlib.contextmanager
 def _values_restored(variables: Iterable[cp.Variable]) -> Iterator[None]:
-    """cvxpy evaluates some atoms by writing to the user's variables."""
+    """Restore some variables' values on exit. cvxpy overwrites them to evaluate some atoms."""
     saved = [(variable, variable._value) for variable in variables]
     try:
         yield
@@ -181,6 +181,7 @@ def _values_restored(variables: Iterable[cp.Variable]) -> Iterator[None]:
 
 
 def _support(atom: Any, direction: Floats) -> float:
+    """Evaluate a support function, by solving its convex problem."""
     if not np.isfinite(direction).all():
         return np.nan
     point, constraints = atom._parent.x, atom._parent.constraints
@@ -192,6 +193,7 @@ def _support(atom: Any, direction: Floats) -> float:
 
 
 def _perspective(atom: Any, scale: float, point: list[Floats]) -> Any:
+    """Evaluate `scale * f(point / scale)`, or the recession function where the scale is zero."""
     f = atom.f
     if scale <= 0:
         if atom.f_recession is None:
@@ -204,7 +206,7 @@ def _perspective(atom: Any, scale: float, point: list[Floats]) -> Any:
 
 
 def hidden_parameters(node: Any) -> list[cp.Parameter]:
-    """Parameters that an atom or a constraint holds outside its arguments, such as an exponent."""
+    """Return the Parameters that a node holds outside its arguments, such as an exponent."""
     if isinstance(node, (AffAtom, PartialProblem)):
         return []
     data = (node.f, node.f_recession) if isinstance(node, cp.perspective) else node.get_data()
@@ -212,27 +214,30 @@ def hidden_parameters(node: Any) -> list[cp.Parameter]:
 
 
 def reserve_ids(owners: Iterable[Any]) -> None:
-    """Keep new variables off the ids of a model that was made in another process."""
+    """Advance cvxpy's counter past the given objects' ids, which may be from another process."""
     ID_COUNTER.count = max(ID_COUNTER.count, 1 + max((each.id for each in owners), default=0))
 
 
 def holds_coordinates(variable: cp.Variable, index: Any) -> bool:
-    """Whether a variable's `boolean_idx` or `integer_idx` lists entries rather than axes."""
+    """Tell whether a variable's `boolean_idx` or `integer_idx` lists entries rather than axes."""
     if not isinstance(index, list) or not index:
         return False
     return _LISTS_HOLD_COORDINATES or len(index) != max(variable.ndim, 1)
 
 
 def integer_entries(variable: cp.Variable, index: Any) -> tuple[Ints, ...]:
-    """A variable's `boolean_idx` or `integer_idx` as a numpy index."""
+    """Convert a variable's `boolean_idx` or `integer_idx` to a numpy index."""
     if holds_coordinates(variable, index):
         return tuple(np.reshape(index, (-1, max(variable.ndim, 1))).T)
     return tuple(np.asarray(axis) for axis in index)
 
 
 class Coefficients(NamedTuple):
-    """Entry (row, column) of an affine map holds `value` times entry `parameter` of the
-    Parameters' vector. That vector ends in a 1, and column 0 is the constant term."""
+    """These are the entries of an affine map, as linear functions of the Parameters.
+
+    Entry (`row`, `column`) holds `value` times entry `parameter` of the Parameters' vector. That
+    vector ends in a 1, and column 0 is the constant term.
+    """
 
     row: Ints
     column: Ints
@@ -247,7 +252,7 @@ def coefficients(
     parameters: Sequence[cp.Parameter],
     plain: bool,
 ) -> Coefficients:
-    """Canonicalize affine expressions in one call. `plain`: the C++ back end knows every atom."""
+    """Canonicalize affine expressions in one call. `plain` says that all nodes pass `is_plain`."""
     sizes = {p.id: p.size for p in parameters} | {CONSTANT_ID: 1}
     starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]).tolist()))
     backend = settings.CPP_CANON_BACKEND if plain else settings.SCIPY_CANON_BACKEND
@@ -262,7 +267,7 @@ def coefficients(
 
 
 def _linear_operator(node: Any, done: dict[int, Any]) -> Any:
-    """What `canonical_form` gives, without its cache: after a deepcopy that holds stale ids."""
+    """Return a node's `canonical_form`, but not from its cache, which a deepcopy makes stale."""
     if id(node) not in done:
         if type(node) is cp.Constant and sp.issparse(node.value) and node.size <= _FEW_ENTRIES:
             done[id(node)] = lin_utils.create_const(node.value.toarray(order="F"), node.shape)
@@ -277,7 +282,7 @@ def _linear_operator(node: Any, done: dict[int, Any]) -> Any:
 
 
 def _selection(node: Any, argument: Any) -> Any:
-    """An index by arrays, as a dense matrix of zeros and ones times its argument."""
+    """Return the operator of an index by arrays, as a dense 0-1 matrix times its argument."""
     (whole,) = node.args
     places = np.arange(whole.size)
     chosen = np.ravel(node.numeric([places.reshape(whole.shape, order="F")]), order="F")
@@ -287,7 +292,7 @@ def _selection(node: Any, argument: Any) -> Any:
 
 
 def has_mip_solver(problem: cp.Problem) -> bool:
-    """Whether cvxpy can read a problem's integers, and a solver takes them with its cones."""
+    """Tell whether cvxpy can read a problem's integers, and a solver takes them with its cones."""
     for x in () if _LISTS_HOLD_COORDINATES else problem.variables():
         if holds_coordinates(x, x.boolean_idx) or holds_coordinates(x, x.integer_idx):
             return False
@@ -320,17 +325,18 @@ def for_clarabel(data: Any, verbose: bool, options: dict[str, Any]) -> tuple[lis
 
 
 def objective_offset(inverse_data: list[Any]) -> float:
-    """Return the constant that cvxpy keeps back from the cost that the solver minimizes."""
+    """Return the constant that cvxpy leaves out of the cost that it gives to the solver."""
     return float(inverse_data[-1][settings.OFFSET])
 
 
 def takes_nlp(problem: cp.Problem) -> bool:
-    """Whether `nlp=True` has a smooth form for each atom, on the side where it stands."""
+    """Tell whether `nlp=True` has a smooth form for each atom, on the side where it stands."""
     smooth = (AffAtom, cp.Variable, cp.Constant, cp.Parameter, *SMOOTH_RULES)
     return all(issubclass(atom, smooth) for atom in problem.atoms()) and problem.is_dnlp()
 
 
 def is_plain(node: Any) -> bool:
+    """Tell whether cvxpy's C++ back end can canonicalize a node."""
     return node.ndim <= 2 and not isinstance(node, (broadcast_to, Concatenate))
 
 
@@ -342,10 +348,10 @@ def store_result(
     duals: list[tuple[cp.Constraint, Any]],
     stats: dict[str, Any],
 ) -> None:
-    """Do what `Problem.unpack_results` does, short of evaluating the objective once more.
+    """Store a result in a problem as `Problem.unpack_results` does, but evaluate no objective.
 
-    cvxpy evaluates it as a tree, by recursion: exponentially slow where nodes are shared, and
-    impossible where they are deeply nested.
+    cvxpy evaluates the objective as a tree, by recursion. That is exponentially slow where nodes
+    are shared, and fails where they are deeply nested.
     """
     for variable, result in variables:
         variable.save_value(result)
@@ -363,5 +369,5 @@ def store_result(
 
 
 def store_stats(problem: cp.Problem, attributes: dict[str, Any], solver: str) -> None:
-    """What `Problem.unpack_results` does beyond `Problem.unpack`, less its warnings."""
+    """Set `problem.solver_stats` as `Problem.unpack_results` does, without its warnings."""
     problem._solver_stats = SolverStats.from_dict(attributes, solver)

@@ -1,4 +1,4 @@
-"""Lift a whole problem, and have cvxpy canonicalize its affine parts once."""
+"""This module lifts a whole problem, and has cvxpy canonicalize its affine parts once."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,12 +21,16 @@ from cvxpop.modeling.rules import RULES
 from cvxpop.modeling.source import Source
 from cvxpop.runtime.readout import Readout
 
-SIMPLE_ROOT = 4  # beyond this denominator, the powers of a root are too badly scaled
-MAX_ROOT = 64  # a root of degree n costs log n products, and loses n-fold accuracy
+# A fractional power is lifted to products if its denominator is at most this. The powers of a
+# higher root are too badly scaled.
+SIMPLE_ROOT = 4
+# This is the limit under `as_polynomial`. A root of degree n costs log n products, and loses a
+# factor of n in accuracy.
+MAX_ROOT = 64
 
 
 class Canonicalized(NamedTuple):
-    """All that lifting found. The objective is the last of the canonicalized expressions."""
+    """This tuple holds the result of lifting. The objective is its last affine expression."""
 
     builder: TapeBuilder
     coefficients: internals.Coefficients
@@ -38,7 +42,7 @@ class Canonicalized(NamedTuple):
 
 
 class _RealForm(NamedTuple):
-    """A constraint of the user as one over real expressions, and the way back for its dual."""
+    """This tuple states a user's constraint over real expressions, and maps its dual back."""
 
     constraint: cp.Constraint
     args: list[Any]
@@ -46,8 +50,9 @@ class _RealForm(NamedTuple):
 
 
 def lift(problem: cp.Problem, source: Source, as_polynomial: bool = False) -> Canonicalized:
-    """Keep the Parameters open if possible. Failing that their values may settle a sign.
+    """Lift a problem, with its Parameters left symbolic if possible.
 
+    Otherwise their present values are built in, which may settle a sign that a rule needs.
     `as_polynomial` asks for products wherever they can serve, even if a function solves better.
     """
     check_size(source.graph, size_of(source.graph) if source.has_rigid_parameter else source.size)
@@ -67,6 +72,7 @@ def lift(problem: cp.Problem, source: Source, as_polynomial: bool = False) -> Ca
 
 
 def _check_ids(source: Source) -> None:
+    """Refuse a model in which two variables or Parameters have the same id."""
     leaves: dict[int, Any] = {}
     for leaf in source.graph.nodes:
         is_named = isinstance(leaf, (cp.Variable, cp.Parameter))
@@ -81,6 +87,7 @@ def _check_ids(source: Source) -> None:
 def _lift(
     source: Source, frozen: bool, as_polynomial: bool, origins: list[dict[int, Any]]
 ) -> Canonicalized:
+    """Split complex values, normalize and lift. `origins` is filled for the sake of errors."""
     parts = ComplexParts(source.graph)
     forms = [_real_form(constraint, parts) for constraint in source.constraints]
     definite = [v for v in source.variables if v.is_complex() and (v.is_psd() or v.is_nsd())]
@@ -116,19 +123,12 @@ def _lift(
         tuple(None if part is None else builder.nodes(part) for part in parts.of(variable))
         for variable in source.variables
     ]
-    return Canonicalized(
-        builder,
-        coefficients,
-        parameters,
-        frozen,
-        placements,
-        readers,
-        Readout(source.sense, square is not None),
-    )
+    readout = Readout(source.sense, square is not None)
+    return Canonicalized(builder, coefficients, parameters, frozen, placements, readers, readout)
 
 
 def _squared(constraint: cp.Constraint, args: list[Any]) -> list[Any]:
-    """Compare norm(x)^2 / 2c with c / 2, in place of a norm and a constant c > 0.
+    """Return a constraint's sides, with norm(x) and a constant c > 0 as norm(x)^2 / 2c and c / 2.
 
     That needs no cone and no root. Where it binds it has the same slope, and so the same dual.
     """
@@ -138,9 +138,8 @@ def _squared(constraint: cp.Constraint, args: list[Any]) -> list[Any]:
             if is_norm(norm) and isinstance(radius, cp.Constant):
                 c = dense(radius.value)
                 if np.all((c > 0) & (c < np.inf)):
-                    return [cp.multiply(0.5 / c, integer_power(norm, 2)), cp.Constant(c / 2)][
-                        ::order
-                    ]
+                    squared = cp.multiply(0.5 / c, integer_power(norm, 2))
+                    return [squared, cp.Constant(c / 2)][::order]
     return args
 
 
@@ -171,17 +170,15 @@ def _real_form(constraint: cp.Constraint, parts: ComplexParts) -> _RealForm:
         )
     if isinstance(constraint, kinds.SOC):
         halves = parts.filled(constraint.args[1])
-        if halves[0].ndim == 2:
-            stacked = cp.hstack(halves) if constraint.axis else cp.vstack(halves)
-        else:
-            stacked = cp.hstack(halves)
+        by_column = halves[0].ndim == 2 and not constraint.axis
+        stacked = cp.vstack(halves) if by_column else cp.hstack(halves)
         cone = kinds.SOC(pairs[0][0], stacked, constraint.axis)
         return _RealForm(cone, cone.args, lambda dual: None)
     raise UnliftableError(constraint, "needs real arguments")
 
 
 def _embedded(real: Any, imaginary: Any, sign: float) -> _RealForm:
-    """A Hermitian matrix is semidefinite when the real one of twice its order is."""
+    """Return `sign * H >> 0` for a Hermitian H, as a real matrix inequality of twice the order."""
     n = real.shape[-1]
     cone = kinds.PSD(sign * embedded(real, imaginary))
 

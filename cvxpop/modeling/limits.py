@@ -1,4 +1,4 @@
-"""Refuse a model that would exhaust memory, from its shapes alone."""
+"""This module refuses a model that would exhaust memory, judging from its shapes alone."""
 
 import math
 from typing import Any, NamedTuple
@@ -11,29 +11,30 @@ from cvxpop.modeling import internals
 from cvxpop.modeling.graph import Graph, arguments
 from cvxpop.runtime.memory import require_memory
 
+# These are the documented limits. A model that reaches a limit on size takes 10 GB or more.
 MAX_PRODUCTS = 100_000_000
 MAX_ADDED_VARIABLES = 10_000_000  # for ratios, kinks and cones; each comes with a constraint
 MAX_VARIABLES = 50_000_000
 MAX_NESTING = 5000
 
 MAX_ENTRIES = 200_000_000
-MAX_EXPONENT = 2**32  # beyond it, a power is zero or overflows unless its base is within 2e-7 of 1
+MAX_EXPONENT = 2**32  # a higher power is zero or overflows, unless its base is within 2e-7 of 1
 
-# The most memory that a solve takes for each, measured on products of matrices, dense forms and
-# long chains.
+# These are the most bytes that a solve takes for each product, entry and variable. They were
+# measured on products of matrices, dense forms and long chains.
 PRODUCT_BYTES, ENTRY_BYTES, VARIABLE_BYTES = 300, 300, 1000
-# From either on, setting a model up can take a noticeable part of a second.
+# A model with this many entries or atoms is large: its set-up takes a noticeable time.
 LARGE_ENTRIES, LARGE_ATOMS = 20_000, 1000
 
 _ADD_NO_VARIABLES = internals.MulExpression, internals.Power, internals.QuadForm, cp.quad_over_lin
 
 
 class Size(NamedTuple):
-    """What lifting an expression graph makes at most."""
+    """This tuple counts what lifting an expression graph makes at most."""
 
     atoms: int
     products: int
-    added: int  # variables
+    added: int  # the variables that rules add
     entries: int
 
     @property
@@ -69,6 +70,7 @@ def check_products(count: int) -> None:
 
 
 def check_size(graph: Graph, size: Size) -> None:
+    """Raise a TooLargeError if a model exceeds a limit or the free memory."""
     if graph.depth > MAX_NESTING:
         raise TooLargeError(
             f"The model's expressions are nested {graph.depth:,} deep, and the limit is "
@@ -100,7 +102,7 @@ def check_size(graph: Graph, size: Size) -> None:
 
 
 def _entries(node: Any, graph: Graph) -> int:
-    """The coefficients of a node, as an affine function of its arguments."""
+    """Count the coefficients of a node, as an affine function of its arguments."""
     if type(node) is internals.MulExpression and node.args[0].ndim and node.args[1].ndim:
         for matrix, other in (node.args, node.args[::-1]):
             if not graph.varies(matrix) and matrix.size:
@@ -113,7 +115,7 @@ def _entries(node: Any, graph: Graph) -> int:
 
 
 def _products(node: Any, graph: Graph) -> int:
-    """The most that a node's rule makes, whichever side it stands on."""
+    """Count the most products that a node's rule makes, whichever side the node stands on."""
     if isinstance(node, internals.DivExpression):
         return graph.varies(node.args[1]) * (1 + graph.varies(node.args[0])) * node.size
     if isinstance(node, internals.MulExpression):

@@ -1,4 +1,4 @@
-"""Which way each atom's stand-in may err, and so whether its epigraph will do."""
+"""This module finds which way each atom's stand-in may err, and so whether an epigraph will do."""
 
 import enum
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from cvxpop.modeling.refusals import UnliftableError
 
 
 class Need(enum.IntEnum):
-    """Which way a node's stand-in may err without changing the model's solutions."""
+    """A need tells which way a node's stand-in may err without changing the model's solutions."""
 
     UPPER = 1  # it may be too high, so the epigraph of a convex atom will do
     LOWER = 2
@@ -31,7 +31,10 @@ def _is_polynomial(node: Any) -> bool:
 
 
 def propagate(nodes: list[Any], roots: Sequence[Any], needs: Sequence[int]) -> dict[int, int]:
-    """Pass needs down by monotonicity, as DCP does, toward the atoms that are not polynomial."""
+    """Return the need of each node, by `id`, passed down from the roots by monotonicity as in DCP.
+
+    Nodes under which all is polynomial are left out, since their stand-ins are always exact.
+    """
     matters: set[int] = set()
     for node in nodes:
         if not _is_polynomial(node) or any(id(arg) in matters for arg in arguments(node)):
@@ -59,7 +62,7 @@ def propagate(nodes: list[Any], roots: Sequence[Any], needs: Sequence[int]) -> d
 
 
 def below(nodes: list[Any], is_above: Callable[[Any], bool]) -> set[int]:
-    """The nodes that stand anywhere below an atom of some kind."""
+    """Return the ids of the nodes that stand anywhere below an atom for which `is_above` holds."""
     found: set[int] = set()
     for node in reversed(nodes):
         args = arguments(node)
@@ -79,13 +82,13 @@ def is_product(atom: Any) -> bool:
 
 
 def fits(node: Any, need: int) -> bool:
-    """Whether an atom's curvature is the one that DCP allows in its place."""
+    """Tell whether an atom's curvature is the one that DCP allows in its place."""
     convex = not need & Need.UPPER or node.is_atom_convex()
     return convex and (not need & Need.LOWER or node.is_atom_concave())
 
 
 def _check_indicators(nodes: list[Any], need: dict[int, int]) -> None:
-    """An indicator's constraints bind the model only if no atom above it can hide an infinity."""
+    """Refuse an indicator if an atom above it could hide its infinity, and so its constraints."""
     under = {id(node): node for node in nodes if isinstance(node, internals.indicator)}
     for node in nodes if under else ():
         for found in [under[id(arg)] for arg in arguments(node) if id(arg) in under]:
@@ -95,25 +98,23 @@ def _check_indicators(nodes: list[Any], need: dict[int, int]) -> None:
 
 
 def has_domain(node: Any) -> bool:
+    """Tell whether an atom is undefined at negative arguments."""
     if isinstance(node, internals.Pnorm):
         return node.p < 1
     return isinstance(node, NONNEGATIVE_DOMAIN) and not is_square(node)
 
 
 def _slope(node: Any, i: int) -> int:
-    """1 if a node rises with its argument i, -1 if it falls, and 0 if that is not known.
+    """Return 1 if a node rises with its argument i, -1 if it falls, and 0 if that is not known.
 
-    For these atoms cvxpy answers only for the positive arguments that its own solvers allow.
+    For squares, products and ratios, cvxpy's answer holds only for positive arguments.
     """
     arg = node.args[i]
     if is_square(node):
         return 1 if arg.is_nonneg() else -int(arg.is_nonpos())
     if isinstance(node, (internals.Prod, cp.cumprod)):
         return int(arg.is_nonneg())
-    if (
-        isinstance(node, internals.DivExpression)
-        and i == 1
-        and not (arg.is_nonneg() or arg.is_nonpos())
-    ):
+    is_divisor = isinstance(node, internals.DivExpression) and i == 1
+    if is_divisor and not (arg.is_nonneg() or arg.is_nonpos()):
         return 0
     return 1 if node.is_incr(i) else -int(node.is_decr(i))

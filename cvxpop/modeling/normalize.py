@@ -1,7 +1,7 @@
-"""Rewrite real expressions so that cvxpy's signs and monotonicities are true of them.
+"""This module rewrites real expressions so that cvxpy's signs and monotonicities are true of them.
 
-Afterwards the only integer power above one is the square, no division is by a constant, and
-every constant is a leaf or a promoted one.
+Afterwards the only integer power above one is the square, no division is by a constant, and every
+constant is a leaf or a promoted leaf.
 """
 
 from typing import Any
@@ -17,10 +17,11 @@ from cvxpop.modeling.signed_power import as_signed_power
 
 
 class Normalizer:
-    """With `frozen`, Parameters become their present values. Otherwise each constant made of
-    Parameters becomes one new Parameter, and `sources` says what value it stands for.
+    """A normalizer rewrites every node of a graph, and `of` returns the result for a node.
 
-    With `as_polynomial`, no product becomes a function.
+    With `frozen`, Parameters become their present values. Otherwise each constant made of
+    Parameters becomes one new Parameter, and `sources` says what it stands for. With
+    `as_polynomial`, no product becomes a function.
     """
 
     def __init__(self, graph: Graph, frozen: bool, as_polynomial: bool) -> None:
@@ -88,14 +89,14 @@ def is_square(node: Any) -> bool:
 
 
 def _is_boolean(node: Any) -> bool:
-    """Return whether a constant is of a kind that the logical atoms take as an argument."""
+    """Tell whether a constant is of a kind that the logical atoms take as an argument."""
     if isinstance(node, cp.Parameter):
         return node.attributes["boolean"] is True
     return isinstance(node, internals.LogicExpression)
 
 
 def _attributes(node: Any) -> dict[str, bool]:
-    """What a constant is known to be. cvxpy takes odd powers for positive, among other slips."""
+    """Return the attributes that surely hold of a constant. cvxpy's can err, as for odd powers."""
     if _is_boolean(node):
         return {"boolean": True}
     attributes = {"symmetric": True} if node.ndim == 2 and node.is_symmetric() else {}
@@ -106,13 +107,13 @@ def _attributes(node: Any) -> dict[str, bool]:
 
 
 def is_norm(node: Any) -> bool:
-    """Whether a node is a 2-norm, as the modulus of a complex number is too."""
+    """Tell whether a node is a 2-norm, which includes the modulus of a complex number."""
     node = node.args[0] if isinstance(node, cp.reshape) else node
     return isinstance(node, Pnorm) and node.p == 2
 
 
 def square_of_root(node: Any, factor: float) -> Any:
-    """The square of `factor * node`, if that scalar is a positive multiple of a norm or a root."""
+    """Return `(factor * node)**2` for a positive multiple of a norm or a root, and else None."""
     while node.args and all(arg.size == 1 for arg in node.args):
         constants = [arg for arg in node.args if isinstance(arg, cp.Constant)]
         if isinstance(node, cp.multiply) and len(constants) == 1:
@@ -137,12 +138,13 @@ def _is_nonneg(node: Any) -> bool:
 
 
 def _under_modulus(node: Any) -> Any:
-    """The argument of an absolute value or a 2-norm, whose squares have the same sum."""
+    """Return the argument of an absolute value or a 2-norm, and None for any other node."""
     node = node.args[0] if isinstance(node, cp.reshape) else node
     return node.args[0] if is_norm(node) or isinstance(node, cp.abs) else None
 
 
 def _square(base: Any) -> Any:
+    """Return the square of an expression, without the root or the kink that it cancels."""
     if isinstance(base, cp.reshape) and _under_modulus(base) is not None:
         return base.copy([_square(base.args[0])])
     if isinstance(base, cp.abs):
@@ -153,7 +155,7 @@ def _square(base: Any) -> Any:
 
 
 def integer_power(base: Any, exponent: int) -> Any:
-    """A positive power by repeated squaring."""
+    """Return a positive integer power, built by repeated squaring."""
     check_exponent(exponent)
     if exponent == 1:
         return base

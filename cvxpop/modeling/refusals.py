@@ -1,4 +1,4 @@
-"""Say which of the user's expressions could not be lifted, and where it stands."""
+"""This module tells the user which expression could not be lifted, and where it stands."""
 
 from typing import Any
 
@@ -10,18 +10,19 @@ from cvxpop.modeling import internals
 from cvxpop.modeling.bilinear import Bilinear
 from cvxpop.modeling.graph import arguments, walk
 
-_LONGEST = 200  # characters of one expression in a message
-_MOST_NODES = 300  # cvxpy prints by recursion, and a shared node once for each use
+_LONGEST = 200  # the most characters of one expression in a message
+# The largest tree printed: cvxpy recurses, and repeats a shared node for each use.
+_MOST_NODES = 300
 
 
 class UnliftableError(Exception):
-    """A node, perhaps a rewritten one, that has no rule where it stands."""
+    """A node, which may be a rewritten one, has no rule where it stands."""
 
     def __init__(self, node: Any, reason: str) -> None:
         self.node, self.reason = node, reason
 
     def explain(self, problem: cp.Problem, origins: list[dict[int, Any]]) -> NotPolynomialError:
-        """`origins` lead from rewritten nodes back to the user's, last rewriting first."""
+        """Return the error for the user. `origins` undo the rewritings, the last one first."""
         node = self.node
         for origin in origins:
             node = origin.get(id(node), node)
@@ -38,7 +39,7 @@ class UnliftableError(Exception):
 
 
 def _takes_nlp(problem: cp.Problem) -> bool:
-    """`nlp=True` would ignore integers, and drop a kind of constraint that it does not know."""
+    """Tell whether to suggest `nlp=True`, which ignores integers and drops unknown constraints."""
     known = (cp.constraints.Equality, cp.constraints.Inequality)
     parts = [problem.objective, *problem.constraints]
     if max(map(_printed_nodes, parts)) > _MOST_NODES or problem.is_mixed_integer():
@@ -47,7 +48,7 @@ def _takes_nlp(problem: cp.Problem) -> bool:
 
 
 class _Array(cp.Parameter):
-    """Stands for a constant in a message."""
+    """This leaf replaces a constant array in a message, and prints only its shape."""
 
     def name(self) -> str:
         return f"array{self.shape}".replace(",)", ")")
@@ -61,6 +62,7 @@ def _printed_nodes(node: Any) -> int:
 
 
 def describe(node: Any) -> str:
+    """Return a short text for an expression or a constraint, however large it is."""
     if _printed_nodes(node) > _MOST_NODES:
         return f"{type(node).__name__}(...)"
     shown: dict[int, Any] = {}

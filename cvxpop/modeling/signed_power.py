@@ -1,6 +1,7 @@
-"""Find x * abs(x)**p, the law of friction in pipes and of drag.
+"""This module recognizes x * abs(x)**p, the law of friction in pipes and of drag.
 
-It has a continuous slope, although `abs` has a kink. As one function it needs no choice of sides.
+That product has a continuous slope, although `abs` has a kink. Lifted as one function, it needs no
+variable to choose a side of the kink.
 """
 
 from typing import Any
@@ -11,11 +12,11 @@ import scipy.sparse as sp
 
 from cvxpop.modeling import internals
 
-MOST_COMPARED = 30  # nodes; a larger expression is given a name, and so is the same object
+MOST_COMPARED = 30  # the most nodes compared; users name a larger expression, so it is one object
 
 
 class SignedPower(internals.Elementwise):
-    """sign(x) * abs(x)**exponent, for an exponent above 1."""
+    """This atom is sign(x) * abs(x)**exponent, for an exponent above 1."""
 
     def __init__(self, x: Any, exponent: float) -> None:
         self.exponent = exponent
@@ -47,7 +48,7 @@ class SignedPower(internals.Elementwise):
 
 
 def as_signed_power(a: Any, b: Any) -> Any:
-    """The product of two normalized expressions with a `SignedPower` in it, or else None."""
+    """Return the product of two normalized expressions by a `SignedPower`, or else None."""
     (a, of_a), (b, of_b) = _without_factors(a), _without_factors(b)
     for x, other in ((a, b), (b, a)):
         exponent = float(other.p.value) if isinstance(other, internals.Power) else 1.0
@@ -63,7 +64,7 @@ def as_signed_power(a: Any, b: Any) -> Any:
 
 
 def _without_factors(node: Any) -> tuple[Any, list[Any]]:
-    """What is left of a node without the constants that multiply it, and those constants."""
+    """Return a node without the constants that multiply it, and those constants."""
     factors: list[Any] = []
     while True:
         if isinstance(node, internals.NegExpression):
@@ -81,7 +82,7 @@ def _is_constant(node: Any) -> bool:
 
 
 def _is_same(a: Any, b: Any) -> bool:
-    """Whether two expressions are one, or are the same affine one written twice."""
+    """Tell whether two expressions are one object, or the same affine expression written twice."""
     pairs = [(a, b)]
     for _ in range(MOST_COMPARED):
         a, b = pairs.pop()

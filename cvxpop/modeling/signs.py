@@ -1,4 +1,4 @@
-"""Signs and curvatures that cvxpy reports wrongly, or that the user has only asserted.
+"""This module guards against signs and curvatures that cvxpy gets wrong or the user only asserts.
 
 Lifting relaxes an atom to its epigraph on the strength of these, and a convex solver trusts them
 outright, so each is either verified or forgotten.
@@ -16,20 +16,20 @@ from cvxpop.modeling import internals
 
 
 class Unsigned(internals.Wrap):
-    """Its argument, of which no sign is known."""
+    """This atom equals its argument, and hides the sign that cvxpy reports for that."""
 
     def sign_from_args(self) -> tuple[bool, bool]:
         return False, False
 
 
 class CheckedQuadForm(internals.QuadForm):
-    """A quadratic form that is convex only if its matrix is known to be semidefinite.
+    """This quadratic form is convex only if its matrix is verified to be semidefinite.
 
     cvxpy believes `psd_wrap`, and takes every matrix with small enough entries for semidefinite.
     """
 
     def validate_arguments(self) -> None:
-        """The matrix need not be symmetric, since only its symmetric part counts."""
+        """Accept a matrix that is not symmetric, since only its symmetric part counts."""
 
     @cached_property
     def definiteness(self) -> int:
@@ -46,7 +46,7 @@ class CheckedQuadForm(internals.QuadForm):
 
 
 def definiteness(matrix: Any) -> int:
-    """1 if a matrix's Hermitian part is positive semidefinite, -1 if negative, and else 0."""
+    """Return 1 if a matrix's Hermitian part is positive semidefinite, -1 if negative, else 0."""
     matrix = sp.coo_array(matrix)
     if np.iscomplexobj(matrix):
         matrix = sp.block_array([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
@@ -56,7 +56,7 @@ def definiteness(matrix: Any) -> int:
 
 
 def has_doubtful_sign(node: Any) -> bool:
-    """Whether cvxpy may report a wrong sign for a node, even if those of its arguments are true."""
+    """Tell whether cvxpy may report a wrong sign for a node whose arguments' signs are true."""
     if isinstance(node, internals.SIGN_WRAPS):
         return True
     if isinstance(node, cp.cumprod):
@@ -67,7 +67,7 @@ def has_doubtful_sign(node: Any) -> bool:
 
 
 def rebuilt(node: Any, args: list[Any]) -> Any:
-    """A node over other arguments, with a sign that can be trusted."""
+    """Return a node on other arguments, with a sign that can be trusted."""
     if isinstance(node, internals.SIGN_WRAPS):
         return args[0]
     if isinstance(node, internals.QuadForm):

@@ -1,1 +1,1 @@
-"""The clock, memory, threads and progress of a solve."""
+"""This package manages the time limit, the memory, the threads and the progress of a solve."""

@@ -1,6 +1,7 @@
-"""Wait for work that cannot look at the clock, such as a factorization or a huge array operation.
+"""These functions wait for work that cannot check the clock, such as a factorization.
 
-It runs on another thread, so that the user's thread keeps the time limit and hears Ctrl-C.
+The work runs on another thread, so that the user's thread can keep the time limit and receive
+Ctrl-C.
 """
 
 import contextvars
@@ -11,7 +12,7 @@ from typing import TypeVar
 
 from cvxpop.runtime.deadline import INTERRUPT, Deadline
 
-POLL_SECONDS = 0.05  # between looks at the deadline
+POLL_SECONDS = 0.05  # the time between checks of the deadline, too short for a user to notice
 
 T = TypeVar("T")
 Stopped = Callable[[], bool]
@@ -25,7 +26,7 @@ def wait_for_any(awaited: Sequence[futures.Future], deadline: Deadline) -> None:
 
 
 def in_background(work: Callable[[], T], deadline: Deadline) -> "futures.Future[T]":
-    """Return once the work is done or the deadline has come."""
+    """Run `work` on another thread, and return its future when it is done or time is up."""
     pool = futures.ThreadPoolExecutor(1, thread_name_prefix="cvxpop")
     future = pool.submit(contextvars.copy_context().run, work)  # the context holds numpy's errstate
     pool.shutdown(wait=False)
@@ -37,10 +38,10 @@ def in_background(work: Callable[[], T], deadline: Deadline) -> "futures.Future[
 
 
 def run_apart(search: Callable[[Stopped], T], deadline: Deadline) -> T:
-    """Call a function that runs a solver on a thread of its own, and tell it when to stop.
+    """Return the result of `search`, which runs on its own thread and is told when to stop.
 
-    The calling thread is then free to take a Ctrl-C. And HiGHS, which fixes its number of threads
-    for good on each thread that runs it, leaves the user's later solves alone.
+    The calling thread is then free to receive Ctrl-C. HiGHS also fixes its number of threads for
+    good on each thread that runs it, and this way the user's later solves are not affected.
     """
     abandoned = threading.Event()
     with futures.ThreadPoolExecutor(1) as thread:

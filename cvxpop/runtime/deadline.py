@@ -1,17 +1,14 @@
-"""When a solve must end: at its time limit, or earlier if someone asks."""
+"""A deadline tells when a solve must end: at its time limit, or earlier on request."""
 
 import time
 
-TIME_LIMIT, CALLBACK, INTERRUPT, ENOUGH = (
-    "the time limit",
-    "the callback",
-    "Ctrl-C",
-    "enough starts",
-)
+# These are the reasons to stop, as messages name them.
+TIME_LIMIT, CALLBACK = "the time limit", "the callback"
+INTERRUPT, ENOUGH = "Ctrl-C", "enough starts"
 
 
 class Deadline:
-    """The stages and threads of a solve share one. `reason` says why it has come, if it has."""
+    """All stages and threads of a solve share one deadline. Once it is past, `reason` says why."""
 
     def __init__(self, seconds: float | None) -> None:
         self._began = time.perf_counter()
@@ -34,7 +31,7 @@ class Deadline:
 
 
 class Interval(Deadline):
-    """A part of a solve with a limit of its own, which also ends when the solve does."""
+    """This deadline gives a part of a solve its own time limit, within that of the whole."""
 
     def __init__(self, whole: Deadline, seconds: float) -> None:
         super().__init__(min(seconds, whole.remaining()))

@@ -1,4 +1,7 @@
-"""How much memory the process may still take. Linux kills one that takes more, with no error."""
+"""These functions find how much more memory the process may take.
+
+It must be checked in advance, because Linux kills a process that takes too much, with no error.
+"""
 
 import contextlib
 import math
@@ -7,9 +10,10 @@ from pathlib import Path
 
 from cvxpop.errors import TooLargeError
 
-ALWAYS_FITS = 2e8  # bytes; the interpreter and its libraries have taken more than that already
+ALWAYS_FITS = 2e8  # the bytes that need no check, since the libraries alone take more than that
 
-# A container's limit, its use, and the line of its statistics with the cache that it can give back.
+# For each version of Linux's control groups, this names the folder, the files with a container's
+# limit and its use, and the line of its statistics that counts reclaimable cache.
 _CONTROL_GROUPS = (
     ("/sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"),
     (
@@ -22,11 +26,12 @@ _CONTROL_GROUPS = (
 
 
 def available_bytes() -> float:
-    """Infinite on a system that does not tell, which then raises a MemoryError in good time."""
-    limits, unknown = (
-        [math.inf],
-        contextlib.suppress(OSError, ValueError, LookupError, AttributeError),
-    )
+    """Return the free memory, as the least of the limits that the system reports.
+
+    It is infinite on a system that reports none. Such a system raises a MemoryError in good time.
+    """
+    limits = [math.inf]
+    unknown = contextlib.suppress(OSError, ValueError, LookupError, AttributeError)
     with unknown:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with unknown:
@@ -47,11 +52,12 @@ def fits(needed: float) -> bool:
 
 
 def how_many_fit(each: float, wanted: int) -> int:
-    """How many things of this size to run at once, which is at least one."""
+    """Return how many of `wanted` tasks of `each` bytes may run at once, which is at least one."""
     return wanted if fits(each * wanted) else max(int(available_bytes() / each), 1)
 
 
 def require_memory(needed: float, what: str, advice: str) -> None:
+    """Raise a TooLargeError that names `what` and gives `advice`, unless `needed` bytes fit."""
     if not fits(needed):
         raise TooLargeError(
             f"{what} would take about {needed / 2**30:,.1f} GiB of memory, and "
@@ -60,4 +66,5 @@ def require_memory(needed: float, what: str, advice: str) -> None:
 
 
 def _table(path: Path) -> dict[str, int]:
+    """Read a file whose lines each begin with a name and a number."""
     return {name: int(value) for name, value, *_ in map(str.split, path.read_text().splitlines())}

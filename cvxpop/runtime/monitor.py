@@ -1,7 +1,7 @@
-"""Run the iterative methods of one start within the deadline, record their work, and report it.
+"""These classes run the iterative methods of a start within the deadline, and report progress.
 
-Work is an estimate of time in nanoseconds, made from sizes. Unlike a clock it is the same in every
-run, so the decisions that rest on it keep the answer reproducible.
+They also count work, which is an estimate of time in nanoseconds that is made from the sizes of
+arrays. Unlike a clock it is the same in every run, so decisions that rest on it are reproducible.
 """
 
 import math
@@ -14,11 +14,13 @@ from cvxpop.runtime.background import in_background
 from cvxpop.runtime.deadline import CALLBACK, INTERRUPT, Deadline
 from cvxpop.runtime.readout import Readout
 
-START_WORK = 1.5e5  # Python's share of a start
-STRETCH_WORK = 2e7  # between looks at the clock and at Ctrl-C
+START_WORK = 1.5e5  # the work that Python itself spends on each start
+STRETCH_WORK = 2e7  # the work between checks of the clock and of Ctrl-C, which is 20 ms
 
 
 class Method(Protocol):
+    """An iterative method, such as ADMM or a polish, can be advanced some steps at a time."""
+
     @property
     def running(self) -> bool: ...
 
@@ -29,7 +31,7 @@ class Method(Protocol):
 
 
 class Listeners:
-    """They are only ever called on the user's thread, and each may stop the solve."""
+    """This class passes progress to callbacks, on the user's thread. Each may stop the solve."""
 
     def __init__(self, deadline: Deadline, *listeners: Callable[[Progress], object] | None) -> None:
         self._deadline, self._listeners = deadline, tuple(filter(None, listeners))
@@ -62,8 +64,11 @@ class Listeners:
 
 
 class Recorder:
-    """With `keep_history` or listeners it records every iteration, with the objective as the
-    user wrote it."""
+    """A recorder runs the methods of one start, and adds up their work.
+
+    With `keep_history` or listeners it records every iteration, with the objective as the user
+    wrote it.
+    """
 
     def __init__(
         self,
@@ -85,9 +90,10 @@ class Recorder:
         record: Callable[[], tuple[float, ...]],
         halt: Mask | None = None,
     ) -> None:
-        """`record` gives the objective, the two residuals and rho of the present iterate.
+        """Advance a method until it ends or the deadline comes.
 
-        A method whose single steps are long has a flag `halt`, at which it cuts them short.
+        `record` returns the objective, the two residuals and rho of the present iterate. A method
+        whose single steps are long passes a flag `halt`, and cuts a step short when that is set.
         """
         stretch = 1 if self._each_iteration else max(1, int(STRETCH_WORK / step_work))
         try:

@@ -1,23 +1,25 @@
-"""How the objective that is minimized relates to the one that the user wrote."""
+"""A readout converts between the objective that is minimized and the one that the user wrote."""
 
 import math
 from typing import NamedTuple
 
 
 class Readout(NamedTuple):
-    """The user's objective times `sense` is minimized or, if that is a norm, its square."""
+    """The solver minimizes `sense` times the user's objective or, if `squared`, its square."""
 
     sense: float = 1.0  # -1 under Maximize
     squared: bool = False
 
     def root(self, minimized: float) -> float:
-        """The value without the square. A bound that says nothing stays infinite."""
+        """Undo the square, if there is one. A bound of minus infinity stays as it is."""
         return (
             math.sqrt(max(minimized, 0.0)) if self.squared and minimized > -math.inf else minimized
         )
 
     def shown(self, minimized: float) -> float:
+        """Convert a value of the minimized objective to one of the user's objective."""
         return self.sense * self.root(minimized)
 
     def minimized(self, shown: float) -> float:
+        """Convert a value of the user's objective to one of the minimized objective."""
         return shown * shown if self.squared else self.sense * shown

@@ -1,4 +1,4 @@
-"""How each atom is lifted. A rule gets affine arguments and returns an affine stand-in."""
+"""Each atom has a rule, which takes affine arguments and returns an affine stand-in for it."""
 
 from cvxpop.modeling.rules import basic, piecewise, powers, products, smooth, spectral
 

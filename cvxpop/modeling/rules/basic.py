@@ -1,4 +1,4 @@
-"""Leaves, affine atoms, and the convex atoms that are left to cvxpy."""
+"""These rules lift leaves, affine atoms, and the convex atoms that are left to cvxpy."""
 
 from typing import Any
 
@@ -25,13 +25,14 @@ def _variable(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> An
 
 
 def affine(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
+    """Lift an affine atom, by applying it to the stand-ins of its arguments."""
     if internals.cone_rule(node):
         return convex(builder, node, args, need)
     return node if all(new is old for new, old in zip(args, node.args)) else node.copy(args)
 
 
 def convex(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
-    """Leave an atom to cvxpy's own canonicalizer."""
+    """Lift a convex or concave atom on its DCP side, by cvxpy's own canonicalizer."""
     rule = internals.cone_rule(node)
     if rule is None:
         raise UnliftableError(node, "is neither smooth nor a convex atom")
@@ -59,9 +60,10 @@ def value_of(atom: Any, args: list[Floats], shape: tuple[int, ...]) -> Floats:
 
 
 def keep_sign(builder: TapeBuilder, node: Any, result: Any, need: int) -> Any:
-    """A curved atom above a stand-in is monotone in it only while it has the sign of the original.
+    """Return a one-sided stand-in, bounded to the sign of its atom where that matters.
 
-    Under affine atoms alone the row is left out, since it would be a wall at every kink.
+    A curved atom above it is monotone only while it has that sign. Under affine atoms alone the
+    bound is left out, since it would block the way at every kink.
     """
     if not builder.sign_matters:
         return result
@@ -73,21 +75,21 @@ def keep_sign(builder: TapeBuilder, node: Any, result: Any, need: int) -> Any:
 
 
 def gather(nodes: Ints, axis: Any) -> Ints:
-    """Make the axes that an atom reduces one last axis."""
+    """Return the nodes with the axes that an atom reduces merged into one last axis."""
     axes = range(nodes.ndim) if axis is None else np.atleast_1d(axis)
     moved = np.moveaxis(nodes, list(axes), range(-len(axes), 0))
     return moved.reshape(*moved.shape[: nodes.ndim - len(axes)], -1)
 
 
 def _indicator(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
-    """Its constraints are lifted among the problem's own."""
+    """Lift an indicator to zero, since its constraints are lifted among the problem's own."""
     if need != Need.UPPER:
         raise UnliftableError(node, "is not convex where it stands")
     return cp.Constant(0.0)
 
 
 def _cumsum(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
-    """Each entry is defined from the last, where cvxpy would add variables and equalities."""
+    """Define each partial sum from the last, where cvxpy would add variables and equalities."""
     summands, result = builder.nodes(args[0]), builder.variable(node.shape)
     nodes, axis = builder.nodes(result), node.axis or 0
     builder.define(nodes.ravel(), summands.ravel(), 1.0)

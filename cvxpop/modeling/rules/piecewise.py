@@ -1,4 +1,4 @@
-"""Atoms that choose among pieces. On its nonconvex side the choice is made of variables."""
+"""These rules lift atoms that choose among pieces. On the nonconvex side, variables choose."""
 
 from typing import Any
 
@@ -14,7 +14,10 @@ from cvxpop.modeling.rules.basic import convex, gather, keep_sign
 
 
 def _extreme(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
-    """A maximum is the largest convex combination of its candidates, a minimum the smallest."""
+    """Lift a maximum or a minimum as a convex combination of its candidates, with free weights.
+
+    If it must be exact, rows keep it from falling short of any candidate.
+    """
     if fits(node, need):
         return convex(builder, node, args, need)
     if isinstance(node, (cp.abs, cp.norm_inf)):
@@ -35,9 +38,8 @@ def _extreme(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any
     shares = builder.nodes(share).reshape(nodes.shape)
     builder.guess(share, lambda x: choice(x).ravel())
     builder.bound(shares, 0.0, np.inf)
-    builder.bound(
-        builder.nodes(builder.products(np.zeros_like(shares), shares, node.shape)), 1.0, 1.0
-    )
+    total = builder.products(np.zeros_like(shares), shares, node.shape)
+    builder.bound(builder.nodes(total), 1.0, 1.0)
     result = builder.products(shares, nodes, node.shape)
     if need == Need.EXACT:
         chosen = np.broadcast_to(builder.nodes(result).reshape(*nodes.shape[:-1], 1), nodes.shape)
@@ -49,7 +51,10 @@ def _extreme(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any
 
 
 def _sum_largest(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
-    """The linear program max {w @ x : 0 <= w <= 1, sum(w) == k} from below, its dual from above."""
+    """Bound the sum of the k largest by w @ x from below, and by the dual program from above.
+
+    The sum is the maximum of w @ x subject to 0 <= w <= 1 and sum(w) == k.
+    """
     nodes = gather(builder.nodes(args[0]), node.axis)
     nodes = nodes.reshape(-1, nodes.shape[-1])
     k, x, sides = min(node.k, nodes.shape[1]), builder.expression(nodes), []
@@ -80,7 +85,7 @@ def _norm1(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
 
 
 def _huber(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
-    """Written with a square rather than cvxpy's cone, so that it stays a quadratic program."""
+    """Lift `huber` with squares rather than cvxpy's cone, so that a quadratic program stays one."""
     (x,), M = args, float(node.M.value)
     if need == Need.UPPER:
         nodes, inlier = builder.nodes(x), builder.variable(x.shape)

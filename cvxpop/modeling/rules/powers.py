@@ -1,4 +1,4 @@
-"""Powers, roots and norms.
+"""These rules lift powers, roots and norms.
 
 A root t of x is a variable with t^n == x, since that equation has finite slopes where x is zero.
 """
@@ -20,7 +20,7 @@ from cvxpop.modeling.rules.smooth import applied
 
 
 def _power(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
-    """Simple fractions stay polynomial, so that the moment relaxations apply to them."""
+    """Lift a power. A simple fraction becomes products, so that the moment relaxations apply."""
     (base,), exponent = args, float(node.p.value)
     if exponent == 2:
         return times(builder, base, base)
@@ -36,14 +36,14 @@ def _power(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
 
 
 def _real_power(builder: TapeBuilder, base: Any, exponent: float, need: int) -> Any:
-    """A concave power that is pushed down often ends at zero, so it is taken as a root."""
+    """Lift a power as a function, or as a root if it is concave and may be pushed down to zero."""
     if 0 < exponent < 1 and need & Need.UPPER:
         return _root(builder, base, 1 / exponent, need)
     return applied(builder, exponent, base, nonneg=True)
 
 
 def _root(builder: TapeBuilder, radicand: Any, degree: float, need: int) -> Any:
-    """A variable t >= 0 with t**degree == radicand, or only <= if t may be too low."""
+    """Return a variable t >= 0 with t**degree == radicand, or only <= if t may be too low."""
     if degree == 1:
         return radicand
     nodes = builder.nodes(radicand)
@@ -56,7 +56,7 @@ def _root(builder: TapeBuilder, radicand: Any, degree: float, need: int) -> Any:
 
 
 def _raised(base: Any, exponent: float) -> Any:
-    """An expression that is still to be lifted, of a base that is in the domain."""
+    """Return a power that is still to be lifted, of a base that is known to be in its domain."""
     is_polynomial = exponent > 0 and exponent % 1 == 0
     return integer_power(base, int(exponent)) if is_polynomial else internals.Power(base, exponent)
 

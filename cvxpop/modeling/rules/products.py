@@ -1,4 +1,4 @@
-"""Atoms that are sums of products, and ratios."""
+"""These rules lift ratios, and the atoms that are sums of products."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ from cvxpop.modeling.rules.basic import affine, gather
 
 
 def times(builder: TapeBuilder, a: Any, b: Any) -> Any:
+    """Return new nodes for the elementwise product of two affine expressions."""
     left, right = builder.nodes(a)[..., None], builder.nodes(b)[..., None]
     nonneg = a is b or builder.is_nonneg(a) and builder.is_nonneg(b)
     return builder.products(left, right, np.broadcast_shapes(a.shape, b.shape), nonneg=nonneg)
@@ -31,7 +32,7 @@ def _product(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any
 
 
 def _reciprocal(builder: TapeBuilder, denominator: Any, nonneg: bool = False) -> Any:
-    """A variable r with r * denominator == 1, which rules out a zero denominator and so 0/0."""
+    """Return a variable r with r * denominator == 1. That rules out a zero denominator, and 0/0."""
     nodes = builder.nodes(denominator)
     r = builder.variable(denominator.shape, nonneg)
     builder.guess(r, lambda x: 1 / x[nodes])
@@ -40,6 +41,7 @@ def _reciprocal(builder: TapeBuilder, denominator: Any, nonneg: bool = False) ->
 
 
 def positive_reciprocal(builder: TapeBuilder, denominator: Any) -> Any:
+    """Return the reciprocal of a denominator, and constrain both to be positive."""
     r = _reciprocal(builder, denominator, nonneg=True)
     builder.bound(builder.nodes(denominator), 0.0, np.inf)
     builder.bound(builder.nodes(r), 0.0, np.inf)
@@ -73,7 +75,10 @@ def _quad_over_lin(builder: TapeBuilder, node: Any, args: list[Any], need: int) 
 
 
 def _quad_form(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
-    """A definite form in the cost keeps its terms, for the x-step. Any other is x @ (P @ x)."""
+    """Lift a quadratic form as x @ (P @ x), or by its terms if it is definite and in the cost.
+
+    ADMM can then keep it whole in the x-step.
+    """
     x, P = cp.vec(args[0], order="F"), args[1]
     if builder.in_objective and isinstance(P, cp.Constant) and signs.definiteness(P.value):
         Q, nodes = sp.coo_array(P.value), builder.nodes(x)
@@ -84,7 +89,7 @@ def _quad_form(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> A
 
 
 def _prod(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
-    """Multiply in pairs, so that n factors take log n rounds."""
+    """Lift a product by multiplying in pairs, so that n factors take log n rounds."""
     factors = gather(builder.nodes(args[0]), node.axis)
     while factors.shape[-1] > 2:
         half = factors.shape[-1] // 2
@@ -96,7 +101,7 @@ def _prod(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
 
 
 def _cumprod(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
-    """Each round doubles how many earlier entries every entry has taken in."""
+    """Lift a cumulative product in log n rounds, each of which doubles the factors in an entry."""
     nodes, axis = builder.nodes(args[0]), node.axis or 0
     nodes = nodes.ravel() if node.axis is None else nodes
     for span in 1 << np.arange(max(1, (nodes.shape[axis] - 1).bit_length())):

@@ -1,4 +1,4 @@
-"""The functions of `model/functions.py`, and the atoms that are made of them."""
+"""These rules lift the functions of `model/functions.py`, and the atoms that are made of them."""
 
 from typing import Any
 
@@ -15,10 +15,10 @@ from cvxpop.modeling.signed_power import SignedPower
 
 
 def applied(builder: TapeBuilder, function: float, argument: Any, nonneg: bool = False) -> Any:
-    """A function of an affine expression.
+    """Return new nodes for a function of an affine expression.
 
     The methods keep the bounds of variables at every step, and other constraints only in the end.
-    So an argument that could leave the domain is a new variable, which is bounded to it.
+    So an argument that could leave the domain becomes a new variable, which is bounded to it.
     """
     (lower, upper), nodes = domain(function), builder.nodes(argument)
     if upper < np.inf or lower > -np.inf and not builder.is_nonneg(argument):
@@ -45,7 +45,7 @@ def _xexp(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
 
 
 def _log_sum_exp(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
-    """A variable t with sum(exp(x - t)) == 1, in which nothing overflows."""
+    """Lift `log_sum_exp` as a variable t with sum(exp(x - t)) == 1, in which nothing overflows."""
     nodes = gather(builder.nodes(args[0]), node.axis)
     nodes = nodes.reshape(-1, nodes.shape[-1])
     t = builder.variable((len(nodes), 1))
@@ -56,7 +56,10 @@ def _log_sum_exp(builder: TapeBuilder, node: Any, args: list[Any], need: int) ->
 
 
 def _relative_entropy(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
-    """As a cone it stays convex in both arguments at once, and holds where both are zero."""
+    """Lift a relative entropy by `entr` and `log`, or as a cone if both arguments vary.
+
+    The cone, which serves on the convex side, is jointly convex and holds where both are zero.
+    """
     x, y = args
     if fits(node, need) and not (x.is_constant() or y.is_constant()):
         return convex(builder, node, args, need)

@@ -1,4 +1,4 @@
-"""Functions of a matrix's eigenvalues and singular values.
+"""These rules lift functions of a matrix's eigenvalues and singular values.
 
 Each convex one is a maximum over orthonormal vectors, so with those as variables it is bounded from
 below. Its epigraph bounds it from above, and it is exact where the two bounds meet.
@@ -17,10 +17,12 @@ from cvxpop.modeling.constraints import require
 from cvxpop.modeling.needs import Need, fits
 from cvxpop.modeling.rules.basic import convex, keep_sign
 
-FromBelow = Callable[[TapeBuilder, Any, Ints], Any]  # for the nodes of one matrix
+FromBelow = Callable[[TapeBuilder, Any, Ints], Any]  # bounds an atom, given the nodes of one matrix
 
 
 def _either_side(from_below: FromBelow) -> Rule:
+    """Return the rule of a convex atom, given the function that bounds it from below."""
+
     def rule(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
         if fits(node, need):
             return convex(builder, node, args, need)
@@ -37,7 +39,7 @@ def _either_side(from_below: FromBelow) -> Rule:
 def _orthonormal(
     builder: TapeBuilder, matrix: Ints, shape: tuple[int, int], value: Callable[[Floats], Floats]
 ) -> cp.Variable:
-    """Columns that a start takes from `value` of the matrix."""
+    """Return a variable with orthonormal columns, which a start sets to `value` of the matrix."""
     V = builder.variable(shape)
     builder.guess(V, lambda x: _or_nan(value, x[matrix], shape))
     upper = np.triu_indices(shape[1])
@@ -53,7 +55,7 @@ def _or_nan(value: Callable[[Floats], Floats], matrix: Floats, shape: tuple[int,
 
 
 def _eigenvalues(builder: TapeBuilder, node: Any, matrix: Ints) -> Any:
-    """The sum of the k largest, by Ky Fan's maximum principle. k may be a fraction."""
+    """Bound the sum of the k largest eigenvalues from below, by Ky Fan's maximum principle."""
     A, n = builder.expression(matrix), len(matrix)
     k = min(getattr(node, "k", 1), n)
     count = int(np.ceil(k))
@@ -66,7 +68,7 @@ def _eigenvalues(builder: TapeBuilder, node: Any, matrix: Ints) -> Any:
 
 
 def _singular_values(builder: TapeBuilder, node: Any, matrix: Ints) -> Any:
-    """The largest, or the sum of all."""
+    """Bound the largest singular value, or the sum of all, from below by trace(U' A V)."""
     (m, n), k = matrix.shape, 1 if isinstance(node, cp.sigma_max) else min(matrix.shape)
     U = _orthonormal(builder, matrix, (m, k), lambda M: np.linalg.svd(M)[0][:, :k])
     V = _orthonormal(builder, matrix, (n, k), lambda M: np.linalg.svd(M)[2][:k].T)
@@ -74,7 +76,7 @@ def _singular_values(builder: TapeBuilder, node: Any, matrix: Ints) -> Any:
 
 
 def _log_det(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
-    """By the Cholesky factor of the symmetric part, which is exact, and smaller than the cone."""
+    """Lift `log_det` by a Cholesky factor, which is exact and smaller than cvxpy's cone."""
     (A,), n = args, args[0].shape[0]
     matrix, (row, column) = builder.nodes(A), np.tril_indices(n)
     factor = builder.variable(row.shape)
@@ -87,10 +89,8 @@ def _log_det(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any
     L[row, column] = builder.nodes(factor)
     for j in range(n):
         entries = builder.products(L[j:, : j + 1], L[j, : j + 1], (n - j,))
-        require(
-            builder,
-            [2 * entries == builder.expression(matrix[j:, j]) + builder.expression(matrix[j, j:])],
-        )
+        twice = builder.expression(matrix[j:, j]) + builder.expression(matrix[j, j:])
+        require(builder, [2 * entries == twice])
     builder.bound(np.diagonal(L), 0.0, np.inf)
     return 2 * cp.sum(builder.function(CODES["log"], np.diagonal(L)))
 
