@@ -1,1 +1,1 @@
-"""The barrier method, which factors each Newton system. `method.py` states its mathematics."""
+"""This package is the barrier method, which factors each Newton system. `method.py` derives it."""

@@ -1,4 +1,4 @@
-"""The Newton direction, and how far to follow it.
+"""This module finds the Newton direction, and how far to follow it.
 
 A step must meet Armijo's condition on the merit function, or pass a filter: lower either the cost
 or the residual of `merit.py`, against this point and the subproblem's earlier ones (Wächter and
@@ -16,13 +16,17 @@ from cvxpop.model.tape import Tape
 from cvxpop.polish.barrier.merit import FRACTION_TO_BOUNDARY, Merit, try_step
 from cvxpop.polish.barrier.newton import Buffers, NewtonSystem, solve
 
-ARMIJO = 1e-4  # the usual value
-FILTER_MARGIN = 1e-5  # of the residual, as in Ipopt
-NEARLY_MET = 1e-4  # a residual so small that a step which lowers the cost need not be remembered
-WIDEST_RESIDUAL = 1.0  # up to which the filter lets the residual grow at once; then it may double
-HELD_BACKTRACK = 0.16  # steps past a bound work at once or hardly, so give up on them quickly
-MOST_BACKTRACKS = 30  # a step of 1e-9 is none
-WIDEST_INFEASIBILITY = 10.0  # in the outputs' sizes; a polynomial can outgrow any penalty beyond
+ARMIJO = 1e-4  # A step must gain this share of what its slope predicts, as is usual.
+# To pass the filter, a step must gain this share of the residual, as in Ipopt.
+FILTER_MARGIN = 1e-5
+NEARLY_MET = 1e-4  # Below this residual, a step that lowers the cost adds nothing to the filter.
+WIDEST_RESIDUAL = 1.0  # The filter lets the residual grow to this at once, and beyond it double.
+# A step past a bound shrinks by this factor, since it works at once or hardly at all.
+HELD_BACKTRACK = 0.16
+MOST_BACKTRACKS = 30  # So many halvings leave a step of 1e-9, which is as good as none.
+# No step may violate an output by more than this many times its size. Farther out, a polynomial can
+# outgrow any penalty.
+WIDEST_INFEASIBILITY = 10.0
 
 
 @inner
@@ -74,6 +78,7 @@ def line_search(
 
 @inner
 def _passes_filter(earlier: Floats, here: Merit, new: Merit, state: Any) -> bool:
+    """Tell whether `new` lowers the cost or the residual against `here` and each earlier pair."""
     margin = FILTER_MARGIN * here.residual
     passes = new.residual < here.residual - margin or new.cost < here.cost - margin * state.unit
     for k in range(state.filter_size):
@@ -83,6 +88,7 @@ def _passes_filter(earlier: Floats, here: Merit, new: Merit, state: Any) -> bool
 
 @inner
 def _right_side(nodes: Any, x: Floats, slope: Floats, rhs: Floats, state: Any) -> None:
+    """Fill in the right-hand side of the Newton system that `method.py` states."""
     shift = state.first_output - state.first_inner
     for i in range(state.first_output + shift):
         rhs[i] = (
@@ -129,7 +135,7 @@ def _direction(
 def _curvature_side(
     nodes: Any, x: Floats, trial: Floats, alpha: float, rhs: Floats, state: Any
 ) -> None:
-    """By how much the outputs at the trial point miss their linear prediction."""
+    """Fill `rhs` with how far the outputs at the trial point miss their linear prediction."""
     shift = state.first_output - state.first_inner
     for i in range(state.first_inner):
         rhs[i] = 0.0
@@ -141,7 +147,7 @@ def _curvature_side(
 
 @inner
 def _bend(nodes: Any, alpha: float, step: Floats, state: Any) -> bool:
-    """Take a second-order correction, which bends the step along the constraints. Is it small?"""
+    """Store the second-order correction, and tell whether it is shorter than the step."""
     shift, straight, bent = state.first_output - state.first_inner, 0.0, 0.0
     for j in range(nodes.size - 1):
         node = nodes[j]

@@ -1,4 +1,4 @@
-"""What a trial point of the barrier method is judged by.
+"""This module evaluates a trial point of the barrier method.
 
 With r = delta (y - y_ref) as an unknown, the subproblem is also: minimize the cost
 f + barrier + y_ref'r + |r|^2 / (2 delta), subject to c - s = r. The merit function is that cost
@@ -13,10 +13,12 @@ import numpy as np
 from cvxpop.jit import Floats, inner
 from cvxpop.model.tape import Tape, forward
 
-FRACTION_TO_BOUNDARY = 1e-2  # of its distance from a bound that a step must leave
+FRACTION_TO_BOUNDARY = 1e-2  # A step must leave this share of the distance to each bound.
 
 
 class Merit(NamedTuple):
+    """This holds the values by which the line search judges a point."""
+
     merit: float
     cost: float
     residual: float  # the sum of |c - s - r|, in the outputs' sizes
@@ -25,7 +27,7 @@ class Merit(NamedTuple):
 
 @inner
 def _barrier(node: Any, v: float) -> float:
-    """With a slope away from a lone bound, so that no variable drifts off for free."""
+    """Return a node's log barrier at v, with the damping term if it has only one bound."""
     below, above = v - node.lower, node.upper - v
     room = min(below, above)
     if not room > 0:
@@ -39,7 +41,7 @@ def _barrier(node: Any, v: float) -> float:
 def try_step(
     tape: Tape, cost: Floats, nodes: Any, x: Floats, state: Any, alpha: float, bend: float
 ) -> Merit:
-    """Move along the arc, holding each entry inside its own bounds."""
+    """Put the point at `alpha` on the arc into x, within the bounds, and return its merit."""
     mu, keep = state.mu * state.unit, min(FRACTION_TO_BOUNDARY, state.mu)
     for j in range(x.size):
         node = nodes[j]

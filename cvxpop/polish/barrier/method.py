@@ -1,4 +1,4 @@
-"""The polish: a primal-dual barrier method on an augmented Lagrangian.
+"""This module is the usual polish, a primal-dual barrier method on an augmented Lagrangian.
 
 A flat model is: minimize f(x), subject to c(x) = s and bounds on the variables x and the slacks s.
 For a barrier parameter mu, a penalty 1 / delta and multipliers y_ref, each subproblem minimizes
@@ -49,14 +49,17 @@ from cvxpop.polish.barrier.subproblem import (
 )
 from cvxpop.polish.paths import Path
 
-MOST_NEWTON_STEPS = 300  # another start does better than more steps
-MOST_IDLE_STEPS = 8  # failed steps, and updates with mu or delta at its floor
-ASSESS_BELOW = 1e-6  # no point is final while mu is larger
-ACCEPTABLE = 1e-6  # an error at which the method ends if rounding keeps it from halving
-BELOW_CENTRAL = 2e4  # a multiplier further below would let the step ignore its bound
-ABOVE_CENTRAL = 1e10  # only guards against overflow
-SHORT_STEP = 0.1  # below it the quadratic model was trusted too far
-MOST_CAUTIOUS_CORRECTION = 1e3  # the most correction that short steps alone may cause
+MOST_NEWTON_STEPS = 300  # The limit on one run. Another start gains more than further steps.
+# A run ends after this many failed steps, or updates with mu or delta at its floor.
+MOST_IDLE_STEPS = 8
+ASSESS_BELOW = 1e-6  # The KKT error is measured once mu is this small. No earlier point is final.
+ACCEPTABLE = 1e-6  # Below this error, a run ends if rounding keeps the error from halving.
+# A bound's multiplier stays within these factors of mu / distance. With a lower one the step would
+# ignore the bound, and the upper limit only guards against overflow.
+BELOW_CENTRAL = 2e4
+ABOVE_CENTRAL = 1e10
+SHORT_STEP = 0.1  # A shorter step shows that the quadratic model was trusted too far.
+MOST_CAUTIOUS_CORRECTION = 1e3  # Short steps alone raise the inertia correction up to this.
 
 RUNNING, DONE, DIVERGED = range(3)
 # mu, delta and the inertia correction are relative to `unit`, the size of the cost nearby.
@@ -67,12 +70,12 @@ STATE = record(
     "first_inner first_output least_steps iteration since_update filter_size "
     "stalls has_risen relapses idle status",
 )
-_SLOPE, _TRIAL, X, Y = 0, 5, 6, 7  # rows of the work array, whose first five `assess` may use
+_SLOPE, _TRIAL, X, Y = 0, 5, 6, 7  # These are rows of the work array. `assess` uses the first five.
 WORK_ROWS = 8
 
 
 def new_state(flat: Flat, feas_tol: float) -> Any:
-    """All but its path."""
+    """Return the state for a run on this model. The caller fills in the fields of its path."""
     state: Any = np.zeros((), dtype=STATE)[()]
     state["first_inner"], state["first_output"] = flat.first_inner, flat.first_output
     state["feas_tol"] = feas_tol
@@ -80,7 +83,7 @@ def new_state(flat: Flat, feas_tol: float) -> Any:
 
 
 class Barrier:
-    """Starts from the point x of a flat model, with any multipliers y, on the given path."""
+    """This is one run, from the nodes x of a flat model and their multipliers y, if any."""
 
     def __init__(
         self,
@@ -113,13 +116,13 @@ class Barrier:
         iterate(*self._arguments, count)
 
     def point(self) -> tuple[Floats, Floats]:
-        """The present point with its multipliers, or at the end the nearest to a KKT point."""
+        """Return the present nodes and multipliers, or at the end those nearest a KKT point."""
         if self._state["status"] == DONE:
             return self._nodes["kept_x"], self._nodes["kept_y"]
         return self._work[X], self._nodes["y"]
 
     def runaway(self) -> Ints | None:
-        """The variable that grew beyond all bounds, if one did."""
+        """Return the variable that diverged, if one did."""
         if self._state["status"] != DIVERGED:
             return None
         variables = self._nodes[: self._state["first_inner"]]
@@ -137,6 +140,7 @@ def iterate(
     state: Any,
     count: int,
 ) -> None:
+    """Take at most `count` Newton steps. When the run ends, `state.status` says why."""
     slope, trial, x, y = work[_SLOPE], work[_TRIAL], work[X], work[Y]
     for _ in range(count):
         last = state.iteration >= MOST_NEWTON_STEPS or state.idle >= MOST_IDLE_STEPS
@@ -167,7 +171,7 @@ def iterate(
 
 @inner
 def _move(nodes: Any, x: Floats, trial: Floats, alpha: float, state: Any) -> None:
-    """Take the step. After a short one, regularize the next."""
+    """Step to the trial point and update the multipliers. A short step regularizes the next."""
     state.iteration += 1
     state.since_update += 1
     if alpha < SHORT_STEP:
@@ -207,7 +211,7 @@ def _move(nodes: Any, x: Floats, trial: Floats, alpha: float, state: Any) -> Non
 
 @inner
 def _bounded(z: float, step: float, keep: float, central: float) -> float:
-    """A bound's multiplier stays positive, and within reach of its value on the central path."""
+    """Return a bound's next multiplier, kept positive and near its value on the central path."""
     z = max(max(z + step, keep * z), central / BELOW_CENTRAL)
     return min(z, central * ABOVE_CENTRAL)
 
@@ -216,7 +220,7 @@ def _bounded(z: float, step: float, keep: float, central: float) -> float:
 def _keep_if_best(
     nodes: Any, x: Floats, y: Floats, violation: float, error: float, state: Any
 ) -> bool:
-    """Tell whether the point is as good as is wanted."""
+    """Keep the point if it is the nearest yet to a KKT point. Tell whether it is near enough."""
     wanted = min(KKT_TARGET, state.feas_tol / 100)
     distance = min(max(error, violation * KKT_TARGET / wanted), 1.0)
     if violation > state.feas_tol:

@@ -1,4 +1,4 @@
-"""The Newton system of the barrier method, on the structure of a flat model.
+"""This module lays out, factors and solves the barrier method's Newton system.
 
 The unknowns are a step for each node before the outputs, then a multiplier for each defined node.
 An inner node is always computed from the variables: its two unknowns only keep the matrix sparse.
@@ -14,15 +14,18 @@ from cvxpop.linalg.ldl import Analyze, Pattern, factorize, substitute, subtract_
 from cvxpop.model.tape import ONE, Tape, term_curvature, term_slopes
 from cvxpop.nlp.flatten import Flat
 
-INNER_DELTA = 1e-8  # keeps the inner nodes' pivots sound, but may not exceed the outputs' delta
-CORRECTION_GROWTH = 7.0  # few factorizations to find enough
-UNCORRECTED_EVERY = 4  # negative curvature mostly stays so, and a try costs a factorization
-CORRECTION_DECAY = 0.3  # the next step tries somewhat less
-INNER_CORRECTION = 0.06  # inner nodes need some for their pivots, but their variables have the rest
-MOST_CORRECTION = 1e20  # if this is not enough, the matrix is not finite
-REFINEMENTS = 4  # they help at once or not at all
-FILTER_SIZE = 40  # one point for each step of a subproblem
-SOLVE_ACCURACY = 1e-6  # enough for Newton's method
+INNER_DELTA = 1e-8  # This delta keeps the inner nodes' pivots sound. It never exceeds the outputs'.
+CORRECTION_GROWTH = 7.0  # A failed inertia correction grows by this, so that few tries find enough.
+# Where the curvature was negative, only every so many steps try without a correction. It mostly
+# stays negative, and a try costs a factorization.
+UNCORRECTED_EVERY = 4
+CORRECTION_DECAY = 0.3  # A step first tries this share of the last correction.
+# Inner nodes get this share of it, for their pivots. Their variables have the rest.
+INNER_CORRECTION = 0.06
+MOST_CORRECTION = 1e20  # If this correction is not enough, the matrix is not finite.
+REFINEMENTS = 4  # This limits iterative refinement, which helps at once or not at all.
+FILTER_SIZE = 40  # The filter holds this many points, one for each step of a subproblem.
+SOLVE_ACCURACY = 1e-6  # This relative residual is enough for Newton's method.
 
 # What the method knows of a node. `v` is a variable's value or an output's slack.
 # `y` is an output's multiplier, and `y_ref` the augmented Lagrangian's.
@@ -36,12 +39,16 @@ NODE = record(
 
 
 class NewtonSystem(NamedTuple):
+    """This holds the pattern of the matrix, and the places of the model's terms in it."""
+
     pattern: Pattern
     entry: Ints  # for each term: its two Jacobian entries and its Hessian entry
     link: Ints  # for each inner node: the entry that ties it to its definition
 
 
 class Buffers(NamedTuple):
+    """These are the arrays that a run writes to. Each thread needs its own."""
+
     values: Floats  # one more than the pattern has, for the entries that do not exist
     L: Floats
     rhs: Floats
@@ -52,7 +59,7 @@ class Buffers(NamedTuple):
 
 
 class NewtonStructure:
-    """Where the matrix has entries. Its `analysis` tells what its `system` would cost."""
+    """This holds where the matrix has entries. Its `analysis` tells what `system` would cost."""
 
     def __init__(self, flat: Flat, analyze: Analyze) -> None:
         tape, first, inner_end = flat.model.tape, flat.first_inner, flat.first_output
@@ -82,7 +89,7 @@ def buffers(system: NewtonSystem) -> Buffers:
 def assemble(
     tape: Tape, system: NewtonSystem, nodes: Any, x: Floats, slope: Floats, K: Floats, state: Any
 ) -> None:
-    """The Hessian of the Lagrangian and the Jacobians, with the barrier's and penalty's terms."""
+    """Fill K with the Hessian and the Jacobians, and with the barrier's and penalty's terms."""
     shift, mu = state.first_output - state.first_inner, state.mu * state.unit
     for e in range(K.size):
         K[e] = 0.0
@@ -112,7 +119,10 @@ def assemble(
 
 @inner
 def correct_inertia(system: NewtonSystem, nodes: Any, buffer: Buffers, state: Any) -> bool:
-    """Factor, adding to the diagonal until the step is one of descent, and so leaves saddles."""
+    """Factor the matrix, adding to its diagonal until the step is one of descent.
+
+    Tell whether that succeeded. Such steps lead away from saddles.
+    """
     negatives = system.pattern.order.size - state.first_output
     curved = (
         state.correction == state.last_correction and state.since_update % UNCORRECTED_EVERY > 0

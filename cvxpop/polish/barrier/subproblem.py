@@ -1,4 +1,4 @@
-"""The sequence of subproblems that the barrier method solves, and the units that it works in.
+"""This module poses the barrier method's subproblems, and chooses the units that it works in.
 
 A penalty 1 / delta only acts on the directions in which the Jacobian's singular value is above the
 root of delta. In a network or a chain the least of them is tiny, and the multipliers are huge. Then
@@ -23,43 +23,58 @@ from cvxpop.model.functions import movement
 from cvxpop.model.tape import ONE, Tape, forward, is_function
 from cvxpop.nlp.optimality import ROUNDING, TERM_SHARE, VANISHED_ROW, Tolerances
 
-MARGIN = 1e-2  # the first distance from a bound, as in Ipopt
-MARGIN_PER_MU = 10.0  # and less on a warm start
-# A lone bound's barrier pushes without end, so a slope holds its node at a size over these.
-VARIABLE_DRIFT = 0.2  # short of the flat tail of an exponential, from which nothing brings it back
-SLACK_DRIFT = 5e-5  # more would press on the inequalities, and so on the feasible region
-LONG_RUN = 35  # steps; with fair sizes most runs have ended by then
-FAR_BELOW = 0.1  # of its size; a guess is seldom nearer than that
-SIZE_CUT = 0.3  # at each update, which makes the penalty about ten times as stiff
-SUBPROBLEM_SLACK = 15.0  # a subproblem is solved once its error is this many mu
-FEASIBILITY_SLACK = 40.0  # and mu falls only if the infeasibility is within this many
-SUBPROBLEM_STEPS = 35  # after which the next subproblem is a better bet
-MU_CUT = 0.25  # linear at first
-MU_POWER = 1.3  # then superlinear
-LEAST_MU = 1e-16  # rounding
-DELTA_PER_MU = 0.06  # delta follows mu, so that the multipliers converge fast
-DELTA_POWER = 0.65  # but more slowly, since a stiff penalty shortens the steps
-SAFE_DELTA = 1e-7  # below it the pivots' signs suffer, so delta goes on only if it must
-LEAST_DELTA = 1e-15  # second differences on a chain of a thousand links need 1e-13
-FEW_EQUALITIES = 100  # up to here a soft penalty finds better minima, and its error is soon undone
-CHAIN_POWER = 4  # of the length of a chain, as which its least singular value squared may fall
-LEAST_FIRST_DELTA = 1e-9  # enough for most networks; the others get less by steering
-SOFT_DELTA = 1e-2  # is kept far from feasible, where a stiff one ends at a local infeasibility
-STIFF_DELTA = 1e-5  # a larger one is meant to let the point be infeasible for a while
-CONTRACTION = 0.5  # of the infeasibility, the most that a steered step may aim to leave
-MOST_STALLS = 4  # updates in a row that keep no such promise, after which delta falls all the same
-MU_PER_WORTH = 0.3  # so that the barrier can push back against what a violation has bought
-MOST_RELAPSES = 5  # times that mu rises and falls again; without an interior it would cycle
-LARGEST_MU = 3e-2  # the highest start of any path
-DELTA_CUT = 0.1  # the usual factor for a penalty
-FEASIBILITY_PROGRESS = 0.6  # leaving more of the infeasibility than this asks for a stiffer penalty
-LEAST_CORRECTION = 1e-10  # keeps a pivot from being exactly zero
-FIRST_CORRECTION = 1e-3  # the first guess at the negative curvature
+MARGIN = 1e-2  # A variable begins at least this share of its size inside its bounds, as in Ipopt.
+MARGIN_PER_MU = 10.0  # The margin is at most this times mu, so that a warm start stays close.
+# With one finite bound, the log barrier drives a node to infinity. A linear damping term, Ipopt's
+# kappa_d, stops it at its size divided by the drift. A variable must stop short of the flat tail of
+# an exponential, from which nothing brings it back.
+VARIABLE_DRIFT = 0.2
+SLACK_DRIFT = 5e-5  # More damping of the slacks would press on the inequalities.
+LONG_RUN = 35  # After this many steps the sizes are in doubt, since most runs have ended.
+FAR_BELOW = 0.1  # A variable below this share of its size is small. Few guesses are nearer.
+SIZE_CUT = 0.3  # One update shrinks a size by this factor, which stiffens the penalty tenfold.
+SUBPROBLEM_SLACK = 15.0  # A subproblem is solved once its error is within this many times mu.
+FEASIBILITY_SLACK = 40.0  # mu falls only if the infeasibility is within this many times mu.
+SUBPROBLEM_STEPS = 35  # After this many steps on one subproblem, the next is a better bet.
+MU_CUT = 0.25  # mu falls by this factor or to this power, so first linearly and then superlinearly.
+MU_POWER = 1.3
+LEAST_MU = 1e-16  # A smaller mu is lost in rounding.
+# delta is at most this factor times mu to this power. It follows mu so that the multipliers
+# converge fast, but more slowly, since a stiff penalty shortens the steps.
+DELTA_PER_MU = 0.06
+DELTA_POWER = 0.65
+SAFE_DELTA = 1e-7  # delta goes below this only if it must, since the pivots' signs suffer there.
+LEAST_DELTA = 1e-15  # This is delta's floor. Second differences on 1,000 links need 1e-13.
+# Up to this many equalities the first delta is the path's own. There a soft penalty finds better
+# minima, and its error is soon undone.
+FEW_EQUALITIES = 100
+# With more, delta shrinks as this power of their number, as does the square of the least singular
+# value of a chain.
+CHAIN_POWER = 4
+LEAST_FIRST_DELTA = 1e-9  # It shrinks no further than this, which suits most networks.
+# A first delta this large is kept at a point far from feasible, where a stiff penalty would end at
+# a local infeasibility.
+SOFT_DELTA = 1e-2
+STIFF_DELTA = 1e-5  # Steering begins at this delta. A larger one is meant to allow infeasibility.
+CONTRACTION = 0.5  # A steered step must aim to leave at most this share of the infeasibility.
+MOST_STALLS = 4  # delta also falls after this many updates in a row that miss their aim.
+# mu rises to this share of what a violation is worth, so that the barrier can push back.
+MU_PER_WORTH = 0.3
+MOST_RELAPSES = 5  # mu may rise and fall this often. Without an interior it would cycle.
+LARGEST_MU = 3e-2  # mu rises no higher than this, which is the highest start of any path.
+DELTA_CUT = 0.1  # A stiffer penalty multiplies delta by this, the usual factor.
+# An update that leaves more than this share of the infeasibility has stalled.
+FEASIBILITY_PROGRESS = 0.6
+LEAST_CORRECTION = 1e-10  # This least inertia correction keeps a pivot from being exactly zero.
+FIRST_CORRECTION = 1e-3  # This is the first guess at the negative curvature.
 
 
 @kernel
 def begin(tape: Tape, tolerances: Tolerances, nodes: Any, x: Floats, y: Floats, state: Any) -> None:
-    """Step inside the bounds, and give each its multiplier."""
+    """Begin a run: move x inside its bounds, size the nodes, and set the first multipliers.
+
+    `nodes` must be zero, and `state` must be new but for its path.
+    """
     for j in range(x.size):
         node = nodes[j]
         node.lower, node.upper, node.kept_x = tolerances.lower[j], tolerances.upper[j], x[j]
@@ -78,6 +93,7 @@ def begin(tape: Tape, tolerances: Tolerances, nodes: Any, x: Floats, y: Floats, 
 
 @inner
 def _enter(node: Any, value: float, mu: float, drift: float) -> float:
+    """Give a node a value strictly inside its bounds and its damping, and return that value."""
     margin = min(MARGIN, mu * MARGIN_PER_MU)
     node.extent, width = max(node.extent, node.size), node.upper - node.lower
     lone = 1.0 * (node.upper == np.inf) - 1.0 * (node.lower == -np.inf)
@@ -90,6 +106,7 @@ def _enter(node: Any, value: float, mu: float, drift: float) -> float:
 
 @inner
 def _first_multipliers(nodes: Any, x: Floats, y: Floats, state: Any) -> None:
+    """Set the multipliers from y and the central path, and lower delta for many equalities."""
     state.least_correction, state.last_correction = LEAST_CORRECTION, FIRST_CORRECTION
     state.last_infeasibility, state.kept_error = 1.0, np.inf
     mu, equalities, is_far = state.mu * state.unit, 0, False
@@ -200,7 +217,7 @@ def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
         if slow and (stuck or not steered or state.stalls % MOST_STALLS == 0):
             _stiffen(state)
     elif state.since_update >= 3 and infeasibility > max(1.0, state.last_infeasibility):
-        _stiffen(state)  # it is running off
+        _stiffen(state)  # The infeasibility is growing.
     else:
         state.filter_size = 0 if resized else state.filter_size
         return resized
@@ -212,6 +229,7 @@ def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
 
 @inner
 def _stiffen(state: Any) -> None:
+    """Lower delta. At its floor, count the update as idle."""
     state.idle += state.delta <= LEAST_DELTA
     state.delta = max(state.delta * DELTA_CUT, LEAST_DELTA)
 
