@@ -35,7 +35,7 @@ CLARABEL_SETTINGS = {
     "static_regularization_constant": 1e-7,
     "chordal_decomposition_enable": False,
 }
-LARGEST_INTERIOR_BLOCK = 52  # Clarabel's work grows as the sixth power; SCS takes larger ones
+LARGEST_INTERIOR_MATRIX = 52  # Clarabel's work grows as the sixth power; SCS takes larger ones
 SCS_TOLERANCE = 1e-7  # the best that a first-order method reaches in reasonable time
 SCS_ITERATIONS = 10_000  # if it has not converged by then, it will not
 
@@ -44,7 +44,7 @@ _GAVE_UP = "GaveUp"
 _SCS_STATUS = {1: _SOLVED, -2: _INFEASIBLE, -1: _UNBOUNDED}
 
 
-class Result(NamedTuple):
+class ProvenBound(NamedTuple):
     bound: float  # inf if the relaxation is infeasible, and -inf if it gives none
     w: Floats | None = None
     z: Floats | None = None  # the multipliers that prove the bound
@@ -56,9 +56,11 @@ class Relaxation(NamedTuple):
     conic: Conic
     box: Box
 
-    def minimize(self, c: Floats, deadline: Deadline, P: sp.csc_matrix | None = None) -> Result:
+    def minimize(
+        self, c: Floats, deadline: Deadline, P: sp.csc_matrix | None = None
+    ) -> ProvenBound:
         """A lower bound on w'Pw / 2 + c'w, where P is an upper triangle."""
-        flat, best = sp.csc_matrix((c.size, c.size)), Result(-np.inf)
+        flat, best = sp.csc_matrix((c.size, c.size)), ProvenBound(-np.inf)
         P = flat if P is None else P
         unit = max(abs(c).max(initial=0.0), abs(P.data).max(initial=0.0)) or 1.0
         if not np.isfinite(unit + self.conic.A.data.sum() + self.conic.b.sum()):
@@ -72,7 +74,7 @@ class Relaxation(NamedTuple):
             if status.endswith(_INFEASIBLE):
                 proof = self._proven(flat, np.zeros(c.size), np.zeros(c.size), z)
                 if proof.bound > 0:
-                    return Result(np.inf, None, proof.z)
+                    return ProvenBound(np.inf, None, proof.z)
             elif not status.endswith(_UNBOUNDED) and np.isfinite(w).all():
                 found = self._proven(symmetric, c, w, z + reserve)
                 if found.bound > best.bound or best.w is None:
@@ -89,7 +91,7 @@ class Relaxation(NamedTuple):
         self, P: sp.csc_matrix, c: Floats, tolerance: float, deadline: Deadline
     ) -> tuple[str, Floats, Floats]:
         cones, seconds = self.conic.cones, max(deadline.remaining(), SHORTEST_LIMIT)
-        if any(cone.kind == PSD and cone.order > LARGEST_INTERIOR_BLOCK for cone in cones):
+        if any(cone.kind == PSD and cone.order > LARGEST_INTERIOR_MATRIX for cone in cones):
             eps = max(tolerance, SCS_TOLERANCE)
             solver = ScsSolver(
                 P,
@@ -111,10 +113,10 @@ class Relaxation(NamedTuple):
             result = run_apart(lambda stopped: solve_until(interior, stopped), deadline)
         return str(result.status), np.array(result.x), np.array(result.z)
 
-    def _proven(self, P: sp.csc_matrix, c: Floats, w: Floats, z: Floats) -> Result:
+    def _proven(self, P: sp.csc_matrix, c: Floats, w: Floats, z: Floats) -> ProvenBound:
         """The bound that w and z prove, once they are repaired if need be. P is symmetric."""
         if not np.isfinite(z).all():
-            return Result(-np.inf)
+            return ProvenBound(-np.inf)
         for cone, part in split(self.conic.cones, z):
             move_inside(cone, part, 0.0)
         bound = self._dual_bound(P, c, w, z)
@@ -122,8 +124,8 @@ class Relaxation(NamedTuple):
         if bound == -np.inf and unbounded.any():
             for point, multipliers in repairs(self.conic, P.tocsr(), c, w, z, unbounded):
                 if (bound := self._dual_bound(P, c, point, multipliers)) > -np.inf:
-                    return Result(bound, point, multipliers)
-        return Result(bound, w, z)
+                    return ProvenBound(bound, point, multipliers)
+        return ProvenBound(bound, w, z)
 
     def _dual_bound(self, P: sp.csc_matrix, c: Floats, w: Floats, z: Floats) -> float:
         A, b, (lower, upper) = self.conic.A, self.conic.b, self.box

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cvxpop.admm.splitting.convexity import convex_cost
-from cvxpop.bounds.duality import Result
+from cvxpop.bounds.duality import ProvenBound
 from cvxpop.bounds.mccormick import McCormick
 from cvxpop.bounds.moment import Moment
 from cvxpop.bounds.polynomials import model_degree
@@ -181,7 +181,7 @@ class Ladder:
             if moment is not None and moment.seconds() > share * self._deadline.remaining():
                 return False
             allowed = Interval(self._deadline, share * self._deadline.remaining())
-            result = Result(np.inf) if moment is None else moment.solve(allowed)
+            result = ProvenBound(np.inf) if moment is None else moment.solve(allowed)
             self._take("Shor" if order == 1 else f"moment, order {order}", result)
             # Unbounded moments are more accurate around a better point, or amid several minima.
             if standing.value < before - standing.tolerance:
@@ -216,7 +216,7 @@ class Ladder:
     def _is_open(self) -> bool:
         return self._standing.is_open and not self._deadline.stopped()
 
-    def _take(self, name: str, result: Result) -> None:
+    def _take(self, name: str, result: ProvenBound) -> None:
         standing, proof = self._standing, f"a relaxation of it ({name}) has no point"
         standing.raise_bound(result.bound, proof)
         if result.w is not None and self._is_open():

@@ -4,10 +4,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpop.admm.splitting.splitting import Entries, split
-from cvxpop.bounds.duality import ROUNDING, Relaxation, Result
+from cvxpop.bounds.duality import ROUNDING, ProvenBound, Relaxation
 from cvxpop.bounds.estimators import fixed_lines
+from cvxpop.bounds.planes import corners, planes
 from cvxpop.convex.conic import cone_vectors, conic_form
 from cvxpop.jit import Floats
+from cvxpop.linalg.arrays import row_norms
 from cvxpop.linalg.ldl import is_semidefinite
 from cvxpop.model.cones import SOC, Cone
 from cvxpop.model.intervals import propagate_below
@@ -41,20 +43,20 @@ class McCormick:
         count = self._sizes.size
         return self._box and Box(self._box.lower[:count], self._box.upper[:count])
 
-    def solve(self, deadline: Deadline) -> Result:
+    def solve(self, deadline: Deadline) -> ProvenBound:
         """The bound, with the values of ONE and the variables where it is reached."""
         self._box = self._box and propagate_below(self._s.model, self._box, self.cutoff)
         if self._box is None:
-            return Result(np.inf)
+            return ProvenBound(np.inf)
         relaxation, d = self._relaxation(self._box)
         scale = sp.diags(d)
         P, charge = _surely_convex((scale @ self._P @ scale).tocsc(), relaxation.box)
         bound, w, _ = relaxation.minimize(self._q * d, deadline, P)
         bound = bound if bound == np.inf else bound - charge
         if w is None:
-            return Result(bound)
+            return ProvenBound(bound)
         self._tangent_at = w * d
-        return Result(
+        return ProvenBound(
             bound + self._offset, np.append(1.0, self._tangent_at[: self._sizes.size - 1])
         )
 
@@ -103,7 +105,7 @@ class McCormick:
             (sp.identity(n), lower, upper),
             (s.A.matrix(s.m, n), s.box.lower[n:], s.box.upper[n:]),
         ]
-        parts += [*self._envelopes(lower, upper), self._estimators(lower, upper, d)]
+        parts += [self._envelopes(lower, upper), self._estimators(lower, upper, d)]
         if below_cutoff and self.cutoff < np.inf:
             v, (P, charge) = self._tangent_at, _surely_convex(self._P, Box(lower, upper))
             slope = P @ v + P.T @ v - P.diagonal() * v
@@ -111,31 +113,24 @@ class McCormick:
             parts.append((sp.csr_matrix(self._q + slope), np.array([-np.inf]), np.array([level])))
         matrices, lows, highs = zip(*parts)
         rows = sp.vstack(matrices, format="csr") @ sp.diags(d)
-        norm = abs(rows).max(axis=1).toarray().ravel()
-        norm[norm == 0] = 1.0
+        norm = row_norms(rows)
         limits = Box(np.concatenate(lows) / norm, np.concatenate(highs) / norm)
         vectors, shift, cones = self._cones(d)
         conic = conic_form((sp.diags(1 / norm) @ rows).tocsr(), limits, vectors, shift, cones)
         return Relaxation(conic, Box(lower / d, upper / d)), d
 
-    def _envelopes(
-        self, lower: Floats, upper: Floats
-    ) -> list[tuple[sp.csc_matrix, Floats, Floats]]:
-        """At each corner (p, q) of the factors' box, (a - p) * (b - q) has a known sign."""
-        blocks, parts = self._s.blocks, []
-        for first, second in ((lower, lower), (upper, upper), (lower, upper), (upper, lower)):
-            known = np.flatnonzero(
-                np.isfinite(first[blocks.left] + second[blocks.right]) & (blocks.function == 0)
-            )
-            a, b, row = blocks.left[known], blocks.right[known], np.arange(known.size)
-            p, q = first[a], second[b]
-            entries = Entries(row, blocks.out[known], blocks.gain[known] / blocks.coef[known])
-            matrix = entries.joined(row, a, -q).joined(row, b, -p).matrix(known.size, self._s.n)
-            endless = np.full(known.size, np.inf)
-            parts.append(
-                (matrix, -p * q, endless) if first is second else (matrix, -endless, -p * q)
-            )
-        return parts
+    def _envelopes(self, lower: Floats, upper: Floats) -> tuple[sp.csc_matrix, Floats, Floats]:
+        """Return the rows that hold each product between its planes, and their bounds."""
+        blocks, n, ends = self._s.blocks, self._s.n, np.append(lower, upper)
+        products = np.flatnonzero(blocks.function == 0)
+        which, first, second, sign = corners(blocks.left[products], blocks.right[products], n)
+        known = np.isfinite(ends[first] * ends[second])
+        at, p, q = products[which[known]], ends[first[known]], ends[second[known]]
+        a, b, row = blocks.left[at], blocks.right[at], np.arange(at.size)
+        own, of_a, of_b, constant = planes(p, q, sign[known], a == b).T
+        entries = Entries(row, blocks.out[at], own * blocks.gain[at] / blocks.coef[at])
+        matrix = entries.joined(row, a, of_a).joined(row, b, of_b).matrix(row.size, n)
+        return matrix, -constant, np.full(row.size, np.inf)
 
     def _estimators(
         self, lower: Floats, upper: Floats, sizes: Floats

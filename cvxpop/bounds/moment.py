@@ -9,17 +9,17 @@ import numpy as np
 import scipy.linalg
 
 from cvxpop.bounds.cliques import chordal_cliques
-from cvxpop.bounds.duality import LARGEST_INTERIOR_BLOCK, Result
+from cvxpop.bounds.duality import LARGEST_INTERIOR_MATRIX, ProvenBound
 from cvxpop.bounds.moment_rows import MomentRows
 from cvxpop.bounds.polynomials import Monomial, Polynomial, Polynomials, degree, variables
 from cvxpop.errors import TooLargeError
 from cvxpop.runtime.deadline import Deadline
 
-LARGEST_BLOCK = 250  # about two minutes of SCS
+LARGEST_MATRIX = 250  # about two minutes of SCS
 MOMENT_ENTRIES = 1e8  # in the solver's factors: about 3 GiB in all
-FIRST_ORDER_ENTRY = 100  # what one entry of a block counts for under SCS
+FIRST_ORDER_ENTRY = 100  # what one entry of a matrix counts for under SCS
 WIDEST_CONSTRAINT = 12  # a constraint on more variables would make one huge clique
-DENSE_SHOR = 40  # up to here one block is cheap, and admits every product of constraints
+DENSE_SHOR = 40  # up to here one matrix is cheap, and admits every product of constraints
 PRODUCT_TERMS = 100_000  # in the products of constraints, of which there are quadratically many
 
 _UNIT: Polynomial = {(): 1.0}
@@ -37,7 +37,7 @@ class Moment:
         if order == 1 and len(used) <= DENSE_SHOR:
             groups = [used]
         groups += [g for g in map(variables, constraints) if len(g) <= WIDEST_CONSTRAINT]
-        self._cliques = chordal_cliques(groups, LARGEST_BLOCK)
+        self._cliques = chordal_cliques(groups, LARGEST_MATRIX)
         self._holding: dict[int, list[set[int]]] = defaultdict(list)
         for clique in self._cliques:
             for i in clique:
@@ -47,20 +47,20 @@ class Moment:
             (g, max(self._homes(g), key=len, default=set()), order - (degree(g) + 1) // 2)
             for g in system.inequalities
         ]
-        self._blocks = [
+        self._sides = [
             self._basis_size(clique, degree_cap) for _, clique, degree_cap in self._positive
         ]
         self._check_size()
 
     def seconds(self) -> float:
         """A rough estimate of the time to solve it."""
-        blocks = np.array(self._blocks, dtype=float)
-        if blocks.max(initial=0) > LARGEST_INTERIOR_BLOCK:
-            return float(np.sum(1e-5 * blocks**3 + 1e-3 * blocks**2))
-        entries = blocks * (blocks + 1) / 2
+        sides = np.array(self._sides, dtype=float)
+        if sides.max(initial=0) > LARGEST_INTERIOR_MATRIX:
+            return float(np.sum(1e-5 * sides**3 + 1e-3 * sides**2))
+        entries = sides * (sides + 1) / 2
         return float(np.sum(4e-9 * entries**3 + 1e-6 * entries**2 + 5e-5 * entries))
 
-    def solve(self, deadline: Deadline) -> Result:
+    def solve(self, deadline: Deadline) -> ProvenBound:
         """The bound, with the first moments as values of ONE and the variables."""
         system, rows = self._system, MomentRows(self._system)
         vanishing: dict[int, list[Polynomial]] = defaultdict(list)  # by `id` of a clique
@@ -72,11 +72,11 @@ class Moment:
             for home in homes:
                 vanishing[id(home)].append(h)
             if deadline.stopped():
-                return Result(-np.inf)
+                return ProvenBound(-np.inf)
         for g, clique, degree_cap in self._positive:
             rows.add_semidefinite(g, self._reduced_basis(clique, degree_cap, vanishing[id(clique)]))
             if deadline.stopped():
-                return Result(-np.inf)
+                return ProvenBound(-np.inf)
         terms = 0
         for product in self._linear_products():
             terms += len(product)
@@ -84,7 +84,7 @@ class Moment:
                 break
             rows.add_semidefinite(product, [()])
         bound, moments = rows.minimize(deadline)
-        return Result(bound, None if moments is None else system.point(moments))
+        return ProvenBound(bound, None if moments is None else system.point(moments))
 
     def _linear_products(self) -> Iterator[Polynomial]:
         """The product of two linear inequalities in one clique is nonnegative too."""
@@ -105,7 +105,7 @@ class Moment:
     def _reduced_basis(
         self, clique: set[int], degree_cap: int, equalities: list[Polynomial]
     ) -> list[Monomial]:
-        """Leave out the monomials that equalities express by others: they make a block singular."""
+        """Leave out the monomials that equalities express by others: they make a matrix singular."""
         basis, multiply = self._basis(clique, degree_cap), self._system.multiply
         zeros = [
             multiply(h, {m: 1.0})
@@ -134,14 +134,14 @@ class Moment:
         )
 
     def _check_size(self) -> None:
-        largest = max(self._blocks, default=0)
-        power = 2 if largest > LARGEST_INTERIOR_BLOCK else 4
+        largest = max(self._sides, default=0)
+        power = 2 if largest > LARGEST_INTERIOR_MATRIX else 4
         per_entry = FIRST_ORDER_ENTRY if power == 2 else 1 / 8
         if (
-            largest > LARGEST_BLOCK
-            or per_entry * sum(b**power for b in self._blocks) > MOMENT_ENTRIES
+            largest > LARGEST_MATRIX
+            or per_entry * sum(side**power for side in self._sides) > MOMENT_ENTRIES
         ):
-            count = sum(block > 1 for block in self._blocks)
+            count = sum(side > 1 for side in self._sides)
             raise TooLargeError(
-                f"it has {count:,} semidefinite blocks, the largest {largest:,} by {largest:,}"
+                f"it has {count:,} semidefinite matrices, the largest {largest:,} by {largest:,}"
             )

@@ -22,7 +22,7 @@ class MomentRows:
         self._columns: dict[Monomial, int] = {(): 0}
         self._entries: list[tuple[int, int, float]] = []
         self._pairs: list[tuple[int, int]] = []
-        self._blocks: list[tuple[str, int]] = []  # the kind of each, and its number of members
+        self._groups: list[tuple[str, int]] = []  # the kind of each, and its number of members
         self._members = 0
 
     def add_semidefinite(self, g: Polynomial, basis: list[Monomial]) -> None:
@@ -63,7 +63,7 @@ class MomentRows:
         bound, w, _ = relaxation.minimize(c[used], deadline)
         monomials = list(self._columns)
         moments = None if w is None else {monomials[k]: moment for k, moment in zip(used, w)}
-        return bound + c[0], moments
+        return bound + c[0] if np.isfinite(c[0]) else -np.inf, moments
 
     def _column(self, monomial: Monomial) -> int:
         return self._columns.setdefault(monomial, len(self._columns))
@@ -77,7 +77,7 @@ class MomentRows:
         self._pairs.append((self._members + i, self._members + j))
 
     def _close(self, kind: str, members: int) -> None:
-        self._blocks.append((kind, members))
+        self._groups.append((kind, members))
         self._members += members
 
     def _box(self) -> Box:
@@ -95,7 +95,7 @@ class MomentRows:
         """
         first, second = np.array(self._pairs, dtype=int).reshape(-1, 2).T
         is_zero = np.repeat(
-            [kind == ZERO for kind, _ in self._blocks] + [False], [n for _, n in self._blocks] + [1]
+            [kind == ZERO for kind, _ in self._groups] + [False], [n for _, n in self._groups] + [1]
         )
         own = np.arange(first.size) < own_rows
         equality, one_sided = is_zero[first], own & (first == second) & ~is_zero[first]
@@ -115,8 +115,8 @@ class MomentRows:
 
     def _cones(self, alive: Mask) -> tuple[Cone, ...]:
         cones: list[Cone] = []
-        counts = np.append(0, alive.cumsum())[np.cumsum([0] + [n for _, n in self._blocks])]
-        for (kind, _), left in zip(self._blocks, np.diff(counts).tolist()):
+        counts = np.append(0, alive.cumsum())[np.cumsum([0] + [n for _, n in self._groups])]
+        for (kind, _), left in zip(self._groups, np.diff(counts).tolist()):
             if kind == PSD and left > 1:
                 cones.append(Cone(PSD, left * (left + 1) // 2))
             elif left:

@@ -1,5 +1,6 @@
 """A flat model as explicit polynomials of limited degree, in variables scaled to about [-1, 1]."""
 
+import math
 from collections import defaultdict
 
 import numpy as np
@@ -136,9 +137,8 @@ class Polynomials:
             self.inequalities.append(
                 self.multiply({(j,): 1.0, (): -lower}, {(j,): -1.0, (): upper})
             )
-        wide = FAR
         self._limit(
-            {(j,): 1.0}, lower if lower > -wide else -np.inf, upper if upper < wide else np.inf
+            {(j,): 1.0}, lower if lower > -FAR else -np.inf, upper if upper < FAR else np.inf
         )
         return _combine([(self.radius[j], {(j,): 1.0}), (self.center[j], {(): 1.0})])
 
@@ -168,9 +168,10 @@ class Polynomials:
         sides = [(1.0, lower)] if lower == upper else [(1.0, lower), (-1.0, upper)]
         for sign, limit in sides:
             g = _combine([(sign, p), (-sign * limit, {(): 1.0})]) if abs(limit) < np.inf else {}
-            if degree(g):
-                unit = _combine([(1 / max(map(abs, g.values())), g)])
-                (self.equalities if lower == upper else self.inequalities).append(unit)
+            g = _combine([(1 / max(map(abs, g.values()), default=1.0), g)])
+            # Leaving out a constraint whose coefficients have overflowed only relaxes the model.
+            if degree(g) and all(map(math.isfinite, g.values())):
+                (self.equalities if lower == upper else self.inequalities).append(g)
 
 
 def _combine(terms: list[tuple[float, Polynomial]]) -> Polynomial:

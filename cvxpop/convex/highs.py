@@ -45,7 +45,7 @@ class LinearProgram(NamedTuple):
         return self.A.nnz + sum(self.A.shape)
 
 
-class Solution(NamedTuple):
+class MilpResult(NamedTuple):
     x: Floats | None  # the best feasible point, if one was found
     complete: bool  # whether the search came to its end, and not to a limit
     work: float
@@ -73,7 +73,7 @@ def solve_within(
     deadline: Deadline,
     start: Floats | None = None,
     **options: Any,
-) -> Solution:
+) -> MilpResult:
     """Search for about `work` estimated nanoseconds, from the point `start` if there is one.
 
     The work is counted in the times that HiGHS checks its limits, so that the result is the same
@@ -97,7 +97,7 @@ def solve_within(
     info = highs.getInfo()
     found = info.primal_solution_status == highspy.kSolutionStatusFeasible
     pivots = max(info.simplex_iteration_count, 0)
-    return Solution(
+    return MilpResult(
         np.array(highs.getSolution().col_value) if found else None,
         highs.getModelStatus() in (Status.kOptimal, Status.kInfeasible),
         set_up_work(program) + checks * check_work + pivots * pivot_work(program),

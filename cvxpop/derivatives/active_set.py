@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxpop.derivatives import refusals
 from cvxpop.derivatives.faces import Face, inward
-from cvxpop.derivatives.kkt import Iterate, System
+from cvxpop.derivatives.kkt import KktPoint, KktSystem
 from cvxpop.derivatives.refusals import NoDerivativeError
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.model.cones import Cone, split
@@ -19,12 +19,14 @@ UNDETERMINED = 1e-6  # an entry of a null vector; they are about 1, or else roun
 INSIDE = 1e-3  # the least that counts of an attempt to move inside by 1
 
 
-def loose_nodes(system: System) -> Mask:
+def loose_nodes(system: KktSystem) -> Mask:
     """The nodes that can move without breaking the linearized conditions."""
     return abs(system.by_node(system.solver.null_vector).x) > UNDETERMINED
 
 
-def check_active_set(system: System, step: Iterate, closing: list[Floats], reach: float) -> None:
+def check_active_set(
+    system: KktSystem, step: KktPoint, closing: list[Floats], reach: float
+) -> None:
     """`closing` holds how fast each row may near its lower bound, and its upper one."""
     structure, point = system.structure, system.point
     rows, is_held = structure.model.rows, system.active.side != 0
@@ -48,7 +50,9 @@ def check_active_set(system: System, step: Iterate, closing: list[Floats], reach
         raise NoDerivativeError(refusals.WEAKLY_ACTIVE, crossed, entries)
 
 
-def _crossed_faces(system: System, step: Iterate, reach: float) -> list[tuple[Cone, Ints, Face]]:
+def _crossed_faces(
+    system: KktSystem, step: KktPoint, reach: float
+) -> list[tuple[Cone, Ints, Face]]:
     """The cones that the step would leave, with their entries and the face that it would cross."""
     cones, found = system.structure.model.cones, []
     parts = split(cones.cones, np.arange(cones.node.size))
@@ -64,7 +68,7 @@ def _crossed_faces(system: System, step: Iterate, reach: float) -> list[tuple[Co
 
 
 def _can_move_inside(
-    system: System, nodes: Ints, sides: Ints, faces: list[tuple[Cone, Ints, Face]]
+    system: KktSystem, nodes: Ints, sides: Ints, faces: list[tuple[Cone, Ints, Face]]
 ) -> bool:
     count = nodes.size + sum(face.gap.size for _, _, face in faces)
     if count > MOST_EXCUSED:
@@ -73,10 +77,10 @@ def _can_move_inside(
     draws = (solver.null_part(rng.standard_normal(solver.scale.size)) for _ in range(count))
     moves = np.column_stack([loose * system.by_node(solver.scale * draw).x for draw in draws])
     vectors = system.structure.cone_vectors @ moves
-    blocks = [(moves[[node]], np.array([1.0 - 2 * side])) for node, side in zip(nodes, sides)]
+    parts = [(moves[[node]], np.array([1.0 - 2 * side])) for node, side in zip(nodes, sides)]
     for cone, entries, face in faces:
-        blocks.append((face.normals @ vectors[entries], inward(cone, face)))
-    matrix = np.vstack([block / (abs(block).max() or 1.0) for block, _ in blocks])
-    target = np.concatenate([part for _, part in blocks])
+        parts.append((face.normals @ vectors[entries], inward(cone, face)))
+    matrix = np.vstack([rows / (abs(rows).max() or 1.0) for rows, _ in parts])
+    target = np.concatenate([part for _, part in parts])
     reached = matrix @ np.linalg.lstsq(matrix, target, rcond=UNDETERMINED)[0]
     return bool(np.all(np.where(target, reached * target > INSIDE, abs(reached) < INSIDE**2)))

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from cvxpop.derivatives.faces import Face
 from cvxpop.derivatives.refusals import DEGENERATE, NoDerivativeError
-from cvxpop.derivatives.structure import Structure
+from cvxpop.derivatives.structure import KktStructure
 from cvxpop.jit import Floats, Ints
 from cvxpop.linalg.arrays import scatter
 from cvxpop.linalg.singular import SingularSolver
@@ -31,7 +31,7 @@ INSET = 1e-10  # of its unit, how far inside its domain an argument on the edge 
 NOISE_DRAWS = 3  # one random draw can come out small by chance
 
 
-class Iterate(NamedTuple):
+class KktPoint(NamedTuple):
     """All but the last are by node."""
 
     x: Floats
@@ -39,8 +39,8 @@ class Iterate(NamedTuple):
     y: Floats  # the multiplier of its bounds, positive at the upper one
     z: Floats  # the multipliers of the cones
 
-    def plus(self, step: "Iterate", length: float = 1.0) -> "Iterate":
-        return Iterate(*(value + length * change for value, change in zip(self, step)))
+    def plus(self, step: "KktPoint", length: float = 1.0) -> "KktPoint":
+        return KktPoint(*(value + length * change for value, change in zip(self, step)))
 
 
 class ActiveSet(NamedTuple):
@@ -77,15 +77,15 @@ def term_derivatives(tape: Tape, x: Floats, unit: Floats) -> TermDerivatives:
     return TermDerivatives(value, by_left, by_right, by_both, node[inward != 0])
 
 
-class System:
+class KktSystem:
     """The conditions at one point. Its vectors hold the unknown nodes, and then the multipliers."""
 
-    def __init__(self, structure: Structure, point: Iterate, active: ActiveSet) -> None:
+    def __init__(self, structure: KktStructure, point: KktPoint, active: ActiveSet) -> None:
         self.structure, self.active = structure, active
         model, defined, unknown = structure.model, structure.defined, structure.unknown
         self.held = held = np.flatnonzero(active.side)
-        self._normals = _block_diagonal([each.normals for each in active.faces])
-        self._curvature = _block_diagonal([each.curvature for each in active.faces])
+        self._normals = _direct_sum([each.normals for each in active.faces])
+        self._curvature = _direct_sum([each.curvature for each in active.faces])
         self._spans = self._normals.T
         on_faces = self._normals.dot(point.z)
         y, z = np.where(active.side, point.y, 0.0), self._spans.dot(on_faces)
@@ -126,7 +126,7 @@ class System:
         row[structure.defined] = np.arange(counts[1], counts[2])
         N, W = self._normals.tocoo(), self._curvature.tocoo()
         # Half of H, and J.
-        blocks = [
+        parts = [
             (column[tape.left], tape.right, self.point.weight[owner] * tape.coef * terms.by_both),
             (column[node[W.row]], node[W.col], gain[W.row] * gain[W.col] * W.data / 2),
             (row[owner], tape.left, tape.coef * terms.by_left),
@@ -135,7 +135,7 @@ class System:
             (np.arange(counts[2], counts[3]), held, np.ones(held.size)),
             (counts[3] + N.row, node[N.col], -N.data * gain[N.col]),
         ]
-        i, nodes, value = map(np.concatenate, zip(*blocks))
+        i, nodes, value = map(np.concatenate, zip(*parts))
         kept = (i >= 0) & (column[nodes] >= 0) & (value != 0)
         i, j, value, size = i[kept], column[nodes[kept]], value[kept], counts[3] + N.shape[0]
         if not np.isfinite(value).all():
@@ -163,22 +163,22 @@ class System:
         draws = rng.standard_normal((NOISE_DRAWS, tolerance.size))
         return np.max([abs(self.solver.solve(tolerance * draw)[0]) for draw in draws], axis=0)
 
-    def by_node(self, vector: Floats) -> Iterate:
+    def by_node(self, vector: Floats) -> KktPoint:
         """A vector of unknowns as an iterate, with 0 for all that is not among them."""
         structure, start = self.structure, 0
         x, weight, y = parts = np.zeros((3, structure.model.size))
         for part, nodes in zip(parts, (structure.unknown, structure.defined, self.held)):
             part[nodes], start = vector[start : start + nodes.size], start + nodes.size
-        return Iterate(x, weight, y, self._spans.dot(vector[start:]))
+        return KktPoint(x, weight, y, self._spans.dot(vector[start:]))
 
-    def as_step(self, vector: Floats) -> Iterate:
+    def as_step(self, vector: Floats) -> KktPoint:
         """The same for a change of the unknowns, with which a cone's multiplier turns."""
         step, cones = self.by_node(vector), self.structure.model.cones
         return step._replace(z=step.z - self._curvature.dot(cones.gain * step.x[cones.node]))
 
 
-def _block_diagonal(blocks: list[Any]) -> sp.csr_array:
-    return sp.csr_array(sp.block_diag(list(map(sp.coo_array, blocks))) if blocks else (0, 0))
+def _direct_sum(parts: list[Any]) -> sp.csr_array:
+    return sp.csr_array(sp.block_diag(list(map(sp.coo_array, parts))) if parts else (0, 0))
 
 
 def _largest_by_cone(cones: Cones, vector: Floats) -> Floats:

@@ -8,8 +8,8 @@ in a few steps at a regular solution and slowly at a singular one, which makes i
 
 import numpy as np
 
-from cvxpop.derivatives.kkt import ActiveSet, Iterate, System
-from cvxpop.derivatives.structure import Structure
+from cvxpop.derivatives.kkt import ActiveSet, KktPoint, KktSystem
+from cvxpop.derivatives.structure import KktStructure
 from cvxpop.jit import Floats
 from cvxpop.model.model import Duals
 
@@ -19,13 +19,13 @@ CANCELLED = 1e-9  # what is left of a value that a step took away is that step's
 
 
 class Newton:
-    def __init__(self, structure: Structure, x: Floats, duals: Duals) -> None:
+    def __init__(self, structure: KktStructure, x: Floats, duals: Duals) -> None:
         self._structure, model = structure, structure.model
         y = model.node_duals(duals._replace(cones=0 * duals.cones))
-        point = Iterate(x, model.gradient(x, model.node_duals(duals)), y, duals.cones)
+        point = KktPoint(x, model.gradient(x, model.node_duals(duals)), y, duals.cones)
         self.system = self._at(point)
 
-    def _at(self, point: Iterate) -> System:
+    def _at(self, point: KktPoint) -> KktSystem:
         structure = self._structure
         push, side = structure.unit**2 / structure.cost_unit * point.y, np.zeros(point.x.size, int)
         for sign, bound in (1, structure.upper), (-1, structure.lower):
@@ -33,7 +33,7 @@ class Newton:
             slack[abs(slack) <= UNIT_ERRORS * (abs(point.x) + structure.unit)] = 0.0
             side[sign * (push - slack) > 0] = sign
         side[structure.equality] = 1
-        return System(structure, point, ActiveSet(side, structure.faces(point.x, point.z)))
+        return KktSystem(structure, point, ActiveSet(side, structure.faces(point.x, point.z)))
 
     def converge(self) -> bool:
         """Step until the conditions hold to rounding, and then set to zero what is only noise."""
@@ -45,7 +45,7 @@ class Newton:
             self.system = self._at(self._stepped(system))
         return False
 
-    def _stepped(self, system: System) -> Iterate:
+    def _stepped(self, system: KktSystem) -> KktPoint:
         # To answer rounding errors would only spread them to the equations whose terms are zero.
         is_noise = abs(system.residual) <= UNIT_ERRORS * system.terms_size
         solver, residual = system.solver, np.where(is_noise, 0.0, system.residual)
@@ -53,7 +53,7 @@ class Newton:
         step = system.as_step(vector)
         # The solution is near, so a step of more than a unit comes of a wrong guess.
         moved = system.point.plus(step, 1 / max(self._length(step), 1.0))
-        point = Iterate(
+        point = KktPoint(
             *(np.where(abs(a) < CANCELLED * abs(b), 0.0, a) for a, b in zip(moved, step))
         )
         if abs(solver.scale * left).max() < 0.1 * abs(solver.scale * residual).max():
@@ -62,10 +62,10 @@ class Newton:
         signs = np.where(np.arange(left.size) < self._structure.unknown.size, 1.0, -1.0)
         return self._past_first_bound(point, system, system.by_node(signs * solver.scale**2 * left))
 
-    def _length(self, step: Iterate) -> float:
+    def _length(self, step: KktPoint) -> float:
         return abs(step.x / self._structure.unit)[self._structure.continuous].max(initial=0.0)
 
-    def _past_first_bound(self, point: Iterate, system: System, ray: Iterate) -> Iterate:
+    def _past_first_bound(self, point: KktPoint, system: KktSystem, ray: KktPoint) -> KktPoint:
         structure, side = self._structure, system.active.side
         slack = np.where(ray.x > 0, structure.upper - point.x, point.x - structure.lower)
         to_bound = np.where((side == 0) & (ray.x != 0), slack / abs(ray.x), np.inf)
@@ -75,7 +75,7 @@ class Newton:
             return point
         return point.plus(ray, 1.001 * length)
 
-    def _cleaned(self, system: System) -> Iterate:
+    def _cleaned(self, system: KktSystem) -> KktPoint:
         structure, point = self._structure, system.point
         noise = system.noise(system.terms_size)
         is_noise = abs(system.unknowns) <= noise

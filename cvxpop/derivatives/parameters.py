@@ -18,8 +18,8 @@ def data_jacobian(
     model: Model, dependence: Dependence, parameters: list[cp.Parameter]
 ) -> DataJacobian:
     jacobians = Jacobians(parameters)
-    blocks = [jacobians.substitute(*source) for source in dependence.sources]
-    entries = sp.vstack([*blocks, sp.csr_array((1, jacobians.width))], "csr")  # the last is 1
+    sources = [jacobians.substitute(*source) for source in dependence.sources]
+    entries = sp.vstack([*sources, sp.csr_array((1, jacobians.width))], "csr")  # the last is 1
 
     def linear_map(size: int, place: Ints, entry: Ints, factor: Floats) -> sp.csr_array:
         return (

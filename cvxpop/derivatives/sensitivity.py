@@ -18,10 +18,10 @@ import scipy.sparse as sp
 
 from cvxpop.derivatives import refusals
 from cvxpop.derivatives.active_set import check_active_set, loose_nodes
-from cvxpop.derivatives.kkt import INSET, ROUNDING, System
+from cvxpop.derivatives.kkt import INSET, ROUNDING, KktSystem
 from cvxpop.derivatives.newton import Newton
 from cvxpop.derivatives.refusals import NoDerivativeError
-from cvxpop.derivatives.structure import Structure, depend_on
+from cvxpop.derivatives.structure import KktStructure, depend_on
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.model.functions import SIGNED
 from cvxpop.model.model import Model
@@ -50,7 +50,7 @@ class Sensitivity:
         x = solution.x.copy()
         x[ONE] = 1.0
         forward(model.tape, x, 0)
-        self._structure, self._data = Structure(model, x, solution.sizes), data
+        self._structure, self._data = KktStructure(model, x, solution.sizes), data
         self.size = model.size
         newton = Newton(self._structure, x, solution.lifted_duals)
         self._converged = newton.converge()
@@ -103,7 +103,7 @@ class Sensitivity:
         seed[: unknown.size] = gradient[unknown]
         return -self._B.T @ self._system.solver.solve(seed)[0] + 0.0
 
-    def _binding_rows(self, system: System) -> tuple[Ints, Mask]:
+    def _binding_rows(self, system: KktSystem) -> tuple[Ints, Mask]:
         """For each node on a bound, one row that states it, and whether as its upper bound."""
         structure, rows = self._structure, self._structure.model.rows
         row = np.zeros((2, structure.model.size), dtype=np.int64)
@@ -115,7 +115,7 @@ class Sensitivity:
         is_upper = system.active.side[system.held] > 0
         return row[is_upper.astype(int), system.held], is_upper
 
-    def _by_parameters(self, system: System) -> sp.csr_array:
+    def _by_parameters(self, system: KktSystem) -> sp.csr_array:
         structure, data, terms = self._structure, self._data, system.terms
         tape, owner = structure.model.tape, structure.owner
         shape, term = (tape.size, owner.size), np.arange(owner.size)
@@ -124,13 +124,13 @@ class Sensitivity:
         pull = sp.csr_array((slopes, (np.append(tape.left, tape.right), np.tile(term, 2))), shape)
         value = sp.csr_array((terms.value, (owner, term)), shape)
         row, is_upper = self._binding_rows(system)
-        blocks = [
+        parts = [
             (data.cost + pull @ data.coef)[structure.unknown],
             (value @ data.coef)[structure.defined],
             -sp.vstack([data.lower, data.upper], "csr")[row + is_upper * data.lower.shape[0]],
         ]
-        on_faces = system.residual.size - sum(block.shape[0] for block in blocks)
-        return sp.vstack([*blocks, sp.csr_array((on_faces, data.cost.shape[1]))], "csr")
+        on_faces = system.residual.size - sum(part.shape[0] for part in parts)
+        return sp.vstack([*parts, sp.csr_array((on_faces, data.cost.shape[1]))], "csr")
 
     def _check_solved(self, unmet: Mask) -> None:
         if unmet[: self._structure.unknown.size].any():
@@ -154,7 +154,7 @@ class Sensitivity:
         system, structure = self._system, self._structure
         draw = np.random.default_rng(1).standard_normal(dv.size)
         shake = system.solver.solve(system.tolerance(system.terms_size) * draw)[0]
-        shaken = System(structure, system.point.plus(system.as_step(shake)), system.active)
+        shaken = KktSystem(structure, system.point.plus(system.as_step(shake)), system.active)
         change = system.solver.solve((shaken.matrix - system.matrix) @ dv)[0]
         scaled = abs(dv / system.solver.scale)
         size = max(scaled[: structure.unknown.size].max(), UNSTEADY * scaled.max())

@@ -17,7 +17,7 @@ LEAST_SIZE = 1e-4  # of a variable's value, however near the model puts its orig
 UNIT_DRAWS = 3  # one random move can leave a node all but unchanged
 
 
-class Structure:
+class KktStructure:
     """`sizes` holds each variable's typical size at its node, and 0 where it is fixed."""
 
     def __init__(self, model: Model, x: Floats, sizes: Floats) -> None:

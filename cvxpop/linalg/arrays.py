@@ -1,5 +1,7 @@
 """These are small operations on arrays of indices."""
 
+from typing import Any
+
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask
@@ -21,3 +23,9 @@ def mask(size: int, indices: Ints) -> Mask:
 def scatter(size: int, indices: Ints, values: Floats) -> Floats:
     """Return a vector that holds, at each index, the sum of the values given for that index."""
     return np.bincount(indices, values, size).astype(float, copy=False)
+
+
+def row_norms(matrix: Any) -> Floats:
+    """Return the largest magnitude in each row of a sparse matrix, or 1 for an empty row."""
+    largest = abs(matrix).max(axis=1).toarray().ravel()
+    return np.where(largest > 0, largest, 1.0)

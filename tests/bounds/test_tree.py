@@ -149,7 +149,7 @@ def test_wrong_multipliers_and_failed_solves_prune_nothing(monkeypatch, small_su
 
     def noisy(self, cost, y, x):
         if rng.random() < 0.2:
-            return program.Solution(-np.inf)
+            return program.ProvenMinimum(-np.inf)
         return proven(self, cost, y * rng.uniform(0.9, 1.1, y.size), x)
 
     monkeypatch.setattr(program.Program, "_proven", noisy)

@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxpop.bounds.standing import INTEGRALITY
 from cvxpop.bounds.tree.formulation import FARTHEST, Formulation, Lattice
-from cvxpop.bounds.tree.program import Solution
+from cvxpop.bounds.tree.program import ProvenMinimum
 from cvxpop.jit import Floats, Ints, kernel
 from cvxpop.linalg.arrays import scatter
 from cvxpop.model.model import Box
@@ -56,7 +56,7 @@ class Pseudocosts:
         return split.share * (gains[split.node] + PRIOR * average) / (shares[split.node] + PRIOR)
 
 
-def candidates(form: Formulation, box: Box, solution: Solution, unit: Floats) -> list[Split]:
+def candidates(form: Formulation, box: Box, solution: ProvenMinimum, unit: Floats) -> list[Split]:
     """The most promising splits. There are none if the point is feasible, or nothing would help."""
     lattice, x, width = form.lattice, solution.x, box.upper - box.lower
     relative = np.empty(width.size)

@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxpop.bounds.dual_cones import is_inside, move_inside
 from cvxpop.bounds.tree.formulation import Formulation
-from cvxpop.bounds.tree.rows import NO_ROWS, Rows, rows_of_sums, rows_of_table, stacked
+from cvxpop.bounds.tree.rows import NO_ROWS, SparseRows, rows_of_sums, rows_of_table, stacked
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.cones import EXP, PSD, SOC, Cone, split, triangle, unpack_triangle
 from cvxpop.model.model import Box
@@ -33,7 +33,7 @@ def unit_gains(form: Formulation, box: Box) -> Floats:
     return np.where(is_thick & (width < np.inf), 1 / width, np.nan)
 
 
-def triangle_cuts(form: Formulation, box: Box, x: Floats, most: int) -> Rows:
+def triangle_cuts(form: Formulation, box: Box, x: Floats, most: int) -> SparseRows:
     """Padberg's facets of the Boolean quadric polytope, which hold on any box (Burer and
     Letchford, "On nonconvex quadratic programming with box constraints", 2009)."""
     table, (node, a, b) = form.groups.triangles, form.products
@@ -59,7 +59,7 @@ def triangle_cuts(form: Formulation, box: Box, x: Floats, most: int) -> Rows:
     return _distinct(np.column_stack([nodes, np.full(which.size, ONE)]), coef)
 
 
-def eigenvector_cuts(form: Formulation, box: Box, x: Floats, most: int) -> Rows:
+def eigenvector_cuts(form: Formulation, box: Box, x: Floats, most: int) -> SparseRows:
     """The square of any linear form in a clique is nonnegative (Sherali and Fraticelli, 2002).
     The form is the most negative eigenvector of the relaxed products, on the unit box."""
     width = box.upper - box.lower
@@ -79,7 +79,7 @@ def eigenvector_cuts(form: Formulation, box: Box, x: Floats, most: int) -> Rows:
     return stacked(parts)
 
 
-def cone_cuts(form: Formulation, x: Floats) -> Rows:
+def cone_cuts(form: Formulation, x: Floats) -> SparseRows:
     """A tangent plane of each cone that x is outside of: any z in its dual has z's >= 0."""
     cones, found = form.cones, []
     if not cones.cones:
@@ -94,7 +94,7 @@ def cone_cuts(form: Formulation, x: Floats) -> Rows:
     return rows_of_sums(found)
 
 
-def first_cone_cuts(form: Formulation) -> Rows:
+def first_cone_cuts(form: Formulation) -> SparseRows:
     """The signs that the cones imply, and for a norm its bounds on each entry."""
     cones, found = form.cones, []
     for cone, entries in split(cones.cones, np.arange(cones.node.size)):
@@ -133,7 +133,7 @@ def _merged(node: Ints, coef: Floats) -> dict[int, float]:
     return dict(zip(nodes.tolist(), np.bincount(place, coef).tolist()))
 
 
-def _distinct(node: Ints, coef: Floats) -> Rows:
+def _distinct(node: Ints, coef: Floats) -> SparseRows:
     """Leave out the rows that name a node twice, as x, x * x and their product would."""
     once = np.diff(np.sort(node, axis=1), axis=1).all(axis=1)
     return rows_of_table(node[once], coef[once])

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from cvxpop.bounds.tree.cuts import LEAST_VIOLATION, unit_gains
 from cvxpop.bounds.tree.formulation import Formulation
-from cvxpop.bounds.tree.rows import NO_ROWS, Rows, rows_of_sums
+from cvxpop.bounds.tree.rows import NO_ROWS, SparseRows, rows_of_sums
 from cvxpop.jit import Floats
 from cvxpop.model.model import Box
 from cvxpop.model.tape import ONE
@@ -24,7 +24,7 @@ MOST_SOURCES = 100  # of shortest paths, in one round
 EDGE_LENGTH = 1e-6  # added to each edge, so that of two equal cycles the shorter is taken
 
 
-def cycle_cuts(form: Formulation, box: Box, x: Floats) -> Rows:
+def cycle_cuts(form: Formulation, box: Box, x: Floats) -> SparseRows:
     gain, lower = unit_gains(form, box), box.lower
     node, a, b = form.products
     usable = np.isfinite(gain[a] * gain[b]) & (a != b) & (b < form.first_inner)

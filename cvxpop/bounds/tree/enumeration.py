@@ -1,18 +1,18 @@
 """Implicit enumeration (Balas, 1965), for a small model in which every variable is discrete.
 
 The variables are set one after another, depth first, and a branch ends when a partial sum of
-`stages.py` can no longer reach its bounds. A step costs nanoseconds, where a linear program costs
+`partial_sums.py` can no longer reach its bounds. A step costs nanoseconds, where a linear program costs
 a millisecond, so this wins where the relaxation is weak, as it is for high degrees.
 """
 
 import numpy as np
 
 from cvxpop.bounds.tree.formulation import Formulation
-from cvxpop.bounds.tree.stages import Stages, staged
+from cvxpop.bounds.tree.partial_sums import PartialSums, partial_sums
 from cvxpop.jit import Floats, Ints, kernel
 from cvxpop.model.tape import ONE, term_value
 
-MOST_TERMS = 20_000  # the stages are made in Python
+MOST_TERMS = 20_000  # the sums are made in Python
 TERM_WORK = 4e-9  # seconds
 
 
@@ -28,8 +28,8 @@ class Enumeration:
     """Once it `is_done`, no point is below `bound`."""
 
     def __init__(self, form: Formulation) -> None:
-        self._stages = stages = staged(form)
-        self._x, self._choice = np.ones(stages.tape.size), np.full(stages.choices.size, -1)
+        self._sums = sums = partial_sums(form)
+        self._x, self._choice = np.ones(sums.tape.size), np.full(sums.choices.size, -1)
         self._depth, self.bound, self.work = 0, np.inf, 0.0
 
     @property
@@ -38,9 +38,9 @@ class Enumeration:
 
     def advance(self, work: float, cutoff: float) -> Floats | None:
         """Go on for about `work` seconds. Returns ONE and the variables at a better point."""
-        stages, best = self._stages, np.full(self._x.size, np.nan)
+        sums, best = self._sums, np.full(self._x.size, np.nan)
         self._depth, self.bound, terms = _search(
-            stages,
+            sums,
             self._choice,
             self._x,
             best,
@@ -49,37 +49,33 @@ class Enumeration:
             work / TERM_WORK,
         )
         self.work += terms * TERM_WORK
-        return None if np.isnan(best[ONE]) else best[np.append(ONE, stages.ptr[:-1])]
+        return None if np.isnan(best[ONE]) else best[np.append(ONE, sums.ptr[:-1])]
 
 
 @kernel
 def _search(
-    stages: Stages, choice: Ints, x: Floats, best: Floats, depth: int, cutoff: float, most: float
+    sums: PartialSums, choice: Ints, x: Floats, best: Floats, depth: int, cutoff: float, most: float
 ) -> tuple[int, float, int]:
-    tape, terms = stages.tape, 0
+    tape, terms = sums.tape, 0
     while depth >= 0 and terms < most:
         choice[depth] += 1
-        if choice[depth] == stages.choices[depth]:
+        if choice[depth] == sums.choices[depth]:
             choice[depth], depth = -1, depth - 1
             continue
-        x[stages.ptr[depth]] = stages.first[depth] + choice[depth] * stages.step[depth]
+        x[sums.ptr[depth]] = sums.first[depth] + choice[depth] * sums.step[depth]
         terms += 1
-        for j in range(stages.ptr[depth] + 1, stages.ptr[depth + 1]):
+        for j in range(sums.ptr[depth] + 1, sums.ptr[depth + 1]):
             total = 0.0
             for t in range(tape.ptr[j], tape.ptr[j + 1]):
                 total += term_value(tape, t, x)
             x[j], terms = total, terms + 1 + tape.ptr[j + 1] - tape.ptr[j]
-            if (
-                total < stages.lower[j]
-                or total > stages.upper[j]
-                or total + stages.rest[j] >= cutoff
-            ):
+            if total < sums.lower[j] or total > sums.upper[j] or total + sums.rest[j] >= cutoff:
                 break
         else:
             if depth + 1 < choice.size:
                 depth += 1
-            elif x[stages.objective] + stages.rest[stages.objective] < cutoff:
-                cutoff = x[stages.objective] + stages.rest[stages.objective]
+            elif x[sums.objective] + sums.rest[sums.objective] < cutoff:
+                cutoff = x[sums.objective] + sums.rest[sums.objective]
                 for j in range(x.size):
                     best[j] = x[j]
     return depth, cutoff, terms

@@ -1,14 +1,11 @@
-"""McCormick's envelopes of the products over a box, and lines around squares and functions.
-
-At a corner (p, q) of the box of its factors, (a - p) (b - q) has a known sign, and is linear in a,
-b and their product. For a square, p = q may be any point.
-"""
+"""The rows that tie each product and each function to its arguments, within a node's box."""
 
 import numpy as np
 
 from cvxpop.bounds.estimators import Lines, closest_lines, fixed_lines
+from cvxpop.bounds.planes import corners, planes
 from cvxpop.bounds.tree.formulation import Formulation
-from cvxpop.bounds.tree.rows import NO_ROWS, Rows, rows_of_table, stacked
+from cvxpop.bounds.tree.rows import NO_ROWS, SparseRows, rows_of_table, stacked
 from cvxpop.jit import Floats, Ints, kernel
 from cvxpop.model.model import Box
 from cvxpop.model.tape import ONE
@@ -23,33 +20,27 @@ class Envelopes:
 
     def __init__(self, form: Formulation) -> None:
         node, left, right = form.products
-        low, high, n = form.too_low[node], form.too_high[node], form.tape.size
-        corners = (low, 0, 0), (low, n, n), (high, 0, n), (high & (left != right), n, 0)
-        chosen = np.concatenate([np.flatnonzero(needed) for needed, _, _ in corners])
-        counts = [np.count_nonzero(needed) for needed, _, _ in corners]
-        first, second = (np.repeat([corner[k] for corner in corners], counts) for k in (1, 2))
-        self._table = _table(node[chosen], left[chosen], right[chosen])
-        self._lengths = np.full(chosen.size, 4)
-        self._p, self._q = first + left[chosen], second + right[chosen]
-        self._sign, self._sizes = np.where(first == second, 1.0, -1.0), form.sizes
+        self._corners = corners(
+            left, right, form.tape.size, form.too_low[node], form.too_high[node]
+        )
+        self._table, self._sizes = _table(node, left, right)[self._corners.which], form.sizes
 
-    def over(self, box: Box) -> Rows:
-        ends, coef = np.concatenate(box), np.empty((self._sign.size, 4))
+    def over(self, box: Box) -> SparseRows:
+        ends, (_, first, second, sign) = np.concatenate(box), self._corners
         far = FAR * np.maximum(self._sizes, np.maximum(box.lower, -box.upper))
         ends[abs(ends) > np.concatenate([far, far])] = np.inf
-        _fill_planes(self._table, ends[self._p], ends[self._q], self._sign, coef)
-        return Rows(self._lengths, self._table.ravel(), coef.ravel())
+        return _planes(self._table, ends[first], ends[second], sign)
 
 
-def violated_envelopes(form: Formulation, box: Box, x: Floats, least: Floats) -> Rows:
+def violated_envelopes(form: Formulation, box: Box, x: Floats, least: Floats) -> SparseRows:
     """For each product, the plane that x violates most, if by more than that node's `least`."""
     count = form.products.node.size
-    table, corners = np.zeros((count, 4), dtype=np.int64), np.empty((3, count))
-    found = _find_corners(*form.products, *box, x, least, form.sizes, table, corners)
-    return _planes(table[:found], *corners[:, :found]) if found else NO_ROWS
+    table, points = np.zeros((count, 4), dtype=np.int64), np.empty((3, count))
+    found = _find_corners(*form.products, *box, x, least, form.sizes, table, points)
+    return _planes(table[:found], *points[:, :found]) if found else NO_ROWS
 
 
-def perspective_cuts(form: Formulation, box: Box, x: Floats, least: Floats) -> Rows:
+def perspective_cuts(form: Formulation, box: Box, x: Floats, least: Floats) -> SparseRows:
     """Where a boolean z switches a off, a * a >= 2 p a - p * p * z for any p (Frangioni and
     Gentile, "Perspective cuts for a class of convex 0-1 mixed integer programs", 2006)."""
     node, a, z = form.switched
@@ -61,7 +52,7 @@ def perspective_cuts(form: Formulation, box: Box, x: Floats, least: Floats) -> R
     return rows_of_table(np.column_stack([node, a, z])[cut], coef[cut])
 
 
-def violated_estimators(form: Formulation, box: Box, x: Floats, least: Floats) -> Rows:
+def violated_estimators(form: Formulation, box: Box, x: Floats, least: Floats) -> SparseRows:
     """The same for each function."""
     (node, a, function), error = form.functions, form.functions.errors(x)
     wrong = abs(error) > least[node]
@@ -73,19 +64,19 @@ def violated_estimators(form: Formulation, box: Box, x: Floats, least: Floats) -
     return rows.only(rows.at(x) < -least[node[lines.which]]) if rows.size else rows
 
 
-def first_estimators(form: Formulation, box: Box, guess: Floats) -> Rows:
+def first_estimators(form: Formulation, box: Box, guess: Floats) -> SparseRows:
     node, a, function = form.functions
     lines = fixed_lines(function, box.lower[a], box.upper[a], guess[a], form.sizes[a])
     return _rows_of_lines(node, a, lines)
 
 
-def _rows_of_lines(node: Ints, argument: Ints, lines: Lines) -> Rows:
+def _rows_of_lines(node: Ints, argument: Ints, lines: Lines) -> SparseRows:
     which, side, slope, intercept = lines
     nodes = np.array([node[which], argument[which], np.zeros_like(which)])
     return rows_of_table(nodes.T, np.array([side, -side * slope, -side * intercept]).T)
 
 
-def first_tangents(form: Formulation, box: Box, guess: Floats) -> Rows:
+def first_tangents(form: Formulation, box: Box, guess: Floats) -> SparseRows:
     node, a, b = form.products
     wide = (a == b) & form.too_low[node] & (box.upper[a] - box.lower[a] > form.sizes[a])
     squares, a = _table(node[wide], a[wide], a[wide]), a[wide]
@@ -101,21 +92,9 @@ def _table(node: Ints, a: Ints, b: Ints) -> Ints:
     return np.column_stack([node, a, b, np.full(node.size, ONE)])
 
 
-def _planes(table: Ints, p: Floats, q: Floats, sign: Floats) -> Rows:
-    coef = np.empty(table.shape)
-    _fill_planes(table, p, q, sign, coef)
-    return Rows(np.full(p.size, 4), table.ravel(), coef.ravel())
-
-
-@kernel
-def _fill_planes(table: Ints, p: Floats, q: Floats, sign: Floats, coef: Floats) -> None:
-    """sign * (a - p) * (b - q) >= 0, or a row of zeros where the corner is infinite."""
-    for i in range(p.size):
-        s, first, second = (sign[i], p[i], q[i]) if abs(p[i] * q[i]) < np.inf else (0.0, 0.0, 0.0)
-        square = table[i, 1] == table[i, 2]
-        coef[i, 0], coef[i, 3] = s, s * first * second
-        coef[i, 1] = -s * (first + second if square else second)
-        coef[i, 2] = 0.0 if square else -s * first
+def _planes(table: Ints, p: Floats, q: Floats, sign: Floats) -> SparseRows:
+    coef = planes(p, q, sign, table[:, 1] == table[:, 2])
+    return SparseRows(np.full(p.size, 4), table.ravel(), coef.ravel())
 
 
 @kernel
@@ -129,7 +108,7 @@ def _find_corners(
     least: Floats,
     sizes: Floats,
     table: Ints,
-    corners: Floats,
+    points: Floats,
 ) -> int:
     """Fill in the nodes, and p, q and the sign, of each violated plane, and count them."""
     found = 0
@@ -144,9 +123,9 @@ def _find_corners(
                 p = q = x[a]
             slack = abs((x[a] - p) * (x[b] - q))
             if abs(error) - slack > best and max(abs(p) / sizes[a], abs(q) / sizes[b]) <= FAR:
-                best, corners[0, found], corners[1, found] = abs(error) - slack, p, q
+                best, points[0, found], points[1, found] = abs(error) - slack, p, q
         if best > least[j]:
             table[found, 0], table[found, 1], table[found, 2] = j, a, b
-            corners[2, found] = 1.0 if error > 0 else -1.0
+            points[2, found] = 1.0 if error > 0 else -1.0
             found += 1
     return found

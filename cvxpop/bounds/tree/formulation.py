@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxpop.bounds.standing import INTEGRALITY
 from cvxpop.bounds.tree.groups import Groups
-from cvxpop.bounds.tree.rows import Rows
+from cvxpop.bounds.tree.rows import SparseRows
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.model.cones import Cones
 from cvxpop.model.function_ranges import domain, values
@@ -63,7 +63,7 @@ class Formulation(NamedTuple):
     objective: int
     box: Box
     sizes: Floats
-    equations: Rows  # one for each sum
+    equations: SparseRows  # one for each sum
     products: Products
     functions: Functions
     too_low: Mask  # the nodes of which too low a value could help the objective or a constraint

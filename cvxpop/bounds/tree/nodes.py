@@ -16,8 +16,8 @@ from cvxpop.bounds.tree.envelopes import (
     violated_estimators,
 )
 from cvxpop.bounds.tree.formulation import Formulation
-from cvxpop.bounds.tree.program import Basis, Program, Solution
-from cvxpop.bounds.tree.rows import Rows, stacked
+from cvxpop.bounds.tree.program import Basis, Program, ProvenMinimum
+from cvxpop.bounds.tree.rows import SparseRows, stacked
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.model import Box
 from cvxpop.runtime.deadline import Deadline
@@ -49,7 +49,7 @@ class Node(NamedTuple):
     bound: float
     depth: int
     box: Box
-    cuts: Rows
+    cuts: SparseRows
     basis: Basis | None = None
     splits: tuple[Split, ...] = ()
     x: Floats | None = None  # ONE and the variables, at the relaxation's minimum
@@ -98,7 +98,9 @@ class NodeSolver:
         box = self._by_reduced_costs(box, solution)
         return Node(bound, node.depth, box, kept, program.basis(), tuple(splits), x, error)
 
-    def _cut(self, box: Box, first: int, effort: Effort) -> tuple[Solution, float, list[Split]]:
+    def _cut(
+        self, box: Box, first: int, effort: Effort
+    ) -> tuple[ProvenMinimum, float, list[Split]]:
         """Add rounds of cuts while they pay, or while there is nothing to split. Returns the last
         solution, the best bound, and the splits."""
         form, program = self._form, self._program
@@ -160,7 +162,7 @@ class NodeSolver:
         self._program.load(box, [self._envelopes.over(box), node.cuts], node.basis, capped)
         return self._program.rows.size - node.cuts.size
 
-    def _separate(self, box: Box, x: Floats, is_root: bool) -> Rows:
+    def _separate(self, box: Box, x: Floats, is_root: bool) -> SparseRows:
         form, most = self._form, CUTS_PER_VARIABLE * self._form.first_inner
         self._program.work += NODE_WORK / 2
         least = LEAST_ERROR * self._program.unit
@@ -177,7 +179,7 @@ class NodeSolver:
             found.append(cuts.eigenvector_cuts(form, box, x, most // 4))
         return stacked(found)
 
-    def _by_reduced_costs(self, box: Box, solution: Solution) -> Box:
+    def _by_reduced_costs(self, box: Box, solution: ProvenMinimum) -> Box:
         """A node that leaves the bound at which its reduced cost is least soon uses up the gap."""
         gap = self.cutoff - solution.bound
         if not gap < np.inf:

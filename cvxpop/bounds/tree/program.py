@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxpop.bounds.repair import project
 from cvxpop.bounds.tree.formulation import Formulation
-from cvxpop.bounds.tree.rows import NO_ROWS, Rows, stacked
+from cvxpop.bounds.tree.rows import NO_ROWS, SparseRows, stacked
 from cvxpop.bounds.tree.safe_bound import WIDE, dual_bound, scale_columns, scale_rows
 from cvxpop.jit import Floats, Mask
 from cvxpop.linalg.arrays import pointers
@@ -36,7 +36,7 @@ _DUAL, _PRIMAL = 1, 4
 _DEVEX, _STEEPEST_EDGE = 1, 2
 
 
-class Solution(NamedTuple):
+class ProvenMinimum(NamedTuple):
     bound: float  # proven; inf if there is no point, and -inf if nothing is proven
     x: Floats | None = None
     residual: Floats = NO_ROWS.coef  # the reduced costs, with which the bound was proven
@@ -72,7 +72,9 @@ class Program:
         self._center, self.unit = np.empty((2, form.tape.size))
         self.work = 0.0
 
-    def load(self, box: Box, inequalities: list[Rows], basis: Basis | None, capped: bool) -> None:
+    def load(
+        self, box: Box, inequalities: list[SparseRows], basis: Basis | None, capped: bool
+    ) -> None:
         """Unless it is `capped` the objective is left free, so that its own bounds hide nothing."""
         form, center, unit = self._form, self._center, self.unit
         self.box, self.rows = box, stacked([form.equations, *inequalities])
@@ -97,7 +99,7 @@ class Program:
         if basis is not None:
             self._highs.setBasis(basis.native)
 
-    def add(self, cuts: Rows) -> None:
+    def add(self, cuts: SparseRows) -> None:
         starts, index, value, side, gain = self._scaled(cuts)
         endless = np.full(cuts.size, np.inf)
         self._highs.addRows(cuts.size, side, endless, int(starts[-1]), starts[:-1], index, value)
@@ -119,7 +121,7 @@ class Program:
         native = self._highs.getBasis()
         return Basis(native) if native.valid else None
 
-    def minimize(self, node: int, sign: float = 1.0) -> Solution:
+    def minimize(self, node: int, sign: float = 1.0) -> ProvenMinimum:
         """A lower bound on `sign * x[node]`."""
         highs, is_new = self._highs, self._goal != (node, sign)
         if is_new:
@@ -142,9 +144,9 @@ class Program:
         if status == highspy.HighsModelStatus.kInfeasible:
             _, exists, ray = highs.getDualRay()
             proven = exists and self._proven(cost, np.asarray(ray), self._center).bound > 0
-            return Solution(np.inf if proven else -np.inf)
+            return ProvenMinimum(np.inf if proven else -np.inf)
         if status != highspy.HighsModelStatus.kOptimal:
-            return Solution(-np.inf)
+            return ProvenMinimum(-np.inf)
         found, cost[node] = highs.getSolution(), sign
         x = self._center + self.unit * found.col_value
         return self._proven(cost, self.unit[node] * np.array(found.row_dual), x)
@@ -156,7 +158,7 @@ class Program:
         finally:
             self._highs.cbSimplexInterrupt.clear()
 
-    def _proven(self, cost: Floats, scaled: Floats, x: Floats) -> Solution:
+    def _proven(self, cost: Floats, scaled: Floats, x: Floats) -> ProvenMinimum:
         y, equations = scaled * self._gain, self._form.equations.size
         y[abs(scaled) < NOISE * abs(scaled).max(initial=0.0)] = 0.0
         for last in (False, True):
@@ -165,7 +167,7 @@ class Program:
             bound = dual_bound(*self.rows, y, *self.box, x, self.unit, residual, terms)
             if last or not self._cancel(cost, y, x, residual):
                 break
-        return Solution(bound, x, residual, terms, y != 0)
+        return ProvenMinimum(bound, x, residual, terms, y != 0)
 
     def _cancel(self, cost: Floats, y: Floats, x: Floats, residual: Floats) -> bool:
         """If a residual points to a far bound, move y to cancel all such. Was there one?"""
@@ -182,7 +184,7 @@ class Program:
         y[abs(y) < 1e-4 * before] = 0.0
         return done
 
-    def _scaled(self, rows: Rows) -> tuple[Any, ...]:
+    def _scaled(self, rows: SparseRows) -> tuple[Any, ...]:
         starts, index = (np.empty(n, dtype=np.int32) for n in (rows.size + 1, rows.node.size))
         value, side, gain = np.empty(index.size), np.empty(rows.size), np.empty(rows.size)
         scale_rows(*rows, self._center, self.unit, starts, index, value, side, gain)

@@ -4,7 +4,7 @@ first integer point. Each step takes a few dual simplex pivots, and no time goes
 import numpy as np
 
 from cvxpop.convex import highs
-from cvxpop.convex.highs import LinearProgram, Solution
+from cvxpop.convex.highs import LinearProgram, MilpResult
 from cvxpop.jit import Floats
 from cvxpop.runtime.background import Stopped, run_apart
 from cvxpop.runtime.deadline import Deadline
@@ -23,7 +23,7 @@ def dive_linear(
     deadline: Deadline,
     rng: np.random.Generator,
     start: Floats | None = None,
-) -> Solution:
+) -> MilpResult:
     """A point that is cheaper than `start`. The integer nearest below its ceiling goes up first."""
     integer, (lower, upper) = program.integer, (side.copy() for side in program.columns)
     cutoff = np.inf
@@ -42,7 +42,7 @@ def dive_linear(
         lower[j], upper[j] = low, high
         solver.changeColBounds(j, low, high)
 
-    def search(stopped: Stopped) -> Solution:
+    def search(stopped: Stopped) -> MilpResult:
         spent, backtracks = highs.set_up_work(program), 0
         path: list[tuple[int, float, float, bool]] = []  # the bounds before, and whether it went up
         while spent < work and backtracks <= MOST_BACKTRACKS and not stopped():
@@ -55,7 +55,7 @@ def dive_linear(
                 x = np.array(solver.getSolution().col_value)
                 fraction = x[integer] - np.floor(x[integer] + INTEGRAL)
                 if fraction.max() <= INTEGRAL:
-                    return Solution(x, True, spent)
+                    return MilpResult(x, True, spent)
                 j = int(integer[np.argmax(fraction * rng.uniform(1 - NOISE, 1, integer.size))])
                 path.append((j, lower[j], upper[j], True))
                 bound(j, np.ceil(x[j]), upper[j])
@@ -63,11 +63,11 @@ def dive_linear(
             while path and not path[-1][3]:
                 bound(*path.pop()[:3])
             if not path:
-                return Solution(None, True, spent)
+                return MilpResult(None, True, spent)
             j, low, high, _ = path.pop()
             path.append((j, low, high, False))
             bound(j, low, lower[j] - 1)
             backtracks += 1
-        return Solution(None, False, spent)
+        return MilpResult(None, False, spent)
 
     return run_apart(search, deadline)

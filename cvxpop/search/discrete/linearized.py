@@ -9,8 +9,10 @@ function.
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpop.bounds.planes import corners, planes
 from cvxpop.convex.highs import LinearProgram
 from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.linalg.arrays import row_norms
 from cvxpop.model.function_ranges import values
 from cvxpop.model.model import Box, Model
 from cvxpop.model.tape import ONE
@@ -51,15 +53,14 @@ def linearize(
         (slack, stretches, np.sign(at - x)[slack]),
         (defined, defined, np.full(defined.size, -1.0)),
     )[defined]
-    planes = _planes(a, b, at, box, width)
+    envelopes = _envelopes(a, b, at, box, width)
 
     unit = np.concatenate([sizes, sizes[a] * sizes[b], sizes[slack]])
     unit[model.integer] = 1.0
-    A = sp.vstack([definitions, planes], format="csr") @ sp.diags_array(unit)
+    A = sp.vstack([definitions, envelopes], format="csr") @ sp.diags_array(unit)
     A.eliminate_zeros()
-    largest = abs(A[:, 1:]).max(axis=1).toarray().ravel()
-    A = sp.diags_array(1 / np.where(largest > 0, largest, 1.0)) @ A
-    upper = np.append(np.zeros(defined.size), np.full(planes.shape[0], np.inf))
+    A = sp.diags_array(1 / row_norms(A[:, 1:])) @ A
+    upper = np.append(np.zeros(defined.size), np.full(envelopes.shape[0], np.inf))
     cost = np.append(model.cost, np.zeros(width - size)) * unit
     cost[ONE] = 0.0
     cost /= abs(cost).max() or 1.0
@@ -83,30 +84,17 @@ def _lifted_terms(model: Model, varies: Mask) -> Mask:
     return np.zeros_like(lifted)
 
 
-def _planes(a: Ints, b: Ints, x: Floats, box: Box, width: int) -> sp.csr_array:
-    """Rows `sign * (a - p) * (b - q) >= 0`, with each product in its column."""
-    (lower, upper), column = box, x.size + np.arange(a.size)
-    every, square = np.full(a.size, True), a == b
-    corners = [
-        (every, 1.0, lower[a], lower[b]),
-        (every, 1.0, upper[a], upper[b]),
-        (every, -1.0, lower[a], upper[b]),
-        (~square, -1.0, upper[a], lower[b]),
-    ]
-    inside = square & (upper[a] - lower[a] != 1)
-    for p in (x[a], (lower[a] + upper[a]) / 2, *np.outer(TANGENTS, x[a])):
-        corners.append((inside & (lower[a] < p) & (p < upper[a]), 1.0, p, p))
-    entries, count = [], 0
-    for kept, sign, p, q in corners:
-        row = count + np.arange(np.count_nonzero(kept))
-        count += row.size
-        entries += [
-            (row, column[kept], np.full(row.size, sign)),
-            (row, a[kept], -sign * q[kept]),
-            (row, b[kept], -sign * p[kept]),
-            (row, np.full(row.size, ONE), sign * (p * q)[kept]),
-        ]
-    return _matrix((count, width), *entries)
+def _envelopes(a: Ints, b: Ints, x: Floats, box: Box, width: int) -> sp.csr_array:
+    """Return the planes around the products a * b, and some tangents of squares, as rows >= 0."""
+    which, first, second, sign = corners(a, b, x.size)
+    lower, upper, ends = box.lower[a], box.upper[a], np.concatenate(box)
+    points = np.vstack([x[a], (lower + upper) / 2, np.outer(TANGENTS, x[a])])
+    inside = (a == b) & (upper - lower != 1) & (lower < points) & (points < upper)
+    p, q = np.append(ends[first], points[inside]), np.append(ends[second], points[inside])
+    which, sign = np.append(which, inside.nonzero()[1]), np.append(sign, np.ones(inside.sum()))
+    columns = x.size + which, a[which], b[which], np.full(which.size, ONE)
+    coef, row = planes(p, q, sign, (a == b)[which]), np.arange(which.size)
+    return _matrix((which.size, width), *zip([row] * 4, columns, coef.T))
 
 
 def _matrix(shape: tuple[int, int], *entries: tuple[Ints, Ints, Floats]) -> sp.csr_array:

@@ -73,7 +73,7 @@ class Subproblems:
         self.model, self.reachable, self.sizes = nlp.flat.model, nlp.reachable, nlp.sizes
         self.rng, self.work, self.deadline, self.dive = rng, work, deadline, dive
 
-    def round(self, x: Floats, pull: float) -> highs.Solution:
+    def round(self, x: Floats, pull: float) -> highs.MilpResult:
         """Integers that meet the relaxed rows. `pull` weighs nearness to x against the cost."""
         model, integer = self.model, self.model.integer
         box = self._node_box(x, self._variable_box(x))
@@ -83,7 +83,7 @@ class Subproblems:
         program.cost[integer] += pull * toward * self.rng.uniform(0.5, 1.5, integer.size)
         return self._solve(program, unit, None)
 
-    def improve(self, x: Floats, freed: Ints, relax: bool) -> highs.Solution:
+    def improve(self, x: Floats, freed: Ints, relax: bool) -> highs.MilpResult:
         """The least violated, then cheapest, point with the integers of x but for the `freed`."""
         model, (lower, upper) = self.model, self._variable_box(x)
         held = np.setdiff1d(model.integer, freed)
@@ -153,9 +153,9 @@ class Subproblems:
 
     def _solve(
         self, program: highs.LinearProgram, unit: Floats, start: Floats | None
-    ) -> highs.Solution:
+    ) -> highs.MilpResult:
         if not np.isfinite(program.A.data.sum() + program.cost.sum()):
-            return highs.Solution(None, False, 0.0)
+            return highs.MilpResult(None, False, 0.0)
         if self.dive:
             found = dive_linear(program, self.work, self.deadline, self.rng, start)
         else:

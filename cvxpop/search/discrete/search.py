@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxpop.convex.highs import Solution
+from cvxpop.convex.highs import MilpResult
 from cvxpop.jit import Floats, Ints
 from cvxpop.linalg.arrays import mask
 from cvxpop.model.model import changed
@@ -150,7 +150,7 @@ class DiscreteSearch:
             return point
         return self._polisher.polish(self._nlp.measure(x, point.duals), LOW_PATH)
 
-    def _polished(self, solution: Solution, point: Point) -> Point:
+    def _polished(self, solution: MilpResult, point: Point) -> Point:
         self._recorder.work += solution.work
         found = point if solution.x is None else self._nlp.measure(solution.x, point.duals)
         return self._polisher.polish(found, LOW_PATH)

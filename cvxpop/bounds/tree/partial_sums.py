@@ -17,13 +17,13 @@ from cvxpop.model.tape import ONE, Tape, from_terms
 
 ROUNDING = 1e-12  # of the largest terms of a node
 
-Monomial = tuple[int, ...]  # of stages
+Monomial = tuple[int, ...]  # of entries
 Polynomial = list[tuple[Monomial, float]]
-Term = tuple[int, int, float, float]  # two stages, a coefficient and a function
+Term = tuple[int, int, float, float]  # two entries, a coefficient and a function
 _UNCHECKED = -np.inf, np.inf, -np.inf
 
 
-class Stages(NamedTuple):
+class PartialSums(NamedTuple):
     """The nodes `ptr[k]:ptr[k + 1]` of the tape are the k-th variable and all that it settles."""
 
     tape: Tape
@@ -37,13 +37,13 @@ class Stages(NamedTuple):
     objective: int
 
 
-class _Stager:
-    """Each stage is a node of the new tape: its depth, its terms, and the three numbers that it is
+class _SumBuilder:
+    """Each entry is a node of the new tape: its depth, its terms, and the three numbers that it is
     checked against. They are made in an order in which they can be computed."""
 
     def __init__(self, form: Formulation) -> None:
         self._form, count = form, form.first_inner
-        self.stages: list[tuple] = [(j, [], *_UNCHECKED) for j in range(count)]
+        self.entries: list[tuple] = [(j, [], *_UNCHECKED) for j in range(count)]
         self.place = {j: j for j in range(count)}
         self._factors: dict[int, Monomial] = {j: (j,) for j in range(1, count)} | {ONE: ()}
         self._slack = ROUNDING * np.maximum(*map(abs, form.box))
@@ -75,12 +75,12 @@ class _Stager:
             rest -= ranges[:, np.isin(nodes, [i for i, _ in own])].sum(axis=1)
             ends = lower[j] - rest[1], upper[j] - rest[0], -np.inf
             ends = (-np.inf, np.inf, rest[0]) if j == self._form.objective else ends
-            stage = self._add(partial + self._grouped([(factors[i], c) for i, c in own]), ends)
-            partial = [(ONE, stage, 1.0, 0.0)]
-        factors[j], self.place[j] = (stage,), stage
+            entry = self._add(partial + self._grouped([(factors[i], c) for i, c in own]), ends)
+            partial = [(ONE, entry, 1.0, 0.0)]
+        factors[j], self.place[j] = (entry,), entry
 
     def _horner(self, polynomial: Polynomial) -> int:
-        """A stage with the polynomial's value, of which as much as possible is computed early."""
+        """A entry with the polynomial's value, of which as much as possible is computed early."""
         partial: list[Term] = []
         for term in sorted(self._grouped(polynomial), key=lambda term: self._depth(term[1])):
             partial = [(ONE, self._add([*partial, term], _UNCHECKED), 1.0, 0.0)]
@@ -101,16 +101,16 @@ class _Stager:
 
     def _add(self, terms: list[Term], ends: tuple[float, float, float]) -> int:
         depth = max((self._depth(j) for term in terms for j in term[:2]), default=1)
-        self.stages.append((max(depth, 1), terms, *ends))
-        return len(self.stages) - 1
+        self.entries.append((max(depth, 1), terms, *ends))
+        return len(self.entries) - 1
 
-    def _depth(self, stage: int) -> int:
-        return self.stages[stage][0]
+    def _depth(self, entry: int) -> int:
+        return self.entries[entry][0]
 
 
-def staged(form: Formulation) -> Stages:
-    stager, (lower, upper), count = _Stager(form), form.box, form.first_inner
-    depths, terms, *checks = zip(*stager.stages)
+def partial_sums(form: Formulation) -> PartialSums:
+    builder, (lower, upper), count = _SumBuilder(form), form.box, form.first_inner
+    depths, terms, *checks = zip(*builder.entries)
     order = np.argsort(depths, kind="stable")
     new = np.argsort(order)
     table = [(k, *term) for k, own in enumerate(terms) for term in own]
@@ -118,7 +118,7 @@ def staged(form: Formulation) -> Stages:
     owner, left, right = (new[part.astype(np.int64)] for part in nodes)
     low, high, rest = (np.array(check)[order] for check in checks)
     step = form.lattice.step[np.argsort(form.lattice.node)]
-    return Stages(
+    return PartialSums(
         tape=from_terms(order.size, owner, left, right, coef, function),
         ptr=np.append(new[1:count], order.size),
         first=lower[1:count].copy(),
@@ -127,5 +127,5 @@ def staged(form: Formulation) -> Stages:
         lower=low,
         upper=high,
         rest=rest,
-        objective=int(new[stager.place[form.objective]]),
+        objective=int(new[builder.place[form.objective]]),
     )
