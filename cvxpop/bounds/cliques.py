@@ -1,4 +1,4 @@
-"""Correlative sparsity: groups of variables, such that those which meet share a group."""
+"""Group the variables into cliques, so that any that meet in a monomial share a clique."""
 
 import heapq
 from collections import defaultdict
@@ -8,7 +8,10 @@ from cvxpop.errors import TooLargeError
 
 
 def chordal_cliques(groups: Iterable[set[int]], largest: int) -> list[set[int]]:
-    """The maximal cliques of a chordal graph that joins each group, by minimum degree."""
+    """Return the maximal cliques of a chordal graph in which each group is a clique.
+
+    The graph is made chordal by eliminating in the order of minimum degree.
+    """
     neighbors: dict[int, set[int]] = defaultdict(set)
     for group in groups:
         _check(len(group), largest)

@@ -1,4 +1,4 @@
-"""The duals of the cones: move a multiplier into one, and tell whether it is surely there."""
+"""Move a multiplier into the dual of its cone, and tell whether it is surely there."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ CLEARANCE = 1e-13
 
 
 def axis(cone: Cone) -> Floats:
-    """The identity of a semidefinite or second-order cone, and zero for any other."""
+    """Return the identity of a semidefinite or second-order cone, and zeros for any other."""
     if cone.kind == PSD:
         row, column, _ = triangle(cone.order)
         return 1.0 * (row == column)
@@ -19,7 +19,7 @@ def axis(cone: Cone) -> Floats:
 
 
 def magnitudes(cone: Cone, z: Floats) -> Floats:
-    """How large each entry could be. All that must vanish with an entry vanish with it here."""
+    """Return how large each entry of z could be, given the entries that bound it in the cone."""
     if cone.kind in (ZERO, NONNEG):
         return abs(z) if cone.kind == ZERO else np.maximum(z, 0.0)
     if cone.kind != PSD:
@@ -30,6 +30,7 @@ def magnitudes(cone: Cone, z: Floats) -> Floats:
 
 
 def is_inside(cone: Cone, z: Floats) -> bool:
+    """Tell whether z is in the dual cone, with a clearance that covers rounding."""
     if cone.kind == ZERO or not z.any():
         return True
     if cone.kind == NONNEG:
@@ -89,12 +90,15 @@ def _raise_eigenvalues(cone: Cone, z: Floats, margin: float) -> None:
 
 
 def _least_exp_entry(z: Floats, margin: float) -> float:
-    """The dual of the exponential cone is v >= u - u log(-u / w), for u < 0 < w."""
+    """Return the least v for z = (u, v, w) in the dual of the exponential cone, plus a margin.
+
+    That cone is v >= u - u log(-u / w), for u < 0 < w.
+    """
     u, logarithm = z[0], np.log(-z[0]) - np.log(z[2])
     return float(u - u * logarithm - margin * u * (1 + abs(np.log(-u)) + abs(np.log(z[2]))))
 
 
 def _power_mean(cone: Cone, z: Floats) -> float:
-    """The dual of a power cone is prod((base / exponents) ** exponents) >= abs(top)."""
+    """Return prod((base / exponents) ** exponents), which bounds abs(top) in the dual cone."""
     exponents = np.array(cone.exponents)
     return float(np.prod((z[:-1] / exponents) ** exponents))

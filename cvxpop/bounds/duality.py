@@ -26,18 +26,23 @@ from cvxpop.model.model import Box
 from cvxpop.runtime.background import run_apart
 from cvxpop.runtime.deadline import Deadline
 
-ROUNDING = 2e-15  # of a sum, relative to its terms
-TOLERANCES = 1e-9, 1e-7, 1e-5  # the looser ones are for relaxations without an interior
-RESERVE = 1e2  # times a tolerance: about the errors at the next, and little lost from the bound
+ROUNDING = 2e-15  # The rounding error of a sum, relative to its terms.
+# The solver's tolerances, tried in turn. The looser ones serve relaxations without an interior.
+TOLERANCES = 1e-9, 1e-7, 1e-5
+# The margin kept inside the dual cones on a retry, in tolerances. It is about the solver's error at
+# the next tolerance, and costs the bound little.
+RESERVE = 1e2
 # Moment matrices are nearly singular at the end, and Clarabel's default pivoting then stalls.
 CLARABEL_SETTINGS = {
     "dynamic_regularization_enable": False,
     "static_regularization_constant": 1e-7,
     "chordal_decomposition_enable": False,
 }
-LARGEST_INTERIOR_MATRIX = 52  # Clarabel's work grows as the sixth power; SCS takes larger ones
-SCS_TOLERANCE = 1e-7  # the best that a first-order method reaches in reasonable time
-SCS_ITERATIONS = 10_000  # if it has not converged by then, it will not
+# The largest semidefinite matrix for Clarabel, whose work grows as the sixth power of the side. SCS
+# takes larger ones.
+LARGEST_INTERIOR_MATRIX = 52
+SCS_TOLERANCE = 1e-7  # SCS's tightest tolerance, the best that it reaches in fair time.
+SCS_ITERATIONS = 10_000  # SCS's limit. If it has not converged by then, it will not.
 
 _SOLVED, _INFEASIBLE, _UNBOUNDED = "Solved", "PrimalInfeasible", "DualInfeasible"
 _GAVE_UP = "GaveUp"
@@ -45,13 +50,18 @@ _SCS_STATUS = {1: _SOLVED, -2: _INFEASIBLE, -1: _UNBOUNDED}
 
 
 class ProvenBound(NamedTuple):
+    """This class holds a proven lower bound, with the relaxation's minimizer w if there is one."""
+
     bound: float  # inf if the relaxation is infeasible, and -inf if it gives none
     w: Floats | None = None
     z: Floats | None = None  # the multipliers that prove the bound
 
 
 class Relaxation(NamedTuple):
-    """b - Aw lies in the cones. Every point of the problem gives such a w, which is in `box`."""
+    """This class holds the constraints of a relaxation: b - Aw lies in the cones.
+
+    Every feasible point of the problem gives such a w, which also lies in `box`.
+    """
 
     conic: Conic
     box: Box
@@ -59,7 +69,7 @@ class Relaxation(NamedTuple):
     def minimize(
         self, c: Floats, deadline: Deadline, P: sp.csc_matrix | None = None
     ) -> ProvenBound:
-        """A lower bound on w'Pw / 2 + c'w, where P is an upper triangle."""
+        """Return a proven lower bound on w'Pw / 2 + c'w, where P is an upper triangle."""
         flat, best = sp.csc_matrix((c.size, c.size)), ProvenBound(-np.inf)
         P = flat if P is None else P
         unit = max(abs(c).max(initial=0.0), abs(P.data).max(initial=0.0)) or 1.0
@@ -114,7 +124,7 @@ class Relaxation(NamedTuple):
         return str(result.status), np.array(result.x), np.array(result.z)
 
     def _proven(self, P: sp.csc_matrix, c: Floats, w: Floats, z: Floats) -> ProvenBound:
-        """The bound that w and z prove, once they are repaired if need be. P is symmetric."""
+        """Return the bound that w and z prove, after a repair if need be. P is symmetric."""
         if not np.isfinite(z).all():
             return ProvenBound(-np.inf)
         for cone, part in split(self.conic.cones, z):
@@ -128,6 +138,7 @@ class Relaxation(NamedTuple):
         return ProvenBound(bound, w, z)
 
     def _dual_bound(self, P: sp.csc_matrix, c: Floats, w: Floats, z: Floats) -> float:
+        """Return the bound of the module's head, less an allowance for rounding."""
         A, b, (lower, upper) = self.conic.A, self.conic.b, self.box
         slope = P @ w
         residual, terms = c + slope + A.T @ z, abs(c) + abs(P) @ abs(w) + abs(A.T) @ abs(z)

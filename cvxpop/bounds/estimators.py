@@ -12,15 +12,20 @@ import numpy as np
 from cvxpop.jit import Floats
 from cvxpop.model.function_ranges import convexity, domain, image, values
 
-ROUNDING = 1e-12  # of the terms of a line, which is moved away from the function by that much
-PIECES = 32  # their error falls with the square of this
-INSIDE = 1e-6  # of the interval: how near its ends a tangent is taken, as it may be vertical there
-FIXED_PLACES = 0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0  # in a bounded interval
-FIXED_STEPS = -30.0, -3.0, -0.5, 0.0, 0.5, 3.0, 30.0  # around a guess, in sizes, in any other
+ROUNDING = 1e-12  # The share of its terms by which a line is moved away from the function.
+PIECES = 32  # The pieces of an interval. Their error falls with the square of this.
+# The share of an interval by which a tangent stays off the domain's edge, where it may be vertical.
+INSIDE = 1e-6
+FIXED_PLACES = 0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0  # Where the lines touch a bounded interval.
+# Where they touch an unbounded one, in sizes from a guess.
+FIXED_STEPS = -30.0, -3.0, -0.5, 0.0, 0.5, 3.0, 30.0
 
 
 class Lines(NamedTuple):
-    """`side * (f(x) - slope * x - intercept) >= 0` for the function at the place `which`."""
+    """This class holds lines with `side * (f(x) - slope * x - intercept) >= 0`.
+
+    `which` is the index of each line's function f.
+    """
 
     which: np.ndarray
     side: Floats
@@ -29,7 +34,7 @@ class Lines(NamedTuple):
 
 
 def closest_lines(function: Floats, lower: Floats, upper: Floats, at: Floats, side: Any) -> Lines:
-    """For each function that has one, the line on the given side that is closest at `at`."""
+    """Return the line on the given side that is closest at `at`, for each function with one."""
     first, last = domain(function)
     low, high = np.clip(lower, first, last), np.clip(upper, first, last)
     side, at = np.broadcast_to(side, function.shape), np.clip(at, low, high)
@@ -53,7 +58,7 @@ def closest_lines(function: Floats, lower: Floats, upper: Floats, at: Floats, si
 def fixed_lines(
     function: Floats, lower: Floats, upper: Floats, guess: Floats, sizes: Floats
 ) -> Lines:
-    """Some lines on each side, for a relaxation that is solved only once."""
+    """Return several lines on each side, for a relaxation that is solved only once."""
     width = upper - lower
     places = [
         np.where(width < np.inf, lower + share * width, guess + steps * sizes)
@@ -69,7 +74,7 @@ def _lowest(x: Floats, y: Floats, slope: Any) -> Any:
 
 
 def _segments(function: float, low: float, high: float, side: float) -> tuple[Floats, Floats]:
-    """The ends of segments that lie below `side` times the function, from `low` to `high`."""
+    """Return the ends of segments below `side` times the function, from `low` to `high`."""
     grid = np.union1d(np.linspace(low, high, PIECES + 1), np.clip(0.0, low, high))
     x, middle = np.array([grid[:-1], grid[1:]]), (grid[:-1] + grid[1:]) / 2
     bend = side * convexity(function, *x)
@@ -80,6 +85,7 @@ def _segments(function: float, low: float, high: float, side: float) -> tuple[Fl
 
 
 def _hull_slope(x: Floats, y: Floats, at: float) -> float:
+    """Return the slope of the lower convex hull of the points at `at`."""
     left = (x <= at) & (x < x.max())
     run, rise = x[~left] - x[left, None], y[~left] - y[left, None]
     height = y[left, None] + rise / run * (at - x[left, None])

@@ -1,4 +1,4 @@
-"""Multipliers that show the convex part of a model to have no point, as a convex solver's do."""
+"""Find a Farkas certificate: multipliers that prove the convex part of a model infeasible."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,13 +11,14 @@ from cvxpop.model.model import Box, Duals, Model
 from cvxpop.model.tape import ONE
 from cvxpop.runtime.deadline import Deadline
 
-MOST_TERMS = 50_000  # a proof that nobody asked for should take a second or so
+MOST_TERMS = 50_000  # The largest model. A proof that nobody asked for should take a second.
 
 
 def farkas_certificate(model: Model, deadline: Deadline) -> Duals | None:
-    """Multipliers, the largest of them 1, under which the constraints add up to a contradiction.
+    """Return multipliers under which the constraints add up to a contradiction, or None.
 
-    A sum of squares is relaxed to its epigraph, and any other node with a product is left free.
+    The largest of them is 1. A sum of squares is relaxed to its epigraph, and any other node with a
+    product is left free.
     """
     tape, rows, size = model.tape, model.rows, model.size
     if tape.coef.size > MOST_TERMS:

@@ -10,24 +10,28 @@ import numpy as np
 from cvxpop.jit import Floats
 from cvxpop.model.model import Model
 
-ZERO_STEP = 1e-7  # of each variable's size: a local method places a point no better than that
-ZERO_VALUE = 1e-13  # of the objective's variation: nor does it get a flat minimum lower than that
-ZERO_SCALE = 1e-3  # of the variation; at the default gap_tol, about what a relaxation resolves
-ROUNDING = 2e-15  # of a sum, relative to its terms
-STEPS = 4.0 ** -np.arange(14)  # of each variable's size, down to below ZERO_STEP
-NEARLY_QUADRATIC = 4.0  # higher powers count as having taken over once they add this factor
+ZERO_STEP = 1e-7  # The accuracy with which a local method places a variable, in its size.
+ZERO_VALUE = 1e-13  # How near it gets to a flat minimum, relative to the objective's variation.
+# The gap's scale at an optimum of 0, relative to the objective's variation. At the default gap_tol,
+# that asks for about what a relaxation resolves.
+ZERO_SCALE = 1e-3
+ROUNDING = 2e-15  # The rounding error of a sum, relative to its terms.
+STEPS = 4.0 ** -np.arange(14)  # The steps that probe the objective, in sizes, to below ZERO_STEP.
+NEARLY_QUADRATIC = 4.0  # The growth of the curvature at which higher powers have taken over.
 
 
 def relative_gap(value: float, bound: float, scale: float) -> float:
-    """`scale` is the `gap_scale` of the point that has this value."""
+    """Return the gap between a value and a bound, where `scale` is the point's `gap_scale`."""
     if bound >= value:
         return 0.0
     return (value - bound) / scale if 0 < scale < np.inf and value < np.inf else np.inf
 
 
 def gap_scale(model: Model, sizes: Floats, x: Floats, value: float) -> float:
-    """What the gap is relative to, at the point whose first nodes are x and whose objective is
-    `value`. `sizes` are those of ONE and the variables."""
+    """Return what the gap is relative to, at a point with the objective `value`.
+
+    x begins with ONE and the variables, and `sizes` holds their typical sizes.
+    """
     x = x[: sizes.size]
     directions = np.random.default_rng(0).uniform(0.5, 1.0, (2, x.size)) * sizes
     directions[1] *= np.random.default_rng(1).choice([-1.0, 1.0], x.size)
@@ -63,7 +67,7 @@ def gap_scale(model: Model, sizes: Floats, x: Floats, value: float) -> float:
 
 
 def _terms(model: Model, x: Floats) -> float:
-    """The size of the terms that the objective sums, each by its effect on it."""
+    """Return the total size of the objective's terms, each weighted by its effect on it."""
     tape, effect = model.tape, abs(model.gradient(x, np.zeros(model.size)))
     terms = effect[tape.owners()] * abs(tape.term_values(x))
     return float(abs(model.cost) @ abs(x) + terms[np.isfinite(terms)].sum())

@@ -1,4 +1,4 @@
-"""Which relaxations to solve, and when, until the gap closes.
+"""Choose which relaxations to solve, and when, until the gap closes.
 
 With `True` the tree and the semidefinite relaxations take turns. Before each of those, the tree
 gets as much time as that relaxation is expected to take, so neither can waste more than about half.
@@ -25,24 +25,27 @@ if TYPE_CHECKING:
 
     from cvxpop.bounds.tree.tree import Tree
 
-MCCORMICK_TERMS = 1_000_000  # a linear program of several million rows
-TREE_TERMS = 200_000  # beyond it the root alone takes the simplex method minutes
-SET_UP_WORK = 2e-5  # seconds for each term, in which the tree cannot be stopped
-REFUTE_TERMS = 50_000  # a proof that nobody asked for should take a second or so
-REFUTE_TREE_TERMS, REFUTE_WORK = 2_000, 0.3  # the same for the tree, and its seconds
-HIGHEST_ORDER = 8  # beyond it monomials are too ill-conditioned
-DEFAULT_SECONDS = 30.0  # for True and "branch" without a time limit
-FIRST_WORK = 0.05  # seconds for the tree, before any other relaxation is even planned
-FAST_CLOSING = 0.3  # a turn that leaves only this much of the gap earns the tree another
-NEARLY_CLOSED = 1e-2  # a gap that may be due to the inaccuracy of a semidefinite solve alone
-LONGEST_SHARE = 0.4  # of the time that is left, for one relaxation beside a tree that can grow
-NAMED_SHARE = 10.0  # the same for one that was asked for; a solver cannot stop within a step
-TIGHTENING_ROUNDS = 8  # later rounds gain little
-TIGHTENING_WORK = 3e6  # matrix entries, summed over the linear programs: a few seconds
+MCCORMICK_TERMS = 1_000_000  # The largest model for McCormick, which has several million rows.
+TREE_TERMS = 200_000  # The largest model for the tree. Beyond it the root alone takes minutes.
+SET_UP_WORK = 2e-5  # The seconds for each term to set up the tree, which cannot be stopped.
+REFUTE_TERMS = 50_000  # The largest model for a proof that nobody asked for: about a second.
+REFUTE_TREE_TERMS, REFUTE_WORK = 2_000, 0.3  # The same for the tree, and the seconds that it gets.
+HIGHEST_ORDER = 8  # The highest order of moments. Beyond it monomials are too ill-conditioned.
+DEFAULT_SECONDS = 30.0  # The time for True and "branch" when there is no time limit.
+FIRST_WORK = 0.05  # The seconds for the tree before any other relaxation is even planned.
+FAST_CLOSING = 0.3  # A turn that leaves only this share of the gap earns the tree another.
+NEARLY_CLOSED = 1e-2  # A gap so small that the error of a semidefinite solve may be its cause.
+# The share of the time left that a relaxation may take while the tree can grow.
+LONGEST_SHARE = 0.4
+# The same for a relaxation that was asked for by name. It is limited at all because a solver cannot
+# stop within a step.
+NAMED_SHARE = 10.0
+TIGHTENING_ROUNDS = 8  # The most rounds of bound tightening. Later ones gain little.
+TIGHTENING_WORK = 3e6  # The matrix entries of all its linear programs, for a few seconds.
 
 
 def refute(subject: Subject, deadline: Deadline) -> None:
-    """Raise if the envelopes leave no point, or a short search of the integers does not."""
+    """Raise InfeasibleError if McCormick's relaxation or a short tree proves it."""
     terms = subject.model.tape.coef.size
     if terms <= REFUTE_TERMS and not deadline.stopped():
         model = changed(subject.model, cost=np.zeros(subject.model.size))
@@ -58,7 +61,10 @@ def refute(subject: Subject, deadline: Deadline) -> None:
 
 
 class Ladder:
-    """Making one raises if a relaxation that was asked for by name is too large."""
+    """This class runs the relaxations that `bound=` asks for, from the cheapest up.
+
+    Making one raises if a relaxation that was asked for by name is too large.
+    """
 
     def __init__(self, subject: Subject, choice: bool | str | None, order: int | None) -> None:
         self.subject, self._choice, self._box = subject, choice, subject.box
@@ -118,7 +124,7 @@ class Ladder:
         return Tree(self._narrowed(), self._standing, self._deadline, *self._workers)
 
     def _in_turns(self) -> "Tree":
-        """Returns the tree, for the time that is left."""
+        """Let the tree and the moments take turns, and return the tree for the time left."""
         model = self.subject.model
         if model.cones.cones or convex_cost(model).any():  # the tree only approximates those
             self._mccormick(0)
@@ -141,7 +147,10 @@ class Ladder:
         return tree
 
     def _confine(self, order: int) -> bool:
-        """A tree needs bounds on its factors. Did this order prove some that were missing?"""
+        """Try to bound the unbounded factors by the moments, and tell whether that gained any.
+
+        The tree needs bounds on its factors.
+        """
         standing, before = self._standing, np.isinf(self._box).sum()
         if self._is_open() and standing.x is not None and before:
             self._box = confined(
@@ -169,7 +178,10 @@ class Ladder:
         return moment.seconds() if moment else 0.0
 
     def _moment(self, order: int, share: float) -> bool:
-        """False if the gap is closed, or this order would take over `share` of the time left."""
+        """Solve the moment relaxation of an order, and tell whether to go on to the next.
+
+        It is not solved if the gap is closed, or if it would take over `share` of the time left.
+        """
         standing, guess = self._standing, self._standing.x
         for _ in range(2):
             if not self._is_open():

@@ -18,16 +18,17 @@ from cvxpop.model.tape import ONE
 from cvxpop.nlp.scaling import node_sizes
 from cvxpop.runtime.deadline import Deadline
 
-FAR = 1e8  # times a variable's size; a solver cannot resolve a bound beyond it, so it is left out
-TIGHTENING_GAIN = 0.05  # a round that shrinks no range by this much is the last
-INTERIOR = 1e-7  # of a factor's size, left around its range so that the next solve has an interior
-DEFINITE = 1e-13  # of the diagonal: the rounding of a test of definiteness
-# Shares of the diagonal that make a convex cost definite. The last is enough for any.
+FAR = 1e8  # A bound beyond this many sizes is left out, since a solver cannot resolve it.
+TIGHTENING_GAIN = 0.05  # A round that shrinks no range by this share is the last.
+INTERIOR = 1e-7  # The margin around a tightened range, in sizes, so that it keeps an interior.
+DEFINITE = 1e-13  # The rounding error of a test of definiteness, relative to the diagonal.
+# The shares of its diagonal that are added to a convex cost, in turn, to make it definite. The last
+# is enough for any.
 CONVEXIFYING = 0.0, 1e-12, 1e-8
 
 
 class McCormick:
-    """It covers the points whose objective is at most `cutoff`."""
+    """This class relaxes the points whose objective is at most `cutoff` to a convex program."""
 
     def __init__(self, model: Model, sizes: Floats) -> None:
         self._s = s = split(model, triples_only=True)
@@ -39,12 +40,12 @@ class McCormick:
         self.cutoff = np.inf
 
     def variable_box(self) -> Box | None:
-        """The bounds of ONE and the variables."""
+        """Return the bounds of ONE and the variables, or None if no point is left."""
         count = self._sizes.size
         return self._box and Box(self._box.lower[:count], self._box.upper[:count])
 
     def solve(self, deadline: Deadline) -> ProvenBound:
-        """The bound, with the values of ONE and the variables where it is reached."""
+        """Return the bound, with the values of ONE and the variables where it is reached."""
         self._box = self._box and propagate_below(self._s.model, self._box, self.cutoff)
         if self._box is None:
             return ProvenBound(np.inf)
@@ -66,7 +67,7 @@ class McCormick:
         return 2.0 * factors * (100 + s.n + s.A.value.size + 10 * s.blocks.left.size)
 
     def tighten(self, deadline: Deadline) -> bool:
-        """Minimize and maximize each factor over the relaxation. Did any range shrink by much?"""
+        """Minimize and maximize each factor, and tell whether any range shrank by much."""
         if self._box is None:
             return False
         s, (lower, upper) = self._s, (side.copy() for side in self._box)
@@ -90,7 +91,7 @@ class McCormick:
         return bool(np.any(upper - lower < (1 - TIGHTENING_GAIN) * before))
 
     def _relaxation(self, box: Box, below_cutoff: bool = False) -> tuple[Relaxation, Floats]:
-        """In the variables v / d."""
+        """Return the relaxation over a box in the scaled variables v / d, and d."""
         s, n = self._s, self._s.n
         far, count = np.maximum(abs(box.lower), abs(box.upper)), self._sizes.size
         near = (far[:count] > 0) & (far[:count] < FAR * self._sizes)
@@ -135,7 +136,7 @@ class McCormick:
     def _estimators(
         self, lower: Floats, upper: Floats, sizes: Floats
     ) -> tuple[sp.csc_matrix, Floats, Floats]:
-        """Each function lies between lines."""
+        """Return the rows that hold each function between lines, and their bounds."""
         blocks = self._s.blocks
         graphs = np.flatnonzero(blocks.function)
         a = blocks.left[graphs]
@@ -148,7 +149,7 @@ class McCormick:
         return matrix, side * intercept, np.full(row.size, np.inf)
 
     def _cones(self, d: Floats) -> tuple[sp.csr_matrix, Floats, tuple[Cone, ...]]:
-        """The model's own, and a * a <= c for each square, as norm(c - 1, 2a) <= c + 1."""
+        """Return the model's cones, and a * a <= c for each square: norm(c - 1, 2a) <= c + 1."""
         s, blocks = self._s, self._s.blocks
         square = np.flatnonzero((blocks.left == blocks.right) & (blocks.function == 0))
         a, c, row = blocks.left[square], blocks.out[square], 3 * np.arange(square.size)
@@ -161,9 +162,10 @@ class McCormick:
 
 
 def _surely_convex(P: sp.csc_matrix, box: Box) -> tuple[sp.csc_matrix, float]:
-    """An upper triangle that is semidefinite beyond rounding, and the most that it adds in the box.
+    """Return P with a diagonal that makes it surely semidefinite, and the most that this adds.
 
-    A form that passes for convex may still curve down slightly, and far out that decides.
+    A form that passes for convex may still curve down slightly, and far out in the box that
+    decides.
     """
     if P.nnz == np.count_nonzero(P.diagonal()):
         return P, 0.0

@@ -15,18 +15,20 @@ from cvxpop.bounds.polynomials import Monomial, Polynomial, Polynomials, degree,
 from cvxpop.errors import TooLargeError
 from cvxpop.runtime.deadline import Deadline
 
-LARGEST_MATRIX = 250  # about two minutes of SCS
-MOMENT_ENTRIES = 1e8  # in the solver's factors: about 3 GiB in all
-FIRST_ORDER_ENTRY = 100  # what one entry of a matrix counts for under SCS
-WIDEST_CONSTRAINT = 12  # a constraint on more variables would make one huge clique
-DENSE_SHOR = 40  # up to here one matrix is cheap, and admits every product of constraints
-PRODUCT_TERMS = 100_000  # in the products of constraints, of which there are quadratically many
+LARGEST_MATRIX = 250  # The largest side of a moment matrix, which takes SCS about two minutes.
+MOMENT_ENTRIES = 1e8  # The most entries in the solver's factors, for about 3 GiB in all.
+FIRST_ORDER_ENTRY = 100  # How many of those one entry of a matrix counts for under SCS.
+WIDEST_CONSTRAINT = 12  # A constraint on more variables gets no clique, which would be huge.
+# Up to this many variables Shor's relaxation is one matrix, which is cheap and admits every product
+# of constraints.
+DENSE_SHOR = 40
+PRODUCT_TERMS = 100_000  # The most terms in products of constraints, which are quadratically many.
 
 _UNIT: Polynomial = {(): 1.0}
 
 
 class Moment:
-    """Making one only plans it, and raises if it is too large."""
+    """This class holds a moment relaxation. Making one only plans it, and raises if too large."""
 
     def __init__(self, system: Polynomials, order: int) -> None:
         self._system, self._order = system, order
@@ -53,7 +55,7 @@ class Moment:
         self._check_size()
 
     def seconds(self) -> float:
-        """A rough estimate of the time to solve it."""
+        """Return a rough estimate of the time to solve it."""
         sides = np.array(self._sides, dtype=float)
         if sides.max(initial=0) > LARGEST_INTERIOR_MATRIX:
             return float(np.sum(1e-5 * sides**3 + 1e-3 * sides**2))
@@ -61,7 +63,7 @@ class Moment:
         return float(np.sum(4e-9 * entries**3 + 1e-6 * entries**2 + 5e-5 * entries))
 
     def solve(self, deadline: Deadline) -> ProvenBound:
-        """The bound, with the first moments as values of ONE and the variables."""
+        """Return the bound, with the first moments as values of ONE and the variables."""
         system, rows = self._system, MomentRows(self._system)
         vanishing: dict[int, list[Polynomial]] = defaultdict(list)  # by `id` of a clique
         for h in system.equalities:
@@ -87,7 +89,7 @@ class Moment:
         return ProvenBound(bound, None if moments is None else system.point(moments))
 
     def _linear_products(self) -> Iterator[Polynomial]:
-        """The product of two linear inequalities in one clique is nonnegative too."""
+        """Yield the products of two linear inequalities in one clique, which are nonnegative."""
         starting: dict[int, list[Polynomial]] = defaultdict(list)
         for g in self._system.inequalities:
             if degree(g) == 1:
@@ -97,7 +99,7 @@ class Moment:
             yield from itertools.starmap(self._system.multiply, itertools.combinations(within, 2))
 
     def _homes(self, p: Polynomial) -> list[set[int]]:
-        """The cliques that hold all its variables."""
+        """Return the cliques that hold all the variables of p."""
         needed = variables(p)
         candidates = min((self._holding[i] for i in needed), key=len)
         return [clique for clique in candidates if needed <= clique]
@@ -105,7 +107,10 @@ class Moment:
     def _reduced_basis(
         self, clique: set[int], degree_cap: int, equalities: list[Polynomial]
     ) -> list[Monomial]:
-        """Leave out the monomials that equalities express by others: they make a matrix singular."""
+        """Return the basis without the monomials that the equalities express by others.
+
+        Those would make the moment matrix singular.
+        """
         basis, multiply = self._basis(clique, degree_cap), self._system.multiply
         zeros = [
             multiply(h, {m: 1.0})

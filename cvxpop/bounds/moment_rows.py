@@ -15,7 +15,11 @@ from cvxpop.runtime.deadline import Deadline
 
 
 class MomentRows:
-    """Each row belongs to a pair of members of a block, and goes when either member does."""
+    """This class collects the rows in groups, each a semidefinite matrix or a list of zeros.
+
+    A group has a member for each monomial of its basis. Each row belongs to a pair of members, and
+    is dropped when either member is.
+    """
 
     def __init__(self, system: Polynomials) -> None:
         self._system = system
@@ -26,19 +30,20 @@ class MomentRows:
         self._members = 0
 
     def add_semidefinite(self, g: Polynomial, basis: list[Monomial]) -> None:
-        """g times the outer product of `basis` is positive semidefinite."""
+        """Require g times the outer product of `basis` to be positive semidefinite."""
         for j, second in enumerate(basis):
             for i, first in enumerate(basis[: j + 1]):
                 self._add_row(g, self._system.times(first, second), i, j)
         self._close(PSD, len(basis))
 
     def add_zeros(self, h: Polynomial, basis: list[Monomial]) -> None:
+        """Require h times each monomial of `basis` to be zero."""
         for i, monomial in enumerate(basis):
             self._add_row(h, monomial, i, i)
         self._close(ZERO, len(basis))
 
     def minimize(self, deadline: Deadline) -> tuple[float, dict[Monomial, float] | None]:
-        """The bound on the objective, and the moments that reach it."""
+        """Return the bound on the objective, and the moments that reach it."""
         system, own_rows = self._system, len(self._pairs)
         for p in system.cone_entries:
             self._add_row(p, (), 0, 0)
@@ -88,10 +93,10 @@ class MomentRows:
         return Box(-upper, upper)
 
     def _prune(self, M: sp.csr_matrix, c: Floats, box: Box, own_rows: int) -> tuple[Mask, Mask]:
-        """Drop the rows whose multiplier must vanish, since an unlimited moment can meet them.
+        """Return the members and the rows that stay, without those whose multiplier must vanish.
 
-        That changes no bound, but it gives the dual the interior that a proof needs. Returns the
-        members and the rows that stay.
+        An unbounded moment can always meet such a row. Dropping it changes no bound, but gives the
+        dual the interior that a proof needs.
         """
         first, second = np.array(self._pairs, dtype=int).reshape(-1, 2).T
         is_zero = np.repeat(

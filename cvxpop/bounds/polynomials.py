@@ -14,9 +14,9 @@ from cvxpop.model.tape import ONE
 from cvxpop.nlp.flatten import Flat
 from cvxpop.nlp.scaling import node_sizes
 
-FAR = 1e4  # times a variable's size; a bound beyond it is left out, as its powers swamp the rest
-LEAST_RADIUS = 1e-6  # of a variable's size; across less, its polynomials differ only by rounding
-MOST_TERMS = 500_000  # polynomials are expanded in Python, at a few microseconds a term
+FAR = 1e4  # A bound beyond this many sizes is left out, since its powers would swamp the rest.
+LEAST_RADIUS = 1e-6  # The least radius, in sizes. Across less, polynomials vary only by rounding.
+MOST_TERMS = 500_000  # The most terms to expand, which takes Python a few microseconds for each.
 
 Monomial = tuple[int, ...]  # its variables in order, each as often as its power
 Polynomial = dict[Monomial, float]
@@ -39,10 +39,13 @@ def model_degree(flat: Flat) -> int:
 
 
 class Polynomials:
-    """Variable i is `(x[i] - center[i]) / radius[i]`, where i is a node. An inner node becomes a
+    """This class holds the objective and the constraints of a flat model as polynomials.
+
+    Variable i is `(x[i] - center[i]) / radius[i]`, where i is a node. An inner node becomes a
     variable only where expanding it would pass `most_degree`. A node without near bounds is
     centered on its `guess`, where the moments are then small and cancel least. Each function of a
-    node is one more variable, which lines tie to that node."""
+    node is one more variable, which lines tie to that node.
+    """
 
     def __init__(
         self, flat: Flat, box: Box, sizes: Floats, guess: Floats, most_degree: int
@@ -73,12 +76,15 @@ class Polynomials:
         self.cones = model.cones.cones
 
     def point(self, moments: dict[Monomial, float]) -> Floats:
-        """The values of ONE and the model's variables that the first moments stand for."""
+        """Return the values of ONE and the model's variables that the first moments stand for."""
         first = np.array([moments.get((i,), 0.0) for i in range(self._count)])
         return self.center[: self._count] + self.radius[: self._count] * first
 
     def aim_at_distance(self, cutoff: float, nodes: Ints) -> None:
-        """Ask instead how far from their centers some variables can be, below the cutoff."""
+        """Change the objective to maximize how far the nodes get from their centers.
+
+        The former objective becomes a constraint: it must stay below the cutoff.
+        """
         self._limit(self.objective, -np.inf, cutoff)
         self.objective = {(j, j): -1.0 for j in nodes.tolist()}
 
@@ -104,7 +110,7 @@ class Polynomials:
     def _with_functions(
         self, model: Model, box: Box, sizes: Floats, guess: Floats
     ) -> tuple[Box, Floats, Floats]:
-        """Append an entry for each function of a node, and find its lines."""
+        """Return the box, sizes and guess with an entry for each function, and find its lines."""
         tape, terms = model.tape, np.flatnonzero(model.tape.function)
         pairs = np.array([tape.function[terms], tape.right[terms]])
         (function, nodes), place = np.unique(pairs, axis=1, return_inverse=True)
@@ -132,6 +138,7 @@ class Polynomials:
         return self._functions[k]
 
     def _variable(self, j: int) -> Polynomial:
+        """Add the bounds of variable j as constraints, and return node j as a polynomial."""
         lower, upper = self.box.lower[j], self.box.upper[j]
         if max(-lower, upper) < FAR and j not in self.signs and lower < upper:
             self.inequalities.append(
@@ -165,6 +172,7 @@ class Polynomials:
         self._limit(_combine([(1.0, definition), (-1.0, self._nodes[j])]), 0.0, 0.0)
 
     def _limit(self, p: Polynomial, lower: float, upper: float) -> None:
+        """Add the constraint that p lies between two bounds, with its largest coefficient 1."""
         sides = [(1.0, lower)] if lower == upper else [(1.0, lower), (-1.0, upper)]
         for sign, limit in sides:
             g = _combine([(sign, p), (-sign * limit, {(): 1.0})]) if abs(limit) < np.inf else {}

@@ -20,21 +20,22 @@ from cvxpop.convex.conic import Conic
 from cvxpop.jit import Floats, Mask
 from cvxpop.model.cones import SOC, ZERO, split
 
-# The first margins cost the bound next to nothing. The last serve a solver that stopped early.
+# The margins inside the cones, tried in turn. The first cost the bound next to nothing, and the
+# last serve a solver that stopped early.
 MARGINS = 0.0, 0.0, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-3
 # An interior-point method leaves about this share of the largest multiplier where none belongs.
 # Those are cleared first, and kept in a second try, since they may be real.
 NEGLIGIBLE = 1e-7
-VANISHED = 1e-4  # a multiplier that one projection shrinks to this share is on its way to zero
-CANCELLED = 1e-20  # of its size: what is left of an entry that the equations make zero
-REGULARIZATION = 1e-14  # the equations may be dependent
-REFINEMENTS = 3  # they bring the residual down to rounding
+VANISHED = 1e-4  # A multiplier that one projection shrinks to this share is set to zero.
+CANCELLED = 1e-20  # What is left of an entry that the equations make zero, relative to its size.
+REGULARIZATION = 1e-14  # The relative shift of the normal equations, which may be dependent.
+REFINEMENTS = 3  # The steps of iterative refinement, which bring the residual down to rounding.
 
 
 def repairs(
     conic: Conic, P: sp.csr_matrix, c: Floats, w: Floats, z: Floats, unbounded: Mask
 ) -> Iterator[tuple[Floats, Floats]]:
-    """Pairs (w, z) to try, the nearest to the solver's first. P is symmetric."""
+    """Yield pairs (w, z) to try, the nearest to the solver's first. P is symmetric."""
     equations = sp.hstack([P[unbounded], conic.A.T.tocsr()[unbounded]], format="csr")
     size = _magnitudes(conic, z)
     for (cone, part), (_, sizes) in zip(split(conic.cones, z), split(conic.cones, size)):

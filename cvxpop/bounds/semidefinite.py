@@ -1,4 +1,4 @@
-"""The moment relaxation of the points of a subject that are within its box and below a cutoff."""
+"""Set up the moment relaxation of the points that lie in a box and below a cutoff."""
 
 import numpy as np
 
@@ -12,17 +12,17 @@ from cvxpop.model.model import Box
 from cvxpop.model.tape import ONE, Tape
 from cvxpop.runtime.deadline import Deadline
 
-WIDENING = 1.01  # of a ball's radius; far more than rounding, and of no harm to a tree
+WIDENING = 1.01  # The factor on a proven radius. It far exceeds rounding, and harms no tree.
 
 
 def plan(subject: Subject, order: int, cutoff: float, guess: Floats | None) -> Moment | None:
-    """None if the bounds alone leave no point. Raises if it is too large."""
+    """Return the relaxation, or None if the bounds leave no point. Raise if it is too large."""
     system = _system(subject, order, cutoff, guess)
     return None if system is None else Moment(system, order)
 
 
 def confined(subject: Subject, order: int, cutoff: float, guess: Floats, deadline: Deadline) -> Box:
-    """The subject's box, with its unbounded factors in a ball if the relaxation proves one."""
+    """Return the subject's box, with bounds on its unbounded factors if the moments prove some."""
     lower, upper = subject.box
     nodes = np.flatnonzero(
         _in_factors(subject.flat.model.tape)[: lower.size] & (upper - lower == np.inf)
@@ -39,7 +39,7 @@ def confined(subject: Subject, order: int, cutoff: float, guess: Floats, deadlin
 
 
 def _in_factors(tape: Tape) -> Mask:
-    """The nodes on which some factor depends."""
+    """Return a mask of the nodes on which some factor depends."""
     owner, found = tape.owners(), np.zeros(tape.size, dtype=bool)
     while True:
         terms = (tape.left != ONE) | found[owner]

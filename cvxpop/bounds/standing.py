@@ -12,16 +12,18 @@ from cvxpop.model.model import Box, Model
 from cvxpop.nlp.flatten import Flat
 from cvxpop.nlp.optimality import Point
 
-CUTOFF_MARGIN = 1e-6  # of the gap's scale, above the incumbent, so that it stays inside
-INTEGRALITY = 1e-6  # a bound this near an integer is not rounded past it
-AIM = 0.9  # of gap_tol, since the last touches to the answer may move its value a little
+# How far the cutoff lies above the incumbent, relative to the gap's scale, so that the incumbent
+# stays inside every relaxation.
+CUTOFF_MARGIN = 1e-6
+INTEGRALITY = 1e-6  # A bound this near an integer is not rounded past it.
+AIM = 0.9  # The share of gap_tol to aim for, since the final polish may move the value a little.
 
 # Runs a local solve from values of ONE and the variables, and gives the incumbent after it.
 LocalSolve = Callable[[Floats], Point | None]
 
 
 class Subject(NamedTuple):
-    """What is to be bounded: a model, its flat form, and what is known of ONE and its variables."""
+    """This class holds a model to bound, its flat form, and its variables' bounds and sizes."""
 
     model: Model
     flat: Flat
@@ -30,7 +32,7 @@ class Subject(NamedTuple):
 
 
 class Standing:
-    """The points are those of the subject's flat model."""
+    """This class holds the incumbent, a point of the subject's flat model, and the best bound."""
 
     def __init__(
         self,
@@ -61,18 +63,18 @@ class Standing:
         return relative_gap(self.value, self.bound, self._scale)
 
     def tell(self, method: str) -> None:
-        """Say that `method` has had its turn."""
+        """Tell the listener that `method` has had its turn."""
         if self._listener is not None:
             self._listener(method, self)
 
     def raise_bound(self, bound: float, proof: str) -> None:
-        """`bound` holds for the points below the cutoff. `proof` says why there may be none."""
+        """Take a bound on the points below the cutoff. If there is no point, raise with `proof`."""
         if bound == self.cutoff == np.inf:
             raise InfeasibleError(proof)
         self._bound = max(self._bound, min(bound, self.cutoff))
 
     def leave_out_above_target(self) -> None:
-        """To be called before using a box that lacks those points. No bound then passes them."""
+        """Lower the cutoff to the target, before using a box that lacks the points above it."""
         self.cutoff = min(self.cutoff, self.target)
 
     def start_from(self, x: Floats) -> None:

@@ -15,12 +15,15 @@ from cvxpop.model.model import Box
 from cvxpop.runtime.background import Stopped
 
 _SCS_ORDER = (ZERO, NONNEG, SOC, PSD, EXP, POWER)
-SCS_INTERRUPTED = -5
-QUICK_ENTRIES = 1000  # with no more, Clarabel is done before anyone would press Ctrl-C
+SCS_INTERRUPTED = -5  # SCS's status after Ctrl-C.
+QUICK_ENTRIES = 1000  # Up to this many entries, Clarabel is done before anyone would press Ctrl-C.
 
 
 class Conic(NamedTuple):
-    """The first rows state bounds on the rows `source` of a matrix, each with its `sign`."""
+    """This class holds the constraints that b - Ax lies in the cones.
+
+    The first rows state bounds on the rows `source` of another matrix, each with its `sign`.
+    """
 
     A: sp.csc_matrix
     b: Floats
@@ -29,7 +32,7 @@ class Conic(NamedTuple):
     sign: Floats
 
     def multipliers(self, z: Floats, size: int) -> tuple[Floats, Floats]:
-        """Those of the bounds, positive at an upper one, and those of the other cones."""
+        """Return the multipliers of the bounds, positive at an upper one, and of the cones."""
         count = self.source.size
         return scatter(size, self.source, self.sign * z[:count]), z[count:]
 
@@ -37,7 +40,7 @@ class Conic(NamedTuple):
 def conic_form(
     rows: sp.csr_matrix, box: Box, vectors: sp.csr_matrix, shift: Floats, cones: tuple[Cone, ...]
 ) -> Conic:
-    """`rows @ x` lies in `box`, and `vectors @ x + shift` in `cones`."""
+    """Return the constraints that `rows @ x` is in `box` and `vectors @ x + shift` in `cones`."""
     equal = box.lower == box.upper
     parts = equal, ~equal & (box.upper < np.inf), ~equal & (box.lower > -np.inf)
     fixed, below, above = map(np.flatnonzero, parts)
@@ -52,7 +55,10 @@ def conic_form(
 
 
 def cone_vectors(cones: Cones, size: Floats) -> tuple[sp.csr_matrix, Floats]:
-    """The cones' vector as `matrix @ (x / size) + shift`. A negative node stands for a constant."""
+    """Return the matrix and shift that give the cones' vector as `matrix @ (x / size) + shift`.
+
+    A negative node stands for a constant.
+    """
     varying = np.flatnonzero(cones.node >= 0)
     column = cones.node[varying]
     entries = cones.gain[varying] * size[column], (varying, column)
@@ -60,7 +66,7 @@ def cone_vectors(cones: Cones, size: Floats) -> tuple[sp.csr_matrix, Floats]:
 
 
 def clarabel_solver(P: sp.csc_matrix, q: Floats, conic: Conic, **options: Any) -> Any:
-    """P is an upper triangle. One thread, so that the answer never depends on the machine's."""
+    """Set up Clarabel for an upper triangle P, on one thread so that its answer never varies."""
     settings = clarabel.DefaultSettings()
     for name, value in {"verbose": False, "max_threads": 1, **options}.items():
         if not hasattr(settings, name):
@@ -85,7 +91,7 @@ def solve_until(solver: Any, stopped: Stopped) -> Any:
 
 
 class ScsSolver:
-    """SCS, taking and giving the rows in Clarabel's order."""
+    """This class runs SCS, and takes and gives the rows in Clarabel's order."""
 
     def __init__(self, P: sp.csc_matrix, q: Floats, conic: Conic, **options: Any) -> None:
         parts = split(conic.cones, np.arange(conic.b.size))
@@ -114,7 +120,7 @@ class ScsSolver:
         self._places = order.argsort()[:-1]
 
     def solve(self, q: Floats) -> tuple[int, Floats, Floats]:
-        """SCS's status number, the solution and the multipliers."""
+        """Return SCS's status number, the solution and the multipliers for the cost q."""
         self._solver.update(c=q)
         with keeping_ctrl_c:
             result = self._solver.solve()
@@ -124,7 +130,7 @@ class ScsSolver:
 
 
 def _in_scs_order(cone: Cone, rows: Ints) -> Ints:
-    """SCS reads a semidefinite cone's upper triangle by rows."""
+    """Return a cone's rows as SCS reads them: a semidefinite cone's upper triangle by rows."""
     if cone.kind != PSD:
         return rows
     row, column, _ = triangle(cone.order)

@@ -1,11 +1,12 @@
-"""Whether a convex solver's absolute tolerances suit the data that cvxpy has made for it."""
+"""Tell whether a convex solver's absolute tolerances suit the data that cvxpy made for it."""
 
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-# Tolerances of 1e-5 to 1e-8, and the solvers' own scaling by at most 1e4, cope with these ranges.
+# The ranges of data that tolerances of 1e-5 to 1e-8 cope with, given the solvers' own scaling by at
+# most 1e4.
 COST_RANGE = 1e-3, 1e6
 COEFFICIENT_RANGE = 1e-4, 1e5
 CONSTANT_RANGE = 1e-4, 1e6

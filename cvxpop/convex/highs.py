@@ -15,8 +15,8 @@ from cvxpop.runtime.deadline import Deadline
 
 Status = highspy.HighsModelStatus
 
-# Good points soon, rather than a proof. Strong branching and sub-MIPs would also escape the limit
-# on the work, since they do not call back.
+# These settings aim at good points soon, rather than at a proof. Strong branching and sub-MIPs
+# would also escape the limit on the work, since they do not call back.
 HEURISTIC_SETTINGS = {
     "threads": 1,
     "mip_pscost_minreliable": 0,
@@ -32,7 +32,10 @@ HEURISTIC_SETTINGS = {
 
 
 class LinearProgram(NamedTuple):
-    """Minimize `cost @ x` with `A @ x` in `rows`, x in `columns`, and `x[integer]` integer."""
+    """This class holds a program to minimize `cost @ x`.
+
+    `A @ x` must lie in `rows` and x in `columns`, and `x[integer]` must be integer.
+    """
 
     cost: Floats
     A: sp.csc_array
@@ -52,7 +55,7 @@ class MilpResult(NamedTuple):
 
 
 def load(program: LinearProgram, **options: Any) -> Any:
-    """A silent `highspy.Highs` that holds the program, for the caller to run and to modify."""
+    """Return a silent `highspy.Highs` with the program, for the caller to run and to modify."""
     highs, A = highspy.Highs(), sp.csc_array(program.A)
     for name, value in {"output_flag": False, **options}.items():
         highs.setOptionValue(name, value)
@@ -119,9 +122,10 @@ def leaving_threads_open() -> Iterator[None]:
 
 
 def set_up_work(program: LinearProgram) -> float:
-    """Of building and loading a program. Like that of a pivot, it is fitted to timings."""
+    """Return the nanoseconds to build and load a program, as fitted to timings."""
     return 5e6 + 1000 * program.size
 
 
 def pivot_work(program: LinearProgram) -> float:
+    """Return the nanoseconds of one pivot, as fitted to timings."""
     return 4e4 + 3 * program.size

@@ -7,9 +7,9 @@ import scs
 
 Options = dict[str, Any]
 
-SHORTEST_LIMIT = 1e-6  # seconds; to some solvers a limit of 0 means none
-DEFAULT_MIP_GAP = 1e-4  # relative; where Gurobi, CPLEX, MOSEK, COPT and Xpress stop
-OSQP_INTERRUPTED = 10  # its status after Ctrl-C
+SHORTEST_LIMIT = 1e-6  # The shortest time limit in seconds, since to some solvers 0 means none.
+DEFAULT_MIP_GAP = 1e-4  # The relative gap at which Gurobi, CPLEX, MOSEK, COPT and Xpress stop.
+OSQP_INTERRUPTED = 10  # OSQP's status after Ctrl-C.
 SCIP_INFINITY = 1e20
 
 # The path to each option, through the nested dicts in which cvxpy wants some of them.
@@ -25,7 +25,7 @@ _TIME_LIMIT = {
     "CBC": ("maximumSeconds",),
 }
 _MIP_GAP = {"HIGHS": "mip_rel_gap", "GUROBI": "MIPGap", "COPT": "RelGap"}
-# About the most that each can reach on a well-scaled problem.
+# The tightest tolerances that each solver can reach on a well-scaled problem.
 _TIGHT: dict[str, Options] = {
     "CLARABEL": {"tol_feas": 1e-12, "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11},
     "OSQP": {"eps_abs": 1e-10, "eps_rel": 1e-12, "max_iter": 100_000},
@@ -36,7 +36,7 @@ _TIGHT: dict[str, Options] = {
 
 
 def native(solver: str, options: Options) -> Options:
-    """Options as cvxpy takes them, in the form in which the solver's own interface does."""
+    """Translate options from the form that cvxpy takes to that of the solver's own interface."""
     options = {k: v for k, v in options.items() if k not in ("use_quad_obj", "accept_unknown")}
     if solver == "SCS" and "eps" in options:
         options["eps_abs"] = options["eps_rel"] = options.pop("eps")
@@ -50,7 +50,7 @@ def can_be_timed(solver: str) -> bool:
 
 
 def with_time_limit(solver: str, options: Options, seconds: float) -> Options:
-    """Where the options hold a limit already, the shorter one counts."""
+    """Return the options with a time limit. If they hold one already, the shorter counts."""
     if solver not in _TIME_LIMIT:
         return options
     *nests, name = _TIME_LIMIT[solver]
@@ -63,12 +63,12 @@ def with_time_limit(solver: str, options: Options, seconds: float) -> Options:
 
 
 def with_gap(solver: str, options: Options, gap: float) -> Options:
-    """Have a search over integers go on to this relative gap, unless the options name another."""
+    """Return the options with a relative gap for integer programs, unless they name another."""
     return {_MIP_GAP[solver]: gap} | options if solver in _MIP_GAP else options
 
 
 def tightened(solver: str, options: Options) -> Options:
-    """Tight tolerances, except where the options set their own."""
+    """Return the options with tight tolerances, except where they set their own."""
     return _TIGHT.get(solver, {}) | options
 
 
@@ -81,7 +81,7 @@ def dual_bound(solver: str, result: Any) -> float:
 
 
 def duality_gap(solver: str, result: Any, has_integers: bool, objective: float) -> float:
-    """The absolute gap of a solved problem, from the result that the solver gave to cvxpy."""
+    """Return the absolute gap of a solved problem, from the solver's result to cvxpy."""
     if solver == "CLARABEL":
         return abs(result.obj_val - result.obj_val_dual)
     if solver == "OSQP":

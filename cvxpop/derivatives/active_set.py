@@ -1,4 +1,4 @@
-"""Whether a tiny step either way along a derivative keeps the active set.
+"""Check that a tiny step either way along a derivative keeps the active set.
 
 A constraint that the step would cross is weakly active, and mostly that means a kink. But the
 variable that bounds an inactive atom may rest on its boundary for no reason. Such a constraint is
@@ -14,20 +14,23 @@ from cvxpop.derivatives.refusals import NoDerivativeError
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.model.cones import Cone, split
 
-MOST_EXCUSED = 500  # equations of weakly active constraints; each costs a vector of the null space
-UNDETERMINED = 1e-6  # an entry of a null vector; they are about 1, or else rounding errors
-INSIDE = 1e-3  # the least that counts of an attempt to move inside by 1
+MOST_EXCUSED = 500  # The most weakly active equations to excuse. Each costs a null vector.
+UNDETERMINED = 1e-6  # The least entry of a null vector that counts. They are about 1, or rounding.
+INSIDE = 1e-3  # The least move that counts, of an attempt to move inside by 1.
 
 
 def loose_nodes(system: KktSystem) -> Mask:
-    """The nodes that can move without breaking the linearized conditions."""
+    """Return a mask of the nodes that can move without breaking the linearized conditions."""
     return abs(system.by_node(system.solver.null_vector).x) > UNDETERMINED
 
 
 def check_active_set(
     system: KktSystem, step: KktPoint, closing: list[Floats], reach: float
 ) -> None:
-    """`closing` holds how fast each row may near its lower bound, and its upper one."""
+    """Raise if `reach` times the step, either way, would change the active set.
+
+    `closing` holds how fast each row may near its lower bound, and its upper one.
+    """
     structure, point = system.structure, system.point
     rows, is_held = structure.model.rows, system.active.side != 0
     if step.x[system.terms.at_edge].any():
@@ -53,7 +56,7 @@ def check_active_set(
 def _crossed_faces(
     system: KktSystem, step: KktPoint, reach: float
 ) -> list[tuple[Cone, Ints, Face]]:
-    """The cones that the step would leave, with their entries and the face that it would cross."""
+    """Return the cones that the step would leave, with their entries and the face it crosses."""
     cones, found = system.structure.model.cones, []
     parts = split(cones.cones, np.arange(cones.node.size))
     for sign in (1, -1) if parts else ():
@@ -70,6 +73,7 @@ def _crossed_faces(
 def _can_move_inside(
     system: KktSystem, nodes: Ints, sides: Ints, faces: list[tuple[Cone, Ints, Face]]
 ) -> bool:
+    """Tell whether a null vector leads strictly inside all these bounds and faces."""
     count = nodes.size + sum(face.gap.size for _, _, face in faces)
     if count > MOST_EXCUSED:
         return False

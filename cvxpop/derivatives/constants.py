@@ -18,10 +18,10 @@ from cvxpop.jit import Floats
 from cvxpop.modeling import internals
 from cvxpop.modeling.graph import dense, evaluator, leaf_value, walk
 
-# Relative steps. The long one suits a central difference, and the short one checks the result.
+# The relative steps of a central difference, and of the check of a Jacobian.
 LONG_STEP, SHORT_STEP = 1e-5, 1e-7
-AGREEMENT = 1e-5  # between a Jacobian and the check, which itself is good to about 1e-8
-ROUNDING = 1e-14  # of an atom's value, relative to the largest
+AGREEMENT = 1e-5  # How well a Jacobian must agree with the check, which is good to about 1e-8.
+ROUNDING = 1e-14  # The rounding error of an atom's value, relative to its largest entry.
 
 
 def as_real(value: Any, like: Any) -> Floats:
@@ -39,13 +39,13 @@ def real_size(expression: Any) -> int:
 
 
 def typical_sizes(vector: Floats) -> Floats:
-    """Each entry's magnitude. A zero or an infinity takes the largest of the others, or 1."""
+    """Return each entry's magnitude. A zero or an infinity takes the largest other one, or 1."""
     size = np.where(np.isfinite(vector), abs(vector), 0.0)
     return np.where(size > 0, size, size.max(initial=0.0) or 1.0)
 
 
 class Jacobians:
-    """Of expressions by all of `parameters`, whose vectors are joined in that order."""
+    """This class differentiates expressions by `parameters`, joined into one vector in order."""
 
     def __init__(self, parameters: list[cp.Parameter]) -> None:
         starts = np.cumsum([0, *map(real_size, parameters)])
@@ -57,7 +57,7 @@ class Jacobians:
         }
 
     def of(self, expression: Any) -> sp.csr_array:
-        """The Jacobian of the real part."""
+        """Return the Jacobian of an expression's real part."""
         for node in walk([expression], self._values):
             self._values[id(node)] = evaluator(node)(self._values)
             self._differentiate(node)
@@ -88,6 +88,7 @@ class Jacobians:
 
 
 def _own_jacobian(node: Any, arg: Any, values: dict[int, Any]) -> sp.csr_array:
+    """Return an atom's Jacobian by one argument, and raise if no difference confirms it."""
     args, value_of = {id(each): values[id(each)] for each in node.args}, evaluator(node)
 
     def function(vector: Floats) -> Floats:
@@ -129,7 +130,7 @@ def _own_jacobian(node: Any, arg: Any, values: dict[int, Any]) -> sp.csr_array:
 def _candidates(
     node: Any, arg: Any, args: dict[int, Any], function: Callable[[Floats], Floats], at: Floats
 ) -> Iterator[sp.csr_array]:
-    """cvxpy's Jacobian if it has one, and then central differences, entry by entry."""
+    """Yield cvxpy's Jacobian if it has one, and then one from central differences."""
     found = None
     if not any(each.is_complex() for each in (node, *node.args)):
         with contextlib.suppress(Exception):  # each atom has its own way of having no gradient

@@ -15,12 +15,12 @@ from cvxpop.derivatives.refusals import EDGE, WEAKLY_ACTIVE, NoDerivativeError
 from cvxpop.jit import Floats
 from cvxpop.model.cones import EXP, PSD, SOC, Cone, triangle, unpack_triangle
 
-ROUNDING = 1e-13  # of an eigenvalue or an eigenvector's entry, relative to the largest
-OFF_TIP = 1e-6  # stands in for the norm in a step that leaves the tip, where it would be 0
+ROUNDING = 1e-13  # The rounding error of an eigenvalue or eigenvector, relative to the largest.
+OFF_TIP = 1e-6  # The relative norm that stands in for 0 in a step that leaves a cone's tip.
 
 
 class Face(NamedTuple):
-    """The equalities `gap + normals @ ds == 0`. The rows of `normals` are orthonormal."""
+    """This class holds the equalities `gap + normals @ ds == 0`, with orthonormal `normals`."""
 
     normals: Any
     gap: Floats
@@ -28,23 +28,23 @@ class Face(NamedTuple):
 
 
 def face(cone: Cone, s: Floats, z: Floats, weight: float) -> Face:
-    """`weight` brings a multiplier to the units of s."""
+    """Return the face on which s and z lie. `weight` brings a multiplier to the units of s."""
     find = {SOC: _second_order, PSD: _semidefinite}.get(cone.kind, _smooth)
     return find(cone, s, z, weight) or no_face(cone)
 
 
 def no_face(cone: Cone) -> Face:
-    """That of a cone which is not active."""
+    """Return the face of a cone that is not active, which has no equalities."""
     return Face(np.zeros((0, cone.size)), np.zeros(0), sp.coo_array((cone.size, cone.size)))
 
 
 def tip(s: Floats) -> Face:
-    """The face s == 0."""
+    """Return the face s == 0."""
     return Face(sp.eye_array(s.size), s, sp.coo_array((s.size, s.size)))
 
 
 def inward(cone: Cone, face: Face) -> Floats:
-    """A change of a face's gap that leads into the cone."""
+    """Return a change of a face's gap that leads into the cone."""
     if cone.kind == PSD:
         return (face.normals @ np.equal(*triangle(cone.order)[:2])).round()
     return np.eye(1, face.gap.size)[0]
@@ -66,7 +66,7 @@ def _second_order(cone: Cone, s: Floats, z: Floats, weight: float) -> Face | Non
 
 
 def _semidefinite(cone: Cone, s: Floats, z: Floats, weight: float) -> Face | None:
-    """With Q the null space of S, the equalities are Q'SQ = 0, and the curvature is Z dS S^+."""
+    """Return the face Q'SQ = 0, with Q the null space of S. Its curvature is Z dS S^+."""
     S, Z = unpack_triangle(s, cone.order), unpack_triangle(z, cone.order)
     signs = np.linalg.eigvalsh(S - weight * Z)
     nullity = int(np.sum(signs < -ROUNDING * abs(signs).max()))
@@ -85,7 +85,7 @@ def _semidefinite(cone: Cone, s: Floats, z: Floats, weight: float) -> Face | Non
 
 
 def _symmetric_kron(A: Floats, B: Floats) -> Floats:
-    """The matrix of X -> (A X B' + B X A') / 2, on the triangles that a cone holds."""
+    """Return the matrix of X -> (A X B' + B X A') / 2, on the triangles that a cone holds."""
     (i, j, outer), (k, m, inner) = triangle(A.shape[0]), triangle(A.shape[1])
     pairs = [(A, B, k, m), (A, B, m, k), (B, A, k, m), (B, A, m, k)]
     total = sum(first[np.ix_(i, a)] * second[np.ix_(j, b)] for first, second, a, b in pairs)
@@ -93,7 +93,7 @@ def _symmetric_kron(A: Floats, B: Floats) -> Floats:
 
 
 def _smooth(cone: Cone, s: Floats, z: Floats, weight: float) -> Face | None:
-    """Away from its edges, an exponential or a power cone is one concave inequality g(s) >= 0."""
+    """Return the face of an exponential or a power cone: off its edges, one equation g(s) = 0."""
     base = s[1:] if cone.kind == EXP else s[:-1]
     if not np.all(base > 0):
         raise NoDerivativeError(EDGE)

@@ -25,14 +25,14 @@ from cvxpop.model.cones import Cones
 from cvxpop.model.function_ranges import domain, values
 from cvxpop.model.tape import Tape
 
-ROUNDING = 1e-13  # of a condition, relative to its terms: about a thousand times the unit roundoff
-FLOOR = 1e-3  # of the largest terms in the scaled system
-INSET = 1e-10  # of its unit, how far inside its domain an argument on the edge is put
-NOISE_DRAWS = 3  # one random draw can come out small by chance
+ROUNDING = 1e-13  # The rounding error of a condition, relative to its terms: 1,000 roundoffs.
+FLOOR = 1e-3  # The share of the largest terms in the scaled system that every equation inherits.
+INSET = 1e-10  # How far inside its domain an argument on the edge is put, in its unit.
+NOISE_DRAWS = 3  # The draws that sample the noise, since one can come out small by chance.
 
 
 class KktPoint(NamedTuple):
-    """All but the last are by node."""
+    """This class holds values and multipliers. All arrays but the last are by node."""
 
     x: Floats
     weight: Floats  # the multiplier of a node's definition
@@ -49,7 +49,7 @@ class ActiveSet(NamedTuple):
 
 
 class TermDerivatives(NamedTuple):
-    """Of each term of the tape, without its coefficient."""
+    """This class holds the derivatives of each term of the tape, without its coefficient."""
 
     value: Floats
     by_left: Floats
@@ -59,7 +59,7 @@ class TermDerivatives(NamedTuple):
 
 
 def term_derivatives(tape: Tape, x: Floats, unit: Floats) -> TermDerivatives:
-    """A function counts as a square, with half of each derivative for either factor.
+    """Return the terms' derivatives at x, where a function has half of each for either factor.
 
     At the edge of its domain they are infinite, and are taken just inside. That is harmless as long
     as the argument stays there.
@@ -78,7 +78,10 @@ def term_derivatives(tape: Tape, x: Floats, unit: Floats) -> TermDerivatives:
 
 
 class KktSystem:
-    """The conditions at one point. Its vectors hold the unknown nodes, and then the multipliers."""
+    """This class holds the conditions at one point, and their Jacobian K.
+
+    Its vectors hold the unknown nodes, and then the multipliers.
+    """
 
     def __init__(self, structure: KktStructure, point: KktPoint, active: ActiveSet) -> None:
         self.structure, self.active = structure, active
@@ -152,19 +155,19 @@ class KktSystem:
         return SingularSolver(self.matrix, structure.unknown.size, guess)
 
     def tolerance(self, terms_size: Floats) -> Floats:
-        """What rounding may leave in each equation, given the size of its terms."""
+        """Return what rounding may leave in each equation, given the size of its terms."""
         d = self.solver.scale
         # An equation whose terms are all zero still inherits errors from the others.
         return ROUNDING * (terms_size + FLOOR * (d * terms_size).max() / d)
 
     def noise(self, terms_size: Floats) -> Floats:
-        """How far those errors move each unknown: a sampled form of Skeel's error bound."""
+        """Return how far rounding moves each unknown, by a sampled form of Skeel's error bound."""
         rng, tolerance = np.random.default_rng(0), self.tolerance(terms_size)
         draws = rng.standard_normal((NOISE_DRAWS, tolerance.size))
         return np.max([abs(self.solver.solve(tolerance * draw)[0]) for draw in draws], axis=0)
 
     def by_node(self, vector: Floats) -> KktPoint:
-        """A vector of unknowns as an iterate, with 0 for all that is not among them."""
+        """Return a vector of unknowns as a point, with 0 for all that is not among them."""
         structure, start = self.structure, 0
         x, weight, y = parts = np.zeros((3, structure.model.size))
         for part, nodes in zip(parts, (structure.unknown, structure.defined, self.held)):
@@ -172,7 +175,7 @@ class KktSystem:
         return KktPoint(x, weight, y, self._spans.dot(vector[start:]))
 
     def as_step(self, vector: Floats) -> KktPoint:
-        """The same for a change of the unknowns, with which a cone's multiplier turns."""
+        """Return a change of the unknowns as a point. A cone's multiplier turns with its face."""
         step, cones = self.by_node(vector), self.structure.model.cones
         return step._replace(z=step.z - self._curvature.dot(cones.gain * step.x[cones.node]))
 

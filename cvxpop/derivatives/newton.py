@@ -13,9 +13,9 @@ from cvxpop.derivatives.structure import KktStructure
 from cvxpop.jit import Floats
 from cvxpop.model.model import Duals
 
-MOST_STEPS = 20  # two or three are usual, and each wrong guess at the active set may cost one
-UNIT_ERRORS = 2e-15  # about ten roundings
-CANCELLED = 1e-9  # what is left of a value that a step took away is that step's rounding error
+MOST_STEPS = 20  # The limit on steps. Three are usual, and each wrong active set may cost one.
+UNIT_ERRORS = 2e-15  # A relative error of about ten roundings.
+CANCELLED = 1e-9  # A value below this share of the step that led to it is that step's rounding.
 
 
 class Newton:
@@ -66,6 +66,7 @@ class Newton:
         return abs(step.x / self._structure.unit)[self._structure.continuous].max(initial=0.0)
 
     def _past_first_bound(self, point: KktPoint, system: KktSystem, ray: KktPoint) -> KktPoint:
+        """Follow a ray just past the first change of the active set, if that is within a unit."""
         structure, side = self._structure, system.active.side
         slack = np.where(ray.x > 0, structure.upper - point.x, point.x - structure.lower)
         to_bound = np.where((side == 0) & (ray.x != 0), slack / abs(ray.x), np.inf)

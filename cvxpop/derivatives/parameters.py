@@ -49,7 +49,7 @@ def joined(parameters: list[cp.Parameter], values: list[Any]) -> Floats:
 
 
 def parted(parameters: list[cp.Parameter], vector: Floats) -> list[Any]:
-    """A value for each Parameter, with the symmetry and the zeros that its attributes ask for."""
+    """Split a vector into a value for each Parameter, with the structure that it declares."""
     parts = np.split(vector, np.cumsum([real_size(p) for p in parameters], dtype=int))
     return [structured(p, from_real(part, p)) for p, part in zip(parameters, parts)]
 
@@ -59,7 +59,7 @@ def sizes(parameters: list[cp.Parameter]) -> Floats:
 
 
 def structured(parameter: cp.Parameter, value: Any) -> Any:
-    """The nearest value in the subspace in which a Parameter lives."""
+    """Return the nearest value with the symmetry and the zeros that a Parameter declares."""
     flags, value = parameter.attributes, np.asarray(dense(value))
     if flags["hermitian"] or flags["PSD"] or flags["NSD"]:
         value = (value + value.swapaxes(-1, -2).conj()) / 2

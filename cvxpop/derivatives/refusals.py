@@ -4,7 +4,10 @@ from typing import Any
 
 
 class NoDerivativeError(ValueError):
-    """`rows` and `cone_entries` of the lifted model say which constraints are the cause."""
+    """This error says why there is no derivative.
+
+    `rows` and `cone_entries` of the lifted model say which constraints are the cause.
+    """
 
     def __init__(self, reason: str, rows: Any = (), cone_entries: Any = ()) -> None:
         super().__init__(reason)

@@ -28,14 +28,14 @@ from cvxpop.model.model import Model
 from cvxpop.model.tape import ONE, forward
 from cvxpop.solver.instance import Solution
 
-NEAR_KINK = 1e-8  # a relative change of the Parameters within which the active set must not change
-TIE = 1e-7  # in units of the variables: candidates of a maximum that are nearer count as equal
-CONFLICTING = 1e-7  # the part of a right-hand side that no solution meets
-UNSTEADY = 1e-3  # the change in a derivative that rounding errors in the solution may cause
+NEAR_KINK = 1e-8  # The relative change of the Parameters over which the active set must hold.
+TIE = 1e-7  # Candidates of a maximum that are nearer than this many units count as equal.
+CONFLICTING = 1e-7  # The share of a right-hand side left unmet at which a system has no solution.
+UNSTEADY = 1e-3  # The relative change in a derivative that rounding in the solution may cause.
 
 
 class DataJacobian(NamedTuple):
-    """How the numbers of a model change with the Parameters. Each has a column for each entry."""
+    """This class holds the Jacobians of a model's numbers by the entries of the Parameters."""
 
     coef: sp.csr_array
     cost: sp.csr_array
@@ -44,7 +44,10 @@ class DataJacobian(NamedTuple):
 
 
 class Sensitivity:
-    """`loose` marks the nodes that can move without breaking the linearized conditions."""
+    """This class differentiates one solution by the Parameters.
+
+    `loose` marks the nodes that can move without breaking the linearized conditions.
+    """
 
     def __init__(self, model: Model, solution: Solution, data: DataJacobian) -> None:
         x = solution.x.copy()
@@ -79,7 +82,7 @@ class Sensitivity:
             raise NoDerivativeError(refusals.KINK)
 
     def forward(self, dp: Floats, size: float, wanted: Mask) -> Floats:
-        """The change of each node. `size` is that of dp relative to the Parameters."""
+        """Return the change of each node for dp, whose `size` is relative to the Parameters."""
         system = self._system
         if not self._converged:
             raise NoDerivativeError(refusals.DEGENERATE)
@@ -98,13 +101,13 @@ class Sensitivity:
         return system.by_node(dv).x
 
     def backward(self, gradient: Floats) -> Floats:
-        """From a gradient by node to one by the Parameters. It relies on `forward` for checks."""
+        """Turn a gradient by node into one by the Parameters. Only `forward` runs the checks."""
         seed, unknown = np.zeros(self._B.shape[0]), self._structure.unknown
         seed[: unknown.size] = gradient[unknown]
         return -self._B.T @ self._system.solver.solve(seed)[0] + 0.0
 
     def _binding_rows(self, system: KktSystem) -> tuple[Ints, Mask]:
-        """For each node on a bound, one row that states it, and whether as its upper bound."""
+        """Return a row that states each active bound, and whether that is its upper bound."""
         structure, rows = self._structure, self._structure.model.rows
         row = np.zeros((2, structure.model.size), dtype=np.int64)
         for side, (own, tightest) in enumerate(
@@ -116,6 +119,7 @@ class Sensitivity:
         return row[is_upper.astype(int), system.held], is_upper
 
     def _by_parameters(self, system: KktSystem) -> sp.csr_array:
+        """Return B, the Jacobian of the conditions by the Parameters."""
         structure, data, terms = self._structure, self._data, system.terms
         tape, owner = structure.model.tape, structure.owner
         shape, term = (tape.size, owner.size), np.arange(owner.size)
@@ -150,7 +154,7 @@ class Sensitivity:
         check_active_set(system, step, closing, reach)
 
     def _check_steady(self, dv: Floats, wanted: Mask) -> None:
-        """Where the Hessian is all but singular, rounding errors in the point decide its value."""
+        """Raise if rounding in the point changes dv, as it does at a nearly singular Hessian."""
         system, structure = self._system, self._structure
         draw = np.random.default_rng(1).standard_normal(dv.size)
         shake = system.solver.solve(system.tolerance(system.terms_size) * draw)[0]

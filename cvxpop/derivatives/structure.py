@@ -12,13 +12,16 @@ from cvxpop.model.cones import split
 from cvxpop.model.model import Model
 from cvxpop.model.tape import ONE, Tape, forward
 
-LOCAL = 1e-2  # of a variable's size: a move within which the model is about quadratic
-LEAST_SIZE = 1e-4  # of a variable's value, however near the model puts its origin
-UNIT_DRAWS = 3  # one random move can leave a node all but unchanged
+LOCAL = 1e-2  # A move, in a variable's size, within which the model is about quadratic.
+LEAST_SIZE = 1e-4  # The least size of a variable relative to its value, wherever its origin is.
+UNIT_DRAWS = 3  # The random moves that find the units. One can leave a node all but unchanged.
 
 
 class KktStructure:
-    """`sizes` holds each variable's typical size at its node, and 0 where it is fixed."""
+    """This class holds the unknowns of the KKT systems, with their bounds and units.
+
+    `sizes` has each variable's typical size at its node, and 0 where it is fixed.
+    """
 
     def __init__(self, model: Model, x: Floats, sizes: Floats) -> None:
         self.model, tape, cones = model, model.tape, model.cones
@@ -51,7 +54,7 @@ class KktStructure:
 
 
 def depend_on(tape: Tape, variables: Ints) -> Mask:
-    """The nodes that depend on any of the given variables, these included."""
+    """Return a mask of the nodes that depend on any of the given variables, these included."""
     if not variables.size:
         return np.zeros(tape.size, dtype=bool)
     edges = np.append(tape.left, tape.right), np.tile(tape.owners(), 2)
@@ -60,7 +63,7 @@ def depend_on(tape: Tape, variables: Ints) -> Mask:
 
 
 def _units(tape: Tape, x: Floats, variables: Ints, sizes: Floats) -> Floats:
-    """How far each node moves when the variables move a little."""
+    """Return how far each node moves when the variables move a little."""
     least = sizes[sizes > 0].min(initial=np.inf) if sizes.any() else 1.0
     sizes = np.where(sizes > 0, np.maximum(sizes, LEAST_SIZE * abs(x[variables])), least)
     rng, unit = np.random.default_rng(0), np.zeros(x.size)

@@ -18,14 +18,16 @@ from cvxpop.linalg.arrays import scatter
 from cvxpop.model.model import Box
 from cvxpop.model.tape import ONE
 
-CANDIDATES = 8  # kept with a node, for the pseudocosts to choose from
-EXACT = 1e-9  # of a product's unit: a smaller error is the linear program's own
-UNPROVEN = 1e-5  # of the objective's unit: a bound this far below the minimum is a failed solve
-UNPRICED = 0.5  # the weight of errors as such, since multipliers are often degenerate
-NARROWEST = 1e-9  # of a node's size: its envelopes are exact to rounding long before
-OUTWARD = 8.0  # how much further out an open range is split than it begins
-TOWARD_MIDDLE = 0.5  # splitting at the relaxation's point alone can shave off slivers forever
-PRIOR = 0.1  # the share that the average pseudocost counts for in each node's own
+CANDIDATES = 8  # The splits that are kept with a node, for the pseudocosts to choose from.
+EXACT = 1e-9  # An error below this share of a product's unit is the linear program's own.
+UNPROVEN = 1e-5  # A bound this many units below the program's minimum shows a failed solve.
+UNPRICED = 0.5  # The weight of the errors without their multipliers, which are often degenerate.
+NARROWEST = 1e-9  # The narrowest range to split, in sizes. Envelopes are exact long before.
+OUTWARD = 8.0  # An unbounded range is split this many times further out than it begins.
+# How far a split moves from the relaxation's point to the middle of the range. At that point alone
+# it could shave off slivers forever.
+TOWARD_MIDDLE = 0.5
+PRIOR = 0.1  # The share that the average pseudocost counts for in each node's own.
 
 
 class Split(NamedTuple):
@@ -34,11 +36,11 @@ class Split(NamedTuple):
     share: float
 
 
-NO_SPLIT = Split(ONE, 1.0, 0.0)  # its one child is the same box, which more cuts will bound better
+NO_SPLIT = Split(ONE, 1.0, 0.0)  # A split whose one child is the same box, to get more cuts.
 
 
 class Pseudocosts:
-    """For each node: how often it was split, the sum of its shares, and that of the gains."""
+    """This class holds each node's count of splits, and the sums of their shares and gains."""
 
     def __init__(self, table: Floats) -> None:
         self.table = table
@@ -57,7 +59,7 @@ class Pseudocosts:
 
 
 def candidates(form: Formulation, box: Box, solution: ProvenMinimum, unit: Floats) -> list[Split]:
-    """The most promising splits. There are none if the point is feasible, or nothing would help."""
+    """Return the most promising splits, or none if the point is feasible or none would help."""
     lattice, x, width = form.lattice, solution.x, box.upper - box.lower
     relative = np.empty(width.size)
     _relative_widths(*box, *form.box, form.sizes, relative)
@@ -94,6 +96,7 @@ def children(form: Formulation, box: Box, split: Split) -> list[Box]:
 def _of_errors(
     form: Formulation, x: Floats, prices: Floats, unit: Floats, relative: Floats
 ) -> Floats:
+    """Return each factor's share of the errors of the products and functions at x."""
     node, error = form.nonlinear().node, form.errors(x)
     matters = np.where(error > 0, form.too_low[node], form.too_high[node]) | (prices[node] > 0)
     error = abs(error) * (matters & (abs(error) > EXACT * unit[node]))
@@ -102,7 +105,7 @@ def _of_errors(
 
 
 def _with_fractions(lattice: Lattice, x: Floats, share: Floats, relative: Floats) -> Floats:
-    """Integers that are fractional come before all else."""
+    """Return the shares of the fractional integers if there are any, and otherwise `share`."""
     steps = lattice.steps(x)
     fraction = abs(steps - np.round(steps)) * (relative[lattice.node] > 0)
     fraction *= (fraction > INTEGRALITY) * (1 + steps.size * share[lattice.node])
@@ -110,7 +113,7 @@ def _with_fractions(lattice: Lattice, x: Floats, share: Floats, relative: Floats
 
 
 def _of_blind(form: Formulation, width: Floats, relative: Floats) -> Floats:
-    """Without a point: the factors and integers that are unbounded, or else the widest."""
+    """Return shares without a point: for the unbounded factors and integers, or else by width."""
     useful = _passed_down(form, np.ones(form.nonlinear().node.size), relative) > 0
     useful[form.lattice.node] = True
     share = useful * relative
@@ -143,7 +146,7 @@ def _pass_down(
 def _relative_widths(
     lower: Floats, upper: Floats, first: Floats, last: Floats, sizes: Floats, relative: Floats
 ) -> None:
-    """Each range over that at the root, or zero where a split would not help."""
+    """Fill in each range relative to that at the root, or zero where a split would not help."""
     for j in range(lower.size):
         width, far = upper[j] - lower[j], FARTHEST * sizes[j]
         useful = width > NARROWEST * sizes[j] and lower[j] <= far and upper[j] >= -far
@@ -157,7 +160,7 @@ def _shares(weight: Floats) -> Floats:
 
 
 def _ends(form: Formulation, box: Box, split: Split) -> tuple[float, float]:
-    """Where the first child ends, and where the second begins."""
+    """Return where the first child ends, and where the second begins."""
     j, value, _ = split
     low, high, size, lattice = box.lower[j], box.upper[j], form.sizes[j], form.lattice
     near = min(max(0.0, low), high)

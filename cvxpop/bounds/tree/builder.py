@@ -8,8 +8,10 @@ import numpy as np
 from cvxpop.model.tape import ONE, Tape, from_terms
 
 Sum = dict[int, float]  # the coefficient of each node
-NESTING = 3  # enough for (x - a) @ (Q @ (x - a)); a long recurrence would fill in
-MOST_DEGREE = 16  # higher monomials are not compared, since listing their factors may explode
+# The depth to which sums are written out. It is enough for (x - a) @ (Q @ (x - a)), and a long
+# recurrence would fill in.
+NESTING = 3
+MOST_DEGREE = 16  # Higher monomials are not compared, since listing their factors may explode.
 
 
 def summed(terms: Iterable[tuple[int, float]]) -> Sum:
@@ -20,7 +22,7 @@ def summed(terms: Iterable[tuple[int, float]]) -> Sum:
 
 
 class Builder:
-    """Equal monomials are one node, however they were bracketed, and so are equal sums."""
+    """This class builds the tape. Equal sums are one node, and so are equal monomials."""
 
     def __init__(self, count: int) -> None:
         self.size = count
@@ -58,7 +60,7 @@ class Builder:
         return a + b if ONE in (a, b) else self._known.get(self._monomial(a, b))
 
     def unnested(self, node: int) -> Sum:
-        """A node as a sum, with the sums in it and in those written out."""
+        """Return a node as a sum, with the sums within it written out."""
         terms = {node: 1.0}
         for _ in range(NESTING):
             parts = ((coef, self.sums.get(j, {j: 1.0})) for j, coef in terms.items())

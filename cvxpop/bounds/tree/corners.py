@@ -12,7 +12,7 @@ from cvxpop.model.model import Box
 from cvxpop.model.tape import ONE
 from cvxpop.nlp.flatten import Flat
 
-DEEPEST = 4  # sums within sums, between a variable and the objective
+DEEPEST = 4  # The most sums within sums that are followed from a variable to the objective.
 
 
 def corner_variables(flat: Flat, box: Box) -> Ints:

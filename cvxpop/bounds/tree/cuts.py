@@ -10,10 +10,12 @@ from cvxpop.model.cones import EXP, PSD, SOC, Cone, split, triangle, unpack_tria
 from cvxpop.model.model import Box
 from cvxpop.model.tape import ONE
 
-LEAST_VIOLATION = 1e-3  # on the unit box; a weaker cut does not repay its row
-LEAST_CONE_VIOLATION = 1e-8  # of a cut's terms: only cuts close the gap of a convex constraint
-THINNEST = 1e-4  # of a node's size: across less, scaling to the unit box magnifies rounding
-STEEPEST = 1e6  # the largest ratio of two entries of a cone at which a tangent is taken
+LEAST_VIOLATION = 1e-3  # The least violation on the unit box at which a cut repays its row.
+# The same for a cone, relative to the cut's terms. It is tiny because only cuts close the gap of a
+# convex constraint.
+LEAST_CONE_VIOLATION = 1e-8
+THINNEST = 1e-4  # The thinnest range, in sizes, that is scaled to 1 without magnifying rounding.
+STEEPEST = 1e6  # The largest ratio of two entries of a cone at which a tangent is taken.
 
 # Each inequality's constant, and its coefficients of three nodes and of the opposite products.
 _TRIANGLES = np.array(
@@ -27,15 +29,18 @@ _TRIANGLES = np.array(
 
 
 def unit_gains(form: Formulation, box: Box) -> Floats:
-    """What scales each node's range to 1, or NaN if that cannot be done."""
+    """Return the factor that scales each node's range to 1, or NaN if that cannot be done."""
     width = box.upper - box.lower
     is_thick = width > THINNEST * np.maximum(form.sizes, abs(box.lower))
     return np.where(is_thick & (width < np.inf), 1 / width, np.nan)
 
 
 def triangle_cuts(form: Formulation, box: Box, x: Floats, most: int) -> SparseRows:
-    """Padberg's facets of the Boolean quadric polytope, which hold on any box (Burer and
-    Letchford, "On nonconvex quadratic programming with box constraints", 2009)."""
+    """Return the most violated of Padberg's triangle inequalities.
+
+    These facets of the Boolean quadric polytope hold on any box (Burer and Letchford, "On nonconvex
+    quadratic programming with box constraints", 2009).
+    """
     table, (node, a, b) = form.groups.triangles, form.products
     if not table.size:
         return NO_ROWS
@@ -60,8 +65,11 @@ def triangle_cuts(form: Formulation, box: Box, x: Floats, most: int) -> SparseRo
 
 
 def eigenvector_cuts(form: Formulation, box: Box, x: Floats, most: int) -> SparseRows:
-    """The square of any linear form in a clique is nonnegative (Sherali and Fraticelli, 2002).
-    The form is the most negative eigenvector of the relaxed products, on the unit box."""
+    """Return cuts which say that the square of a linear form in a clique is nonnegative.
+
+    The form is the most negative eigenvector of the relaxed products, on the unit box (Sherali and
+    Fraticelli, 2002).
+    """
     width = box.upper - box.lower
     gain = 1 / np.where(width < np.inf, np.maximum(width, THINNEST * form.sizes), form.sizes)
     parts = []
@@ -80,7 +88,7 @@ def eigenvector_cuts(form: Formulation, box: Box, x: Floats, most: int) -> Spars
 
 
 def cone_cuts(form: Formulation, x: Floats) -> SparseRows:
-    """A tangent plane of each cone that x is outside of: any z in its dual has z's >= 0."""
+    """Return a tangent plane z's >= 0, with z in the dual cone, for each cone that x violates."""
     cones, found = form.cones, []
     if not cones.cones:
         return NO_ROWS
@@ -95,7 +103,7 @@ def cone_cuts(form: Formulation, x: Floats) -> SparseRows:
 
 
 def first_cone_cuts(form: Formulation) -> SparseRows:
-    """The signs that the cones imply, and for a norm its bounds on each entry."""
+    """Return the signs that the cones imply, and for a norm its bounds on each entry."""
     cones, found = form.cones, []
     for cone, entries in split(cones.cones, np.arange(cones.node.size)):
         node, gain = cones.node[entries], cones.gain[entries]
@@ -134,6 +142,6 @@ def _merged(node: Ints, coef: Floats) -> dict[int, float]:
 
 
 def _distinct(node: Ints, coef: Floats) -> SparseRows:
-    """Leave out the rows that name a node twice, as x, x * x and their product would."""
+    """Return the rows that name no node twice, as x, x * x and their product would."""
     once = np.diff(np.sort(node, axis=1), axis=1).all(axis=1)
     return rows_of_table(node[once], coef[once])

@@ -20,8 +20,8 @@ from cvxpop.jit import Floats
 from cvxpop.model.model import Box
 from cvxpop.model.tape import ONE
 
-MOST_SOURCES = 100  # of shortest paths, in one round
-EDGE_LENGTH = 1e-6  # added to each edge, so that of two equal cycles the shorter is taken
+MOST_SOURCES = 100  # The most nodes from which shortest paths are sought in one round.
+EDGE_LENGTH = 1e-6  # A length added to each edge, so that ties go to the shorter cycle.
 
 
 def cycle_cuts(form: Formulation, box: Box, x: Floats) -> SparseRows:

@@ -1,8 +1,8 @@
 """Implicit enumeration (Balas, 1965), for a small model in which every variable is discrete.
 
-The variables are set one after another, depth first, and a branch ends when a partial sum of
-`partial_sums.py` can no longer reach its bounds. A step costs nanoseconds, where a linear program costs
-a millisecond, so this wins where the relaxation is weak, as it is for high degrees.
+The variables are set one after another, depth first, and a branch ends when a partial sum can no
+longer reach its bounds. A step costs nanoseconds, where a linear program costs a millisecond, so
+this wins where the relaxation is weak, as it is for high degrees.
 """
 
 import numpy as np
@@ -12,12 +12,12 @@ from cvxpop.bounds.tree.partial_sums import PartialSums, partial_sums
 from cvxpop.jit import Floats, Ints, kernel
 from cvxpop.model.tape import ONE, term_value
 
-MOST_TERMS = 20_000  # the sums are made in Python
-TERM_WORK = 4e-9  # seconds
+MOST_TERMS = 20_000  # The largest model, since its partial sums are built in Python.
+TERM_WORK = 4e-9  # The seconds that the kernel takes for each term.
 
 
 def bits_to_enumerate(form: Formulation) -> float:
-    """The logarithm of the number of points, or infinity if they cannot be enumerated."""
+    """Return log2 of the number of points, or infinity if they cannot be enumerated."""
     first, last = map(form.lattice.steps, form.box)
     is_discrete = form.lattice.node.size == form.first_inner - 1 and not form.cones.cones
     fits = is_discrete and form.tape.coef.size <= MOST_TERMS and np.isfinite(form.box).all()
@@ -25,7 +25,7 @@ def bits_to_enumerate(form: Formulation) -> float:
 
 
 class Enumeration:
-    """Once it `is_done`, no point is below `bound`."""
+    """This class enumerates the points in stretches. Once it `is_done`, none is below `bound`."""
 
     def __init__(self, form: Formulation) -> None:
         self._sums = sums = partial_sums(form)
@@ -37,7 +37,7 @@ class Enumeration:
         return self._depth < 0
 
     def advance(self, work: float, cutoff: float) -> Floats | None:
-        """Go on for about `work` seconds. Returns ONE and the variables at a better point."""
+        """Go on for about `work` seconds. Return ONE and the variables at any better point."""
         sums, best = self._sums, np.full(self._x.size, np.nan)
         self._depth, self.bound, terms = _search(
             sums,

@@ -10,13 +10,16 @@ from cvxpop.jit import Floats, Ints, kernel
 from cvxpop.model.model import Box
 from cvxpop.model.tape import ONE
 
-FAR = 1e7  # times a node's size or least value; a corner beyond it would spoil the linear program
-# Around a guess, in sizes. They keep the first linear program bounded without bounds on a factor.
+# A corner beyond this many times a node's size or least magnitude is left out, since it would spoil
+# the linear program.
+FAR = 1e7
+# Where the first tangents touch a square, in sizes from a guess. They keep the first linear program
+# bounded when a factor has no bounds.
 FIRST_TANGENTS = 0.0, -1.0, 1.0, -1e3, 1e3
 
 
 class Envelopes:
-    """The rows that every linear program has: the sides that the model itself presses against."""
+    """This class makes the planes of every program: those that the model presses against."""
 
     def __init__(self, form: Formulation) -> None:
         node, left, right = form.products
@@ -33,7 +36,7 @@ class Envelopes:
 
 
 def violated_envelopes(form: Formulation, box: Box, x: Floats, least: Floats) -> SparseRows:
-    """For each product, the plane that x violates most, if by more than that node's `least`."""
+    """Return the plane of each product that x violates most, if by more than `least`."""
     count = form.products.node.size
     table, points = np.zeros((count, 4), dtype=np.int64), np.empty((3, count))
     found = _find_corners(*form.products, *box, x, least, form.sizes, table, points)
@@ -41,8 +44,11 @@ def violated_envelopes(form: Formulation, box: Box, x: Floats, least: Floats) ->
 
 
 def perspective_cuts(form: Formulation, box: Box, x: Floats, least: Floats) -> SparseRows:
-    """Where a boolean z switches a off, a * a >= 2 p a - p * p * z for any p (Frangioni and
-    Gentile, "Perspective cuts for a class of convex 0-1 mixed integer programs", 2006)."""
+    """Return the violated cuts a * a >= 2 p a - p * p * z, where the boolean z switches a off.
+
+    They hold for any p (Frangioni and Gentile, "Perspective cuts for a class of convex 0-1 mixed
+    integer programs", 2006).
+    """
     node, a, z = form.switched
     if not node.size:
         return NO_ROWS
@@ -53,7 +59,7 @@ def perspective_cuts(form: Formulation, box: Box, x: Floats, least: Floats) -> S
 
 
 def violated_estimators(form: Formulation, box: Box, x: Floats, least: Floats) -> SparseRows:
-    """The same for each function."""
+    """Return the line of each function that is closest at x, if x violates it by over `least`."""
     (node, a, function), error = form.functions, form.functions.errors(x)
     wrong = abs(error) > least[node]
     if not wrong.any():

@@ -22,7 +22,7 @@ from cvxpop.model.model import Box, Model
 from cvxpop.model.tape import ONE, Tape
 from cvxpop.nlp.scaling import node_sizes
 
-PROBING_TERMS = 5_000_000  # summed over the propagations that probe the booleans
+PROBING_TERMS = 5_000_000  # The most terms, summed over the propagations that probe the booleans.
 
 
 def formulate(subject: Subject, with_objective: bool = True) -> Formulation:
@@ -98,7 +98,7 @@ def _add_node(
 
 
 def _switches(subject: Subject) -> dict[int, int]:
-    """For some nodes, a boolean that makes them zero by being zero. It is found by probing."""
+    """Return, for some nodes, a boolean that makes them zero by being zero. Probing finds it."""
     model, count = subject.flat.model, subject.sizes.size
     found: dict[int, int] = {}
     box = Box(*(np.append(own, rest[count:]) for own, rest in zip(subject.box, model.box)))
@@ -117,7 +117,7 @@ def _switches(subject: Subject) -> dict[int, int]:
 
 
 def _add_circles(builder: Builder) -> None:
-    """The sine and the cosine of one angle lie on a circle, however wide the angle's range is."""
+    """Add sin^2 + cos^2 = 1 for each angle that has both, which holds on any range."""
     nodes = {pair: j for j, pair in builder.functions.items()}
     for (function, angle), sine in nodes.items():
         if function == CODES["sin"] and (cosine := nodes.get((CODES["cos"], angle))):
@@ -126,7 +126,7 @@ def _add_circles(builder: Builder) -> None:
 
 
 def _lattice(subject: Subject, builder: Builder) -> Lattice:
-    """The square of a node with only two values is linear in it."""
+    """Return the discrete variables, and make the square of a two-valued one linear in it."""
     model, box = subject.flat.model, subject.box
     ends, width = corner_variables(subject.flat, box), box.upper - box.lower
     node = np.append(model.integer, ends)
@@ -141,6 +141,7 @@ def _lattice(subject: Subject, builder: Builder) -> Lattice:
 
 
 def _needs(builder: Builder, objective: int, cones: Cones) -> tuple[Mask, Mask]:
+    """Return the nodes of which too low a value could help the model, and those for too high."""
     too_low, too_high = mask(builder.size, cones.node), mask(builder.size, cones.node)
     too_low[objective] = True
     for j in range(builder.size - 1, 0, -1):

@@ -17,8 +17,8 @@ from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box
 from cvxpop.model.tape import Tape
 
-FARTHEST = 1e6  # times a node's size: a range that is still open there will never close
-ROUNDINGS = 3  # of the integers' bounds, each followed by more propagation
+FARTHEST = 1e6  # A range that is still unbounded this many sizes out is not split further.
+ROUNDINGS = 3  # How often the integers' bounds are rounded, each time with more propagation.
 
 
 class Products(NamedTuple):
@@ -33,7 +33,7 @@ class Functions(NamedTuple):
     function: Floats
 
     def errors(self, x: Floats) -> Floats:
-        """By how much each function is above its node. The argument is moved into the domain."""
+        """Return how far each function is above its node, with the argument in its domain."""
         if not self.node.size:
             return self.function
         inside = np.clip(x[self.argument], *domain(self.function))
@@ -41,7 +41,7 @@ class Functions(NamedTuple):
 
 
 class Lattice(NamedTuple):
-    """The nodes that need only be searched at `origin` plus a multiple of `step`."""
+    """This class holds the nodes that need only be searched at `origin` plus whole `step`s."""
 
     node: Ints
     origin: Floats
@@ -56,7 +56,7 @@ class Lattice(NamedTuple):
 
 
 class Formulation(NamedTuple):
-    """The nodes before `first_inner` are ONE and the model's variables."""
+    """This class holds the model. The nodes before `first_inner` are ONE and its variables."""
 
     tape: Tape
     first_inner: int
@@ -75,28 +75,28 @@ class Formulation(NamedTuple):
     groups: Groups
 
     def nonlinear(self) -> Products:
-        """The products, and then the functions with their argument as both factors."""
+        """Return the products, and then the functions with their argument as both factors."""
         node, argument, _ = self.functions
         more = node, argument, argument
         return Products(*map(np.append, self.products, more)) if node.size else self.products
 
     def errors(self, x: Floats) -> Floats:
-        """By how much each of those is above its node."""
+        """Return how far each of the `nonlinear` terms is above its node."""
         node, a, b = self.products
         return np.concatenate([x[a] * x[b] - x[node], self.functions.errors(x)])
 
     def error(self, x: Floats) -> float:
-        """How far a point of a relaxation is from its products and its integers, in all."""
+        """Return how far a point of a relaxation is from its products and integers, in all."""
         steps, errors = self.lattice.steps(x), self.errors(x) / self.sizes[self.nonlinear().node]
         return float(abs(errors).sum() + abs(steps - np.round(steps)).sum())
 
     def _has_run_off(self, box: Box) -> bool:
-        """Where x**4 <= x is asked of a large x, each sweep only makes x larger still."""
+        """Tell whether propagation has diverged, as it does for x**4 <= x with a large x."""
         distance = np.maximum(box.lower, -box.upper)[: self.first_inner]
         return bool((distance > FARTHEST * self.sizes[: self.first_inner]).any())
 
     def tightened(self, box: Box, cutoff: float) -> Box | None:
-        """Propagate the bounds and the cutoff. None if that leaves no point."""
+        """Return the box after propagating the bounds and the cutoff, or None if it is empty."""
         box, node = Box(box.lower, box.upper.copy()), self.lattice.node
         box.upper[self.objective] = min(box.upper[self.objective], cutoff)
         for _ in range(ROUNDINGS):

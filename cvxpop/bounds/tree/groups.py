@@ -10,10 +10,10 @@ from cvxpop.bounds.tree.builder import Builder
 from cvxpop.jit import Ints
 from cvxpop.model.tape import ONE
 
-MOST_PAIRS = 20_000  # each is searched for a third node
-MOST_TRIANGLES = 100_000  # all are tested in each round of cuts
-LARGEST_CLIQUE = 8  # a cut has a term for each pair, and dense cuts slow the simplex method
-MOST_CLIQUES = 300  # each costs an eigendecomposition in each round
+MOST_PAIRS = 20_000  # The most products to look at, since each is searched for a third node.
+MOST_TRIANGLES = 100_000  # The most triangles, since all are tested in each round of cuts.
+LARGEST_CLIQUE = 8  # The most nodes in a clique. Its cuts are dense, and slow the simplex method.
+MOST_CLIQUES = 300  # The most cliques, since each costs an eigendecomposition in each round.
 
 
 class Groups(NamedTuple):

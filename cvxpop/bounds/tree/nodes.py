@@ -24,27 +24,31 @@ from cvxpop.runtime.deadline import Deadline
 
 
 class Effort(NamedTuple):
-    """Between the least and the most rounds of cuts, one that closes less than `stall` of the gap
-    is the last."""
+    """This class says how many rounds of cuts a node gets.
+
+    Between the least and the most, a round that closes less than `stall` of the gap is the last.
+    """
 
     least_rounds: int
     most_rounds: int
     stall: float
 
 
-MOST_ROUNDS = 60  # after which a node waits for its next turn
-ROOT_CUTS = Effort(least_rounds=4, most_rounds=MOST_ROUNDS, stall=0.01)  # all nodes inherit them
-NODE_CUTS = Effort(least_rounds=1, most_rounds=6, stall=0.15)  # a split gains about as much
-LEAST_ERROR = 1e-8  # of a node's unit: ten times what the linear program tolerates
-CUTS_PER_VARIABLE = 2  # of each kind in one round
-AT_BOUND = 1e-6  # of a node's unit: a point this near a bound shows that it cannot be tightened
-LEAST_TIGHTENING = 0.05  # of a range
-IDLE_WORK = 0.1  # seconds without that much, after which tightening gives up
-NODE_WORK = 5e-4  # seconds, beside those of the linear programs
+MOST_ROUNDS = 60  # The most rounds of cuts, after which a node waits for its next turn.
+# The root gets many rounds, since all nodes inherit its cuts.
+ROOT_CUTS = Effort(least_rounds=4, most_rounds=MOST_ROUNDS, stall=0.01)
+# Any other node gets few, since a split gains about as much.
+NODE_CUTS = Effort(least_rounds=1, most_rounds=6, stall=0.15)
+LEAST_ERROR = 1e-8  # The least error to cut off, in units: ten times the program's tolerance.
+CUTS_PER_VARIABLE = 2  # The most cuts of each kind in one round, for each variable.
+AT_BOUND = 1e-6  # A point this many units from a bound shows that it cannot be tightened.
+LEAST_TIGHTENING = 0.05  # The share of a range that a tightening must remove to count as a gain.
+IDLE_WORK = 0.1  # The seconds without a gain after which tightening gives up.
+NODE_WORK = 5e-4  # The seconds that a node takes beside its linear programs.
 
 
 class Node(NamedTuple):
-    """A part of the search space. No point of it that is below the cutoff is below `bound`."""
+    """This class holds a box of the search. No point in it below the cutoff is below `bound`."""
 
     bound: float
     depth: int
@@ -57,7 +61,7 @@ class Node(NamedTuple):
 
     @property
     def bytes(self) -> int:
-        """With about a kilobyte for Python's objects, and a byte of the basis for each row."""
+        """Return its memory, with an allowance for Python's objects and for the basis."""
         return 2000 + 32 * self.box.lower.size + 16 * self.cuts.node.size
 
 
@@ -68,7 +72,7 @@ def first_node(form: Formulation, guess: Floats) -> Node:
 
 
 class NodeSolver:
-    """It covers the points whose objective is below `cutoff`. A node without any is None."""
+    """This class bounds the points below `cutoff` in a node, and gives None if there are none."""
 
     def __init__(
         self, form: Formulation, cutoff: float, deadline: Deadline, for_root: bool = False
@@ -81,7 +85,7 @@ class NodeSolver:
         return self._program.work
 
     def solve(self, node: Node) -> Node | None:
-        """A node whose linear program fails keeps the bound that it has."""
+        """Return the node with its bound and splits. If its program fails, it keeps its bound."""
         form, program = self._form, self._program
         program.work += NODE_WORK
         if (box := form.tightened(node.box, self.cutoff)) is None:
@@ -101,8 +105,10 @@ class NodeSolver:
     def _cut(
         self, box: Box, first: int, effort: Effort
     ) -> tuple[ProvenMinimum, float, list[Split]]:
-        """Add rounds of cuts while they pay, or while there is nothing to split. Returns the last
-        solution, the best bound, and the splits."""
+        """Add rounds of cuts while they pay, or while there is nothing to split.
+
+        Return the last solution, the best bound, and the splits.
+        """
         form, program = self._form, self._program
         solution = program.minimize(form.objective)
         bound = before = start = solution.bound
@@ -158,7 +164,7 @@ class NodeSolver:
         return node._replace(box=Box(ends[0], -ends[1]))
 
     def _load(self, box: Box, node: Node, capped: bool) -> int:
-        """Returns the number of the rows that come before the cuts."""
+        """Load the node's linear program, and return the number of rows before its cuts."""
         self._program.load(box, [self._envelopes.over(box), node.cuts], node.basis, capped)
         return self._program.rows.size - node.cuts.size
 
@@ -180,7 +186,7 @@ class NodeSolver:
         return stacked(found)
 
     def _by_reduced_costs(self, box: Box, solution: ProvenMinimum) -> Box:
-        """A node that leaves the bound at which its reduced cost is least soon uses up the gap."""
+        """Return the box without the values at which a reduced cost alone uses up the gap."""
         gap = self.cutoff - solution.bound
         if not gap < np.inf:
             return box

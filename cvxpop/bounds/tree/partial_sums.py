@@ -15,7 +15,7 @@ from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.tape import ONE, Tape, from_terms
 
-ROUNDING = 1e-12  # of the largest terms of a node
+ROUNDING = 1e-12  # The slack on a node's bounds for rounding, relative to its largest terms.
 
 Monomial = tuple[int, ...]  # of entries
 Polynomial = list[tuple[Monomial, float]]
@@ -24,7 +24,10 @@ _UNCHECKED = -np.inf, np.inf, -np.inf
 
 
 class PartialSums(NamedTuple):
-    """The nodes `ptr[k]:ptr[k + 1]` of the tape are the k-th variable and all that it settles."""
+    """This class holds the new tape, and the bounds against which its nodes are checked.
+
+    The nodes `ptr[k]:ptr[k + 1]` are the k-th variable and all that it settles.
+    """
 
     tape: Tape
     ptr: Ints
@@ -38,8 +41,10 @@ class PartialSums(NamedTuple):
 
 
 class _SumBuilder:
-    """Each entry is a node of the new tape: its depth, its terms, and the three numbers that it is
-    checked against. They are made in an order in which they can be computed."""
+    """This class lists the nodes of the new tape, in an order in which they can be computed.
+
+    Each entry has a node's depth, its terms, and the three numbers that it is checked against.
+    """
 
     def __init__(self, form: Formulation) -> None:
         self._form, count = form, form.first_inner
@@ -80,14 +85,14 @@ class _SumBuilder:
         factors[j], self.place[j] = (entry,), entry
 
     def _horner(self, polynomial: Polynomial) -> int:
-        """A entry with the polynomial's value, of which as much as possible is computed early."""
+        """Return an entry for a polynomial, of which as much as possible is computed early."""
         partial: list[Term] = []
         for term in sorted(self._grouped(polynomial), key=lambda term: self._depth(term[1])):
             partial = [(ONE, self._add([*partial, term], _UNCHECKED), 1.0, 0.0)]
         return partial[0][1]
 
     def _grouped(self, polynomial: Polynomial) -> list[Term]:
-        """One term for each factor that is the last of some monomials to be known."""
+        """Return one term for each factor that is the last of some monomials to be known."""
         groups: dict[int, Polynomial] = defaultdict(list)
         for monomial, coef in polynomial:
             *others, last = sorted(monomial, key=self._depth) or [ONE]

@@ -26,10 +26,13 @@ OPTIONS: dict[str, Any] = {
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
-NOISE = 1e-13  # of the largest multiplier: smaller ones are what the simplex method leaves of zero
-MOST_PIVOTS = 20  # for each row and column; a solve that takes more is cycling
-QUICK_ENTRIES = 30_000  # with more, one solve may keep the user's thread from Ctrl-C for seconds
-# Estimates in seconds, which unlike a clock are the same in every run.
+NOISE = 1e-13  # A multiplier below this share of the largest is the simplex method's rounding.
+MOST_PIVOTS = 20  # The most pivots for each row and column. A solve that takes more is cycling.
+# A larger program runs on a thread of its own, since one solve could keep the user's thread from
+# Ctrl-C for seconds.
+QUICK_ENTRIES = 30_000
+# The seconds of a solve, of each entry, and of each entry in a pivot. Unlike a clock, these
+# estimates are the same in every run.
 SOLVE_WORK, ENTRY_WORK, PIVOT_WORK = 3e-4, 2e-7, 7e-9
 
 _DUAL, _PRIMAL = 1, 4
@@ -45,7 +48,7 @@ class ProvenMinimum(NamedTuple):
 
 
 class Basis:
-    """HiGHS's own cannot be pickled, and is converted only when it has to travel."""
+    """This class makes a basis of HiGHS picklable. It is converted only when it has to travel."""
 
     def __init__(self, native: Any) -> None:
         self.native = native
@@ -61,7 +64,7 @@ class Basis:
 
 class Program:
     def __init__(self, form: Formulation, deadline: Deadline, for_root: bool) -> None:
-        """Exact edge weights repay their cost only over the root's many pivots."""
+        """Set up HiGHS. Only the root has enough pivots to repay exact edge weights."""
         self._form, self._deadline = form, deadline
         self._highs: Any = highspy.Highs()
         for name, value in OPTIONS.items():
@@ -75,7 +78,10 @@ class Program:
     def load(
         self, box: Box, inequalities: list[SparseRows], basis: Basis | None, capped: bool
     ) -> None:
-        """Unless it is `capped` the objective is left free, so that its own bounds hide nothing."""
+        """Load a node. The objective's upper bound is kept only if it is `capped`.
+
+        Otherwise the objective is left free, so that its own bounds hide nothing.
+        """
         form, center, unit = self._form, self._center, self.unit
         self.box, self.rows = box, stacked([form.equations, *inequalities])
         scale_columns(form.tape, *box, form.sizes, center, unit)
@@ -122,7 +128,7 @@ class Program:
         return Basis(native) if native.valid else None
 
     def minimize(self, node: int, sign: float = 1.0) -> ProvenMinimum:
-        """A lower bound on `sign * x[node]`."""
+        """Return a proven lower bound on `sign * x[node]`, with the point that reaches it."""
         highs, is_new = self._highs, self._goal != (node, sign)
         if is_new:
             highs.changeColCost(self._goal[0], 0.0)
@@ -170,7 +176,7 @@ class Program:
         return ProvenMinimum(bound, x, residual, terms, y != 0)
 
     def _cancel(self, cost: Floats, y: Floats, x: Floats, residual: Floats) -> bool:
-        """If a residual points to a far bound, move y to cancel all such. Was there one?"""
+        """Move y to cancel the residuals that point to a far bound, and tell whether it moved."""
         lower, upper = self.box
         below, above = x - lower > WIDE * self.unit, upper - x > WIDE * self.unit
         if not np.any(below & (residual > 0) | above & (residual < 0)):

@@ -10,9 +10,9 @@ from collections import Counter, defaultdict
 from cvxpop.bounds.tree.builder import Builder, Sum
 from cvxpop.model.tape import ONE
 
-MOST_NEW_PRODUCTS = 1  # in one equation; two unknown products absorb whatever it says
-MOST_VISITS = 2_000_000  # of products, in the search for equations: a fraction of a second
-LEAST_ROOM = 100  # equations that any model may get; a larger one gets one for each product
+MOST_NEW_PRODUCTS = 1  # The most new products in one equation. Two could absorb whatever it says.
+MOST_VISITS = 2_000_000  # The most products to visit in the search, for a fraction of a second.
+LEAST_ROOM = 100  # The equations that any model may get. A larger one gets one for each product.
 
 
 def add_products_of_rows(builder: Builder, constraints: set[int]) -> None:

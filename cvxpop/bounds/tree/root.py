@@ -9,14 +9,17 @@ from cvxpop.linalg.arrays import mask
 from cvxpop.model.tape import forward
 from cvxpop.runtime.deadline import Deadline
 
-MOST_ROUNDS = 30  # of tightening
-ROUND_WORK = 1.0  # seconds
-LEAST_GAIN = 0.1  # of the gap, or of the average range: a round that gains less is the last
+MOST_ROUNDS = 30  # The most rounds of tightening.
+ROUND_WORK = 1.0  # The most seconds for one round.
+LEAST_GAIN = 0.1  # A round that gains a smaller share of the gap and of the ranges is the last.
 PROOF = "its linear relaxation has no point"
 
 
 class Root:
-    """`form` has the box of `node`, which is None once no point below the target is left."""
+    """This class tightens the root. `form` has the box of `node`.
+
+    `node` is None once no point below the target is left.
+    """
 
     def __init__(self, form: Formulation, standing: Standing, deadline: Deadline) -> None:
         self.form, self._standing, self._deadline = form, standing, deadline
@@ -28,7 +31,7 @@ class Root:
         self.work, self.is_done, self._rounds = 0.0, False, 0
 
     def advance(self) -> None:
-        """The first round keeps the incumbent inside, so that an exact relaxation shows as one."""
+        """Run one round. The first keeps the incumbent in, so that an exact relaxation shows."""
         standing, before = self._standing, self.node
         assert before is not None
         cutoff = standing.target if self._rounds else standing.cutoff
@@ -46,8 +49,11 @@ class Root:
             self.form = self.form._replace(box=node.box)
 
     def _columns(self) -> np.ndarray:
-        """The factors, the unbounded ones first. A sum in a convex square needs no tight bounds,
-        and one with only two values would have to be fixed."""
+        """Return the factors to tighten, the unbounded ones first.
+
+        A sum in a convex square needs no tight bounds, and a node with only two values would have
+        to be fixed.
+        """
         form, (node, a, b) = self.form, self.form.nonlinear()
         is_square = (a == b) & (np.arange(node.size) < form.products.node.size)
         endless = form.box.upper - form.box.lower == np.inf
@@ -59,6 +65,7 @@ class Root:
         return np.append(np.flatnonzero(factor & endless), np.flatnonzero(factor & ~endless))
 
     def _paid(self, before: Node, after: Node) -> bool:
+        """Tell whether a round bounded a factor, or gained enough to earn another."""
         if self._rounds == 1:
             return True
         columns = self._columns()

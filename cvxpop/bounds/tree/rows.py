@@ -10,7 +10,10 @@ from cvxpop.linalg.arrays import pointers
 
 
 class SparseRows(NamedTuple):
-    """A constant is a coefficient of ONE. No other node has two nonzero entries in a row."""
+    """This class holds linear forms, in which a constant is a coefficient of ONE.
+
+    No other node has two nonzero entries in a row.
+    """
 
     lengths: Ints
     node: Ints
@@ -36,7 +39,7 @@ def stacked(parts: Sequence[SparseRows]) -> SparseRows:
 
 
 def rows_of_table(node: Ints, coef: Floats) -> SparseRows:
-    """A row for each row of two tables. One that is not finite is replaced by zeros."""
+    """Return a form for each row of two tables. One that is not finite is replaced by zeros."""
     coef = np.where(np.isfinite(coef.sum(axis=1, keepdims=True)), coef, 0.0)
     return SparseRows(np.full(len(node), node.shape[1]), node.ravel(), coef.ravel())
 

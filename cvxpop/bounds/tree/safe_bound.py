@@ -10,18 +10,18 @@ import numpy as np
 from cvxpop.jit import Floats, Ints, kernel
 from cvxpop.model.tape import ONE, Tape
 
-ROUNDING = 2e-14  # of a sum, relative to its terms, with that of the coefficients that it sums
-WIDE = 1e4  # times a node's size: a wider range does not set its unit
-NARROW = 1e-5  # of a node's value: nor does a narrower one, whose ends differ mostly by rounding
-VANISHING = 1e-9  # of its size: the unit of a node that is fixed at zero
-NEGLIGIBLE = 1e-11  # in a scaled row; HiGHS would drop the entry
+ROUNDING = 2e-14  # The rounding error of a sum and of its coefficients, relative to its terms.
+WIDE = 1e4  # A range wider than this many sizes does not set a node's unit.
+NARROW = 1e-5  # Nor does one below this share of its value, whose ends differ by rounding.
+VANISHING = 1e-9  # The unit of a node that is fixed at zero, relative to its size.
+NEGLIGIBLE = 1e-11  # A smaller entry of a scaled row is left out, since HiGHS would drop it.
 
 
 @kernel
 def scale_columns(
     tape: Tape, lower: Floats, upper: Floats, sizes: Floats, center: Floats, unit: Floats
 ) -> None:
-    """A sum takes the unit of its largest term, and any other node that of its own range."""
+    """Fill in each node's center and unit: its range, or for a sum its largest term's unit."""
     center[ONE], unit[ONE] = 1.0, 0.0
     for j in range(1, lower.size):
         center[j] = min(max(0.0, lower[j]), upper[j])
@@ -80,9 +80,10 @@ def dual_bound(
     residual: Floats,
     terms: Floats,
 ) -> float:
-    """`residual` holds c on entry and c - A'y on return, and `terms` the size of its terms.
+    """Return the bound that the multipliers y prove over the box.
 
-    The residual of a node with a wide range counts as zero if it is only their rounding.
+    `residual` holds c on entry and c - A'y on return, and `terms` gets the size of its terms. The
+    residual of a node with a wide range counts as zero if it is only their rounding.
     """
     first, bound = 0, 0.0
     for j in range(x.size):

@@ -17,20 +17,26 @@ from cvxpop.model.tape import ONE
 
 Form = dict[tuple[int, int], float]  # the coefficient of each product of two nodes
 
-LARGEST_FORM = 300  # variables; the factor is dense, and larger ones choke the linear program
-MOST_TWICE = 300  # products in a form that is kept beside its squares
-MOST_EXPANDED = 3000  # products from multiplying out an indefinite objective of high rank
-SEPARATED = 0.999  # of the largest diagonal that leaves a form convex, so that it stays definite
-NEARLY_CONVEX = 1e-7  # of the diagonal, which is added to a form and taken off again as squares
-ROUNDING = 4e-15  # what a factorization may miss, in a matrix with a unit diagonal
+LARGEST_FORM = 300  # The most variables in a form to factor. Its factor is dense, and slows HiGHS.
+MOST_TWICE = 300  # The most products in a form that is kept beside its squares.
+MOST_EXPANDED = 3000  # The most products from multiplying out an indefinite objective.
+# The share that is split off of the largest diagonal that leaves a form convex. The rest stays
+# definite.
+SEPARATED = 0.999
+# The share of its diagonal that is added to a nearly convex form, and then taken off again as
+# squares.
+NEARLY_CONVEX = 1e-7
+ROUNDING = 4e-15  # What a factorization may miss, in a matrix with a unit diagonal.
 
 
 def add_quadratic(
     builder: Builder, linear: list[tuple[int, float]], form: Form, side: float, is_cost: bool
 ) -> int:
-    """The node for a sum of linear terms and a form. `side` is 1 if it need only be low enough,
-    -1 if high enough, and otherwise 0. Where two ways of writing it each say something that the
-    other does not, both are kept."""
+    """Add the sum of linear terms and a form to the tape, and return its node.
+
+    `side` is 1 if it need only be low enough, -1 if high enough, and otherwise 0. Where two ways of
+    writing it each say something that the other does not, both are kept.
+    """
     ways = [(linear, form)]
     if (is_cost or side) and (expanded := _expanded(builder, linear, form)) is not None:
         if side and all(_factored(part, side, False) for part in _components(expanded[1])):
@@ -59,7 +65,7 @@ def add_quadratic(
 def _expanded(
     builder: Builder, linear: list[tuple[int, float]], form: Form
 ) -> tuple[list[tuple[int, float]], Form] | None:
-    """The same with the products of sums multiplied out, as in x @ (Q @ x), if there are such."""
+    """Return the terms with products of sums multiplied out, as in x @ (Q @ x), or None."""
     if not any(a != b and (a in builder.sums or b in builder.sums) for a, b in form):
         return None
     parts = {j: builder.unnested(j) for j in set().union(*form)}
@@ -78,7 +84,7 @@ def _expanded(
 
 
 def _components(form: Form) -> list[Form]:
-    """The parts of a form that share no factor."""
+    """Return the parts of a form that share no factor."""
     group: dict[int, list[int]] = {}
     for pair in form:
         small, large = sorted((group.setdefault(j, [j]) for j in pair), key=len)
@@ -94,7 +100,7 @@ def _components(form: Form) -> list[Form]:
 def _as_squares(
     builder: Builder, form: Form, sign: float, is_convex_side: bool
 ) -> list[tuple[int, float]] | None:
-    """The form as a sum of new squares, if `sign` times it is convex and has cross terms."""
+    """Return the form as a sum of squares, if `sign` times it is convex and has cross terms."""
     is_switched = is_convex_side and any(a in builder.switches for a, _ in form)
     if len(form) < 2 or (found := _factored(form, sign, is_switched)) is None:
         return None
@@ -109,8 +115,10 @@ def _as_squares(
 
 
 def _factored(form: Form, sign: float, separate: bool) -> tuple[list[int], Floats, Floats] | None:
-    """The nodes, d and L for which `sign` times the form is diag(d) + L L'. With `separate`, d is
-    made large, since only the square of a single node has perspective cuts."""
+    """Return the nodes, d and L for which `sign` times the form is diag(d) + L L', or None.
+
+    With `separate`, d is made large, since only the square of a single node has perspective cuts.
+    """
     nodes = sorted({j for pair in form for j in pair})
     if len(nodes) > LARGEST_FORM or any(sign * form.get((j, j), 0) <= 0 for j in nodes):
         return None
@@ -130,7 +138,7 @@ def _factored(form: Form, sign: float, separate: bool) -> tuple[list[int], Float
 
 
 def _cholesky(Q: Floats) -> Floats | None:
-    """L with L L' = Q to rounding, and a column for each unit of Q's rank."""
+    """Return L with L L' = Q to rounding and as many columns as Q's rank, or None."""
     root = np.sqrt(Q.diagonal())
     unit = Q / root / root[:, None]
     triangle, pivots, rank, _ = dpstrf(unit, tol=ROUNDING, lower=True)

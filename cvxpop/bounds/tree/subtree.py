@@ -13,9 +13,9 @@ from cvxpop.convex.highs import leaving_threads_open
 from cvxpop.jit import Floats
 from cvxpop.runtime.deadline import Deadline
 
-RELIABLE = 1  # splits of a node after which its pseudocost is trusted
-MOST_TRIALS = 3  # of strong branching in one node
-LEAST_GAIN = 1e-3  # of the gap; it keeps a child without gain from hiding that of the other
+RELIABLE = 1  # The splits of a node after which its pseudocost is trusted.
+MOST_TRIALS = 3  # The most splits that strong branching tries in one node.
+LEAST_GAIN = 1e-3  # The least gain of a child, so that one without any does not hide the other's.
 
 
 class Subtree(NamedTuple):
@@ -28,7 +28,7 @@ class Subtree(NamedTuple):
 
 
 class Explored(NamedTuple):
-    """All that is left of a subtree below the cutoff is in `nodes`."""
+    """This class holds a subtree's result. All its points below the cutoff lie in `nodes`."""
 
     nodes: list[Node]
     pseudocosts: Floats  # what was added to them
@@ -42,6 +42,7 @@ def priority(node: Node, depth_first: bool) -> tuple[float, float]:
 
 @leaving_threads_open()
 def explore(subtree: Subtree, deadline: Deadline) -> Explored:
+    """Branch below the subtree's nodes until its work is spent, or a leaf is found."""
     solver = NodeSolver(subtree.form, subtree.cutoff, deadline)
     pseudocosts, order = Pseudocosts(subtree.pseudocosts.copy()), itertools.count()
     heap = [(priority(node, subtree.depth_first), next(order), node) for node in subtree.nodes]
@@ -62,7 +63,7 @@ def explore(subtree: Subtree, deadline: Deadline) -> Explored:
 def _branch(
     form: Formulation, node: Node, solver: NodeSolver, pseudocosts: Pseudocosts
 ) -> list[Node]:
-    """The children of the best split that are not pruned."""
+    """Return the children of the best split that are not pruned."""
     ranked = sorted(node.splits, key=pseudocosts.estimate, reverse=True)
     trials = [split for split in ranked[1:MOST_TRIALS] if pseudocosts.count(split) < RELIABLE]
     best: list[Node] = []
@@ -81,7 +82,7 @@ def _branch(
 
 
 def _gain(parent: Node, child: Node | None, cutoff: float) -> float:
-    """The share of its parent's gap that a child closes."""
+    """Return the share of its parent's gap that a child closes."""
     if child is None or child.bound > parent.bound == -np.inf:
         return 1.0
     gap = cutoff - parent.bound if cutoff < np.inf else abs(parent.bound) + abs(child.bound)

@@ -24,16 +24,18 @@ from cvxpop.model.model import Box
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.runtime.executor import ordered_map
 
-SUBTREE_WORK = 0.06  # seconds: enough to repay sending it to a worker
-MOST_SUBTREES = 16  # in a round
-NODES_PER_SUBTREE = 8, 64  # with fewer it may run dry, and more it would not reach
-COLUMNS_PER_THREAD = 200  # in a smaller linear program, more threads only queue for the GIL
-MOST_BYTES = 2**28  # in the open nodes; beyond it the search goes depth first, and adds no more
-# Up to so many bits of points, enumeration gets so much time for each second of the subtrees. It
-# is sure to end soon on the fewest, and on the most only if the constraints prune well.
+SUBTREE_WORK = 0.06  # The seconds of one subtree, which repay sending it to a worker.
+MOST_SUBTREES = 16  # The most subtrees in a round.
+# The fewest and the most nodes of a subtree. With fewer it may run dry, and more it would not
+# reach.
+NODES_PER_SUBTREE = 8, 64
+COLUMNS_PER_THREAD = 200  # The columns that earn a thread. With fewer, threads queue for the GIL.
+MOST_BYTES = 2**28  # The memory of the open nodes at which the search turns depth first.
+# Pairs of a number of bits and of the seconds that enumeration then gets for each second of the
+# subtrees. It is sure to end soon on the fewest, and on the most only if constraints prune well.
 ENUMERATION_SHARES = (28, 8.0), (40, 1.0), (64, 0.1)
-START_PATIENCE = 1.1  # by this the work between local solves grows after each that fails
-START_WORK = 1e-4  # seconds between local solves at first, for each term: several times their own
+START_PATIENCE = 1.1  # The factor by which the work between local solves grows after a failure.
+START_WORK = 1e-4  # The first seconds between local solves, for each term: several times theirs.
 PROOF = "branch and bound left no part of it that could hold a point"
 
 
@@ -65,13 +67,13 @@ class Tree:
 
     @property
     def box(self) -> Box:
-        """The bounds of ONE and the variables at the points below the standing's target."""
+        """Return the bounds of ONE and the variables at the points below the target."""
         form = self._root.form
         return Box(form.box.lower[: form.first_inner], form.box.upper[: form.first_inner])
 
     @property
     def bound(self) -> float:
-        """Its own, where the standing has the best of all."""
+        """Return the tree's own bound. The standing has the best of all methods."""
         nodes = self._open if self._begun else filter(None, [self._root.node])
         return min([self._leaves, *(node.bound for node in nodes)])
 
@@ -149,7 +151,10 @@ class Tree:
         self._take(explored.nodes)
 
     def _take(self, nodes: list[Node]) -> None:
-        """A node that cannot be split mostly holds a feasible point, so it is always tried."""
+        """Keep the open nodes, and run a local solve from a leaf or the most nearly feasible node.
+
+        A leaf cannot be split and mostly holds a feasible point, so it is always tried.
+        """
         standing = self._standing
         self._open += [node for node in nodes if node.splits]
         leaves = [node for node in nodes if not node.splits]
@@ -173,7 +178,7 @@ class Tree:
 
 @leaving_threads_open()
 def has_no_point(subject: Subject, work: float, deadline: Deadline) -> bool:
-    """Whether a search of about `work` seconds exhausts the tree of the constraints alone."""
+    """Tell whether about `work` seconds exhaust the tree of the constraints alone."""
     form = formulate(subject, with_objective=False)
     solver = NodeSolver(form, np.inf, deadline)
     root = solver.solve(first_node(form, form.box.clip(np.zeros(form.tape.size))))

@@ -23,7 +23,7 @@ def anneal(
     rng: np.random.Generator,
     deadline: Deadline,
 ) -> tuple[Floats, float]:
-    """ONE and the variables at the best point met from the nodes x, and the work done."""
+    """Anneal from the nodes x. Return ONE and the variables at the best point, and the work."""
     if flips.applies(nlp.flat.model, graph):
         return flips.anneal(nlp.flat.model, graph, x, cooling, rng, deadline)
     return Chains(nlp, graph, x, rng).anneal(cooling, deadline)

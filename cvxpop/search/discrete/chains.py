@@ -11,18 +11,19 @@ from cvxpop.search.discrete.cooling import COLD_SWEEPS, Cooling
 from cvxpop.search.discrete.gains import NODE, STATE, Walk
 from cvxpop.search.discrete.incidence import Incidence
 
-ENTRY_WORK = 6.0  # for each entry that a chain visits, which is what the kernel counts
-FIRST_PRICE = 4.0  # mean moves, for violating a row by its size
-# The share of its size by which a row may miss.
-ROUNDING = 1e-12  # what millions of updates may leave in it
-POLISHED = 1e-7  # and what a polish of continuous variables may
-SURVEY_VISITS = 20  # to each entry, to learn the size of a move: a sweep or two of long chains
-SURVEY_SHARE = 0.05  # and no more of the work than this
-EARLY = 0.3  # of a run: its points, the first above all, only count if no later one is feasible
+ENTRY_WORK = 6.0  # The nanoseconds for each entry that a chain visits, which the kernel counts.
+FIRST_PRICE = 4.0  # The first price of violating a row by its size, in mean moves.
+ROUNDING = 1e-12  # The share of its size by which a row may miss after millions of updates.
+POLISHED = 1e-7  # The same where a polish has set continuous variables.
+SURVEY_VISITS = 20  # The visits to each entry that measure the mean move: a sweep or two.
+SURVEY_SHARE = 0.05  # The largest share of the work that this survey may take.
+# The first share of a run. Its points, which stay near the start, only count if no later one is
+# feasible.
+EARLY = 0.3
 
 
 class Chains:
-    """Starts from the nodes x."""
+    """This class holds the state of one annealing, which starts from the nodes x."""
 
     def __init__(self, nlp: Nlp, graph: Incidence, x: Floats, rng: np.random.Generator) -> None:
         model, first_output = nlp.flat.model, nlp.flat.first_output
@@ -52,7 +53,7 @@ class Chains:
         self._walk = Walk(nodes, partial, touched, sources, queue, waiting, unsaved)
 
     def anneal(self, cooling: Cooling, deadline: Deadline) -> tuple[Floats, float]:
-        """ONE and the variables at the best point met, and the work done."""
+        """Return ONE and the variables at the best point met, and the work done."""
         nodes, state = self.nodes, self._state
         state["temperature"] = state["hot"] = np.nan
         state["budget"] = most = cooling.most_work / ENTRY_WORK

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-COLD_SWEEPS = 2  # at zero temperature in the end, after which hardly a move gains
+COLD_SWEEPS = 2  # The last sweeps, at zero temperature. After them hardly a move gains.
 
 
 class Cooling(NamedTuple):

@@ -10,10 +10,10 @@ import numpy as np
 from cvxpop.jit import Floats, Ints
 from cvxpop.nlp.optimality import Point
 
-ROUNDS = 6  # each takes a polish, and more of them seldom change the end
-INTEGRAL = 1e-3  # the barrier leaves an integer this near to a bound at which it is meant to be
-NEARLY_FEASIBLE = 1e-3  # a relaxation only guides, so one that has not quite converged will do
-NOISE = 0.2  # in the order of the roundings, so that dives from one minimum differ
+ROUNDS = 6  # The most rounds. Each takes a polish, and more of them seldom change the end.
+INTEGRAL = 1e-3  # A value this near an integer counts as one, since the barrier keeps it off.
+NEARLY_FEASIBLE = 1e-3  # The violation that a relaxation may have, since it only guides.
+NOISE = 0.2  # The noise in the order of the roundings, so that dives from one minimum differ.
 
 # The minimum from a point, with some variables fixed at the given values.
 Minimize = Callable[[Point, Ints, Floats], Point]
@@ -26,7 +26,7 @@ def dive(
     is_spent: Callable[[], bool],
     rng: np.random.Generator,
 ) -> Point:
-    """The last feasible point of the dive, whose integers may still be fractional.
+    """Return the last feasible point of a dive, whose integers may still be fractional.
 
     Half of the dives round to the nearest integer. The others round up, which is what keeps a
     covering or big-M row feasible.

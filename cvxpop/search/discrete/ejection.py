@@ -16,18 +16,19 @@ from cvxpop.nlp.optimality import ENDLESS
 from cvxpop.search.discrete.gains import Walk, end_move, excess, step, uniform
 from cvxpop.search.discrete.incidence import Incidence
 
-MOVE_ENTRIES = 8  # what a move costs beside the entries that it visits
-LONGEST_CHAIN = 10  # an exchange in an assignment takes 4, and a switched weight with its bounds 6
-MOST_CANDIDATES = 32  # to mend one row, so that a long row costs no more than a short one
-MOST_BROKEN_ROWS = 40  # that a move keeps in mind; no chain would mend more
-PRICE_RISE = 1.2  # for each sweep that ends with the row violated
-PRICE_FALL = 0.95  # for each that ends feasible, so that the search keeps crossing the bounds
-CHEAPEST, DEAREST = 1e-3, 1e9  # of a first price, so that it can recover, and does not overflow
-STEP_DECADES = 3.0  # below its size, over which a continuous variable's steps are spread
-LONG_STEPS = 0.2  # the share of an integer's steps that may be longer than 1
-SIDE_WEIGHT = 1e-4  # in the mean move, of one that is infeasible or changes no integer
-ROOT_ROUNDING = 1e-9  # a step this little over an integer is that integer
-FARTHEST = 4 * ENDLESS  # enough to show that a problem is unbounded, and still exact
+MOVE_ENTRIES = 8  # The work of a move beside the entries that it visits, in entries.
+LONGEST_CHAIN = 10  # The most steps. An exchange in an assignment takes 4, a switched weight 6.
+MOST_CANDIDATES = 32  # The most variables tried to mend a row, so that a long row stays cheap.
+MOST_BROKEN_ROWS = 40  # The most broken rows that a move remembers. No chain would mend more.
+PRICE_RISE = 1.2  # The factor on a row's price after each sweep that leaves it violated.
+PRICE_FALL = 0.95  # The factor after a feasible sweep, so that the search keeps crossing bounds.
+# The range of a price relative to its first, so that it can recover and does not overflow.
+CHEAPEST, DEAREST = 1e-3, 1e9
+STEP_DECADES = 3.0  # The decades below its size over which a continuous variable's steps spread.
+LONG_STEPS = 0.2  # The share of an integer's steps that may be longer than 1.
+SIDE_WEIGHT = 1e-4  # The weight in the mean move of one that is infeasible or changes no integer.
+ROOT_ROUNDING = 1e-9  # A step this little over an integer is taken for that integer.
+FARTHEST = 4 * ENDLESS  # The farthest value, in sizes. It shows unboundedness, and is exact.
 
 
 @kernel
@@ -87,7 +88,7 @@ def _within_bounds(node: Any, d: float) -> float:
 
 @inlined
 def _mending_step(graph: Incidence, walk: Walk, state: Any) -> tuple[int, float]:
-    """A variable and its step for the next row that the move has broken, or a step of 0."""
+    """Return a variable and its step for the next row that the move broke, or a step of 0."""
     nodes = walk.nodes
     while state.head < state.tail:
         r = walk.queue[state.head]
@@ -122,14 +123,14 @@ def _mending_step(graph: Incidence, walk: Walk, state: Any) -> tuple[int, float]
 
 @inlined
 def _root(node: Any, needed: float, slope: float, square: float) -> float:
-    """The least step that changes a row by `needed`, or for an integer by at least that."""
+    """Return the least step that changes a row by `needed`, or for an integer by at least that."""
     d = 2 * needed / (slope + math.copysign(max(slope**2 + 4 * square * needed, 0.0) ** 0.5, slope))
     return math.copysign(np.ceil(abs(d) * (1 - ROOT_ROUNDING)), d) if node.integer else d
 
 
 @inlined
 def _harm(graph: Incidence, walk: Walk, state: Any, i: int, d: float) -> tuple[float, bool]:
-    """By how much the penalty would grow with this step, and whether no row would get worse."""
+    """Return how much the penalty would grow with this step, and whether no row gets worse."""
     harm, harmless = 0.0, True
     for e in range(graph.ptr[i] + 1, graph.ptr[i + 1]):
         row = walk.nodes[graph.owner[e]]

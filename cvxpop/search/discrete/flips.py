@@ -17,10 +17,11 @@ from cvxpop.runtime.monitor import STRETCH_WORK
 from cvxpop.search.discrete.cooling import COLD_SWEEPS, Cooling
 from cvxpop.search.discrete.incidence import Incidence
 
-NOISE = 1 << 12  # random numbers, which each sweep reads from another offset: they fit in cache
+NOISE = 1 << 12  # The random numbers, few enough for the cache. Each sweep has its own offset.
 
 
 def applies(model: Model, graph: Incidence) -> bool:
+    """Tell whether the model is a quadratic over a box, bounded below along each coordinate."""
     width, square = (model.box.upper - model.box.lower)[model.free], graph.square[: model.free.size]
     has_minima = np.all((square > 0) | (width < np.inf))
     return graph.is_quadratic_objective and bool(has_minima) and not model.cones.cones
@@ -34,7 +35,7 @@ def anneal(
     rng: np.random.Generator,
     deadline: Deadline,
 ) -> tuple[Floats, float]:
-    """ONE and the variables at the best end of a sweep from the nodes x, and the work done."""
+    """Anneal from the nodes x. Return ONE and the variables at the best point, and the work."""
     free, count = model.free, model.free.size
     lower, upper, now = model.box.lower[free], model.box.upper[free], x[free]
     integer, square, width = (
@@ -80,7 +81,7 @@ def sweep(
     best: Floats,
     above_best: float,
 ) -> float:
-    """One sweep at each temperature. Returns how far the objective is then above that of `best`.
+    """Sweep once at each temperature, and return how far the objective is then above `best`'s.
 
     The arrays leave out ONE, so that they are also by entry. `flip` is the step to the other bound,
     or NaN for a variable that is drawn. `noise` holds exponential and normal variates.

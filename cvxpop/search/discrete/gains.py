@@ -21,11 +21,11 @@ STATE = record(
     "penalty temperature hot budget least_objective least_violation steps_seen step_sum",
     "touched sources head tail violated unsaved first_output random work tried",
 )
-SEARCH_COST = 8  # of finding one factor among a node's products, in products scanned
+SEARCH_COST = 8  # The cost of a binary search among a node's products, in products scanned.
 
 
 class Walk(NamedTuple):
-    """The present point of a search, and the lists that describe the move under way."""
+    """This class holds the present point, and the lists that describe the move under way."""
 
     nodes: Any
     partial: Floats  # g, by entry
@@ -38,7 +38,7 @@ class Walk(NamedTuple):
 
 @inlined
 def excess(node: Any, value: float) -> float:
-    """How far a value is outside a node's bounds. NaN stays NaN, so that the move is refused."""
+    """Return how far a value is outside a node's bounds. NaN stays, so the move is refused."""
     beyond = max(node.lower - value, value - node.upper)
     return 0.0 if beyond <= node.tolerance else beyond
 
@@ -117,6 +117,7 @@ def step(graph: Incidence, walk: Walk, state: Any, i: int, d: float) -> None:
 
 @inlined
 def end_move(graph: Incidence, walk: Walk, state: Any, make: bool) -> None:
+    """Make the move or drop it, and clear its lists."""
     for a in walk.touched[: state.touched]:
         node = walk.nodes[a]
         if make:
@@ -138,7 +139,7 @@ def end_move(graph: Incidence, walk: Walk, state: Any, make: bool) -> None:
 
 @inlined
 def uniform(state: Any) -> float:
-    """A number in (0, 1], from Knuth's linear congruential generator."""
+    """Return a number in (0, 1], from Knuth's linear congruential generator."""
     bits = np.uint64(state.random) * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
     state.random = np.int64(bits)
     return float(np.int64(bits >> np.uint64(11)) + 1) * 2.0**-53

@@ -19,13 +19,13 @@ from cvxpop.linalg.arrays import mask, pointers, scatter
 from cvxpop.model.tape import ONE, Tape, from_terms
 from cvxpop.nlp.flatten import Flat
 
-MOST_EXPANDED_TERMS = 2_000_000  # about half a second to build
-LEAST_CORNER_VARIABLES = 12  # the starts alone cover fewer corners than that
-MOST_TERMS = 20_000_000  # beyond it the arrays take gigabytes
+MOST_EXPANDED_TERMS = 2_000_000  # The most terms to multiply out, which take half a second.
+LEAST_CORNER_VARIABLES = 12  # The fewest variables of a box to anneal. The starts cover fewer.
+MOST_TERMS = 20_000_000  # The largest model to anneal. Beyond it the arrays take gigabytes.
 
 
 class Incidence(NamedTuple):
-    """The entries of node a are `ptr[a]:ptr[a + 1]`, and the first is that in the objective."""
+    """This class holds the entries: `ptr[a]:ptr[a + 1]` for node a, the objective's first."""
 
     ptr: Ints
     owner: Ints  # r, by entry
@@ -46,11 +46,11 @@ class Incidence(NamedTuple):
 
     @property
     def is_quadratic_objective(self) -> bool:
-        """Whether every variable enters the objective directly, and nothing else."""
+        """Tell whether every variable enters the objective directly, and nothing else."""
         return not self.function.size and bool((self.owner == self.level.size - 1).all())
 
     def partials(self, cost: Floats, x: Floats) -> Floats:
-        """g at the nodes x, for a flat model's cost."""
+        """Return the partial derivatives g at the nodes x, for a flat model's cost."""
         factor = np.arange(x.size).repeat(np.diff(self.ptr))
         weight = self.coef * x.repeat(np.diff(self.pair_ptr))
         g = self.linear + 2 * self.square * x[factor] + scatter(factor.size, self.mirror, weight)
@@ -59,7 +59,7 @@ class Incidence(NamedTuple):
 
 
 def _is_combinatorial(flat: Flat) -> bool:
-    """Whether there are integers, or else many corners of a box that is the only constraint."""
+    """Tell whether there are integers, or many corners of a box that is the only constraint."""
     model = flat.model
     if model.integer.size:
         return True
@@ -70,7 +70,7 @@ def _is_combinatorial(flat: Flat) -> bool:
 
 
 def incidence_of(flat: Flat) -> Incidence | None:
-    """None if the model has nothing to anneal, or is too large."""
+    """Return the model's incidence, or None if it has nothing to anneal or is too large."""
     if not _is_combinatorial(flat) or flat.model.tape.coef.size > MOST_TERMS:
         return None
     tape = _expanded(flat)
@@ -115,7 +115,7 @@ def incidence_of(flat: Flat) -> Incidence | None:
 
 
 def _expanded(flat: Flat) -> Tape:
-    """The tape with its linear inner nodes multiplied out, unless that makes too many terms."""
+    """Return the tape with its linear inner nodes multiplied out, unless that is too large."""
     tape = flat.model.tape
     size, owner = tape.size, tape.owners()
     linear = mask(size, np.arange(flat.first_inner, flat.first_output)) & ~tape.products()
@@ -150,7 +150,7 @@ def _expanded(flat: Flat) -> Tape:
 
 
 def _most_entries(A: sp.csr_array, B: sp.csr_array) -> float:
-    """An upper bound on the entries of `A @ B`."""
+    """Return an upper bound on the number of entries of `A @ B`."""
     rows = np.arange(A.shape[0]).repeat(np.diff(A.indptr))
     reached = np.count_nonzero(mask(B.shape[1], B.indices))
     return np.minimum(scatter(A.shape[0], rows, np.diff(B.indptr)[A.indices]), reached).sum()

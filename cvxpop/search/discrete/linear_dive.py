@@ -1,5 +1,7 @@
-"""A dive on a mixed-integer linear program: depth-first search on its linear relaxation, up to the
-first integer point. Each step takes a few dual simplex pivots, and no time goes to cuts."""
+"""Dive on a mixed-integer linear program: search depth first, up to the first integer point.
+
+Each step takes a few dual simplex pivots on the linear relaxation, and no time goes to cuts.
+"""
 
 import numpy as np
 
@@ -10,11 +12,11 @@ from cvxpop.runtime.background import Stopped, run_apart
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.runtime.monitor import STRETCH_WORK
 
-MOST_BACKTRACKS = 30  # a mistake further up is not found by going on
-INTEGRAL = 1e-6  # HiGHS's own tolerance
-NOISE = 0.3  # in the order of the roundings, so that dives on one program differ
-LEAST_GAIN = 1e-6  # relative to the cost's terms, for a point to count as better
-STRETCHES = 10  # between looks at the deadline, since each run of the simplex has a set-up
+MOST_BACKTRACKS = 30  # The most backtracks. A mistake further up is not found by going on.
+INTEGRAL = 1e-6  # A value this near an integer counts as one, as it does for HiGHS.
+NOISE = 0.3  # The noise in the order of the roundings, so that dives on one program differ.
+LEAST_GAIN = 1e-6  # The gain, relative to the cost's terms, at which a point counts as better.
+STRETCHES = 10  # The stretches of work in one run of the simplex, since each run has a set-up.
 
 
 def dive_linear(
@@ -24,7 +26,7 @@ def dive_linear(
     rng: np.random.Generator,
     start: Floats | None = None,
 ) -> MilpResult:
-    """A point that is cheaper than `start`. The integer nearest below its ceiling goes up first."""
+    """Search for a point cheaper than `start`. The integer nearest its ceiling goes up first."""
     integer, (lower, upper) = program.integer, (side.copy() for side in program.columns)
     cutoff = np.inf
     if start is not None:

@@ -17,17 +17,19 @@ from cvxpop.model.function_ranges import values
 from cvxpop.model.model import Box, Model
 from cvxpop.model.tape import ONE
 
-MOST_PRODUCTS = 6000  # with more, HiGHS spends all its work on the first linear program
-TANGENTS = np.array([0.5, 0.8, 1.25, 2.0])  # under a square, as multiples of its present argument
-ELASTIC_PRICE = 1e3  # times the largest cost, for violating a row by its largest term
+MOST_PRODUCTS = 6000  # The most columns for products. With more, HiGHS never gets past the root.
+# Where tangents touch a square, as multiples of its present argument.
+TANGENTS = np.array([0.5, 0.8, 1.25, 2.0])
+ELASTIC_PRICE = 1e3  # The price of violating a row by its size, relative to the largest cost.
 
 
 def linearize(
     model: Model, sizes: Floats, x: Floats, box: Box, elastic: Mask
 ) -> tuple[LinearProgram, Floats, Floats]:
-    """The program, the unit of each column, and its value at x. The first columns are the nodes.
+    """Return the program, the unit of each column, and each column's value at x.
 
-    `box` bounds every node, and finitely if it is a factor. The `elastic` outputs may miss it.
+    The first columns are the nodes. `box` bounds every node, and finitely if it is a factor. The
+    `elastic` outputs may miss it.
     """
     tape, size, owner = model.tape, model.size, model.tape.owners()
     lifted = _lifted_terms(model, box.lower < box.upper)
@@ -75,7 +77,7 @@ def linearize(
 
 
 def _lifted_terms(model: Model, varies: Mask) -> Mask:
-    """The products that get columns: all, or else those of the constraints, or else none."""
+    """Return the products that get columns: all, or else those of the constraints, or none."""
     tape = model.tape
     lifted = varies[tape.left] & varies[tape.right] & (tape.function == 0)
     for terms in (lifted, lifted & (tape.owners() < model.size - 1)):

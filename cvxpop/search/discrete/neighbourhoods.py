@@ -20,17 +20,19 @@ from cvxpop.runtime.deadline import Deadline
 from cvxpop.search.discrete.linear_dive import dive_linear
 from cvxpop.search.discrete.linearized import linearize
 
-FACTOR_REACH = 10.0  # in sizes, for a factor without bounds: McCormick's planes need some
-OTHER_REACH = 1e4  # for any other variable, since a tangent may fall forever
-RADIUS_DECADES = -1.3, 0.7  # of a relaxed factor's range: a third of the time it is all of it
-CONSTANT = 1e-9  # of its size: a node with a narrower range is fixed
-VIOLATED = 1e-7  # of its size: HiGHS's own tolerance
-INTEGERS_PER_REPAIR = 4  # freed for each violated row, at the least
-GAP = 1e-6  # relative, at which a program is solved
+FACTOR_REACH = 10.0  # How many sizes an unbounded factor may move. McCormick's planes need bounds.
+OTHER_REACH = 1e4  # The same for any other variable, since a tangent may fall without end.
+# The decades of the share of its range that a relaxed factor may move. A third of the time it is
+# all of it.
+RADIUS_DECADES = -1.3, 0.7
+CONSTANT = 1e-9  # A node whose range is below this share of its size is fixed.
+VIOLATED = 1e-7  # The share of its size by which a row may miss, as it may for HiGHS.
+INTEGERS_PER_REPAIR = 4  # The fewest integers that are freed for each violated row.
+GAP = 1e-6  # The relative gap at which a program counts as solved.
 
 
 def connected(nlp: Nlp, x: Floats, share: float, rng: np.random.Generator) -> Ints:
-    """A share of the integers: those nearest to some violated rows, or else to a random few.
+    """Return a share of the integers: those nearest to some violated rows or to a random few.
 
     Variables are near if they share a short row or a product, by lengths that are drawn anew.
     """
@@ -53,7 +55,7 @@ def connected(nlp: Nlp, x: Floats, share: float, rng: np.random.Generator) -> In
 
 
 def released(nlp: Nlp, x: Floats, share: float, rng: np.random.Generator) -> Ints:
-    """The integers that are zero, and a share of the others: a sparse choice is made anew."""
+    """Return the integers that are zero and a share of the others, to remake a sparse choice."""
     integer = nlp.flat.model.integer
     order = connected(nlp, x, 1.0, rng) if rng.random() < 0.5 else rng.permutation(integer)
     chosen = order[x[order] != 0]
@@ -65,7 +67,7 @@ def _count(share: float, size: int) -> int:
 
 
 class Subproblems:
-    """Programs that may each take about `work`, in a dive or else in branch and bound."""
+    """This class solves programs of about `work` each, by a dive or by branch and bound."""
 
     def __init__(
         self, nlp: Nlp, rng: np.random.Generator, work: float, deadline: Deadline, dive: bool
@@ -74,7 +76,7 @@ class Subproblems:
         self.rng, self.work, self.deadline, self.dive = rng, work, deadline, dive
 
     def round(self, x: Floats, pull: float) -> highs.MilpResult:
-        """Integers that meet the relaxed rows. `pull` weighs nearness to x against the cost."""
+        """Find integers that meet the relaxed rows. `pull` weighs nearness to x against cost."""
         model, integer = self.model, self.model.integer
         box = self._node_box(x, self._variable_box(x))
         program, unit, _ = linearize(model, self.sizes, x, box, np.zeros(model.size, dtype=bool))
@@ -84,7 +86,7 @@ class Subproblems:
         return self._solve(program, unit, None)
 
     def improve(self, x: Floats, freed: Ints, relax: bool) -> highs.MilpResult:
-        """The least violated, then cheapest, point with the integers of x but for the `freed`."""
+        """Find the least violated, then cheapest, point that changes only `freed` integers."""
         model, (lower, upper) = self.model, self._variable_box(x)
         held = np.setdiff1d(model.integer, freed)
         lower[held] = upper[held] = x[held]
@@ -121,7 +123,7 @@ class Subproblems:
         return Box(lower, upper)
 
     def _node_box(self, x: Floats, variables: Box) -> Box:
-        """The ranges of the inner nodes follow from the variables', and the outputs keep theirs."""
+        """Return bounds on all nodes: propagated for the inner ones, the model's for outputs."""
         model, count = self.model, variables.lower.size
         endless = np.full(model.size - count, np.inf)
         ranges = Box(np.append(variables.lower, -endless), np.append(variables.upper, endless))
@@ -136,14 +138,14 @@ class Subproblems:
         return Box(lower, upper)
 
     def _inexact_products(self, box: Box) -> tuple[Ints, Ints, Mask]:
-        """The factors of the terms that would only be approximated, and which are squares."""
+        """Return the factors of the terms that would be approximated, and which are squares."""
         tape, width = self.model.tape, box.upper - box.lower
         wide: Mask = width > mask(self.model.size, self.model.integer)
         both = wide[tape.left] & wide[tape.right]
         return tape.left[both], tape.right[both], tape.squares()[both]
 
     def _cover(self, a: Ints, b: Ints) -> Ints:
-        """A factor of each product. Mostly it is the one with more products, or else with fewer."""
+        """Return a factor of each product to fix, mostly by how many products it is in."""
         degree = np.bincount(np.append(a, b), minlength=self.model.size)
         if self.rng.random() < 0.25:
             rank = self.rng.random(degree.size)

@@ -21,22 +21,28 @@ from cvxpop.search.discrete.neighbourhoods import Subproblems, connected, releas
 from cvxpop.search.job import Stages, Workspace
 from cvxpop.search.plan import Move, Plan
 
-FIRST_HEAT = 0.4  # about where a spin glass freezes
-FIRST_SWEEPS = 2.0  # for each variable: a small model needs few, and has many starts
-LEAST_SWEEPS = 200  # which on a tiny model cost no more than setting them up
-FIRST_WORK = 5e7  # of a fresh start's annealing; longer ones must be earned
-MOST_SWEEPS = 200.0  # for each variable, beyond which several runs do better than one
-SHORT_SHARE = 0.25  # of the work, to reheat or with continuous variables, where length pays less
-AT_BOUND = 1e-3  # of a variable's range
-DIVE_WORK = 2e9  # after which what is left is rounded at once
-ROUNDING_WORK = 4e9  # a first feasible point is worth much, and most dives end far sooner
-LEAST_PROGRAM_WORK = 1e8  # less hardly gets past the root
-MOST_PROGRAM_WORK = 1e9  # more is better spent on another neighbourhood
-PULL_POWER = 3  # a rounding mostly goes by the cost, and now and then by its start
-RELAXED_SHARE = 0.6  # of the neighbourhoods: they reach further, and the exact ones never mislead
-OVERRUN = 1.5  # of a program's work, by the clock, since HiGHS calls back at uneven intervals
-LOOSENESS_DECADES = -2.0, -1.0  # of its size, by which a dive may violate a complementarity
-SHARE_OF_TIME = 0.4  # of what is left, for one search, whose work is only an estimate
+FIRST_HEAT = 0.4  # The first temperature, in mean moves, which is about where a spin glass freezes.
+FIRST_SWEEPS = 2.0  # The sweeps for each variable. A small model needs few, and has many starts.
+LEAST_SWEEPS = 200  # The fewest sweeps, which on a tiny model cost no more than their set-up.
+FIRST_WORK = 5e7  # The most work of a fresh start's annealing. Longer ones must be earned.
+MOST_SWEEPS = 200.0  # The most sweeps for each variable. Beyond it several runs do better than one.
+# The share of its work that a reheating gets, or an annealing with continuous variables, where
+# length pays less.
+SHORT_SHARE = 0.25
+AT_BOUND = 1e-3  # A variable within this share of its range from a bound counts as at that bound.
+DIVE_WORK = 2e9  # The work of a dive after which the remaining integers are rounded at once.
+ROUNDING_WORK = 4e9  # The most work to find a first feasible point. Most dives end far sooner.
+LEAST_PROGRAM_WORK = 1e8  # The least work of a program. Less hardly gets past the root.
+MOST_PROGRAM_WORK = 1e9  # The most work of one. More is better spent on another neighbourhood.
+# The power of a uniform number that pulls a rounding to its start. So it mostly goes by the cost.
+PULL_POWER = 3
+# The share of the neighbourhoods whose products are relaxed. These reach further, and the exact
+# ones never mislead.
+RELAXED_SHARE = 0.6
+OVERRUN = 1.5  # A program's time limit relative to its work, since HiGHS calls back unevenly.
+# The decades of the share of its size by which a dive may violate a complementarity.
+LOOSENESS_DECADES = -2.0, -1.0
+SHARE_OF_TIME = 0.4  # The share of the time left for one search, whose work is only an estimate.
 
 
 class DiscreteSearch:
@@ -47,7 +53,7 @@ class DiscreteSearch:
         self._rng = np.random.default_rng(seed)
 
     def first(self, point: Point, path: Path, relax_integers: bool) -> Point:
-        """What follows ADMM: a dive, the polish, a short annealing, and if need be a rounding."""
+        """Return the best point of the steps after ADMM: dive, polish, anneal and round."""
         try:
             for found in self._first_steps(point, path, relax_integers):
                 point = found
@@ -78,14 +84,14 @@ class DiscreteSearch:
                 return
 
     def _can_afford(self, work: float) -> bool:
-        """Whether a polish takes at most this work. A dearer one may outlast the time limit."""
+        """Tell whether a polish takes at most this work. A dearer one may outlast the deadline."""
         polish = self._stages.polish
         return bool(
             polish and polish.choice.sweeps is None and polish.choice.barrier_is_within(work)
         )
 
     def move(self, plan: Plan, point: Point) -> tuple[Point, bool | None]:
-        """Where a move leads, and for a mixed-integer program whether it was solved to the end."""
+        """Return where a move leads, and for a mixed-integer program whether it was finished."""
         model, move, work = self._model, plan.move, plan.work
         if plan.timed:
             work = min(work, SHARE_OF_TIME * 1e9 * self._recorder.deadline.remaining())
@@ -116,7 +122,7 @@ class DiscreteSearch:
         return found, solution.complete
 
     def _dive(self, point: Point, held: Ints, path: Path) -> Point:
-        """Minimize with the integers let go, but for the held ones, and round."""
+        """Minimize with all but the `held` integers relaxed, and round them step by step."""
         nlp, model, recorder = self._nlp, self._model, self._recorder
         relaxed = _loosened(_relaxed(nlp), self._rng)
         polisher = self._stages._replace(nlp=relaxed).polisher(self._workspace, recorder)
@@ -135,7 +141,7 @@ class DiscreteSearch:
         return nlp.measure(found.x, found.duals)
 
     def _at_corner(self, point: Point) -> bool:
-        """Whether most variables are at a bound, as at a concave objective's many minima."""
+        """Tell whether most variables are at a bound, as at the minima of a concave objective."""
         free, (lower, upper) = self._model.free, self._model.box
         share = (point.x - lower)[free] / (upper - lower)[free]
         return bool(np.median(np.minimum(share, 1 - share)) <= AT_BOUND)
@@ -157,14 +163,14 @@ class DiscreteSearch:
 
 
 def _relaxed(nlp: Nlp) -> Nlp:
-    """The same, with the integers let go."""
+    """Return the same problem with its integers made continuous."""
     model = changed(nlp.flat.model, integer=nlp.flat.model.integer[:0])
     smooth = nlp.smooth and (_relaxed(nlp.smooth[0]), nlp.smooth[1])
     return nlp._replace(flat=nlp.flat._replace(model=model), smooth=smooth)
 
 
 def _loosened(nlp: Nlp, rng: np.random.Generator) -> Nlp:
-    """The same, with room around each a * b == 0 (Scholtes, SIAM J. Optim. 11, 2001).
+    """Return the problem with room around each a * b == 0 (Scholtes, SIAM J. Optim. 11, 2001).
 
     Otherwise an integer in one factor could only be fractional where the other is zero.
     """
