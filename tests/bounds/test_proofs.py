@@ -124,8 +124,9 @@ def test_the_certificate_covers_a_convex_quadratic():
     assert a > 0 and -(b**2) / (2 * a) - a + 2 * b > 0  # the least of the Lagrangian
 
 
-def test_a_constraint_whose_coefficients_overflow_is_left_out():
+@pytest.mark.parametrize("relaxation", ["shor", "moment"])
+def test_a_constraint_whose_coefficients_overflow_is_left_out(relaxation):
     """The range of the logarithm of 0 ends at -1e300, whose square is no float."""
     x, y, z = cp.Variable(bounds=[0, 3]), cp.Variable(bounds=[1, 2]), cp.Variable(bounds=[1, 2])
-    problem = cp.Problem(cp.Minimize(y * z), [x * x == 0, (y * cp.log(x)) ** 2 * z >= 1])
-    assert cvxpop.bound(problem, "moment") >= 1 - 1e-6
+    problem = cp.Problem(cp.Minimize(y * z), [x * x == 0, cp.log(x) ** 2 * z >= 1])
+    assert cvxpop.bound(problem, relaxation) >= 1 - 1e-6
