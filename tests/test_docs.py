@@ -9,7 +9,7 @@ import cvxpop
 from cvxpop.settings import Settings
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 CODE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 
 
@@ -36,9 +36,21 @@ def test_links_lead_somewhere():
                 assert f"#-{anchor}\n" in target.read_text("utf-8").lower().replace(" ", "-")
 
 
+def test_the_readme_lists_every_page():
+    for page in PAGES[1:]:
+        assert f"]({page.relative_to(ROOT).as_posix()})" in PAGES[0].read_text("utf-8")
+
+
+def test_the_pages_that_the_code_names_exist():
+    for folder in "cvxpop", "examples", "tests":
+        for module in (ROOT / folder).rglob("*.py"):
+            for page in re.findall(r"docs/[\w/-]+\.md", module.read_text("utf-8")):
+                assert (ROOT / page).exists(), (module.name, page)
+
+
 def test_every_option_is_documented():
     for name in Settings._fields:
-        assert f"`{name}`" in (ROOT / "docs/options.md").read_text("utf-8")
+        assert f"`{name}`" in (ROOT / "docs/reference/options.md").read_text("utf-8")
         assert re.search(rf"\b{name}\b[\w, ]* : ", cvxpop.solve.__doc__)
 
 

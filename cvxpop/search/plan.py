@@ -8,7 +8,7 @@ from cvxpop.search.starts import InitialPoint
 
 
 class Move(Enum):
-    """How a start gets from a known point to a new one. docs/search.md describes each."""
+    """How a start gets from a known point to a new one. See docs/internals/multistart.md."""
 
     FRESH = auto()
     REDRAW = auto()

@@ -1,4 +1,4 @@
-"""Polynomial problems as tables, from the files that docs/benchmark-runner.md describes."""
+"""Polynomial problems as tables, from the files of docs/reference/benchmark-runner.md."""
 
 import math
 from dataclasses import dataclass, replace
