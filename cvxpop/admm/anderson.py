@@ -38,7 +38,11 @@ class Anderson(NamedTuple):
     state: Any
 
 
-def anderson(size: int) -> Anderson:
+def past_for(slots: Slots, iterations: int) -> Plain | Anderson:
+    """Return the memory for a run of so many iterations, which is none unless it would pay."""
+    size = slots.weight.size + slots.source.size
+    if iterations < LEAST_ITERATIONS or size > MOST_SLOTS or slots.integer.size:
+        return Plain()
     images, residuals = np.empty((2, MEMORY, size))
     gram, system = np.empty((2, MEMORY, MEMORY + 1))
     return Anderson(images, residuals, gram, system, np.zeros(1, dtype=_STATE))

@@ -8,8 +8,6 @@ where D is the diagonal S'S, W holds the rows' weights and t their targets. Each
 the last solution, so it may stop early: its error shrinks as fast as ADMM's steps do.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
@@ -63,8 +61,8 @@ class CgStep:
     def begin(self, x: Floats) -> None:
         self._x = x.copy()
 
-    def solve(self, it: AdmmIterate, state: Any) -> bool:
-        n, rho, A = self._x.size, float(state["rho"]), self._A
+    def solve(self, it: AdmmIterate, rho: float) -> bool:
+        n, A = self._x.size, self._A
         weight, pull = rho * self._weight[n:], rho * self._pull - self._curvature
         diagonal = self._curvature + rho * self._diagonal
 
@@ -81,6 +79,3 @@ class CgStep:
             return True
         self._x[:] = 0.0
         return False
-
-    def multipliers(self, it: AdmmIterate, rho: float) -> tuple[Floats, Floats]:
-        return rho * self._weight * it.u[: self._weight.size], np.zeros(0)

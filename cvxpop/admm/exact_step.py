@@ -26,8 +26,7 @@ class ExactStep(ABC):
     def begin(self, x: Floats) -> None:
         self._rho, self.start = 0.0, x.copy()
 
-    def solve(self, it: AdmmIterate, state: Any) -> bool:
-        rho = float(state["rho"])
+    def solve(self, it: AdmmIterate, rho: float) -> bool:
         q = -it.x / rho
         if not np.isfinite(q).all():
             return False
@@ -39,7 +38,8 @@ class ExactStep(ABC):
             it.x[:] = x
         return x is not None
 
-    def multipliers(self, it: AdmmIterate, rho: float) -> tuple[Floats, Floats]:
+    def multipliers(self) -> tuple[Floats, Floats]:
+        """Return the multipliers of the bounds and rows, and those of the cones."""
         bounds, cones = self.duals()
         return self._rho * bounds, self._rho * cones
 

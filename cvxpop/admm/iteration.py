@@ -23,7 +23,7 @@ from cvxpop.model.cone_projection import project_cones
 RUNNING, CONVERGED, EXHAUSTED, FAILED = range(4)
 STATE = record(
     "rho unit eps_abs eps_rel primal dual primal_size dual_size worst last_worst best ceiling",
-    "iteration max_iter adaptive decreases_left status",
+    "iteration max_iter adaptive decreases_left is_shared phase status",
 )
 
 

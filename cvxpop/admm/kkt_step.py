@@ -1,43 +1,34 @@
-"""The x-step as one sparse KKT system, equation (12), and the compiled loop around it."""
+"""This module takes the x-step by factoring one sparse KKT system, equation (12) of the paper."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxpop.admm.anderson import accelerate
-from cvxpop.admm.iteration import (
-    FAILED,
-    RUNNING,
-    AdmmIterate,
-    project_bounds,
-    project_products,
-    right_side,
-    update_duals,
-)
+from cvxpop.admm.iteration import FAILED, AdmmIterate
 from cvxpop.admm.layout import Layout, Slots
-from cvxpop.admm.penalty import adapt
 from cvxpop.admm.splitting.splitting import Splitting
-from cvxpop.jit import Floats, inner, int64, kernel
+from cvxpop.jit import Floats, inner
 from cvxpop.linalg import ldl
 from cvxpop.linalg.arrays import scatter
 from cvxpop.linalg.ldl import Analysis, Analyze, Pattern, factorize, substitute
 
-CACHED_FACTOR_ENTRIES = 8_000_000  # 64 MB for each thread
-MOST_CACHED_FACTORS = 24  # about as many values of rho as a search visits
+CACHED_FACTOR_ENTRIES = 8_000_000  # Each thread keeps at most 64 MB of factors.
+MOST_CACHED_FACTORS = 24  # A search visits about this many values of rho.
 
 
 class Kkt(NamedTuple):
-    """The matrix [[P + rho diag(S'S), A'], [A, -1 / (rho weight)]], short of its rho."""
+    """This is the matrix [[P + rho diag(S'S), A'], [A, -1 / (rho weight)]], without its rho."""
 
     pattern: Pattern
     values: Floats
     diagonal: Floats
 
 
-class KktFactors(NamedTuple):
-    """One row of L for each of the last few values of rho. All starts on a thread share them."""
+class KktStep(NamedTuple):
+    """This holds a factor L for each recent value of rho. All starts on a thread share them."""
 
+    kkt: Kkt
     rho: Floats
     L: Floats
     values: Floats
@@ -45,7 +36,7 @@ class KktFactors(NamedTuple):
 
 
 def analyze_kkt(splitting: Splitting, analyze: Analyze) -> Analysis:
-    """The entries of P and A, as the upper triangle of the matrix."""
+    """Return the analysis of the matrix, whose upper triangle has the entries of P and A."""
     P, A, n = splitting.P, splitting.A, splitting.n
     return analyze(n + splitting.m, np.append(P.row, A.column), np.append(P.column, n + A.row))
 
@@ -56,71 +47,29 @@ def kkt_system(layout: Layout, analysis: Analysis) -> Kkt:
     return Kkt(pattern, values, layout.diagonal)
 
 
-class KktStep:
-    def __init__(self, layout: Layout, kkt: Kkt) -> None:
-        self.slots, self.kkt = layout.slots, kkt
-        entries = kkt.pattern.entries
-        count = min(max(CACHED_FACTOR_ENTRIES // entries, 1), MOST_CACHED_FACTORS)
-        work = ldl.work(kkt.pattern)
-        self.halt = ldl.halt_flag(kkt.pattern, work)
-        self.factors = KktFactors(
-            np.zeros(count), np.empty((count, entries)), kkt.values.copy(), work
-        )
-
-    def begin(self, x: Floats) -> None:
-        pass
-
-    def solve(self, it: AdmmIterate, state: Any) -> bool:
-        return _exposed_x_step(self.slots, self.kkt, self.factors, it, state)
-
-    def multipliers(self, it: AdmmIterate, rho: float) -> tuple[Floats, Floats]:
-        weight = self.slots.weight
-        return rho * weight * it.u[: weight.size], np.zeros(0)
+def new_kkt_step(kkt: Kkt) -> KktStep:
+    entries = kkt.pattern.entries
+    count = min(max(CACHED_FACTOR_ENTRIES // entries, 1), MOST_CACHED_FACTORS)
+    factors = np.empty((count, entries))
+    return KktStep(kkt, np.zeros(count), factors, kkt.values.copy(), ldl.work(kkt.pattern))
 
 
 @inner
-def _x_step(slots: Slots, kkt: Kkt, factors: KktFactors, it: AdmmIterate, state: Any) -> bool:
-    n, size, rho = kkt.diagonal.size, it.x.size, state.rho
-    cached = int(math.log2(rho) + 2048.5) % factors.rho.size
-    L = factors.L[cached]
-    if factors.rho[cached] != rho:
+def solve_kkt(step: KktStep, slots: Slots, it: AdmmIterate, state: Any) -> bool:
+    """Replace the right-hand side in `it.x` with the solution. Tell whether there is one."""
+    kkt, n, size, rho = step.kkt, step.kkt.diagonal.size, it.x.size, state.rho
+    cached = int(math.log2(rho) + 2048.5) % step.rho.size
+    L = step.L[cached]
+    if step.rho[cached] != rho:
         for j in range(size):
             pull = rho * kkt.diagonal[j] if j < n else -1 / (rho * slots.weight[j])
-            factors.values[j] = kkt.values[j] + pull
-        sound = factorize(kkt.pattern, factors.values, L, factors.work, size - n)
-        factors.rho[cached] = rho if sound else 0.0
+            step.values[j] = kkt.values[j] + pull
+        sound = factorize(kkt.pattern, step.values, L, step.work, size - n)
+        step.rho[cached] = rho if sound else 0.0
         if not sound:
+            state.status = FAILED
             return False
-    substitute(kkt.pattern, L, it.x, factors.work)
-    for j in range(n, size):  # from a row's multiplier to its value
+    substitute(kkt.pattern, L, it.x, step.work)
+    for j in range(n, size):  # Turn each row's multiplier into its value.
         it.x[j] = it.z[j] - it.u[j] + it.x[j] / (rho * slots.weight[j])
     return True
-
-
-_exposed_x_step = kernel(_x_step)
-
-
-@kernel
-def iterate(
-    slots: Slots,
-    kkt: Kkt,
-    factors: KktFactors,
-    q: Floats,
-    it: AdmmIterate,
-    past: Any,
-    state: Any,
-    count: int,
-) -> None:
-    """Algorithm 1, for at most `count` iterations. `past` is what an acceleration remembers."""
-    for _ in range(count):
-        right_side(slots, q, state.rho, it)
-        if not _x_step(slots, kkt, factors, it, state):
-            state.status = FAILED
-            return
-        project_bounds(slots, it)
-        accelerate(past, slots, it, state.rho)
-        project_products(slots, it, int64(0), int64(1))
-        update_duals(it, state)
-        adapt(slots, it, state)
-        if state.status != RUNNING:
-            return

@@ -4,7 +4,6 @@ The iteration keeps z close to Sx, where S gathers the slots from the x-step's s
 paper's copies stay implicit: they only add the diagonal rho S'S to the x-step.
 """
 
-import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -51,6 +50,8 @@ class Embedding(NamedTuple):
     node: Ints
     d: Floats
     A: Entries
+    curvature: float  # the largest entry of P
+    is_scaled: bool
 
 
 class Layout:
@@ -77,7 +78,8 @@ class Layout:
         self.P = s.P._replace(value=s.P.value * d[s.P.row] * d[s.P.column])
         self.A = s.A._replace(value=s.A.value * d[s.A.column] / row_size[s.A.row])
         self.box = Box(s.box.lower / self._size, s.box.upper / self._size)
-        self.embedding = Embedding(s.node, d, self.A)
+        curvature = float(abs(self.P.value).max(initial=0.0))
+        self.embedding = Embedding(s.node, d, self.A, curvature, self.scaled)
 
         blocks, triples = s.blocks, s.blocks.triples
         self._block_size, self._counts = size[blocks.node], np.diff(blocks.ptr)
@@ -109,7 +111,6 @@ class Layout:
             apex=apex,
         )
         self.diagonal = weight[: s.n] + scatter(s.n, index, gain**2)
-        self._curvature = float(abs(self.P.value).max(initial=0.0))
 
     def _lay_out_graphs(self, left: Floats, right: Floats) -> Floats:
         """Set the gains of the graphs' slots. A concave one is turned over."""
@@ -152,11 +153,6 @@ class Layout:
         weight[:n][self.splitting.node[:n] == ONE] = 0.0  # the relaxed variant's residuals
         return Box(lower, upper), weight
 
-    def cost_unit(self, q: Floats) -> float:
-        """What rho is relative to. A power of two, so that a new q finds its factors cached."""
-        largest = max(self._curvature, float(abs(q).max(initial=0.0)))
-        return 2.0 ** round(math.log2(largest)) if self.scaled and largest > 0 else 1.0
-
     def variables(self, x: Floats) -> Floats:
         """The scaled variables at a point of the splitting's model."""
         return x[self.splitting.node[: self.n]] / self.d
@@ -178,12 +174,6 @@ class Layout:
         place[s.merged.node] = s.merged.block - s.blocks.node.size
         factor[s.merged.node] = -1 / (self._block_size[s.merged.block] * s.merged.coef)
         return place, factor
-
-    @cached_property
-    def rows_from_slots(self) -> tuple[Ints, Floats]:
-        """Unless `exact`: for each row, the slot whose multiplier gives its node's, and how."""
-        place, factor = (each[self.splitting.model.rows.node] for each in self._node_multipliers)
-        return place, factor * np.where(place < 0, 1.0, self.slots.weight[np.maximum(place, 0)])
 
     def multipliers(self, x: Floats, duals: Duals) -> Floats:
         """The inverse of `duals`: the multiplier of each slot at a stationary point."""

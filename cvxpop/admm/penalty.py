@@ -5,6 +5,7 @@ size. So rho doubles if the primal residual stalls with a large multiplier, and 
 residual lags with small ones. After divergence the run returns to its best iterate.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from cvxpop.admm.iteration import CONVERGED, EXHAUSTED, FAILED, RUNNING, AdmmIterate
 from cvxpop.admm.layout import Slots
 from cvxpop.admm.splitting.splitting import PRODUCT
-from cvxpop.jit import inner
+from cvxpop.jit import Floats, inner
 
 PENALTY_PERIOD = 5  # long enough to see a short cycle whole
 STALL = 0.7  # a period that leaves more than this of the residual has stalled
@@ -22,6 +23,16 @@ PRIMAL_IMBALANCE = 100.0  # raising rho for balance alone freezes the iterate, s
 LARGEST_RHO = 1e6  # beyond it the cost is lost in rounding
 RECOVERY_FACTOR = 8.0  # divergence is far from stability, so doubling would be slow
 DUAL_RESIDUAL_SHARE = 0.01  # the best iterate is above all a feasible one
+MOST_DECREASES = 20  # rho falls only this often, so that it ends up fixed or rising.
+
+
+@inner
+def cost_unit(curvature: float, q: Floats) -> float:
+    """Return what rho is relative to: a power of two, so that a new q finds its factors cached."""
+    largest = curvature
+    for value in q:
+        largest = max(largest, abs(value))
+    return 2.0 ** np.rint(math.log2(largest)) if largest > 0 else 1.0
 
 
 @inner

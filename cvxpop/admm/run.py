@@ -1,41 +1,49 @@
-"""One run of ADMM4POP, advanced in stretches so that the caller can watch and stop it."""
+"""This module holds the main loop of Algorithm 1, and a run that Python can watch and stop."""
 
 import time
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from cvxpop.admm import anderson, iteration, kkt_step, penalty
-from cvxpop.admm.iteration import CONVERGED, FAILED, RUNNING, STATE, AdmmIterate
-from cvxpop.admm.kkt_step import KktStep
+from cvxpop.admm import anderson
+from cvxpop.admm.anderson import accelerate
+from cvxpop.admm.exact_step import ExactStep
+from cvxpop.admm.iteration import (
+    CONVERGED,
+    FAILED,
+    RUNNING,
+    STATE,
+    AdmmIterate,
+    project_bounds,
+    project_products,
+    right_side,
+    update_duals,
+)
+from cvxpop.admm.kkt_step import KktStep, solve_kkt
 from cvxpop.admm.layout import Embedding, Layout, Slots
-from cvxpop.jit import Floats, kernel
+from cvxpop.admm.penalty import MOST_DECREASES, adapt, cost_unit
+from cvxpop.jit import Floats, by_type, inner, int64, kernel
+from cvxpop.linalg.ldl import halt_flag
 from cvxpop.model.model import Duals
 from cvxpop.nlp.optimality import ENDLESS
 
-MOST_DECREASES = 20  # rho falls only so often, so that it ends up fixed or rising
-DIVERGENCE = 1e5  # growth of the scaled iterate that no bounded problem asks for
-OVERFLOW = 1e6 * ENDLESS  # with a fixed rho a run goes on until it has surely diverged
-STRETCH_SECONDS = 0.02  # no estimate of work foresees what a named solver takes for an x-step
+DIVERGENCE = 1e5  # An iterate that grows by this has diverged. No bounded problem asks for it.
+OVERFLOW = 1e6 * ENDLESS  # With a fixed rho there is no recovery, so a run goes on this far.
+STRETCH_SECONDS = 0.02  # An outside x-step is timed by the clock, since its work is unknown.
 
-_right_side = kernel(iteration.right_side)
-_project_bounds = kernel(iteration.project_bounds)
-_extrapolate = kernel(anderson.extrapolate)
-_project_products = kernel(iteration.project_products)
-_update_duals = kernel(iteration.update_duals)
-_adapt = kernel(penalty.adapt)
+X_STEP, Z_STEP, U_STEP = range(3)  # The state's `phase` is the step at which the loop resumes.
 
 
-class XStep(Protocol):
+class OutsideStep(Protocol):
+    """This is an x-step that Python takes, between two calls of the compiled loop."""
+
     def begin(self, x: Floats) -> None:
         """Forget the last run, and expect solutions near x."""
 
-    def solve(self, it: AdmmIterate, state: Any) -> bool:
+    def solve(self, it: AdmmIterate, rho: float) -> bool:
         """Replace the right-hand side in `it.x` with the solution. Tell whether there is one."""
-
-    def multipliers(self, it: AdmmIterate, rho: float) -> tuple[Floats, Floats]:
-        """Those of the bounds and rows, and those of the cones."""
 
 
 class StoppingCriteria(NamedTuple):
@@ -44,51 +52,90 @@ class StoppingCriteria(NamedTuple):
     eps_rel: float
 
 
-BEFORE_POLISH = StoppingCriteria(max_iter=40, eps_abs=1e-3, eps_rel=1e-3)  # more gained nothing
-ADMM_ALONE = StoppingCriteria(max_iter=10_000, eps_abs=1e-10, eps_rel=1e-10)  # for `optimal`
-
-
-class Penalty(NamedTuple):
-    rho: float  # the first, relative to the unit
-    unit: float  # of the cost
-    adaptive: bool
+# More iterations before the polish gained nothing. Without it, `optimal` needs far more accuracy.
+BEFORE_POLISH = StoppingCriteria(max_iter=40, eps_abs=1e-3, eps_rel=1e-3)
+ADMM_ALONE = StoppingCriteria(max_iter=10_000, eps_abs=1e-10, eps_rel=1e-10)
 
 
 class Helpers(NamedTuple):
-    """Threads that share the projections of one large run."""
+    """These threads share the projections of one large run."""
 
     pool: Executor
     threads: int
 
 
+class _LeftToPython(NamedTuple):
+    """This stands for an outside x-step in the compiled loop, which then compiles no factors."""
+
+    unused: int = 0
+
+
+@inner
+def _leave(step: _LeftToPython, slots: Slots, it: AdmmIterate, state: Any) -> bool:
+    return False
+
+
+_x_step: Any = by_type({KktStep: solve_kkt, _LeftToPython: _leave})
+
+
+@kernel
+def iterate(
+    slots: Slots, step: Any, q: Floats, it: AdmmIterate, past: Any, state: Any, last: int
+) -> None:
+    """Run Algorithm 1 up to iteration `last`. `past` is what an acceleration remembers.
+
+    The loop returns early for a step that is left to the caller, and the next call resumes after
+    that step. It leaves any x-step but a `KktStep`, and the products if `state.is_shared`.
+    """
+    while state.status == RUNNING and state.iteration < last:
+        if state.phase == X_STEP:
+            right_side(slots, q, state.rho, it)
+            state.phase = Z_STEP
+            if not _x_step(step, slots, it, state):
+                return
+        if state.phase == Z_STEP:
+            project_bounds(slots, it)
+            accelerate(past, slots, it, state.rho)
+            state.phase = U_STEP
+            if state.is_shared:
+                return
+            project_products(slots, it, int64(0), int64(1))
+        update_duals(it, state)
+        adapt(slots, it, state)
+        state.phase = X_STEP
+
+
+_project_share = kernel(project_products)
+
+
 class Run:
-    """Starts from the point x of the layout's model, and from its multipliers if there are any."""
+    """This is one run, from the nodes x of the layout's model and their multipliers, if any."""
 
     def __init__(
         self,
         layout: Layout,
-        step: XStep,
+        step: KktStep | OutsideStep,
         q: Floats,
         x: Floats,
         duals: Duals | None,
         *,
-        rho: float,  # relative to the layout's unit of cost
+        rho: float,  # relative to the unit of cost
         adaptive: bool,
         criteria: StoppingCriteria,
         helpers: Helpers | None,
     ) -> None:
         self._layout, self._step, self._q, self._helpers = layout, step, q, helpers
-        slots, first = layout.slots, Penalty(float(rho), layout.cost_unit(q), adaptive)
-        self._it, self.state = new_iterate(slots), new_state()
-        begin(slots, layout.embedding, x, first, criteria, self._it, self.state)
+        slots, self._it, self.state = layout.slots, new_iterate(layout.slots), new_state()
+        begin(slots, layout.embedding, q, x, float(rho), adaptive, criteria, self._it, self.state)
+        self.state["is_shared"] = helpers is not None
         if duals is not None:
             self._it.u[:] = layout.multipliers(x, duals) / self.state["rho"]
-        size = self._it.z.size
-        self._past: Any = anderson.Plain()
-        if adaptive and criteria.max_iter >= anderson.LEAST_ITERATIONS and not slots.integer.size:
-            self._past = anderson.anderson(size) if size <= anderson.MOST_SLOTS else self._past
-        self.halt = step.halt if isinstance(step, KktStep) else None
-        step.begin(layout.variables(x))
+        self._past = anderson.past_for(slots, criteria.max_iter if adaptive else 0)
+        if isinstance(step, KktStep):
+            self.halt = halt_flag(step.kkt.pattern, step.work)
+        else:
+            self.halt = None
+            step.begin(layout.variables(x))
 
     @property
     def running(self) -> bool:
@@ -99,41 +146,37 @@ class Run:
         return int(self.state["iteration"])
 
     def advance(self, count: int) -> None:
-        """Take at most `count` iterations, and fewer if the x-steps are slow."""
-        helpers, end = self._helpers, time.perf_counter() + STRETCH_SECONDS
+        """Take at most `count` iterations, and fewer if outside x-steps are slow."""
         slots, step, it, state = self._layout.slots, self._step, self._it, self.state
-        if isinstance(step, KktStep) and helpers is None:
-            kkt_step.iterate(slots, step.kkt, step.factors, self._q, it, self._past, state, count)
-            return
-        parts = helpers.threads if helpers else 1
-        spread: Any = helpers.pool.map if helpers else map
-        for _ in range(count):
-            _right_side(slots, self._q, state["rho"], it)
-            if not step.solve(it, state):
+        compiled = step if isinstance(step, KktStep) else _LeftToPython()
+        last, end = self.steps + count, time.perf_counter() + STRETCH_SECONDS
+        while True:
+            iterate(slots, compiled, self._q, it, self._past, state, last)
+            if state["phase"] == X_STEP or not self.running:
+                return
+            if self._helpers and state["phase"] == U_STEP:
+                pool, parts = self._helpers
+                list(pool.map(partial(_project_share, slots, it), range(parts), [parts] * parts))
+            elif not isinstance(step, KktStep) and not step.solve(it, float(state["rho"])):
                 state["status"] = FAILED
-                return
-            _project_bounds(slots, it)
-            if isinstance(self._past, anderson.Anderson):
-                _extrapolate(self._past, slots, it, state["rho"])
-            list(spread(lambda part: _project_products(slots, it, part, parts), range(parts)))
-            _update_duals(it, state)
-            _adapt(slots, it, state)
-            if not self.running or time.perf_counter() > end:
-                return
+            if time.perf_counter() > end:
+                last = self.steps + 1
 
     def variables(self, best: bool) -> Floats:
-        """ONE and the model's variables, in the last iterate or the one of least residual."""
-        it, count = self._it, self._layout.splitting.model.free.size
-        z = it.best_z if best and self.state["status"] != CONVERGED else it.z
-        x = np.ones(count + 1)
-        x[1:] = z[:count] * self._layout.d[:count]
+        """Return ONE and the model's variables, at the last iterate or at the best."""
+        x = np.empty(self._layout.splitting.model.free.size + 1)
+        _read_variables(self._layout.embedding, self._it, self.state, best, x)
         return x
 
     def duals(self) -> Duals:
-        layout, it, rho = self._layout, self._it, self.state["rho"]
-        if not self.state["iteration"]:
+        """Return the model's multipliers at the last iterate."""
+        layout, step, rho, u = self._layout, self._step, self.state["rho"], self._it.u
+        if not self.steps:
             return layout.splitting.model.no_duals()
-        return layout.duals(*self._step.multipliers(it, rho), rho * it.u)
+        if isinstance(step, ExactStep):
+            return layout.duals(*step.multipliers(), rho * u)
+        weight = layout.slots.weight
+        return layout.duals(rho * weight * u[: weight.size], np.zeros(0), rho * u)
 
 
 def new_iterate(slots: Slots) -> AdmmIterate:
@@ -149,14 +192,17 @@ def new_state() -> Any:
 def begin(
     slots: Slots,
     embedding: Embedding,
+    q: Floats,
     x: Floats,
-    first: Penalty,
+    rho: float,
+    adaptive: bool,
     criteria: StoppingCriteria,
     it: AdmmIterate,
     state: Any,
 ) -> None:
-    """Make z the point Sv within its bounds, where v holds the scaled variables of the nodes x."""
-    (node, d, A), v, z, boxed = embedding, it.x, it.z, slots.lower.size
+    """Begin a run at u = 0 and z = Sv, clipped, where v is the scaled variables of the nodes x."""
+    node, d, A = embedding.node, embedding.d, embedding.A
+    v, z, boxed = it.x, it.z, slots.lower.size
     for j in range(boxed):
         v[j] = x[node[j]] / d[j] if j < d.size else 0.0
     for e in range(A.value.size if boxed > d.size else 0):
@@ -168,8 +214,23 @@ def begin(
         else:
             z[s] = slots.gain[s - boxed] * v[slots.source[s - boxed]]
         it.best_z[s], it.u[s], largest = z[s], 0.0, max(largest, abs(z[s]))
-    state.rho, state.unit, state.adaptive = first.rho * first.unit, first.unit, first.adaptive
+    state.unit = cost_unit(embedding.curvature, q) if embedding.is_scaled else 1.0
+    state.rho, state.adaptive, state.decreases_left = rho * state.unit, adaptive, MOST_DECREASES
     state.max_iter, state.eps_abs, state.eps_rel = criteria
     state.primal = state.dual = state.last_worst = state.best = np.inf
-    state.worst, state.ceiling = 0.0, (DIVERGENCE if first.adaptive else OVERFLOW) * largest
-    state.iteration, state.decreases_left, state.status = 0, MOST_DECREASES, RUNNING
+    state.worst, state.ceiling = 0.0, (DIVERGENCE if adaptive else OVERFLOW) * largest
+    state.iteration, state.phase, state.status = 0, X_STEP, RUNNING
+
+
+@inner
+def read_variables(
+    embedding: Embedding, it: AdmmIterate, state: Any, best: bool, x: Floats
+) -> None:
+    """Fill x with ONE and the first variables. With `best`, take the iterate of least residual."""
+    z = it.best_z if best and state.status != CONVERGED else it.z
+    x[0] = 1.0
+    for j in range(1, x.size):
+        x[j] = z[j - 1] * embedding.d[j - 1]
+
+
+_read_variables = kernel(read_variables)

@@ -7,10 +7,10 @@ import numpy as np
 from cvxpop.admm import cg_step
 from cvxpop.admm.conic_step import ClarabelStep, ScsStep
 from cvxpop.admm.cvxpy_step import CvxpyStep
-from cvxpop.admm.kkt_step import Kkt, KktStep, analyze_kkt, kkt_system
+from cvxpop.admm.kkt_step import Kkt, KktStep, analyze_kkt, kkt_system, new_kkt_step
 from cvxpop.admm.layout import EQUALITY_WEIGHT, Layout
 from cvxpop.admm.osqp_step import OsqpStep
-from cvxpop.admm.run import XStep
+from cvxpop.admm.run import OutsideStep
 from cvxpop.admm.splitting.splitting import Splitting, split
 from cvxpop.admm.splitting.standard_form import guaranteed_rho, relax, with_copies
 from cvxpop.jit import Floats
@@ -50,11 +50,11 @@ class AdmmSetup(NamedTuple):
     kkt: Kkt | None
     iteration_work: float
 
-    def new_x_step(self) -> XStep:
+    def new_x_step(self) -> KktStep | OutsideStep:
         """An x-step keeps factors or a solver between starts, so each thread needs its own."""
         layout, options = self.layout, self.variant.solver_opts
         if self.kkt is not None:
-            return KktStep(layout, self.kkt)
+            return new_kkt_step(self.kkt)
         if self.back_end == CG:
             return cg_step.CgStep(layout)
         direct = DIRECT_STEPS.get(self.back_end)

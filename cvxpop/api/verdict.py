@@ -7,7 +7,7 @@ import cvxpy as cp
 
 from cvxpop.modeling.judge import Violation
 from cvxpop.nlp.optimality import NEARLY_FEASIBLE, STATIONARY, Point
-from cvxpop.search.attempt import Outcome
+from cvxpop.search.start import Outcome
 from cvxpop.settings import Settings
 
 ONLY_ROUNDING = 1e-12  # of a constraint's terms: what a long sum and a last Newton step leave

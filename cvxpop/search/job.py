@@ -13,7 +13,7 @@ from cvxpop.runtime.deadline import Deadline
 from cvxpop.runtime.monitor import Listeners, Recorder
 from cvxpop.runtime.readout import Readout
 from cvxpop.search.discrete.incidence import Incidence, incidence_of
-from cvxpop.search.starts import Hints
+from cvxpop.search.sampler import Hints, InitialPoint
 
 # What ADMM may cost before a matrix-free polish, in that polish's Hessian-vector products. It saves
 # none of them, and an iteration on the lifted model costs as much as ten or more.
@@ -45,6 +45,11 @@ class Stages(NamedTuple):
             factors.append(self.polish.choice.system.pattern)
         vectors = 50 * self.admm.layout.slots.source.size + 400 * self.nlp.flat.model.size
         return vectors + sum(8.0 * (pattern.entries + pattern.row.size) for pattern in factors)
+
+    def searches(self, initial: InitialPoint) -> bool:
+        """Tell whether a start searches the integers, or the corners of a box, after ADMM."""
+        corners = self.incidence is not None and not initial.is_candidate  # The user's point stays.
+        return initial.local_search and (corners or self.nlp.flat.model.integer.size > 0)
 
     def polisher(self, workspace: "Workspace", recorder: Recorder) -> Polisher:
         assert self.polish is not None

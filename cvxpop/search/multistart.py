@@ -21,14 +21,13 @@ from cvxpop.runtime.deadline import INTERRUPT, TIME_LIMIT, Deadline
 from cvxpop.runtime.executor import usable_cores
 from cvxpop.runtime.memory import how_many_fit
 from cvxpop.runtime.monitor import Listeners
-from cvxpop.search.attempt import Outcome, attempt
 from cvxpop.search.job import Job, Workspace
 from cvxpop.search.kinks import Original
 from cvxpop.search.plan import FORGETFUL, Move, Plan
 from cvxpop.search.planner import Planner
 from cvxpop.search.refine import Methods, Refinement
-from cvxpop.search.rounds import run_round
-from cvxpop.search.starts import FIRST_ROUND, beside, near
+from cvxpop.search.sampler import FIRST_ROUND, beside, near
+from cvxpop.search.start import Outcome, run_start, run_starts
 from cvxpop.search.stopping import MOST_STARTS, StoppingRule
 from cvxpop.search.workers import THREADED_WORK, Workers
 
@@ -115,7 +114,9 @@ class Multistart:
 
     def add_start(self, x: Floats) -> None:
         """One more start, which stays near the given values of ONE and the variables."""
-        outcome = attempt(self.job, self._workspace, self.job.recorder(self.deadline), near(x))
+        (outcome,) = run_starts(
+            self.job, self._workspace, self.deadline, [Plan(Move.FRESH, near(x))]
+        )
         self._take(outcome)
         if self.incumbent is outcome:
             self._descend_further()
@@ -125,12 +126,11 @@ class Multistart:
         is_large = job.stages.admm.layout.slots.source.size >= THREADED_SLOTS
         if is_large and (threads := self._threads or usable_cores()) > 1:
             with ThreadPoolExecutor(threads) as pool:
-                helpers = Helpers(pool, threads)
-                self._take(attempt(job, self._workspace, recorder, plan.initial, helpers))
-            return
-        plans = [] if self._listeners else [plan]  # they hear of each iteration
-        (outcome,) = run_round(job, self._workspace, self.deadline, plans) or [None]
-        self._take(outcome or attempt(job, self._workspace, recorder, plan.initial))
+                self._take(run_start(job, self._workspace, recorder, plan, Helpers(pool, threads)))
+        elif self._listeners:  # They hear of each iteration, which a round cannot tell.
+            self._take(run_start(job, self._workspace, recorder, plan))
+        else:
+            self._take(run_starts(job, self._workspace, self.deadline, [plan])[0])
 
     def _others(
         self, planner: Planner, executor: Executor | None, refute: Callable[[], None]
@@ -221,7 +221,7 @@ class Multistart:
 
         def admm(nlp: Nlp, x: Floats) -> Point:
             judged_by = job._replace(stages=job.stages._replace(nlp=nlp))
-            return attempt(judged_by, workspace, recorder, beside(x)).point
+            return run_start(judged_by, workspace, recorder, Plan(Move.FRESH, beside(x))).point
 
         methods = Methods(recorder.deadline, polisher if job.stages.polish else None, admm)
         refinement = Refinement(self._nlp, methods, self._original, job.hints.seed, outcome.point)

@@ -13,7 +13,7 @@ from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import Point
 from cvxpop.search.groups import groups
 from cvxpop.search.kinks import Restate
-from cvxpop.search.starts import Sampler
+from cvxpop.search.sampler import Sampler
 
 PLACES = 12  # tried for a relocated group: a few find a gap, and each costs an evaluation
 MOST_PARTNERS = 4  # tried for a swap, since groups of like size are the most likely to gain by it

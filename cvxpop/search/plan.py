@@ -4,7 +4,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from cvxpop.jit import Ints
-from cvxpop.search.starts import InitialPoint
+from cvxpop.search.sampler import InitialPoint
 
 
 class Move(Enum):
@@ -29,6 +29,16 @@ class Move(Enum):
 THROUGH_ADMM = {Move.FRESH, Move.REDRAW, Move.SHAKE, Move.SWAP, Move.RELOCATE}
 FORGETFUL = {Move.FRESH, Move.ANNEAL}  # their ends owe nothing to the pool
 ON_HIGHS = {Move.NEIGHBOURHOOD, Move.RELEASE, Move.LINEAR_DIVE}
+
+
+class AdmmSummary(NamedTuple):
+    """This tells how a start's run of ADMM ended. The defaults are for a start without one."""
+
+    converged: bool = False
+    iterations: int = 0
+    primal_residual: float = 0.0
+    dual_residual: float = 0.0
+    seconds: float = 0.0
 
 
 class Plan(NamedTuple):

@@ -11,14 +11,14 @@ import numpy as np
 
 from cvxpop.nlp.optimality import Point
 from cvxpop.polish.paths import LOW_PATH, NEAR_PATH, SOFT_PATH
-from cvxpop.search.attempt import Outcome
 from cvxpop.search.job import Job
 from cvxpop.search.kinks import Restate
 from cvxpop.search.perturbations import Perturbations
 from cvxpop.search.plan import ON_HIGHS, Move, Plan
 from cvxpop.search.pool import Member, Pool
+from cvxpop.search.sampler import FIRST_ROUND, LOCAL_RHO, InitialPoint, Sampler, draw_rho
 from cvxpop.search.schedule import Account, Schedule, Strength
-from cvxpop.search.starts import FIRST_ROUND, LOCAL_RHO, InitialPoint, Sampler, draw_rho
+from cvxpop.search.start import Outcome
 
 # In the order in which they are first tried.
 STRENGTHS = {

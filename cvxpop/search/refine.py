@@ -17,10 +17,10 @@ from cvxpop.nlp.optimality import SAME_MINIMUM, SAME_OBJECTIVE, STATIONARY, Poin
 from cvxpop.polish.paths import CLOSE_PATH, EXACT_PATH, LOW_EXACT_PATH, WARM_PATH, Path
 from cvxpop.polish.polisher import Polisher
 from cvxpop.runtime.deadline import Deadline
-from cvxpop.search.attempt import on_present_sides, polish_on_sides, settled
 from cvxpop.search.flats import descents
 from cvxpop.search.kinks import Original, other_sides
 from cvxpop.search.rescaling import exact_at, has_vanished, in_own_sizes
+from cvxpop.search.start import on_present_sides, polish_on_sides, settled
 
 # The most polishes without floors. One that works gains 5 to 10 digits at the tip of a norm.
 MOST_EXACT_PASSES = 7

@@ -13,7 +13,7 @@ problem whose starts agree gets few, and the extra starts go where they disagree
 from dataclasses import dataclass
 
 from cvxpop.nlp.optimality import SAME_MINIMUM, Point
-from cvxpop.search.starts import FIRST_ROUND
+from cvxpop.search.sampler import FIRST_ROUND
 
 # Each worth is a work. They were fitted to recorded searches on MINLPLib.
 WORTH_OF_AGREEMENT = 1e9  # even if all starts agree, the next may not

@@ -13,11 +13,10 @@ import numpy as np
 
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.runtime.executor import MOST_UNDER_WAY, Dispatcher
-from cvxpop.search.attempt import Outcome, carry_out
 from cvxpop.search.job import Job, Workspace
 from cvxpop.search.plan import Plan
 from cvxpop.search.planner import Ticket
-from cvxpop.search.rounds import run_round
+from cvxpop.search.start import Outcome, run_starts
 
 THREADED_WORK = 2e6  # a shorter start spends too much of its time holding the GIL
 BATCH_WORK = 2e8  # repays sending the problem to a worker
@@ -87,13 +86,12 @@ class Workers:
 
     def _run_here(self, plan: Plan) -> Outcome:
         """Its round, if it has one, also settles starts that are due after it."""
-        job, workspace, deadline = self._job, self._workspace, self._deadline
         waiting = takewhile(lambda due: due[1] is None, self._due)
         plans = [plan, *(ticket.plan for ticket, _ in waiting)]
-        first, *others = run_round(job, workspace, deadline, plans) or [None]
+        first, *others = run_starts(self._job, self._workspace, self._deadline, plans)
         for k, outcome in enumerate(others):
             self._due[k] = self._due[k][0], outcome
-        return first or carry_out(job, workspace, job.recorder(deadline), plan)
+        return first
 
     def close(self) -> None:
         self._dispatcher.close()
@@ -105,7 +103,7 @@ class Workers:
     def _on_thread(self, plan: Plan, deadline: Deadline) -> list[Outcome]:
         if not hasattr(self._local, "workspace"):
             self._local.workspace = Workspace(self._job.stages)
-        return [carry_out(self._job, self._local.workspace, self._job.recorder(deadline), plan)]
+        return run_starts(self._job, self._local.workspace, deadline, [plan])
 
     def _send(self) -> None:
         tickets, self._unsent = self._unsent, []
@@ -125,11 +123,10 @@ class Workers:
 
 def run_batch(job: Job, plans: list[Plan], deadline: Deadline) -> list[Outcome]:
     """Run starts on a worker of an executor, and return the outcomes of those that end in time."""
-    workspace, complete = Workspace(job.stages), []
-    for plan in plans:
-        if not deadline.stopped():
-            outcome = carry_out(job, workspace, job.recorder(deadline), plan)
-            complete += [outcome] if deadline.reason is None else []
+    workspace, complete = Workspace(job.stages), list[Outcome]()
+    while len(complete) < len(plans) and not deadline.stopped():
+        outcomes = run_starts(job, workspace, deadline, plans[len(complete) :])
+        complete += outcomes if deadline.reason is None else []
     return complete
 
 

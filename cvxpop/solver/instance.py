@@ -17,7 +17,7 @@ from cvxpop.modeling.graph import leaf_value
 from cvxpop.modeling.parametric import ParametricModel
 from cvxpop.presolve.presolve import Presolved, check_rows, conflict, presolve
 from cvxpop.search.job import Stages, Workspace, set_up
-from cvxpop.search.starts import Hints
+from cvxpop.search.sampler import Hints
 from cvxpop.settings import Settings
 
 

@@ -47,15 +47,15 @@ def test_the_report_keeps_a_bounded_list_with_the_best_start_in_it(monkeypatch):
 
 @pytest.mark.parametrize("on_executor", [False, True])
 def test_every_worker_takes_part(on_executor, monkeypatch):
-    carry_out, used = workers.carry_out, set()
+    run_starts, used = workers.run_starts, set()
 
     def watched(*arguments):
         used.add(threading.current_thread())
         time.sleep(0.002)
-        return carry_out(*arguments)
+        return run_starts(*arguments)
 
     monkeypatch.setattr(workers, "THREADED_WORK", 0)
-    monkeypatch.setattr(workers, "carry_out", watched)
+    monkeypatch.setattr(workers, "run_starts", watched)
     with ThreadPoolExecutor(3) as pool:
         endless(1.0, **{"executor": pool} if on_executor else {"threads": 3})
     assert len(used - {threading.main_thread()}) == 3

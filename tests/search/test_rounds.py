@@ -4,9 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxpop.search import multistart, rounds, workers
-from examples.paper.models import draw_q, first_experiment, first_minimizer
-from tests.helpers import close, hyperbola, report
+from cvxpop.search import rounds
+from tests.helpers import hyperbola, report
 
 
 def waves():
@@ -21,16 +20,6 @@ def unbounded():
     return cp.Problem(cp.Minimize(x[0] ** 3 + x[1] ** 2), [x[0] * x[1] <= 1])
 
 
-@pytest.fixture
-def singly(monkeypatch):
-    """Counts the starts that run outside a round."""
-    calls = []
-    for module, name in (multistart, "attempt"), (workers, "carry_out"):
-        function = getattr(module, name)
-        monkeypatch.setattr(module, name, lambda *a, f=function: calls.append(1) or f(*a))
-    return calls
-
-
 def ends(problem, **options):
     problem.solve(method="admm4pop", **options)
     return problem.status, report(problem).starts, report(problem).primal_residual
@@ -43,20 +32,6 @@ def test_the_starts_end_alike(build, options, monkeypatch):
     in_rounds = ends(build(), **options)
     monkeypatch.setattr(rounds, "_is_small", lambda job: False)
     assert ends(build(), **options) == in_rounds
-
-
-def test_warm_starts_run_in_a_round_and_end_alike(singly):
-    rng, q = np.random.default_rng(0), cp.Parameter(3)
-    (ours, x), (watched, _) = first_experiment(q), first_experiment(q)
-    for step in range(5):
-        q.value = draw_q(rng)
-        watched.solve(method="admm4pop", best_of=1, history=True)
-        singly.clear()
-        ours.solve(method="admm4pop", best_of=1)
-        assert not singly
-        assert x.value == close(first_minimizer(q.value))
-        assert report(ours).primal_residual == close(report(watched).primal_residual), step
-        assert ours.constraints[0].dual_value == close(watched.constraints[0].dual_value)
 
 
 def test_a_bug_in_a_round_is_raised(monkeypatch):

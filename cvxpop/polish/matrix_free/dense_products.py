@@ -1,6 +1,6 @@
 """Parts of a tape that are dense products, computed by BLAS.
 
-Each product adds its `value` to a run of nodes. `tangent` is the derivative of that along dx, `pull`
+Each adds its `value` to a run of nodes. `tangent` is the derivative of that along dx, `pull`
 adds the derivative of `weight @ value` to an array, and `work` is that of a pull, in nanoseconds.
 """
 

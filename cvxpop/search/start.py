@@ -1,0 +1,195 @@
+"""This module carries out one start, and keeps the best point that any of its stages finds.
+
+A start runs ADMM from its initial point, and hands the result over to the polish or to the search
+over integers. A few moves skip ADMM. On a small model `rounds.py` runs the first two stages.
+"""
+
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpop.admm.iteration import CONVERGED, FAILED
+from cvxpop.admm.run import Helpers, Run
+from cvxpop.jit import Floats, Ints
+from cvxpop.nlp.nlp import Nlp
+from cvxpop.nlp.optimality import STATIONARY, Point, Tolerances
+from cvxpop.polish.paths import CLOSE_PATH, NEWTON_PATH, WARM_PATH, Path
+from cvxpop.polish.polisher import Polisher
+from cvxpop.report import Iteration
+from cvxpop.runtime.deadline import Deadline
+from cvxpop.runtime.monitor import Recorder
+from cvxpop.search.discrete.search import DiscreteSearch
+from cvxpop.search.job import Job, Workspace
+from cvxpop.search.plan import THROUGH_ADMM, AdmmSummary, Plan
+from cvxpop.search.rounds import Polished, run_round
+from cvxpop.search.sampler import InitialPoint
+
+INWARD = 1e-2  # A point on a domain's edge moves this share of the way back to the initial point.
+
+
+class Outcome(NamedTuple):
+    """This is where a start ended, and what it cost."""
+
+    point: Point
+    converged: bool  # This and the next four are the fields of its `AdmmSummary`.
+    iterations: int
+    primal_residual: float
+    dual_residual: float
+    admm_seconds: float
+    polish_seconds: float
+    work: float
+    history: tuple[Iteration, ...]
+    complete: bool | None = None  # whether its mixed-integer program was solved to the end
+
+    @property
+    def seconds(self) -> float:
+        return self.admm_seconds + self.polish_seconds
+
+
+def run_starts(
+    job: Job, workspace: Workspace, deadline: Deadline, plans: Sequence[Plan]
+) -> list[Outcome]:
+    """Return the outcome of the first plan, and of any after it that ran in the same round."""
+    heads = [] if deadline.stopped() else run_round(job, workspace, plans)
+    return [
+        run_start(job, workspace, job.recorder(deadline), plan, polished=polished)
+        for plan, polished in zip(plans, heads or [None])
+    ]
+
+
+def run_start(
+    job: Job,
+    workspace: Workspace,
+    recorder: Recorder,
+    plan: Plan,
+    helpers: Helpers | None = None,
+    polished: Polished | None = None,
+) -> Outcome:
+    """Carry out a plan, or what is left of it if a round has `polished` its point."""
+    began, stages, nlp, initial = time.perf_counter(), job.stages, job.stages.nlp, plan.initial
+    if polished is not None:
+        point, admm, polish_work, polish_seconds = polished
+        recorder.work = recorder.work + stages.admm.iteration_work * admm.iterations + polish_work
+        began -= admm.seconds + polish_seconds
+    elif plan.move in THROUGH_ADMM:
+        point, admm = _admm(job, workspace, recorder, initial, helpers)
+    else:
+        point, admm = nlp.measure(initial.x), AdmmSummary()
+
+    complete = None
+    if stages.polish is not None:
+        polisher = stages.polisher(workspace, recorder)
+        if plan.sides is not None:
+            point = polish_on_sides(nlp, polisher, point, initial.path, plan.sides)
+        elif plan.move not in THROUGH_ADMM:
+            search = DiscreteSearch(stages, workspace, recorder, initial.seed)
+            point, complete = search.move(plan, point)
+        elif stages.searches(initial):
+            search = DiscreteSearch(stages, workspace, recorder, initial.seed)
+            point = search.first(point, initial.path, initial.relax_integers)
+        elif polished is None:
+            point = polisher.polish(point, initial.path)
+        if initial.is_candidate and initial.duals is None:  # With multipliers, ADMM stayed there.
+            point = _or_initial(nlp, polisher, point, initial)
+        point = settled(nlp, polisher, point)
+
+    if job.history and not recorder.history and plan.move not in THROUGH_ADMM:
+        # A search over integers alone has no iterations, so its end stands for them.
+        measures = job.readout.shown(point.objective), point.violation, point.error, np.nan
+        recorder.history.append(Iteration("polish", 1, *measures))
+    polish_seconds = time.perf_counter() - began - admm.seconds
+    return Outcome(point, *admm, polish_seconds, recorder.work, tuple(recorder.history), complete)
+
+
+def _admm(
+    job: Job,
+    workspace: Workspace,
+    recorder: Recorder,
+    initial: InitialPoint,
+    helpers: Helpers | None,
+) -> tuple[Point, AdmmSummary]:
+    """Run ADMM, and return the point that it hands over and how it ended."""
+    began, nlp, admm = time.perf_counter(), job.stages.nlp, job.stages.admm
+    x = nlp.tamed(initial.x) if initial.duals is None else initial.x
+    run = Run(
+        admm.layout,
+        workspace.x_step,
+        admm.q,
+        admm.layout.splitting.model.at(x),
+        initial.duals,
+        rho=initial.rho if admm.rho is None else admm.rho,
+        adaptive=admm.rho is None,
+        criteria=job.criteria,
+        helpers=helpers,
+    )
+    state = run.state
+
+    def record() -> tuple[float, ...]:
+        point = nlp.measure(run.variables(best=False))
+        return point.objective, state["primal"], state["dual"], state["rho"] / state["unit"]
+
+    recorder.run(run, admm.iteration_work, "admm", record, run.halt)
+    point = _handed_over(nlp, run, initial, job.stages.polish is not None)
+    converged = bool(state["status"] == CONVERGED)
+    residuals = float(state["primal"]), float(state["dual"])
+    return point, AdmmSummary(converged, run.steps, *residuals, time.perf_counter() - began)
+
+
+def _handed_over(nlp: Nlp, run: Run, initial: InitialPoint, to_polish: bool) -> Point:
+    """Return a run's best point, or its last if that shows that the problem is unbounded."""
+    if run.state["status"] == FAILED:
+        last = nlp.measure(run.variables(best=False))
+        if nlp.is_unbounded(last):
+            return last
+    # A polish that is not warm finds its own multipliers, unless they choose the roots of cones.
+    unused = to_polish and not initial.path.warm and nlp.smooth is None
+    point = nlp.measure(run.variables(best=True), None if unused else run.duals())
+    if point.violation == np.inf:  # It may be on the edge of a function's domain.
+        point = nlp.measure(nlp.variables(point) * (1 - INWARD) + INWARD * initial.x, point.duals)
+    return point if point.violation < np.inf else nlp.measure(initial.x)
+
+
+def _or_initial(nlp: Nlp, polisher: Polisher, best: Point, initial: InitialPoint) -> Point:
+    """Return `best`, unless the initial point is better, as it is or polished by itself."""
+    if initial.given is not None and not (nlp.is_feasible(best) and best.error <= STATIONARY):
+        best = nlp.better(best, _in_given_sizes(nlp, polisher, initial, initial.given))
+    return nlp.better(best, nlp.measure(initial.x, best.duals))
+
+
+def _in_given_sizes(nlp: Nlp, polisher: Polisher, initial: InitialPoint, given: Floats) -> Point:
+    """Polish from the user's values, and take them for the sizes in place of the fitted ones.
+
+    The fit is far off where little in the model sets a level, as for the prices of an economy.
+    """
+    point, tolerances = nlp.measure(initial.x), nlp.tolerances
+    size = np.where(given == 0, tolerances.size, abs(given))
+    own = tolerances._replace(size=size, balanced=size).holding(nlp.flat.model.integer, point.x)
+    found = polisher.polish_within(point, initial.path, own)
+    if not nlp.is_feasible(found):
+        found = nlp.better(found, polisher.polish_within(point, NEWTON_PATH, own))
+    return nlp.better(found, nlp.measure(given))
+
+
+def on_present_sides(nlp: Nlp, point: Point, added: Ints) -> Tolerances:
+    """Return bounds that hold the integers, and the `added` variables that are at a lower bound.
+
+    Those are the weights of the other sides of kinks, by which the barrier would draw the point
+    back to a tie.
+    """
+    held = added[point.x[added] == nlp.tolerances.lower[added]]
+    return nlp.tolerances.holding(np.append(held, nlp.flat.model.integer), point.x)
+
+
+def polish_on_sides(nlp: Nlp, polisher: Polisher, point: Point, path: Path, added: Ints) -> Point:
+    """Polish on the present side of each kink, and then without that restriction."""
+    point = polisher.polish_within(point, path, on_present_sides(nlp, point, added))
+    return polisher.polish(point, WARM_PATH)
+
+
+def settled(nlp: Nlp, polisher: Polisher, point: Point) -> Point:
+    """Polish a feasible point that is not stationary again, with a small barrier parameter."""
+    if nlp.is_feasible(point) and point.error > STATIONARY:
+        return polisher.polish(point, CLOSE_PATH)
+    return point
