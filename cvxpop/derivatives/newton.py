@@ -16,6 +16,7 @@ from cvxpop.model.model import Duals
 MOST_STEPS = 20  # The limit on steps. Three are usual, and each wrong active set may cost one.
 UNIT_ERRORS = 2e-15  # A relative error of about ten roundings.
 CANCELLED = 1e-9  # A value below this share of the step that led to it is that step's rounding.
+UNBALANCED = 1e-3  # The share of its terms by which removing noise may upset stationarity.
 
 
 class Newton:
@@ -39,10 +40,17 @@ class Newton:
         """Step until the conditions hold to rounding, and then set to zero what is only noise."""
         for _ in range(MOST_STEPS):
             system = self.system
-            if np.all(abs(system.residual) <= system.tolerance(system.terms_size)):
-                self.system = self._at(self._cleaned(system))
+            tolerance = system.tolerance(system.terms_size)
+            if not np.all(abs(system.residual) <= tolerance):
+                self.system = self._at(self._stepped(system))
+                continue
+            self.system, n = self._at(self._cleaned(system)), self._structure.unknown.size
+            if np.all(
+                abs(self.system.residual[:n]) <= (tolerance + UNBALANCED * system.terms_size)[:n]
+            ):
                 return True
-            self.system = self._at(self._stepped(system))
+            # A needed multiplier passed for noise, as it can beside the tip of a cone.
+            self.system = self._at(system.point._replace(x=self.system.point.x))
         return False
 
     def _stepped(self, system: KktSystem) -> KktPoint:
