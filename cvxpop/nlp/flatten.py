@@ -1,16 +1,18 @@
 """Write a model the way a Newton method wants it: few inner nodes, and one node per constraint."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from cvxpop.jit import Floats
 from cvxpop.linalg.arrays import mask
 from cvxpop.model.model import Model
 from cvxpop.model.tape import ONE, from_terms
 
 
 class Flat(NamedTuple):
-    """The nodes of `model` are ONE, the variables, the inner nodes, the outputs and the objective.
+    """This holds a model of ONE, the variables, inner nodes, outputs and the objective, in turn.
 
     Only variables and outputs are constrained, and nothing depends on an output. The variables,
     rows and cones are those of the model that was flattened, so points and duals carry over.
@@ -21,8 +23,11 @@ class Flat(NamedTuple):
     first_output: int
 
 
-def flatten(model: Model) -> Flat:
-    """Inline each node where it is a summand, unless that would copy a sum of terms."""
+def flatten(model: Model, times: Callable[[Floats, Floats], Floats] = np.multiply) -> Flat:
+    """Inline each node where it is a summand, unless that would copy a sum of terms.
+
+    `times` multiplies two arrays of the model's numbers.
+    """
     tape, size, first = model.tape, model.size, model.free.size + 1
     counts = tape.term_counts()
     referred = mask(size, np.append(model.rows.node, model.cones.node))
@@ -52,7 +57,7 @@ def flatten(model: Model) -> Flat:
         kept = ~expand
         done.append((owner[kept], new[left[kept]], new[right[kept]], coef[kept], function[kept]))
         terms, position = tape.terms(right[expand])
-        owner, coef = owner[expand][position], coef[expand][position] * tape.coef[terms]
+        owner, coef = owner[expand][position], times(coef[expand][position], tape.coef[terms])
         left, right, function = tape.left[terms], tape.right[terms], tape.function[terms]
 
     cost = np.zeros(objective + 1)
