@@ -23,10 +23,15 @@ def solve(objective, constraints=(), **options):
     return problem
 
 
+def instance_of(problem):
+    compiled = compiled_for(problem)
+    compiled.lift(problem)
+    return compiled.instance(Settings())
+
+
 def stages_of(problem):
     """The problem as a start sees it."""
-    compiled = compiled_for(problem)
-    return compiled.instance(compiled.lift(problem), Settings()).stages
+    return instance_of(problem).stages
 
 
 def report(problem):

@@ -27,6 +27,16 @@ def rank(path):
     return ORDER.index(path.parts[0].removesuffix(".py"))
 
 
+def test_each_folder_imports_only_from_those_below_it():
+    upward = [
+        (path.as_posix(), name)
+        for path, tree in MODULES.items()
+        for name in imported(tree)
+        if name.startswith("cvxpop.") and ORDER.index(name.split(".")[1]) < rank(path)
+    ]
+    assert upward == []
+
+
 def test_below_modeling_only_the_x_step_on_any_solver_knows_cvxpy():
     knowing = {
         path.as_posix()

@@ -1,4 +1,4 @@
-"""Turn the end of a search into what cvxpy users find on their problem."""
+"""Turn the end of a solve into what cvxpy users find on their problem."""
 
 import time
 from typing import Any, NamedTuple
@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxpop.api import verdict
-from cvxpop.api.compiled import Compiled
+from cvxpop.api.translation import Solution, Translation
 from cvxpop.bounds.farkas import farkas_certificate
 from cvxpop.bounds.gap import gap_scale, relative_gap
-from cvxpop.jit import Floats
 from cvxpop.model.model import Duals
 from cvxpop.model.tape import ONE
 from cvxpop.modeling.internals import store_result
@@ -18,163 +16,87 @@ from cvxpop.modeling.parametric import ParametricModel, stored_form
 from cvxpop.modeling.source import Source
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point
-from cvxpop.report import BoundStep, Report
+from cvxpop.report import Report
 from cvxpop.runtime.deadline import Deadline
-from cvxpop.search.multistart import Multistart
+from cvxpop.runtime.readout import Readout
 from cvxpop.settings import Settings
-from cvxpop.solver.instance import Instance
+from cvxpop.solver.pipeline import GlobalBound, Result
+from cvxpop.solver.status import Evidence, Status, classify, explain
 
-FOLLOWED = 1e-3  # of a lifted objective that is unbounded: so far out, terms may cancel inexactly
-LAST_DIGITS = 1e-13  # of a variable's size, which no Newton step can settle
-SNAP = 1e-7  # how far short of an active bound the barrier stops
-
-
-class GlobalBound(NamedTuple):
-    value: float  # a lower bound on the lifted model, which minimizes
-    nodes: int = 0
-    history: tuple[BoundStep, ...] = ()
+STAGES = "lift", "presolve", "admm", "polish", "bound", "check"
+# The share of an unbounded lifted objective that the user's must reach. Far out, terms may cancel.
+FOLLOWED = 1e-3
+# The share of a variable's size that no Newton step can settle.
+LAST_DIGITS = 1e-13
 
 
 class Answer(NamedTuple):
-    status: str
+    """This holds all that a solve stores in a problem."""
+
+    status: Status
     value: float
     variables: list[tuple[cp.Variable, Any]]
     duals: list[tuple[cp.Constraint, Any]]
     report: Report
-    seconds: float
+    solution: Solution | None = None  # in the lifted model, if there is a point there
+    solver_stats: dict[str, Any] | None = None  # those of a convex solver
+    has_warning: bool = False  # even if the status calls for none
 
-    def store(self, problem: cp.Problem) -> None:
-        setup = self.report.time["lift"] + self.report.time["presolve"]
-        stats = {
+    def store(self, problem: cp.Problem, seconds: float) -> None:
+        setup = self.report.time.get("lift", 0.0) + self.report.time.get("presolve", 0.0)
+        stats = self.solver_stats or {
             "solver_name": "ADMM4POP",
-            "solve_time": self.seconds - setup,
+            "solve_time": seconds - setup,
             "setup_time": setup,
             "num_iters": self.report.iterations,
-            "extra_stats": self.report,
         }
-        store_result(problem, self.status, self.value, self.variables, self.duals, stats)
+        stats = stats | {"extra_stats": self.report}
+        store_result(problem, self.status.in_cvxpy, self.value, self.variables, self.duals, stats)
 
 
-def from_multistart(
-    compiled: Compiled,
-    instance: Instance,
-    multistart: Multistart,
-    stopped_by: str | None,
-    bound: GlobalBound | None,
-    settings: Settings,
-    seconds: dict[str, float],
+def from_result(
+    result: Result, translation: Translation, settings: Settings, seconds: dict[str, float]
 ) -> Answer:
-    began, source, incumbent = time.perf_counter(), compiled.source, multistart.incumbent
-    parametric, presolved, nlp = instance.parametric, instance.presolved, multistart.job.stages.nlp
-    facts: dict[str, Any] = {
-        "primal_residual": incumbent.primal_residual,
-        "dual_residual": incumbent.dual_residual,
-        "iterations": multistart.iterations,
-        "starts": tuple(multistart.starts),
-        "objectives": tuple(
-            start.objective if start.violation <= settings.feas_tol else source.sense * np.inf
-            for start in multistart.starts
-        ),
-        "history": incumbent.history,
-        "time": seconds,
-    }
-    if multistart.is_unbounded and _falls_as_far(compiled, instance, incumbent.point):
-        return _without_point(
-            source, verdict.UNBOUNDED, -np.inf, settings, facts, multistart.deadline
-        )
-    for point in _candidates(nlp, incumbent.point) if settings.polish else [incumbent.point]:
-        x = presolved.restore(nlp.variables(point))
-        values = parametric.values(x, presolved.aliases)
-        if nlp.is_feasible(point):
-            values = parametric.in_domains(values, compiled.judge.is_defined)
-        objective, violation = compiled.judge(values)
-        if violation <= settings.feas_tol:
+    """Judge the best point on the user's own expressions, and return the answer."""
+    began, nlp, (parametric, judge, presolved) = time.perf_counter(), result.nlp, translation
+    source, readout, seconds = parametric.source, parametric.readout, seconds | result.seconds
+    facts = _facts_of_search(result, source.sense, settings.feas_tol)
+    facts["time"] = seconds
+    if result.is_unbounded and _falls_as_far(translation, nlp, result.points[-1]):
+        return without_point(source, Status.UNBOUNDED, settings, facts)
+    for point in result.points:
+        x = nlp.variables(point)
+        values, (objective, violation, is_defined) = translation.judged(x, nlp.is_feasible(point))
+        mismatch = _mismatch(translation, nlp, point, readout.minimized(objective))
+        if violation <= settings.feas_tol and is_defined and mismatch <= STATIONARY:
             break
-    incumbent = incumbent._replace(
-        point=point._replace(violation=max(point.violation, instance.conflict))
-    )
-    compiled.solution = instance.solution(values, x, incumbent.point.duals)
-    readout, lifted_duals = parametric.readout, compiled.solution.lifted_duals
-    if readout.squared:  # by the chain rule; where the norm vanishes, zeros are valid
-        vanishes = point.objective <= STATIONARY * point.scale
-        factor = 0.0 if vanishes else 0.5 / readout.root(point.objective)
-        lifted_duals = Duals(*(factor * each for each in lifted_duals))
-    duals = parametric.duals(lifted_duals)
-    check = verdict.Check(
-        _mismatch(compiled, instance, point, readout.minimized(objective)),
+    evidence = Evidence(
         violation,
-        compiled.judge.undefined(values),
-        lambda: compiled.judge.violations(values),
+        max(point.violation, result.conflict),
+        max(point.error, mismatch),  # stationarity is measured on the lifted model
+        None if is_defined else judge.undefined(values),
+        result.stopped_by,
+        result.admm_converged,
+        violations=lambda: judge.violations(values),
     )
-    status, message = verdict.judge(incumbent, check, stopped_by, settings)
-    if bound is not None:
-        feasible = verdict.is_feasible(incumbent.point, violation, settings)
-        value = readout.minimized(objective) if feasible else np.inf
-        flat, sizes = nlp.flat, nlp.tolerances.size
-        scale = gap_scale(flat.model, sizes, incumbent.point.x, value)
-        value, lower, scale = map(readout.root, (value, bound.value, scale))
-        facts |= _gap(source.sense, value, lower, scale, settings.gap_tol)
-        facts |= {"nodes": bound.nodes, "bound_history": bound.history}
-        if facts["certified"] and status == cp.OPTIMAL:
-            message = "Found a global optimum, certified by a bound."
+    if result.bound is not None:
+        value = readout.minimized(objective) if evidence.is_feasible(settings.feas_tol) else np.inf
+        facts |= _facts_of_bound(result.bound, nlp, point, value, readout, settings.gap_tol)
+        evidence = evidence._replace(is_certified=facts["certified"])
+    status, duals = classify(evidence, settings), presolved.restore_duals(x, point.duals)
+    solution = Solution(
+        [value.copy() for value in values],
+        presolved.restore(x),
+        duals,
+        status.in_cvxpy == cp.OPTIMAL,
+        nlp.tolerances.size,
+        presolved.aliases,
+    )
     variables = [(v, stored_form(v, value)) for v, value in zip(source.variables, values)]
+    by_constraint = parametric.duals(_of_root(duals, point, readout) if readout.squared else duals)
+    report = Report(explain(status, evidence, settings), violation, **facts)
     seconds["check"] = time.perf_counter() - began
-    report = Report(message, violation, **facts)
-    return Answer(
-        status, np.float64(objective), variables, duals, report, multistart.deadline.elapsed()
-    )
-
-
-def evaluate(compiled: Compiled, instance: Instance, x: Floats) -> tuple[float, float]:
-    """Return the user's own objective, as minimized, and violation at ONE and the variables."""
-    parametric, presolved = instance.parametric, instance.presolved
-    values = parametric.values(presolved.restore(x), presolved.aliases)
-    objective, violation = compiled.judge(parametric.in_domains(values, compiled.judge.is_defined))
-    return parametric.readout.minimized(objective), violation
-
-
-def _falls_as_far(compiled: Compiled, instance: Instance, point: Point) -> bool:
-    """Whether the user's own objective has followed the lifted one down, or has overflowed."""
-    objective, _ = evaluate(compiled, instance, instance.stages.nlp.variables(point))
-    return not FOLLOWED * point.objective < objective < np.inf
-
-
-def _mismatch(compiled: Compiled, instance: Instance, point: Point, objective: float) -> float:
-    """Return by how much the user's objective differs from the lifted one, beyond its rounding.
-
-    Under a root, the last digits of the variables may decide many of the objective's.
-    """
-    nlp = instance.stages.nlp
-    mismatch, x = nlp.mismatch(point, objective), nlp.variables(point)
-    if mismatch <= STATIONARY:
-        return mismatch
-    step = LAST_DIGITS * np.maximum(abs(x), nlp.tolerances.balanced)
-    step[ONE] = 0.0
-    rounding = max(abs(evaluate(compiled, instance, x + s)[0] - objective) for s in (step, -step))
-    return 0.0 if abs(objective - point.objective) <= rounding < np.inf else mismatch
-
-
-def _candidates(nlp: Nlp, point: Point) -> list[Point]:
-    """A barrier stops just short of the bounds. First try variables on them, if harmless."""
-    if not nlp.flat.model.has_bounds:
-        return [point]
-    count, tolerances = nlp.flat.first_inner, nlp.tolerances
-    x, lower, upper = point.x[:count], tolerances.lower[:count], tolerances.upper[:count]
-    gap = SNAP * tolerances.size
-    moved = np.where(x - lower < gap, lower, np.where(upper - x < gap, upper, x))
-    if (moved == x).all():
-        return [point]
-    snapped = nlp.measure(moved, point.duals)
-    harmless = snapped.violation <= max(point.violation, 0.1 * nlp.feas_tol)
-    harmless &= snapped.error <= max(point.error, 0.1 * STATIONARY)
-    return [snapped, point] if harmless else [point]
-
-
-def _gap(sense: float, value: float, bound: float, scale: float, gap_tol: float) -> dict[str, Any]:
-    """`value` is as minimized, and infinite without a feasible point."""
-    bound = min(bound, value)  # a point may beat it by using the tolerance
-    gap = relative_gap(value, bound, scale) if value < np.inf else np.inf
-    return {"bound": sense * bound, "gap": gap, "certified": bool(gap <= gap_tol)}
+    return Answer(status, np.float64(objective), variables, by_constraint, report, solution)
 
 
 def infeasible(
@@ -184,41 +106,81 @@ def infeasible(
     seconds: dict[str, float],
     deadline: Deadline,
 ) -> Answer:
-    found = verdict.infeasible(proof)
-    certificate = farkas_certificate(parametric.model(), deadline)
-    result = _without_point(parametric.source, found, np.inf, settings, {"time": seconds}, deadline)
-    return result._replace(duals=parametric.duals(certificate)) if certificate else result
+    """Return the answer to a problem that is proven infeasible, with any dual ray as its duals."""
+    ray = farkas_certificate(parametric.model(), deadline)
+    facts = {"time": seconds}
+    answer = without_point(parametric.source, Status.INFEASIBLE, settings, facts, proof=proof)
+    return answer._replace(duals=parametric.duals(ray)) if ray else answer
 
 
-def not_begun(
+def stopped_in_set_up(
     source: Source, settings: Settings, seconds: dict[str, float], deadline: Deadline
 ) -> Answer:
-    """The solve was stopped in its set-up. The variables keep their values."""
+    seconds = dict.fromkeys(STAGES, 0.0) | seconds
     seconds["presolve" if seconds["lift"] else "lift"] = deadline.elapsed() - seconds["lift"]
-    message = (
-        f"Stopped by {deadline.reason} while the model was still being set up, so there is no new "
-        "point. Allow more time."
-    )
-    facts: dict[str, Any] = (
-        {"bound": -source.sense * np.inf, "gap": np.inf} if settings.bound else {}
-    )
-    report = Report(message, np.inf, time=seconds, **facts)
-    duals = [(constraint, None) for constraint in source.constraints]
-    return Answer(cp.USER_LIMIT, source.sense * np.inf, [], duals, report, deadline.elapsed())
+    status = Status.STOPPED_IN_SET_UP
+    return without_point(source, status, settings, {"time": seconds}, stopped_by=deadline.reason)
 
 
-def _without_point(
-    source: Source,
-    found: verdict.Verdict,
-    value: float,
-    settings: Settings,
-    facts: dict[str, Any],
-    deadline: Deadline,
+def without_point(
+    source: Source, status: Status, settings: Settings, facts: dict[str, Any], **words: object
 ) -> Answer:
-    value *= source.sense
+    """Return an answer with an infinite value. After a mere stop, the variables keep their own."""
+    is_stop, is_unbounded = status.in_cvxpy == cp.USER_LIMIT, status is Status.UNBOUNDED
+    value = source.sense * (-np.inf if is_unbounded else np.inf)
     if settings.bound:
-        facts |= {"bound": value, "gap": np.inf}
-    report = Report(found.message, np.inf if found.status == cp.INFEASIBLE else 0.0, **facts)
-    variables = [(variable, None) for variable in source.variables]
-    duals = [(constraint, None) for constraint in source.constraints]
-    return Answer(found.status, value, variables, duals, report, deadline.elapsed())
+        facts = {"bound": -value if is_stop else value, "gap": np.inf} | facts
+    report = Report(status.message(**words), 0.0 if is_unbounded else np.inf, **facts)
+    variables = [] if is_stop else [(variable, None) for variable in source.variables]
+    return Answer(status, value, variables, [(c, None) for c in source.constraints], report)
+
+
+def _facts_of_search(result: Result, sense: float, feas_tol: float) -> dict[str, Any]:
+    worst, starts = sense * np.inf, result.starts
+    return {
+        "primal_residual": result.residuals[0],
+        "dual_residual": result.residuals[1],
+        "iterations": result.iterations,
+        "starts": starts,
+        "objectives": tuple(s.objective if s.violation <= feas_tol else worst for s in starts),
+        "history": result.history,
+    }
+
+
+def _facts_of_bound(
+    bound: GlobalBound, nlp: Nlp, point: Point, value: float, readout: Readout, gap_tol: float
+) -> dict[str, Any]:
+    """Return the report's fields on a bound. `value` is as minimized, or infinite if infeasible."""
+    scale = gap_scale(nlp.flat.model, nlp.tolerances.size, point.x, value)
+    value, lower, scale = map(readout.root, (value, bound.value, scale))
+    lower = min(lower, value)  # a point may beat it by using the tolerance
+    gap = relative_gap(value, lower, scale) if value < np.inf else np.inf
+    facts = {"bound": readout.sense * lower, "gap": gap, "certified": bool(gap <= gap_tol)}
+    return facts | {"nodes": bound.nodes, "bound_history": bound.history}
+
+
+def _falls_as_far(translation: Translation, nlp: Nlp, point: Point) -> bool:
+    """Tell whether the user's objective has followed the lifted one down, or has overflowed."""
+    objective, _ = translation.evaluate(nlp.variables(point))
+    return not FOLLOWED * point.objective < objective < np.inf
+
+
+def _mismatch(translation: Translation, nlp: Nlp, point: Point, objective: float) -> float:
+    """Return by how much the user's objective differs from the lifted one, beyond its rounding.
+
+    Under a root, the last digits of the variables may decide many of the objective's.
+    """
+    mismatch, x = nlp.mismatch(point, objective), nlp.variables(point)
+    if mismatch <= STATIONARY:
+        return mismatch
+    step = LAST_DIGITS * np.maximum(abs(x), nlp.tolerances.balanced)
+    step[ONE] = 0.0
+    rounding = max(abs(translation.evaluate(x + s)[0] - objective) for s in (step, -step))
+    return 0.0 if abs(objective - point.objective) <= rounding < np.inf else mismatch
+
+
+def _of_root(duals: Duals, point: Point, readout: Readout) -> Duals:
+    """Return the duals for a norm from those for its square. Where it vanishes, zeros are valid."""
+    vanishes = point.objective <= STATIONARY * point.scale
+    factor = 0.0 if vanishes else 0.5 / readout.root(point.objective)
+    return Duals(factor * duals.rows, factor * duals.cones)

@@ -1,5 +1,6 @@
-"""What is kept of a problem between solves, and renewed only as far as its Parameters ask."""
+"""Keep the lifting and the set-up of a problem between its solves."""
 
+import contextlib
 import weakref
 from collections.abc import Callable
 from functools import cached_property
@@ -8,21 +9,29 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxpop.errors import NotPolynomialError, TooLargeError
+from cvxpop.api.translation import Solution
+from cvxpop.errors import InfeasibleError, NotPolynomialError, TooLargeError
+from cvxpop.jit import Floats
 from cvxpop.linalg.ldl import Analyses, Analysis
 from cvxpop.modeling.judge import Judge
 from cvxpop.modeling.parametric import ParametricModel
 from cvxpop.modeling.source import Source
 from cvxpop.report import Report
 from cvxpop.settings import Settings
-from cvxpop.solver.instance import Instance, Solution, instance_of, setup_options
+from cvxpop.solver.instance import Instance, SetupOptions, instance_of, setup_options
+from cvxpop.solver.solver import Solver
+
+# The most terms of a model whose Parameters are kept as nodes, which takes twice the memory.
+MOST_OPEN_TERMS = 3_000_000
 
 # Kept beside each problem and not in it, so that copies and pickles of the problem stay plain.
 _COMPILED: "weakref.WeakKeyDictionary[cp.Problem, Compiled]" = weakref.WeakKeyDictionary()
 
+Begin = Callable[[str], object]
+
 
 class Solved(NamedTuple):
-    """What the derivatives need to know of the last solve."""
+    """This holds what the derivatives need to know of the last solve."""
 
     report: Report  # by which a later solve with another method shows
     parameters: list[Any]  # their values at the time
@@ -42,7 +51,7 @@ def forget(problem: cp.Problem) -> None:
 
 
 class Compiled:
-    """Caches, each of which is complete or None.
+    """This class holds the caches of a problem, each of which is complete or None.
 
     It must not refer to its problem, or neither would ever be collected.
     """
@@ -55,6 +64,9 @@ class Compiled:
         self.solved: Solved | None = None
         self._parametric: ParametricModel | None = None
         self._instance: Instance | None = None
+        self._made_for: tuple[Floats, SetupOptions] | None = None  # the instance
+        self._solver: Solver | None = None
+        self._solved_at: Floats | None = None
         self._analyze = Analyses() if self.source.parameters else Analysis
 
     @property
@@ -66,10 +78,11 @@ class Compiled:
         return Judge(self.source)
 
     def lift(self, problem: cp.Problem) -> ParametricModel:
-        """The lifted problem, made anew only if a Parameter has changed its form."""
+        """Return the lifted problem, which is made anew only if a Parameter changes its form."""
         self.source.check_data()
-        if self._parametric is None or not self._parametric.is_current():
-            self._parametric, self.solution = ParametricModel(problem, self.source), None
+        if self._parametric is None or not self._parametric.read_parameters():
+            self._parametric = self.solution = self._solver = self._solved_at = None
+            self._parametric = ParametricModel(problem, self.source)
         return self._parametric
 
     def can_lift(self, problem: cp.Problem) -> bool:
@@ -81,18 +94,64 @@ class Compiled:
         return True
 
     def record(self, report: Report, solution: Solution | None) -> None:
+        """Note the end of a solve, for the derivatives and for the next solve."""
         self.solved = Solved(report, self.source.parameter_values(), solution)
+        self.go_on_from(solution, self._parametric.theta if self._parametric else None)
+
+    def go_on_from(self, solution: Solution | None, theta: Floats | None) -> None:
+        self.solution, self._solved_at = solution, theta
+
+    @property
+    def is_in_loop(self) -> bool:
+        """Tell whether the lifted problem has been solved at other values of its Parameters."""
+        has_new_theta = self._solved_at is not None and self._solved_at is not self._lifted.theta
+        return has_new_theta or self._solver is not None
+
+    def solver(self, settings: Settings) -> Solver | None:
+        """Return the set-up that serves for every theta, or None if the problem cannot have one."""
+        lifted, options = self._lifted, setup_options(settings)
+        if self._solver is None or self._solver.options != options:
+            self._solver, base = None, lifted.open_model.base
+            if base.integer.size or base.tape.coef.size > MOST_OPEN_TERMS:
+                return None
+            lifted.model()  # which refuses bad data
+            with contextlib.suppress(InfeasibleError):  # which may not hold within feas_tol
+                self._solver = Solver(lifted.open_model, lifted.theta, options, self._analyze)
+        if self._solver is not None:
+            self._solver.update(lifted.theta)
+        return self._solver
 
     def instance(
-        self,
-        parametric: ParametricModel,
-        settings: Settings,
-        begin: Callable[[str], object] = lambda stage: None,
+        self, settings: Settings, begin: Begin = lambda stage: None, after_failure: bool = False
     ) -> Instance:
-        """Return the set-up. `begin` is called with the name of each stage after presolve."""
-        lifted, options, last = parametric.model(), setup_options(settings), self._instance
-        is_same = last and last.options == options and last.lifted.rows is lifted.rows
-        if not (last and is_same and np.array_equal(last.lifted.cost, lifted.cost)):
-            last = self._instance = None  # for its memory
-            last = self._instance = instance_of(parametric, lifted, options, self._analyze, begin)
-        return last
+        """Return the set-up of a search. `begin` is called with the name of each of its stages.
+
+        From the second theta on it comes from the solver, unless a bound needs the values.
+        """
+        is_current = self._is_made_for(settings)
+        if self.is_in_loop and not (is_current or settings.bound):
+            with contextlib.suppress(InfeasibleError):
+                solver, self._instance = self.solver(settings), None
+                if instance := solver and solver.instance(begin):
+                    return instance
+            if after_failure:  # its origin may be at fault
+                self._solver = None
+        return self.own_instance(settings, begin)
+
+    def own_instance(self, settings: Settings, begin: Begin) -> Instance:
+        """Return a set-up for the present theta alone, as a first solve has it."""
+        if self._instance is None or not self._is_made_for(settings):
+            lifted, options, self._instance = self._lifted, setup_options(settings), None
+            self._instance = instance_of(lifted.model(), options, self._analyze, begin)
+            self._made_for = lifted.theta, options
+        return self._instance
+
+    def _is_made_for(self, settings: Settings) -> bool:
+        theta, options = self._made_for or (None, None)
+        is_same = theta is self._lifted.theta and options == setup_options(settings)
+        return is_same and self._instance is not None
+
+    @property
+    def _lifted(self) -> ParametricModel:
+        assert self._parametric is not None
+        return self._parametric

@@ -5,26 +5,29 @@ solves the problem too, and its answer is taken if it is the better one.
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
-from cvxpop.api.answer import Answer, not_begun
+from cvxpop.api.answer import Answer, without_point
 from cvxpop.api.compiled import Compiled
 from cvxpop.api.options import chosen
 from cvxpop.api.solver_call import SolverCall
 from cvxpop.convex import solver_options
-from cvxpop.modeling.internals import store_stats
+from cvxpop.modeling.source import Source
 from cvxpop.report import Iteration, Report
 from cvxpop.runtime.deadline import INTERRUPT, Deadline
 from cvxpop.runtime.monitor import Listeners
 from cvxpop.settings import Settings
+from cvxpop.solver.status import Evidence, Status, classify
 
-SAME_VALUE = 1e-6  # a relative difference within which two answers are equally good
-MOST_ENTRIES = 200_000  # of the data, for a check that nobody asked for: about a second
+# The relative difference within which two answers are equally good.
+SAME_VALUE = 1e-6
+# The most entries of data for a check that nobody asked for. It then takes about a second.
+MOST_ENTRIES = 200_000
 
 _OF_THE_SEARCH = ("best_of", "seed", "threads", "executor", "order")
 _OF_ADMM = ("rho", "gamma", "max_iter", "eps_abs", "eps_rel", "scaling", "polish", "history")
@@ -37,8 +40,8 @@ def by_convex_solver(
     settings: Settings,
     deadline: Deadline,
     admm4pop: Callable[[Settings], Answer],
-) -> Answer | None:
-    """Store the convex solver's result in the problem, or return a better one from `admm4pop`."""
+) -> Answer:
+    """Return the convex solver's answer, or a better one from `admm4pop`."""
     compiled.source.check_data()
     try:
         call, sense = SolverCall(problem, compiled, settings, deadline), compiled.source.sense
@@ -53,14 +56,13 @@ def by_convex_solver(
     except KeyboardInterrupt:
         deadline.stop(INTERRUPT)
     failed = call.status not in cp.settings.SOLUTION_PRESENT + cp.settings.INF_OR_UNB
-    if call.status == cp.OPTIMAL and call.error > settings.feas_tol:
-        call.solution.status = cp.OPTIMAL_INACCURATE
-    elif call.status == cp.OPTIMAL_INACCURATE and deadline.stopped():
-        call.solution.status = cp.USER_LIMIT
+    if not failed:
+        call.solution.status = _classified(call, settings, deadline).in_cvxpy
     facts = _bound(problem, call, sense, settings) if settings.bound else {}
     if deadline.stopped() and (failed or call.status in _INACCURATE.values()):
         if deadline.reason == INTERRUPT or settings.solver or not compiled.can_lift(problem):
-            return _without_point(compiled, call, settings, deadline, facts)
+            words = {"stopped_by": deadline.reason, "solver": call.name}
+            return without_point(compiled.source, Status.SOLVER_STOPPED, settings, facts, **words)
         return _with_bound(admm4pop(settings), facts, sense)
 
     doubted = not deadline.stopped() and _is_in_doubt(problem, call, settings, facts)
@@ -69,29 +71,19 @@ def by_convex_solver(
         own = admm4pop(settings._replace(best_of=1) if one_will_do else settings)
         if failed or _is_better(own, call, sense):
             return own
-        if call.status in _INACCURATE and not own.status.startswith(call.status):
+        if call.status in _INACCURATE and not own.status.in_cvxpy.startswith(call.status):
             call.solution.status = _INACCURATE[call.status]
         elif settings.bound and call.status == cp.INFEASIBLE:
             facts["bound"] = sense * math.inf
     if failed:
         raise cp.SolverError(f"{call.name} failed. Try another solver, or verbose=True.")
-    if deadline.reason == INTERRUPT and call.status in cp.settings.SOLUTION_PRESENT:
-        call.solution.status = cp.USER_LIMIT
-    _store(problem, compiled, call, settings, deadline, facts)
-    return None
+    return _answer(compiled.source, call, settings, deadline, facts)
 
 
-def _without_point(
-    compiled: Compiled,
-    call: SolverCall,
-    settings: Settings,
-    deadline: Deadline,
-    facts: dict[str, Any],
-) -> Answer:
-    """Return the answer of a solver that was stopped too soon. The variables keep their values."""
-    answer = not_begun(compiled.source, settings, {"lift": 0.0, "presolve": 0.0}, deadline)
-    message = f"Stopped by {deadline.reason} before {call.name} found a point. Allow more time."
-    return answer._replace(report=replace(answer.report, message=message, **facts))
+def _classified(call: SolverCall, settings: Settings, deadline: Deadline) -> Status:
+    stopped_by = deadline.reason if deadline.stopped() else None
+    evidence = Evidence(call.violation, call.error, stopped_by=stopped_by, claim=call.status)
+    return classify(evidence, settings)
 
 
 def _with_bound(own: Answer, facts: dict[str, Any], sense: float) -> Answer:
@@ -104,6 +96,7 @@ def _with_bound(own: Answer, facts: dict[str, Any], sense: float) -> Answer:
 def _is_in_doubt(
     problem: cp.Problem, call: SolverCall, settings: Settings, facts: dict[str, Any]
 ) -> bool:
+    """Tell whether ADMM4POP is to check the convex solver's result."""
     if call.violation <= settings.feas_tol < call.error:  # a small constraint got lost
         return True
     is_cheap = call.entries <= MOST_ENTRIES and not problem.is_mixed_integer()
@@ -115,10 +108,11 @@ def _is_in_doubt(
 
 
 def _is_better(own: Answer, call: SolverCall, sense: float) -> bool:
-    if own.status in (cp.INFEASIBLE, cp.UNBOUNDED_INACCURATE):
+    """Tell whether ADMM4POP's answer is to be taken in place of the convex solver's."""
+    if own.status in (Status.INFEASIBLE, Status.UNBOUNDED):
         return call.status in cp.settings.SOLUTION_PRESENT
-    if own.status != cp.OPTIMAL or call.status != cp.OPTIMAL:
-        return own.status == cp.OPTIMAL
+    if own.status.in_cvxpy != cp.OPTIMAL or call.status != cp.OPTIMAL:
+        return own.status.in_cvxpy == cp.OPTIMAL
     gain, margin = sense * (call.objective - own.value), SAME_VALUE * abs(own.value)
     return (
         gain > margin or own.report.certified or (own.report.bound is not None and gain >= -margin)
@@ -128,7 +122,7 @@ def _is_better(own: Answer, call: SolverCall, sense: float) -> bool:
 def _bound(
     problem: cp.Problem, call: SolverCall, sense: float, settings: Settings
 ) -> dict[str, Any]:
-    """The solver's own dual bound, where its tolerances make that a proof."""
+    """Return the solver's own dual bound, where its tolerances make that a proof."""
     none, size = (
         {"bound": -sense * math.inf, "gap": math.inf, "certified": False},
         abs(call.objective),
@@ -150,16 +144,15 @@ def _bound(
     return {"bound": bound, "gap": gap, "certified": bool(gap <= settings.gap_tol)}
 
 
-def _store(
-    problem: cp.Problem,
-    compiled: Compiled,
-    call: SolverCall,
-    settings: Settings,
-    deadline: Deadline,
-    facts: dict[str, Any],
-) -> None:
-    status, violation = call.status, call.violation
-    message = f"The problem has no products, so {call.name} solved it: {status}."
+def _answer(
+    source: Source, call: SolverCall, settings: Settings, deadline: Deadline, facts: dict[str, Any]
+) -> Answer:
+    classified, violation, found = (
+        _classified(call, settings, deadline),
+        call.violation,
+        call.solution,
+    )
+    status, message = classified.in_cvxpy, classified.message(solver=call.name)
     if status == cp.USER_LIMIT and deadline.stopped():
         message += f" It was stopped by {deadline.reason}."
     if status in cp.settings.SOLUTION_PRESENT and violation > settings.feas_tol:
@@ -182,10 +175,15 @@ def _store(
     if settings.callback:
         record = Iteration("start", iterations, call.objective, violation, math.nan, math.nan)
         Listeners(deadline, settings.callback).tell(0, record)
-    problem.unpack(call.solution)
-    report = Report(message, violation, iterations=iterations, objectives=(problem.value,), **facts)
-    call.solution.attr[cp.settings.EXTRA_STATS] = report  # the solver's own may not be picklable
-    store_stats(problem, call.solution.attr, call.name)
-    compiled.record(report, None)
-    if unused or untimed or status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
-        warnings.warn(message, UserWarning, stacklevel=5)
+    has_point = status in cp.settings.SOLUTION_PRESENT
+    value = np.float64(call.objective) if has_point else found.opt_val
+    stats = {key: found.attr.get(key) for key in ("solve_time", "setup_time", "num_iters")}
+    return Answer(
+        classified,
+        value,
+        [(v, found.primal_vars[v.id] if has_point else None) for v in source.variables],
+        [(c, found.dual_vars.get(c.id)) for c in source.constraints],
+        Report(message, violation, iterations=iterations, objectives=(value,), **facts),
+        solver_stats=stats | {"solver_name": call.name},
+        has_warning=bool(unused or untimed),
+    )

@@ -1,4 +1,4 @@
-"""What `verbose=True` prints: plain lines only, so a terminal, a log and a notebook all agree."""
+"""Print the progress for `verbose=True`, in plain lines for a terminal, a log or a notebook."""
 
 import threading
 import time
@@ -18,6 +18,8 @@ _ACTIVITIES = {"admm": "ADMM", "polish": "the polish", "start": "more starts", "
 
 
 class Printer:
+    """This class is a listener that prints a table for each stage of a solve."""
+
     def __init__(self) -> None:
         self._stage, self._best = "", float("nan")
         self._last_bound: BoundProgress | None = None
@@ -28,7 +30,7 @@ class Printer:
 
     @contextmanager
     def heartbeat(self, deadline: Deadline) -> Iterator[None]:
-        """Meanwhile, break each long silence with a line that names the `activity`."""
+        """Break each long silence with a line that names the `activity`."""
         done = threading.Event()
 
         def beat() -> None:
@@ -52,14 +54,17 @@ class Printer:
         kind = "constrained" if variant.gamma is None else f"relaxed, gamma = {variant.gamma:g}"
         rho = "adaptive" if admm.rho is None else f"= {admm.rho:g}"
         self._say(
-            f"model:    {sum(v.size for v in source.variables):,} variables, "
-            f"{sum(c.size for c in source.constraints):,} constraints",
+            _describe(source),
             f"lifted:   {s.n:,} variables, {s.m:,} linear rows, {s.blocks.left.size:,} products, "
             f"{len(s.cones.cones):,} cones, {s.model.integer.size:,} integers",
             f"x-step:   {admm.describe()}",
             f"polish:   {polish.describe() if polish else 'off'}",
             f"variant:  {kind}, rho {rho}",
         )
+
+    def open_re_solve(self, source: Source) -> None:
+        self.activity, self._count = "the polish", 1
+        self._say(_describe(source), "re-solve: the polish goes on from the last solution")
 
     def __call__(self, progress: Progress) -> None:
         if self._stage == "bound" and progress.stage != "bound":  # its table has the incumbent
@@ -77,13 +82,15 @@ class Printer:
         if improved or is_due or count % 10 ** (len(str(count)) - 1) == 0:
             self._flush()
 
-    def close(self, answer: Answer) -> None:
+    def close(self, answer: Answer, seconds: float) -> None:
         self._flush()
-        self._say("-" * _WIDTH, f"status:   {answer.status}", f"value:    {answer.value:.8g}")
-        self._say(f"time:     {answer.seconds:.3g} s", str(answer.report))
+        self._say(
+            "-" * _WIDTH, f"status:   {answer.status.in_cvxpy}", f"value:    {answer.value:.8g}"
+        )
+        self._say(f"time:     {seconds:.3g} s", str(answer.report))
 
     def _bound(self, row: BoundProgress) -> None:
-        """A line for each method and each new incumbent, and ever fewer as the tree grows."""
+        """Print a line for each method and each new incumbent, and ever fewer as the tree grows."""
         last, self._unprinted = self._last_bound, row
         if (
             last is None
@@ -127,3 +134,10 @@ class Printer:
     def _say(self, *lines: str) -> None:
         self._said_at = time.perf_counter()
         print("\n".join(lines) + "\n", end="", flush=True)  # in one piece, since two threads print
+
+
+def _describe(source: Source) -> str:
+    variables, rows = (
+        sum(each.size for each in part) for part in (source.variables, source.constraints)
+    )
+    return f"model:    {variables:,} variables, {rows:,} constraints"

@@ -6,7 +6,7 @@ import numpy as np
 from cvxpop.admm.splitting.standard_form import Qop, standard_form, with_copies
 from cvxpop.api.compiled import compiled_for
 from cvxpop.api.options import parse
-from cvxpop.api.solve import global_bound, new_multistart, subject_of
+from cvxpop.api.translation import Translation
 from cvxpop.bounds.ladder import Ladder
 from cvxpop.bounds.standing import Standing
 from cvxpop.errors import InfeasibleError, NotPolynomialError, TooLargeError
@@ -15,10 +15,14 @@ from cvxpop.modeling.parametric import ParametricModel
 from cvxpop.presolve.presolve import check_rows, presolve
 from cvxpop.runtime.deadline import INTERRUPT, Deadline
 from cvxpop.settings import Settings
+from cvxpop.solver.pipeline import Context, global_bound, new_multistart, subject_of
+
+# The share of the time in which `bound` searches for a point for the bound to meet.
+SEARCH_SHARE = 0.25
 
 
 def is_pop(problem: cp.Problem) -> bool:
-    """Whether ``problem.solve(method="admm4pop")`` accepts the form of a problem.
+    """Tell whether ``problem.solve(method="admm4pop")`` accepts the form of a problem.
 
     Parameters
     ----------
@@ -63,8 +67,7 @@ def to_qop(problem: cp.Problem) -> Qop:
     with np.errstate(all="ignore"):
         compiled.source.check_data()
         parametric = ParametricModel(problem, compiled.source, as_polynomial=True)
-        presolved = presolve(parametric.model(), eliminate=False)
-        model = presolved.model
+        model, presolved = presolve(parametric.model(), eliminate=False)
         if model.cones.cones or model.integer.size or model.tape.function.any():
             raise ValueError(
                 "The form (2) holds only linear constraints and products, and this problem has "
@@ -74,9 +77,9 @@ def to_qop(problem: cp.Problem) -> Qop:
             check_rows(model, Settings().feas_tol)
         except InfeasibleError as proof:
             raise ValueError(f"The problem is infeasible as it stands: {proof}.") from None
-        placed = zip(compiled.source.variables, parametric.nodes())
+        placed = zip(compiled.source.variables, parametric.placements)
         base = presolved.aliases.base
-        columns = {v.id: base[nodes] - 1 for v, nodes in placed if not v.is_complex()}
+        columns = {v.id: base[nodes] - 1 for v, (nodes, _) in placed if not v.is_complex()}
         return standard_form(with_copies(model), model, columns)
 
 
@@ -118,19 +121,20 @@ def bound(
     with np.errstate(all="ignore"):
         parametric = compiled.lift(problem)
         try:
-            instance = compiled.instance(parametric, settings)
+            instance = compiled.instance(settings)
             ladder = Ladder(subject_of(instance), settings.bound, settings.order)
             if settings.bound not in (True, "branch"):
                 standing = Standing(ladder.subject, settings.gap_tol)
                 ladder.climb(standing, deadline)
                 return parametric.readout.shown(standing.bound)
-            multistart = new_multistart(
-                compiled, instance, settings, Deadline(deadline.remaining() / 4)
-            )
+            translation = Translation(parametric, compiled.judge, instance.presolved)
+            context = Context(settings, deadline, parametric.readout, None, translation.original())
+            for_search = context._replace(deadline=Deadline(SEARCH_SHARE * deadline.remaining()))
+            multistart = new_multistart(instance, translation.hints(0, True, None), for_search)
             multistart.run(None, None, lambda: None)
             if multistart.deadline.reason == INTERRUPT:
                 raise KeyboardInterrupt
             multistart.deadline = deadline
-            return parametric.readout.shown(global_bound(ladder, multistart, settings).value)
+            return parametric.readout.shown(global_bound(ladder, multistart, context).value)
         except InfeasibleError:
             return compiled.source.sense * np.inf

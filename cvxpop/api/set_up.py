@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent import futures
+from typing import TypeVar
 
 import cvxpy as cp
 
@@ -9,24 +10,25 @@ from cvxpop.api.compiled import Compiled, forget
 from cvxpop.errors import TooLargeError
 from cvxpop.runtime.background import in_background
 from cvxpop.runtime.deadline import Deadline
-from cvxpop.settings import Settings
-from cvxpop.solver.instance import Instance
 
-GRACE_SECONDS = 0.4  # past the deadline, for a set-up that is nearly done
+# How long to wait past the deadline, for a set-up that is nearly done.
+GRACE_SECONDS = 0.4
 
-
-class _AbandonedError(Exception):
-    """Ends a set-up that nobody waits for."""
+T = TypeVar("T")
 
 
-def set_up_in_time(
+class StoppedInSetUpError(Exception):
+    """This ends a set-up whose deadline has come."""
+
+
+def in_time(
     problem: cp.Problem,
     compiled: Compiled,
-    settings: Settings,
     deadline: Deadline,
+    work: Callable[[Callable[[str], None]], T],
     announce: Callable[[str], None],
-) -> Instance | None:
-    """None if the deadline came first. `announce` hears the name of each stage as it begins.
+) -> T:
+    """Return `work(begin)`. It calls `begin`, and so `announce`, with the name of each stage.
 
     A large model is set up on another thread, which gives up at the end of its present stage.
     """
@@ -34,25 +36,24 @@ def set_up_in_time(
 
     def begin(stage: str) -> None:
         if abandoned:
-            raise _AbandonedError
+            raise StoppedInSetUpError
         announce(stage)
 
-    def work() -> Instance:
+    def guarded() -> T:
         try:
-            begin("lifting")
-            parametric = compiled.lift(problem)
-            begin("presolve")
-            return compiled.instance(parametric, settings, begin)
+            return work(begin)
         except MemoryError as error:
             raise TooLargeError("The model does not fit in memory. Split it.") from error
 
     if not compiled.source.size.is_large:
-        return work()
-    future = in_background(work, deadline)
+        return guarded()
+    future = in_background(guarded, deadline)
     try:
         futures.wait([future], GRACE_SECONDS)
     finally:
         if not future.done():
             abandoned = True
             forget(problem)  # the thread still writes to what was kept of it
-    return None if abandoned else future.result()
+    if abandoned:
+        raise StoppedInSetUpError
+    return future.result()

@@ -22,7 +22,7 @@ INTEGER_NOISE = 1e-9  # what arithmetic leaves on an integer; to remove more cou
 
 
 class SolverCall:
-    """The steps of plain `solve()` one by one, since the options depend on who is chosen."""
+    """This class takes the steps of plain `solve()` singly, since options depend on the solver."""
 
     solution: Any
     objective: float
@@ -57,7 +57,7 @@ class SolverCall:
         return self.solution.status
 
     def run(self, tight: bool) -> None:
-        """With `tight`, try for more accuracy, and keep the last result if that fails."""
+        """Run the solver. With `tight`, keep the last result unless this one is more accurate."""
         options = solver_options.tightened(self.name, self._options) if tight else self._options
         if tight and (options == self._options or self._deadline.stopped()):
             return
@@ -72,12 +72,12 @@ class SolverCall:
             values = [dense(found[v.id]) for v in variables]
             with np.errstate(all="ignore"):
                 values = self._in_domains(values, found)
-                objective, violation = self._compiled.judge(values)
+                objective, violation, is_defined = self._compiled.judge(values)
                 missed = self._compiled.judge.violations(values) if violation > 0 else []
             if self._cost_factor != 1:
                 solution.opt_val = objective
             error = max([violation, *(v.excess / v.terms for v in missed if v.has_constant)])
-            error = error if self._is_defined else math.inf
+            error = error if is_defined else math.inf
         elif solution.status == cp.INFEASIBLE:  # without variables, cvxpy would leave it None
             solution.opt_val = self._compiled.source.sense * math.inf
         elif solution.status == cp.UNBOUNDED:
@@ -89,12 +89,10 @@ class SolverCall:
     def _in_domains(self, values: list[Any], found: dict[int, Any]) -> list[Any]:
         """Return the values, moved slightly if an atom is undefined at them, and store them."""
         compiled = self._compiled
-        self._is_defined = compiled.judge.is_defined(values)
-        if self._is_defined or not compiled.can_lift(self._problem):
+        if compiled.judge.is_defined(values) or not compiled.can_lift(self._problem):
             return values
         moved = compiled.lift(self._problem).in_domains(values, compiled.judge.is_defined)
         if moved is not values:
-            self._is_defined = True
             found |= {v.id: stored_form(v, x) for v, x in zip(compiled.source.variables, moved)}
         return moved
 
@@ -111,7 +109,7 @@ class SolverCall:
         return self._compiled.source.sense * (lower + offset)
 
     def is_finer_than(self, size: float) -> bool:
-        """Whether the solver's absolute tolerances are small beside an objective of this size."""
+        """Tell whether the solver's tolerances are small beside an objective of this size."""
         return self._cost_factor * size >= SMALL_OBJECTIVE
 
     def _solve(self, data: Any, options: dict[str, Any], apart: bool) -> Any:

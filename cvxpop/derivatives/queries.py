@@ -9,7 +9,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpop.api.compiled import Compiled, compiled_for
-from cvxpop.api.solve import lifted_solution
+from cvxpop.api.lifted_route import LiftedRoute
+from cvxpop.api.translation import Solution
 from cvxpop.derivatives import parameters as vectors
 from cvxpop.derivatives import refusals
 from cvxpop.derivatives.refusals import NoDerivativeError
@@ -19,7 +20,8 @@ from cvxpop.linalg.arrays import mask
 from cvxpop.model.model import Duals
 from cvxpop.modeling.graph import dense, leaf_value
 from cvxpop.modeling.parametric import ParametricModel
-from cvxpop.solver.instance import Solution
+from cvxpop.runtime.deadline import Deadline
+from cvxpop.settings import Settings
 
 ASYMMETRY = 1e-10  # in the delta of a symmetric Parameter, which rounding may leave
 
@@ -171,11 +173,12 @@ def _sensitivity(problem: cp.Problem, compiled: Compiled) -> Sensitivity:
 
 
 def _solution(problem: cp.Problem, compiled: Compiled) -> Solution:
-    """A convex solver leaves no point of the lifted model, so one start finds it."""
+    """Return the point of the lifted model. After a convex solver, one start finds it."""
     assert compiled.solved is not None
     if compiled.solved.solution:
         return compiled.solved.solution
-    solution, parametric = lifted_solution(problem, compiled), compiled.lift(problem)
+    solution = LiftedRoute(problem, compiled, Settings(best_of=1), Deadline(None)).answer().solution
+    parametric = compiled.lift(problem)
     found = [dense(problem.solution.primal_vars[v.id]) for v in compiled.source.variables]
     integer = parametric.model().integer
     if solution is None or np.any(abs(parametric.point(found) - solution.x)[integer] > 0.5):
@@ -184,7 +187,7 @@ def _solution(problem: cp.Problem, compiled: Compiled) -> Solution:
 
 
 def _values(parametric: ParametricModel, x: Floats | Mask) -> list[Any]:
-    """Each variable's part of a vector by node."""
+    """Return each variable's part of a vector by node."""
     values = []
     for real, imaginary in parametric.placements:
         value = 0.0 if real is None else x[real]

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpop.api.translation import Solution
 from cvxpop.derivatives import refusals
 from cvxpop.derivatives.active_set import check_active_set, loose_nodes
 from cvxpop.derivatives.kkt import INSET, ROUNDING, KktSystem
@@ -26,7 +27,6 @@ from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.model.functions import SIGNED
 from cvxpop.model.model import Model
 from cvxpop.model.tape import ONE, forward
-from cvxpop.solver.instance import Solution
 
 NEAR_KINK = 1e-8  # The relative change of the Parameters over which the active set must hold.
 TIE = 1e-7  # Candidates of a maximum that are nearer than this many units count as equal.

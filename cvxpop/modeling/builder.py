@@ -72,6 +72,7 @@ class TapeBuilder:
         self.cones: list[tuple[Ints, Floats, list[Cone]]] = []
         self.integer: list[Ints] = []
         self.guesses: list[tuple[Ints, Callable[[Floats], Floats]]] = []
+        self.has_kinks = False  # whether an added variable may jump, or float above its atom
         self.row_count = self.cone_row_count = self._product_count = 0
         self.plain, self.in_objective, self._tracks_signs = True, False, False
         self.sign_matters = False  # whether an atom above the one being lifted may rely on its sign
@@ -246,8 +247,11 @@ class TapeBuilder:
         self.cone_row_count += nodes.size
         return slice(self.cone_row_count - nodes.size, self.cone_row_count)
 
-    def guess(self, variable: cp.Variable, value: Callable[[Floats], Floats]) -> None:
+    def guess(
+        self, variable: cp.Variable, value: Callable[[Floats], Floats], has_kink: bool = False
+    ) -> None:
         """Record how a start from the user's values computes a new variable from earlier nodes."""
+        self.has_kinks |= has_kink
         self.guesses.append((self.nodes(variable), value))
 
 

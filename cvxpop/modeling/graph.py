@@ -1,5 +1,6 @@
 """Walk cvxpy expressions as a graph: each shared node once, and without recursion."""
 
+import operator
 from collections.abc import Callable, Container, Iterable
 from typing import Any
 
@@ -10,18 +11,19 @@ import scipy.sparse as sp
 from cvxpop.modeling import internals
 
 _INDICATORS = (internals.indicator, internals.InnerConstraints)
+_BINARY = (cp.multiply, internals.AddExpression)
 _VARYING = (cp.Variable, internals.indicator, internals.PartialProblem)
 
 
 def arguments(node: Any) -> list[Any]:
-    """The expressions right below a node. Any constraints that it holds count as the model's."""
+    """Return the expressions right below a node. Any constraints that it holds count as the model's."""
     if type(node) is internals.PartialProblem:
         return node.args[0].objective.args
     return [] if type(node) in _INDICATORS else node.args
 
 
 def walk(roots: Iterable[Any], done: Container[int] = ()) -> list[Any]:
-    """The nodes under `roots` whose `id` is not in `done`, each after its arguments."""
+    """Return the nodes under `roots` whose `id` is not in `done`, each after its arguments."""
     nodes: list[Any] = []
     seen = set()
     stack = [(None, iter(roots))]
@@ -37,7 +39,7 @@ def walk(roots: Iterable[Any], done: Container[int] = ()) -> list[Any]:
 
 
 class Graph:
-    """The nodes of some expressions, and which of them depend on variables or on Parameters."""
+    """This holds the nodes of expressions, and which depend on variables or on Parameters."""
 
     def __init__(self, roots: Iterable[Any]) -> None:
         self.nodes = walk(roots)
@@ -72,7 +74,7 @@ class Graph:
         return id(node) in self._parametric
 
     def _is_rigid(self, node: Any, holds_parameter: bool) -> bool:
-        """Whether a Parameter decides the form of the lifted node, not just its numbers."""
+        """Tell whether a Parameter decides the form of the lifted node, not just its numbers."""
         if not self.varies(node):
             return False
         if isinstance(node, internals.RIGID_ATOMS):
@@ -86,23 +88,19 @@ def dense(value: Any) -> Any:
 
 
 def leaf_value(leaf: Any) -> Any:
-    """A Constant's value as it is, and a Variable's or Parameter's as a dense array."""
+    """Return a Constant's value as it is, and a Variable's or Parameter's as a dense array."""
     if isinstance(leaf, cp.Constant):
         return leaf.value
     value = leaf.value if leaf.sparse_idx is None else leaf.value_sparse
     return None if value is None else np.asarray(dense(value))
 
 
-def evaluate(nodes: list[Any], values: dict[int, Any]) -> dict[int, Any]:
-    """Add the value of each node, by `id`, to those given. `nodes` is as `walk` returns it."""
-    for node in nodes:
-        if id(node) not in values:
-            values[id(node)] = evaluator(node)(values)
-    return values
+def _is_sparse(node: Any) -> bool:
+    return isinstance(node, cp.Constant) and sp.issparse(node.value)
 
 
 def evaluator(node: Any) -> Callable[[dict[int, Any]], Any]:
-    """A function that gives a node's value from those of its arguments, by `id`."""
+    """Return a function that gives a node's value from those of its arguments, by `id`."""
     shape, keys = node.shape, list(map(id, arguments(node)))
     if type(node) is internals.indicator or 0 in shape:  # an indicator's constraints are checked
         return lambda values: np.zeros(shape)
@@ -112,10 +110,11 @@ def evaluator(node: Any) -> Callable[[dict[int, Any]], Any]:
     if not keys:
         return lambda values: leaf_value(node)
     numeric = internals.numeric(node)
+    if len(keys) == 2 and isinstance(node, _BINARY) and not any(map(_is_sparse, node.args)):
+        operation, (a, b) = operator.mul if isinstance(node, cp.multiply) else operator.add, keys
+        return lambda values: operation(values[a], values[b])  # most nodes, so worth a short cut
     # Only a Constant's value can be sparse, and only a matrix product is faster for it.
-    densify = type(node) is not internals.MulExpression and any(
-        isinstance(arg, cp.Constant) and sp.issparse(arg.value) for arg in node.args
-    )
+    densify = type(node) is not internals.MulExpression and any(map(_is_sparse, node.args))
 
     def value_of(values: dict[int, Any]) -> Any:
         args = list(map(values.__getitem__, keys))
@@ -127,4 +126,8 @@ def evaluator(node: Any) -> Callable[[dict[int, Any]], Any]:
 
 
 def constant_value(expression: Any) -> Any:
-    return evaluate(walk([expression]), {})[id(expression)]
+    """Return the value of an expression without variables, at the Parameters' present values."""
+    values: dict[int, Any] = {}
+    for node in walk([expression]):
+        values[id(node)] = evaluator(node)(values)
+    return values[id(expression)]

@@ -366,8 +366,3 @@ def store_result(
     problem._solution = Solution(status, value, primal, dual, stats)
     problem._status, problem._value = status, value
     problem._solver_stats = SolverStats(**stats)
-
-
-def store_stats(problem: cp.Problem, attributes: dict[str, Any], solver: str) -> None:
-    """Set `problem.solver_stats` as `Problem.unpack_results` does, without its warnings."""
-    problem._solver_stats = SolverStats.from_dict(attributes, solver)

@@ -1,5 +1,6 @@
-"""The verdict of the user's own expressions on a point."""
+"""Judge a point by the user's own expressions, which trusts nothing of the lifting."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -7,68 +8,101 @@ import numpy as np
 import scipy.linalg
 from cvxpy import constraints as kinds
 
+from cvxpop.jit import Floats
 from cvxpop.modeling import internals
 from cvxpop.modeling.builder import attribute_bounds, integer_masks, structural_zeros
 from cvxpop.modeling.constraints import cone_layout
 from cvxpop.modeling.domains import NONNEGATIVE_DOMAIN
-from cvxpop.modeling.graph import constant_value, dense, evaluator
+from cvxpop.modeling.evaluation import Evaluation, Values, aligned, of_case
+from cvxpop.modeling.graph import dense
 from cvxpop.modeling.refusals import describe
 from cvxpop.modeling.source import Source
+from cvxpop.solver.status import Violation
 
 _NO_SUMS = (internals.DivExpression, cp.cumprod)  # cvxpy files them with the affine atoms
+# Atoms that are infinite at the edge of their domain, which an atom above them could hide.
+_WITH_POLES = (cp.log, internals.DivExpression, internals.Power)
+_COMPARISONS = (kinds.Equality, kinds.Inequality)
 
 
-class Violation(NamedTuple):
-    """Of one entry of a constraint."""
-
-    constraint: int  # its place among the problem's
-    excess: float
-    terms: float  # the sum of their absolute values
-    has_constant: bool  # so that its terms cannot all vanish
+class Judgement(NamedTuple):
+    objective: float
+    violation: float  # the largest, which counts the distance from a domain too
+    is_defined: bool  # whether every expression has a value
 
 
 class Judge:
-    def __init__(self, source: Source) -> None:
-        self._source = source
-        nodes = [node for node in source.graph.nodes if not isinstance(node, cp.Variable)]
-        self._constants = {id(node): node.value for node in nodes if _is_plain_constant(node)}
-        self._steps = [(node, evaluator(node)) for node in nodes if id(node) not in self._constants]
-        self._constraints = [constraint for constraint in source.constraints if constraint.size]
-        self._with_attributes = [v for v in source.variables if v.size and v.num_attributes]
+    """This class evaluates a problem at points, each of which has a value for each variable."""
 
-    def __call__(self, point: list[Any]) -> tuple[float, float]:
-        """The objective and the largest violation, at one value for each variable."""
-        objective, violation = self._evaluate(self._named(point), at_edges=False)
+    def __init__(self, source: Source) -> None:
+        self._source, variables = source, [v for v in source.variables if v.size]
+        self._keys = list(map(id, source.variables))
+        self._constraints = [constraint for constraint in source.constraints if constraint.size]
+        self._structured = [v for v in variables if _has_structure(v)]
+        cast = cp.Expression.cast_to_const
+        self._bounds = [(v, *map(cast, ends)) for v in variables for ends in attribute_bounds(v)]
+        sides = [arg for constraint in source.constraints for arg in constraint.args]
+        ends = [end for _, *both in self._bounds for end in both]
+        self._evaluation = Evaluation([source.objective, *sides, *ends])
+        self._poles = [key for node, key, _ in self._evaluation.steps if _has_pole(node, source)]
+
+    def __call__(self, point: list[Any]) -> Judgement:
+        objective, violation = self._measure(self._values(point), 0.0)
         if violation < np.inf:
-            return objective, violation
-        return self._evaluate(self._named(point), at_edges=True)
+            return Judgement(objective, violation, True)
+        return Judgement(*self._measure(*self._at_edges(point)), False)
 
     def is_defined(self, point: list[Any]) -> bool:
-        return self._evaluate(self._named(point), at_edges=False)[1] < np.inf
+        return self._measure(self._values(point), 0.0)[1] < np.inf
 
-    def undefined(self, point: list[Any]) -> str | None:
-        """Return the text of the first expression that has no finite value at a point, if any."""
-        values = self._named(point)
-        if self._evaluate(values, at_edges=False)[1] < np.inf:
-            return None
-        nodes = (node for node, _ in self._steps if self._source.graph.varies(node))
-        return next((describe(n) for n in nodes if not np.isfinite(values[id(n)]).all()), None)
+    def many(self, points: list[Any], parameters: Values, cases: int) -> tuple[Floats, Floats]:
+        """Return the objectives and the violations of several cases, by their first axis.
+
+        The violation is infinite where an expression has no value.
+        """
+        values = self._evaluation.run(parameters | dict(zip(self._keys, points)), cases)
+
+        def largest(errors: Any, ndim: int) -> Floats:
+            errors = np.asarray(errors)
+            return errors.reshape(cases if errors.ndim > ndim else 1, -1).max(axis=1)
+
+        errors = [np.zeros(cases)]
+        for v, *ends in self._bounds:
+            lower, upper = (aligned(end, values, v.ndim) for end in ends)
+            errors.append(largest(np.maximum(lower - values[id(v)], values[id(v)] - upper), v.ndim))
+        for v in self._structured:
+            errors.append(np.array([_structure_violation(v, value) for value in values[id(v)]]))
+        for c in self._constraints:
+            if isinstance(c, _COMPARISONS):
+                errors.append(
+                    largest(_excess(c, [aligned(a, values, c.ndim) for a in c.args]), c.ndim)
+                )
+            else:
+                each = (of_case(c.args, values, case) for case in range(cases))
+                errors.append(np.array([_violation(c, _sides(c, own)) for own in each]))
+        objective = np.real(np.ravel(values[id(self._source.objective)])) + errors[0]
+        total = (
+            objective
+            + sum(errors)
+            + sum(values[key].reshape(cases, -1).sum(1) for key in self._poles)
+        )
+        return objective, np.where(np.isfinite(total), reduce(np.maximum, errors), np.inf)
+
+    def undefined(self, point: list[Any]) -> str:
+        """Return the text of the first expression that has no finite value at a point."""
+        values, varies = self._values(point), self._source.graph.varies
+        steps = self._evaluation.steps
+        nodes = (n for n, key, _ in steps if varies(n) and not np.isfinite(values[key]).all())
+        return next(map(describe, nodes), "a constraint")
 
     def violations(self, point: list[Any]) -> list[Violation]:
-        """Of each constraint: the entries that miss by most, and by most for their terms."""
-        values = self._named(point)
-        self._evaluate(values, at_edges=True)
-        terms = self._terms(values)
-        at_zero = self._named([np.zeros_like(value) for value in point])
-        for node, value_of in self._steps:
-            at_zero[id(node)] = value_of(at_zero)
+        """Return, of each constraint, the entries that miss by most and by most for their terms."""
+        values = self._at_edges(point)[0]
+        terms, at_zero = self._terms(values), self._values([0 * value for value in point])
         found = []
         for place, constraint in enumerate(self._source.constraints):
-            args, sizes, constants = (
-                [dense(each[id(arg)]) for arg in constraint.args]
-                for each in (values, terms, at_zero)
-            )
-            if isinstance(constraint, (kinds.Equality, kinds.Inequality)) and constraint.size:
+            args, sizes, constants = (_sides(constraint, each) for each in (values, terms, at_zero))
+            if isinstance(constraint, _COMPARISONS) and constraint.size:
                 excess, size, constant = (
                     _excess(constraint, args),
                     sum(sizes),
@@ -86,35 +120,49 @@ class Judge:
                     found.append(Violation(place, float(excess[i]), float(size[i]), constant[i]))
         return found
 
-    def _named(self, point: list[Any]) -> dict[int, Any]:
-        return self._constants | dict(zip(map(id, self._source.variables), point))
+    def _values(self, point: list[Any]) -> Values:
+        return self._evaluation.run(dict(zip(self._keys, point)))
 
-    def _terms(self, values: dict[int, Any]) -> dict[int, Any]:
-        """The value that each node would have if nothing cancelled in its sums."""
+    def _at_edges(self, point: list[Any]) -> tuple[Values, float]:
+        """Return the values with each argument moved into its domain, and the longest such move."""
+        values, distance = self._evaluation.constants | dict(zip(self._keys, point)), 0.0
+        for node, key, value_of in self._evaluation.steps:
+            values[key] = values[key] if key in values else value_of(values)
+            if isinstance(node, NONNEGATIVE_DOMAIN) and not np.isfinite(values[key]).all():
+                args = {id(arg): dense(values[id(arg)]) for arg in node.args}
+                distance = np.max([distance, *(np.max(-arg) for arg in args.values())])
+                values[key] = value_of({key: np.maximum(a, 0) for key, a in args.items()})
+        return values, distance
+
+    def _terms(self, values: Values) -> Values:
+        """Return the value that each node would have if nothing cancelled in its sums."""
         terms = {key: abs(value) for key, value in values.items()}
-        for node, value_of in self._steps:
-            is_sum = isinstance(node, internals.AffAtom) and not isinstance(node, _NO_SUMS)
-            if is_sum:
-                terms[id(node)] = np.fmax(abs(value_of(terms)), terms[id(node)])
+        for node, key, value_of in self._evaluation.steps:
+            if isinstance(node, internals.AffAtom) and not isinstance(node, _NO_SUMS):
+                terms[key] = np.fmax(abs(value_of(terms)), terms[key])
         return terms
 
-    def _evaluate(self, values: dict[int, Any], at_edges: bool) -> tuple[float, float]:
-        errors = [0.0, *(_attribute_violation(v, values[id(v)]) for v in self._with_attributes)]
-        for node, value_of in self._steps:
-            value = values[id(node)] = value_of(values)
-            has_domain = at_edges and isinstance(node, NONNEGATIVE_DOMAIN)
-            if has_domain and not np.isfinite(value).all():  # rounding may put an answer outside
-                args = {id(arg): dense(values[id(arg)]) for arg in node.args}
-                errors += [np.max(-arg) for arg in args.values()]
-                values[id(node)] = value_of({key: np.maximum(a, 0) for key, a in args.items()})
-        for constraint in self._constraints:
-            errors.append(_violation(constraint, [dense(values[id(a)]) for a in constraint.args]))
-        objective = float(dense(values[id(self._source.objective)]).real.item())
-        return objective, float(max(errors)) if abs(sum(errors) + objective) < np.inf else np.inf
+    def _measure(self, values: Values, least_violation: float) -> tuple[float, float]:
+        """Return the objective and the largest violation, which is infinite without a value."""
+        errors = [least_violation, *(_violation(c, _sides(c, values)) for c in self._constraints)]
+        errors += [_structure_violation(v, values[id(v)]) for v in self._structured]
+        for v, lower, upper in self._bounds:
+            value = values[id(v)]
+            excess = np.maximum(dense(values[id(lower)]) - value, value - dense(values[id(upper)]))
+            errors.append(excess.max(initial=0.0))
+        objective = float(np.real(dense(values[id(self._source.objective)])).item())
+        total = objective + sum(errors) + sum([values[key].sum() for key in self._poles])
+        return objective, float(max(errors)) if abs(total) < np.inf else np.inf
 
 
-def _is_plain_constant(node: Any) -> bool:
-    return type(node) is cp.Constant and node.size > 0
+def _sides(constraint: Any, values: Values) -> list[Any]:
+    return [dense(values[id(arg)]) for arg in constraint.args]
+
+
+def _has_pole(node: Any, source: Source) -> bool:
+    is_positive_power = isinstance(node, internals.Power) and (node.p.value or 0) > 0
+    is_candidate = isinstance(node, _WITH_POLES) and not is_positive_power and node.size > 0
+    return is_candidate and source.graph.varies(node.args[-1])
 
 
 def _excess(constraint: Any, args: list[Any]) -> Any:
@@ -124,10 +172,10 @@ def _excess(constraint: Any, args: list[Any]) -> Any:
 
 
 def _violation(constraint: Any, args: list[Any]) -> float:
-    if isinstance(constraint, (kinds.Equality, kinds.Inequality)):
+    if isinstance(constraint, _COMPARISONS):
         return _excess(constraint, args).max()
     if isinstance(constraint, (kinds.NonNeg, kinds.NonPos)):
-        return np.max(args[0] if isinstance(constraint, kinds.NonPos) else -args[0])
+        return np.max(args[0] if isinstance(constraint, kinds.NonPos) else -args[0], initial=0.0)
     if isinstance(constraint, kinds.OpRelEntrConeQuad):
         return _negative_part(args[2] - _operator_relative_entropy(args[0], args[1], constraint))
     if isinstance(constraint, kinds.PSD):
@@ -140,7 +188,7 @@ def _violation(constraint: Any, args: list[Any]) -> float:
 
 
 def _operator_relative_entropy(X: Any, Y: Any, cone: Any) -> Any:
-    """-X^(1/2) log(X^(-1/2) Y X^(-1/2)) X^(1/2), with the cone's own quadrature for the log."""
+    """Return -X^(1/2) log(X^(-1/2) Y X^(-1/2)) X^(1/2), with the cone's quadrature for the log."""
     try:
         ratios, vectors = scipy.linalg.eigh(Y, X)
     except (ValueError, np.linalg.LinAlgError):  # X is not definite
@@ -161,8 +209,15 @@ def _definiteness(variable: cp.Variable) -> int:
     return variable.attributes["PSD"] - variable.attributes["NSD"]
 
 
-def _attribute_violation(variable: cp.Variable, value: Any) -> float:
-    """Return the most by which a value misses any attribute of its variable."""
+def _has_structure(variable: cp.Variable) -> bool:
+    """Tell whether a variable has an attribute that is no bound."""
+    bounds = "bounds", "nonneg", "nonpos", "pos", "neg"
+    flags = (flag for name, flag in variable.attributes.items() if name not in bounds)
+    return any(flag is not False and flag is not None for flag in flags)
+
+
+def _structure_violation(variable: cp.Variable, value: Any) -> float:
+    """Return the most by which a value misses any such attribute."""
     flags, sign = variable.attributes, _definiteness(variable)
     errors = [_negative_part(sign * value) if sign else 0.0]
     if flags["symmetric"]:
@@ -178,9 +233,4 @@ def _attribute_violation(variable: cp.Variable, value: Any) -> float:
         for part in entries.real, entries.imag:
             nearest = part.round().clip(0, 1) if boolean else part.round()
             errors.append(abs(part - nearest).max(initial=0.0))
-    for bounds in attribute_bounds(variable):
-        lower, upper = (
-            dense(constant_value(e) if isinstance(e, cp.Expression) else e) for e in bounds
-        )
-        errors.append(np.maximum(lower - value, value - upper).max(initial=0.0))
     return max(errors)

@@ -10,11 +10,12 @@ from cvxpop.modeling import internals, signs
 from cvxpop.modeling.graph import Graph, arguments, constant_value, leaf_value
 from cvxpop.modeling.limits import Size, size_of
 
-CVXPY_DEPTH = 200  # beyond this, cvxpy's own solve() would pass Python's recursion limit
+# The deepest nesting for plain solve(). Beyond it, cvxpy would pass Python's recursion limit.
+CVXPY_DEPTH = 200
 
 
 class Source:
-    """It holds the problem's parts but not the problem, which must stay free to be collected."""
+    """This holds the problem's parts but not the problem, which must stay free to be collected."""
 
     def __init__(self, problem: cp.Problem) -> None:
         self.objective = problem.objective.expr
@@ -41,11 +42,11 @@ class Source:
 
     @cached_property
     def size(self) -> Size:
-        """At the values that any Parameters in exponents had when it was first asked for."""
+        """Return the size, at the values that any Parameters in exponents first had."""
         return size_of(self.graph)
 
     def parameter_values(self) -> list[Any]:
-        """A copy of each Parameter's value."""
+        """Return a copy of each Parameter's value."""
         return [np.array(leaf_value(parameter)) for parameter in self.parameters]
 
     def check_data(self) -> None:
@@ -60,7 +61,7 @@ class Source:
                 raise ValueError(f"The Parameter {parameter.name()} holds NaN. Check its value.")
 
     def is_convex(self, problem: cp.Problem) -> bool:
-        """Whether plain `solve()` takes the problem and, if `forms_are_definite`, is right."""
+        """Tell whether plain `solve()` takes the problem and, if `forms_are_definite`, is right."""
         if self.graph.depth > CVXPY_DEPTH or any(map(_loses_an_attribute, self.variables)):
             return False
         if any(isinstance(each, cp.PSD) and not each.size for each in self.constraints):
@@ -80,7 +81,7 @@ class Source:
         return not any(isinstance(each, cp.FiniteSet) for each in self.constraints)
 
     def _is_indefinite(self, form: Any) -> bool:
-        """Whether a form is so for good. cvxpy's own test is slow, and may fail to converge."""
+        """Tell whether a form is indefinite for good. cvxpy's own test is slow, and may fail."""
         is_fixed = self.graph.varies(form) and not self.graph.is_parametric(form.args[1])
         return is_fixed and not self._definiteness_of(form)
 
@@ -97,7 +98,7 @@ class Source:
         return objective.is_convex() and all(constraint.is_dcp() for constraint in constraints)
 
     def forms_are_definite(self) -> bool:
-        """Whether each quadratic form has the curvature that cvxpy assumes, at present values."""
+        """Tell whether each quadratic form now has the curvature that cvxpy assumes."""
         forms = (node for node in self.graph.nodes if isinstance(node, internals.QuadForm))
         if any(leaf_value(parameter) is None for parameter in self.parameters):
             return True  # `check_data` reports it
@@ -126,7 +127,7 @@ def _loses_an_attribute(variable: cp.Variable) -> bool:
 
 
 def _narrows_domain(power: Any) -> bool:
-    """Whether cvxpy confines an integer power to a nonnegative base where cvxpop does not."""
+    """Tell whether cvxpy, unlike cvxpop, confines an integer power to a nonnegative base."""
     p, base = power.p.value, power.args[0]
     if p is None or p % 1 or base.is_nonneg():
         return False

@@ -140,22 +140,42 @@ class Nlp(NamedTuple):
         return bool((endless & (abs(self.variables(point)) >= growth * size)).any())
 
 
-def nlp_of(model: Model, reachable: Box, feas_tol: float) -> Nlp:
-    """Flatten and scale a model. `reachable` holds every feasible point, by node of `model`."""
-    flat = flatten(model)
-    count, of_variables = flat.first_inner, Box(*(side[: flat.first_inner] for side in reachable))
+class Forms(NamedTuple):
+    """This holds the flat form of a model and, if it has cones, that of its smooth form."""
+
+    flat: Flat
+    smooth: tuple[Flat, ConeMaps] | None
+
+
+def forms_of(model: Model) -> Forms:
     if not model.cones.cones:
-        sizes = variable_sizes(flat.model, of_variables)
-        return _sized(flat, of_variables, sizes, _branches(model, reachable, sizes), feas_tol)
-    # Only the smooth form has terms that tie together the sizes of a cone's entries.
+        return Forms(flatten(model), None)
     smooth, maps = smooth_cones(model)
-    added = slice(count, smooth.first_inner)
-    wider = Box(*(np.append(old, new[added]) for old, new in zip(of_variables, smooth.model.box)))
-    all_sizes = variable_sizes(smooth.model, wider)
+    return Forms(flatten(model), (flatten(smooth), maps))
+
+
+def nlp_of(
+    model: Model, forms: Forms, reachable: Box, feas_tol: float, alike: Nlp | None = None
+) -> Nlp:
+    """Scale the forms of a model, or give them the variables' sizes of one that is `alike`.
+
+    `reachable` holds every feasible point, by node of `model`.
+    """
+    flat, count = forms.flat, forms.flat.first_inner
+    # Only the smooth form has terms that tie together the sizes of a cone's entries.
+    widest, box = forms.smooth[0] if forms.smooth else flat, Box(*(s[:count] for s in reachable))
+    added = slice(count, widest.first_inner)
+    wider = Box(*(np.append(old, new[added]) for old, new in zip(box, widest.model.box)))
+    known = alike and alike.without_cones.tolerances
+    all_sizes = Sizes(known.balanced, known.size) if known else variable_sizes(widest.model, wider)
     sizes = Sizes(*(each[:count] for each in all_sizes))
     branches = _branches(model, reachable, sizes)
-    nlp = _sized(flat, of_variables, sizes, branches, feas_tol)
-    return nlp._replace(smooth=(_sized(smooth, wider, all_sizes, branches, feas_tol), maps))
+    nlp = _sized(flat, box, sizes, branches, feas_tol)
+    if forms.smooth is None:
+        return nlp
+    return nlp._replace(
+        smooth=(_sized(widest, wider, all_sizes, branches, feas_tol), forms.smooth[1])
+    )
 
 
 def _branches(model: Model, reachable: Box, sizes: Sizes) -> tuple[Ints, Floats]:

@@ -16,13 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.jit import Floats, Ints, kernel
+from cvxpop.jit import Floats, Ints, kernel, link
 from cvxpop.linalg.arrays import scatter
 from cvxpop.model.cone_projection import balancing, projected
 from cvxpop.model.model import Duals, Model
 from cvxpop.model.tape import ONE, Tape, backward, term_curvature, term_slopes, term_value
 from cvxpop.nlp.flatten import Flat
-from cvxpop.nlp.scaling import Sizes, node_sizes
+from cvxpop.nlp.scaling import Sizes, spread_sizes
 
 STATIONARY = 1e-5  # the relative KKT error that `optimal` allows
 NEARLY_FEASIBLE = 100  # times feas_tol, for `optimal_inaccurate`
@@ -41,6 +41,8 @@ CONSTRAINT_WORTH = 1e-2  # of multipliers times terms, which a degenerate constr
 FAR_SMALLER = 1e-2  # than its size: a square of such a variable is misjudged 10,000 times
 FAR_OUT = 4.0  # times its size, at which an exponential has lost most of its slope
 UNCANCELLED = 0.1  # a slope with this much left of its terms is small, but not near a root
+
+_spread_sizes = link(spread_sizes)
 
 
 class Tolerances(NamedTuple):
@@ -79,30 +81,43 @@ class Tolerances(NamedTuple):
 
 
 def tolerances_of(flat: Flat, sizes: Sizes) -> Tolerances:
-    """A constraint with a constant term cannot vanish, so that constant is its floor."""
-    model, tape = flat.model, flat.model.tape
-    floor, constant = VANISHED_ROW * node_sizes(model, sizes.balanced), np.zeros(model.size)
-    _constant_terms(tape, constant)
-    own = constant > 0
-    own[: flat.first_output] = own[-1] = False
-    floor[own] = constant[own]
-    cost, last, infimum = model.cost, slice(tape.ptr[-2], None), -np.inf
-    unit = VANISHED_OBJECTIVE * (float(abs(cost[1:] * floor[1:]).max()) / VANISHED_ROW or 1.0)
-    is_square = (tape.coef[last] == 0) | tape.squares()[last] & (tape.coef[last] > 0)
-    if not cost[1:-1].any() and is_square.all():
-        infimum = float(cost[ONE])
+    """Return the tolerances of a flat model whose variables have the given sizes."""
+    model, (floor, work) = flat.model, np.empty((2, flat.model.size))
+    unit, infimum = set_floors(
+        model.tape, model.cost, sizes.balanced, flat.first_output, floor, work
+    )
     return Tolerances(
-        cost, *model.box, model.row_gain, floor, sizes.extent, sizes.balanced, unit, infimum
+        model.cost, *model.box, model.row_gain, floor, sizes.extent, sizes.balanced, unit, infimum
     )
 
 
 @kernel
-def _constant_terms(tape: Tape, constant: Floats) -> None:
-    constant[ONE] = 1.0
-    for j in range(1, constant.size):
+def set_floors(
+    tape: Tape, cost: Floats, balanced: Floats, first_output: int, floor: Floats, constant: Floats
+) -> tuple[float, float]:
+    """Fill in the floors, and return the `unit` and the `infimum` of the tolerances.
+
+    A constraint with a constant term cannot vanish, so that constant is its floor.
+    """
+    last = floor.size - 1
+    for j in range(floor.size):
+        floor[j], constant[j] = balanced[j] if j < balanced.size else 1.0, 1.0 * (j == ONE)
+    _spread_sizes(tape, floor)
+    usual, is_sum_of_squares = 0.0, True
+    for j in range(floor.size):
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
-            if tape.left[t] == ONE:
-                constant[j] = max(constant[j], abs(tape.coef[t]) * constant[tape.right[t]])
+            left, right, coef = tape.left[t], tape.right[t], tape.coef[t]
+            if left == ONE:
+                constant[j] = max(constant[j], abs(coef) * constant[right])
+            if j == last and coef != 0:
+                is_sum_of_squares &= ONE < left == right and coef > 0 and tape.function[t] == 0
+        is_own = first_output <= j < last and constant[j] > 0
+        floor[j] = constant[j] if is_own else VANISHED_ROW * floor[j]
+        if j != ONE:
+            usual = max(usual, abs(cost[j] * floor[j]) / VANISHED_ROW)
+            is_sum_of_squares &= j == last or cost[j] == 0
+    unit = VANISHED_OBJECTIVE * (usual if usual > 0 else 1.0)
+    return unit, cost[ONE] if is_sum_of_squares else -np.inf
 
 
 class Point(NamedTuple):

@@ -115,13 +115,13 @@ def node_sizes(model: Model, sizes: Floats) -> Floats:
     """The size of every node, when ONE and the variables have the given sizes."""
     result = np.ones(model.size)
     result[: sizes.size] = sizes
-    _spread(model.tape, result)
+    spread_sizes(model.tape, result)
     return result
 
 
 @kernel
-def _spread(tape: Tape, size: Floats) -> None:
-    """A product is as large as its factors make it, and a sum as its largest term."""
+def spread_sizes(tape: Tape, size: Floats) -> None:
+    """Fill in the defined nodes: a product as its factors make it, a sum as its largest term."""
     for j in range(size.size):
         largest = 0.0
         for t in range(tape.ptr[j], tape.ptr[j + 1]):

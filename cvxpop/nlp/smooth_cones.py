@@ -25,7 +25,6 @@ from cvxpop.model.cones import EXP, POWER, PSD, SOC, Cones, triangle
 from cvxpop.model.functions import CODES
 from cvxpop.model.model import Duals, Model, Rows
 from cvxpop.model.tape import ONE, from_terms
-from cvxpop.nlp.flatten import Flat, flatten
 from cvxpop.presolve.simplify import simplify
 
 _STEEPEST = 30.0  # the largest |a| at which to enter an exponential cone
@@ -171,8 +170,11 @@ class ConeMaps(NamedTuple):
         return Duals(smooth.rows[: self.rows], -smooth.rows[self.rows : self.rows + count])
 
 
-def smooth_cones(model: Model) -> tuple[Flat, ConeMaps]:
-    """Its variables and rows are the model's, followed by those that stand for the cones."""
+def smooth_cones(model: Model) -> tuple[Model, ConeMaps]:
+    """Return the smooth form of a model, and the maps to it.
+
+    Its variables and rows are the model's, followed by those that stand for the cones.
+    """
     tape, cones, new = model.tape, model.cones, _Additions(model.size)
     groups, mapped = _groups(model), np.zeros_like(cones.node)
     for kind, entries, exponents in groups:
@@ -189,7 +191,7 @@ def smooth_cones(model: Model) -> tuple[Flat, ConeMaps]:
         Cones(cones.node[:0], cones.gain[:0], ()),
         model.integer,
     )
-    return flatten(simplify(smooth)[0]), ConeMaps(groups, model.rows.node.size)
+    return simplify(smooth)[0], ConeMaps(groups, model.rows.node.size)
 
 
 def _groups(model: Model) -> list[_Group]:

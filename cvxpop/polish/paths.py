@@ -20,3 +20,5 @@ CLOSE_PATH = Path(mu=1e-6, delta=1e-6, warm=True)  # stays at a point that is al
 # Scales each row by its true gradient, so that one whose factors all vanish is still enforced.
 EXACT_PATH = Path(mu=1e-6, delta=1e-6, least_factor=1e-14)
 LOW_EXACT_PATH = EXACT_PATH._replace(mu=1e-10, delta=1e-9)  # stays nearer to the bounds
+# Goes on from the minimum for other values of the Parameters, at the very end of the path.
+RESOLVE_PATH = Path(mu=1e-9, delta=1e-8, warm=True)

@@ -1,6 +1,7 @@
 """Remove fixed and aliased variables, and give their constraints duals on the way back."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,73 +10,88 @@ from cvxpop.errors import InfeasibleError
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.linalg.arrays import mask, scatter
 from cvxpop.model.model import Duals, Model
-from cvxpop.model.tape import ONE, backward, forward, with_linear_terms
+from cvxpop.model.tape import ONE, forward, with_linear_terms
 from cvxpop.presolve.shift import find_center, shifted
 from cvxpop.presolve.simplify import Aliases, simplify
 
-PRESOLVE_ROUNDS = 3  # later rounds remove next to nothing
+# The most rounds of removing variables. Later ones remove next to nothing.
+PRESOLVE_ROUNDS = 3
 
 
 class _Round(NamedTuple):
-    """In `model` each `pivot` is defined by the equality on `source`, where it has `slope`."""
+    """This holds a model in which each `pivot` is defined by the equality on the node `source`."""
 
     model: Model
     pivot: Ints
     source: Ints
-    slope: Floats
+    slope: Floats  # of the source by the pivot
     out_of_round: Aliases
 
 
-@dataclass(frozen=True)
-class Presolved:
-    """A smaller model, and how to undo what made it."""
+class Presolved(NamedTuple):
+    """This holds how to go between the points of a lifted model and those of the presolved one.
 
-    model: Model
-    aliases: Aliases
+    A presolved point holds ONE and the variables. Its entry i is
+    `lifted[sources[i]] / source_gain[i] - center[i]`.
+    """
+
+    aliases: Aliases  # each lifted variable as a multiple of an entry, before the shift
+    sources: Ints
+    source_gain: Floats
+    center: Floats | None
     rounds: tuple[_Round, ...]
-    sources: tuple[Ints, Floats]  # ONE and each variable left is a lifted node over a gain
-    center: Floats | None = None  # of ONE and the variables, from which `model` counts them
+    parameters: Floats = np.zeros(0)  # the values of any Parameter nodes, which the rounds have
 
     def restore(self, x: Floats) -> Floats:
-        """The nodes that `aliases` refers to, from ONE and the variables of `model`."""
-        x = self.model.at(x)
-        if self.center is not None:
-            x[: self.center.size] += self.center
-        return x
+        """Return the lifted point, in which only the variables are filled in."""
+        base, gain = self.aliases
+        return gain * (x if self.center is None else x + self.center)[base]
 
     def reduce(self, x: Floats) -> Floats:
-        """From the lifted model's nodes to ONE and the variables of `model`."""
-        nodes, gain = self.sources
-        reduced = x[nodes] / gain
+        """Return the presolved point of a lifted one."""
+        reduced = x[self.sources] / self.source_gain
         reduced[ONE] = 1.0
         return reduced if self.center is None else reduced - self.center
 
     def restore_duals(self, x: Floats, duals: Duals) -> Duals:
-        """Each removed equality takes the multiplier that makes its pivot stationary."""
+        """Give each removed equality the multiplier that makes its pivot stationary."""
+        if not self.rounds:
+            return duals
+        x = x if self.center is None else x + self.center
+        x = np.concatenate([[1.0], self.parameters, x[1:]])
         for step in reversed(self.rounds):
-            model = step.model
-            x = step.out_of_round.values(x, np.arange(model.size))
+            model, (base, gain) = step.model, step.out_of_round
+            x = gain * x[base]
             forward(model.tape, x, 0)
-            gradient = model.cost + model.node_duals(duals)
-            backward(model.tape, x, gradient)
+            gradient = model.gradient(x, model.node_duals(duals))
             y = scatter(model.size, step.source, -gradient[step.pivot] / step.slope)
             duals = Duals(duals.rows + model.row_duals(y), duals.cones)
         return duals
 
 
-def presolve(lifted: Model, eliminate: bool, open_rows: Mask | None = None) -> Presolved:
-    """Merge repeated nodes and, if `eliminate`, remove the variables that equalities settle and
-    move the origin.
+class Openings(NamedTuple):
+    """This holds what presolve must know of a model whose Parameters are nodes."""
 
-    No variable is removed by the `open_rows`, whose bounds may change.
+    parameters: int = 0  # which are the first variables
+    rows: Mask | slice = slice(0)  # whose bounds will change
+    find_center: Callable[[Model], Floats | None] = find_center  # without those nodes
+
+
+def presolve(
+    lifted: Model,
+    eliminate: bool,
+    openings: Openings = Openings(),  # noqa: B008
+) -> tuple[Model, Presolved]:
+    """Return a smaller model in which equal nodes are merged, and the way back from it.
+
+    With `eliminate`, it also lacks the variables that equalities settle, and has a new origin.
     """
-    variables = np.append(ONE, lifted.free)
-    model, aliases = simplify(lifted)
+    count, (model, aliases) = openings.parameters, simplify(lifted)
     rounds: list[_Round] = []
     while eliminate and len(rounds) < PRESOLVE_ROUNDS:
-        # One variable always stays, so that there is something to solve for.
-        settled = _settled(model, model.rows.node[slice(0) if open_rows is None else open_rows])
-        pivot, source, slope, target, factor = (each[: model.free.size - 1] for each in settled)
+        settled = _settled(model, model.rows.node[openings.rows], count)
+        most = max(model.free.size - count - 1, 0)  # one stays, so that there is something to solve
+        pivot, source, slope, target, factor = (each[:most] for each in settled)
         if not pivot.size:
             break
         defined = replace(
@@ -84,19 +100,30 @@ def presolve(lifted: Model, eliminate: bool, open_rows: Mask | None = None) -> P
             integer=np.setdiff1d(model.integer, pivot),
         )
         model, step = simplify(defined)
-        rounds.append(_Round(defined, pivot, source, slope, step))
+        rounds.append(_Round(defined, pivot, source, slope, step.to_variables(model.free.size + 1)))
         aliases = aliases.then(step)
-    kept = variables[aliases.gain[variables] != 0]
-    kept = kept[np.unique(aliases.base[kept], return_index=True)[1]]
-    center = find_center(model) if eliminate else None
-    model = model if center is None else shifted(model, center)
-    return Presolved(model, aliases, tuple(rounds), (kept, aliases.gain[kept]), center)
+    base, gain = aliases.to_variables(model.free.size + 1, count)
+    of_lifted = np.append(ONE, np.arange(count + 1, lifted.size))
+    aliases = Aliases(base[of_lifted], gain[of_lifted])
+    sources = np.append(ONE, lifted.free[count:] - count)
+    sources = sources[aliases.gain[sources] != 0]
+    sources = sources[np.unique(aliases.base[sources], return_index=True)[1]]
+    center = openings.find_center(model) if eliminate else None
+    if center is not None:
+        model = shifted(model, np.insert(center, 1, np.zeros(count)))
+    return model, Presolved(aliases, sources, aliases.gain[sources], center, tuple(rounds))
 
 
-def _settled(model: Model, open_nodes: Ints) -> tuple[Ints, Ints, Floats, Ints, Floats]:
-    """Find `x[pivot] == factor * x[target]`: fixed variables, and equalities between two."""
+def _settled(
+    model: Model, open_nodes: Ints, parameters: int
+) -> tuple[Ints, Ints, Floats, Ints, Floats]:
+    """Find fixed variables, and equalities between two, each as `x[pivot] == factor * x[target]`.
+
+    Return the pivots, their equalities' nodes, their slopes there, the targets and the factors.
+    """
     tape, (lower, upper) = model.tape, model.box
     equal = (lower == upper) & ~mask(model.size, open_nodes)
+    equal[: parameters + 1] = False
     fixed = model.free[equal[model.free]]
     pairs = np.flatnonzero(equal & (lower == 0) & (tape.term_counts() == 2))
     first = tape.ptr[pairs]
@@ -104,6 +131,8 @@ def _settled(model: Model, open_nodes: Ints) -> tuple[Ints, Ints, Floats, Ints, 
     early = 2 * first + 1 - late
     pivot = tape.right[late]
     usable = (tape.left[early] == ONE) & (tape.left[late] == ONE) & (pivot <= model.free.size)
+    usable &= (tape.right[early] == ONE) | (tape.right[early] > parameters)
+    usable &= pivot > parameters
     usable &= ~mask(model.size, np.concatenate([fixed, model.integer]))[pivot]
     once = np.flatnonzero(usable)[np.unique(pivot[usable], return_index=True)[1]]
     early, late = early[once], late[once]
@@ -129,7 +158,7 @@ def check_rows(model: Model, tolerance: float) -> None:
 
 
 def conflict(model: Model) -> float:
-    """The most by which a row cannot hold, relative to its terms, however small those are."""
+    """Return the most by which a row cannot hold, relative to its terms, however small."""
     rows, (lower, upper) = model.rows, model.stated_box
     value = rows.gain * np.where(rows.node == ONE, 1.0, upper[rows.node])
     missed = np.clip(value, rows.lower, rows.upper)

@@ -27,6 +27,14 @@ class Aliases(NamedTuple):
     def then(self, later: "Aliases") -> "Aliases":
         return Aliases(later.base[self.base], self.gain * later.gain[self.base])
 
+    def to_variables(self, count: int, skipped: int = 0) -> "Aliases":
+        """Return only the aliases to ONE and the variables, which are the first `count` nodes.
+
+        The first `skipped` variables are left out, and the others move up.
+        """
+        is_kept = (self.base < count) & ((self.base == ONE) | (self.base > skipped))
+        return Aliases(np.maximum(self.base - skipped, ONE) * is_kept, self.gain * is_kept)
+
     def values(self, x: Floats, nodes: Ints) -> Floats:
         return self.gain[nodes] * x[self.base[nodes]]
 

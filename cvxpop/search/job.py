@@ -7,7 +7,7 @@ from cvxpop.admm.run import ADMM_ALONE, BEFORE_POLISH, StoppingCriteria
 from cvxpop.admm.setup import AdmmSetup, Variant, set_up_admm
 from cvxpop.linalg.ldl import Analyze
 from cvxpop.model.model import Box, Model
-from cvxpop.nlp.nlp import Nlp, nlp_of
+from cvxpop.nlp.nlp import Nlp, forms_of, nlp_of
 from cvxpop.polish.polisher import Polisher, PolishSetup, set_up_polish
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.runtime.monitor import Listeners, Recorder
@@ -67,7 +67,7 @@ def set_up(
 ) -> Stages:
     """Set up each stage. `begin` is called with the name of each part."""
     begin("scaling")
-    nlp = nlp_of(model, reachable, feas_tol)
+    nlp = nlp_of(model, forms_of(model), reachable, feas_tol)
     begin("setting up the polish")
     setup = set_up_polish(nlp.without_cones.flat, analyze) if polish else None
     begin("setting up ADMM")

@@ -28,7 +28,7 @@ Restate = Callable[[Floats], Floats]  # works out the added variables from the u
 
 
 class Original(NamedTuple):
-    """This holds the user's problem, as functions of ONE and the variables of the presolved model."""
+    """This holds the user's problem, as functions of ONE and the presolved variables."""
 
     restate: Restate
     evaluate: Callable[[Floats], tuple[float, float]]  # the objective as minimized, the violation

@@ -114,7 +114,7 @@ class Refinement:
     def _proposals(self) -> Iterator[Point]:
         """Yield where the polish ends from the other sides of kinks, and from flat descents."""
         nlp, point, original = self._nlp, self.point, self._original
-        if original and original.has_kinks:
+        if original and (original.has_kinks or not self._holds()):
             for side, added in other_sides(nlp, nlp.variables(point), original.restate, self._seed):
                 yield self._resume(nlp, nlp.measure(side), WARM_PATH, added)
                 if self._was_cut:

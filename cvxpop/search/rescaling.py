@@ -5,6 +5,8 @@ size is a guess, and a high power can make it wrong by many orders, so that a mi
 zero. A true zero sinks under each new floor, and any other minimum comes to stand above one.
 """
 
+from typing import Any
+
 import numpy as np
 
 from cvxpop.jit import Floats
@@ -20,8 +22,10 @@ from cvxpop.nlp.optimality import (
 )
 from cvxpop.nlp.scaling import node_sizes
 
-EXACT_TOLERANCE = 1e-12  # the barrier aims a hundred times lower, which is near rounding
-LOST_BESIDE_CONSTANT = 1e-12  # so small a change of the objective is near its rounding
+# The tolerance of an exact polish. The barrier aims a hundred times lower, which is near rounding.
+EXACT_TOLERANCE = 1e-12
+# The share of the objective's constant below which a change of the objective is near its rounding.
+LOST_BESIDE_CONSTANT = 1e-12
 
 
 def in_own_sizes(nlp: Nlp, point: Point) -> Nlp | None:
@@ -55,7 +59,11 @@ def has_vanished(nlp: Nlp, point: Point) -> bool:
     That is so below its floor, below its rounding error, and below the change that the violation
     could cause.
     """
-    value, constant = point.objective, nlp.tolerances.cost[ONE]
-    by_violation = max(KKT_TARGET, 2 * point.violation) * point.sensitivity
-    floor = max(nlp.tolerances.unit, LOST_BESIDE_CONSTANT * abs(constant), by_violation)
-    return bool(min(abs(value), abs(value - constant)) <= floor)
+    return bool(is_like_zero(point, nlp.tolerances.unit, nlp.tolerances.cost[ONE]))
+
+
+def is_like_zero(point: Point, unit: Any, constant: Any) -> Any:
+    """Tell the same from the floor and the cost's constant. The numbers may be arrays of cases."""
+    by_violation = np.maximum(KKT_TARGET, 2 * point.violation) * point.sensitivity
+    floor = np.maximum(np.maximum(unit, LOST_BESIDE_CONSTANT * abs(constant)), by_violation)
+    return (abs(point.objective) <= floor) | (abs(point.objective - constant) <= floor)

@@ -4,10 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxpop.api.compiled import compiled_for
 from cvxpop.bounds.gap import gap_scale, relative_gap
-from cvxpop.settings import Settings
-from tests.helpers import close, report, solve
+from tests.helpers import close, instance_of, report, solve
 
 
 @pytest.mark.parametrize("unit, shift", [(1e-8, 0), (1e8, 0), (1e-8, 1e3)])
@@ -48,8 +46,7 @@ def test_a_local_minimum_of_zero_is_not_certified_by_a_wide_box_or_a_heavy_term(
     x, y = cp.Variable(bounds=[-width, width], value=0), cp.Variable(bounds=[0, 1], value=0)
     problem = cp.Problem(cp.Minimize(x**2 * ((x - 2) ** 2 - 0.08) + weight * y))
     problem.solve(method="admm4pop", best_of=1)
-    compiled = compiled_for(problem)
-    flat = compiled.instance(compiled.lift(problem), Settings()).stages.nlp.flat
+    flat = instance_of(problem).stages.nlp.flat
     origin, sizes = np.array([1.0, 0.0, 0.0]), np.array([1.0, width, 1.0])
     assert relative_gap(0.0, -0.3, gap_scale(flat.model, sizes, origin, 0.0)) > 0.1
 

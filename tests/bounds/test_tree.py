@@ -11,15 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cvxpop
-from cvxpop.api.compiled import compiled_for
-from cvxpop.api.solve import subject_of
 from cvxpop.bounds import ladder
 from cvxpop.bounds.tree import program, tree
 from cvxpop.bounds.tree.corners import corner_variables
 from cvxpop.bounds.tree.enumeration import Enumeration
 from cvxpop.bounds.tree.formulate import formulate
-from cvxpop.settings import Settings
-from tests.helpers import close, report, rugged, solve
+from cvxpop.solver.pipeline import subject_of
+from tests.helpers import close, instance_of, report, rugged, solve
 
 SEEDS = st.integers(0, 2**32 - 1)
 quick = settings(max_examples=10, derandomize=True, deadline=None, database=None)
@@ -34,8 +32,7 @@ def assert_proven(problem, least, slack):
 
 @np.errstate(all="ignore")
 def subject_for(problem):
-    compiled = compiled_for(problem)
-    return subject_of(compiled.instance(compiled.lift(problem), Settings()))
+    return subject_of(instance_of(problem))
 
 
 def knapsack(n=16, seed=1):

@@ -10,7 +10,7 @@ from tests.helpers import close
 
 def presolved(objective, constraints=()):
     problem = cp.Problem(objective, list(constraints))
-    return presolve(Compiled(problem).lift(problem).model(), eliminate=True).model
+    return presolve(Compiled(problem).lift(problem).model(), eliminate=True)[0]
 
 
 def test_propagated_limits_keep_every_feasible_point():

@@ -74,10 +74,9 @@ def test_random_trees_keep_their_values(first, second, seed):
         parametric = compiled.lift(problem)
         lifted = parametric.model()
         x = parametric.point([v.value for v in compiled.source.variables])
-        presolved = presolve(lifted, eliminate=False)
-    nodes, gain = presolved.sources
-    for model in (presolved.model, flatten(presolved.model).model):
-        point, rows = model.at(x[nodes] / gain), model.rows
+        smaller, presolved = presolve(lifted, eliminate=False)
+    for model in (smaller, flatten(smaller).model):
+        point, rows = model.at(presolved.reduce(x)), model.rows
         value = rows.gain * point[rows.node]
         assert -model.cost @ point == close(cost.value)
         assert (value - rows.upper)[-5:] == close(np.append(side.value - 7, cost.value - 9))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cvxpop
-from cvxpop.modeling.judge import Judge
+from cvxpop.modeling.judge import Judge, Judgement
 from cvxpop.nlp.nlp import Nlp
 
 UNARY = [
@@ -85,7 +85,7 @@ def test_a_product_of_norms_stays_above_zero(seed):
 
 def test_only_the_users_own_objective_can_be_unbounded(monkeypatch):
     monkeypatch.setattr(Nlp, "is_unbounded", lambda nlp, point: True)
-    monkeypatch.setattr(Judge, "__call__", lambda judge, values: (0.0, 0.0))
+    monkeypatch.setattr(Judge, "__call__", lambda judge, values: Judgement(0.0, 0.0, True))
     x = cp.Variable(2, bounds=[1, 2])
     with pytest.warns(UserWarning, match="stationary only"):
         assert cp.Problem(cp.Maximize(x[0] * x[1])).solve(method="admm4pop") == 0

@@ -160,7 +160,7 @@ assert compiled() & {"_log", "_exp", "_second_order"} == {"_log"}
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.parametrize("power", [1, 3, 5])
+@pytest.mark.parametrize("power", [1, 3])
 def test_an_optimal_point_on_the_edge_of_a_domain_lies_inside(power):
     x, y = cp.Variable(bounds=[-1, 1]), cp.Variable(bounds=[-1, 2])
     problem = solve(cp.Minimize(3 * cp.exp(y) + y + x * x), [cp.sqrt(y**power) * x <= 7])

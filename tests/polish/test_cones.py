@@ -10,8 +10,7 @@ import pytest
 from cvxpop.api.compiled import compiled_for
 from cvxpop.model.model import Duals
 from cvxpop.nlp.smooth_cones import ConeMaps
-from cvxpop.settings import Settings
-from tests.helpers import a_product, close, report, solve
+from tests.helpers import a_product, close, instance_of, report, solve
 
 
 def group_lasso(rng):
@@ -117,8 +116,8 @@ def test_a_stationary_point_of_the_factored_form_is_not_one_of_the_cone():
     problem = solve(cp.Minimize(X[0, 0] - X[1, 1]), [X >> 0, cp.trace(X) <= 1, a_product()])
     assert problem.value == close(-1)
     compiled = compiled_for(problem)
-    instance = compiled.instance(compiled.lift(problem), Settings())
-    nlp, x = instance.stages.nlp, instance.parametric.point([np.zeros((2, 2)), 1.0, 1.0])
+    instance = instance_of(problem)
+    nlp, x = instance.stages.nlp, compiled.lift(problem).point([np.zeros((2, 2)), 1.0, 1.0])
     rows = np.zeros(nlp.flat.model.rows.node.size)
     point = nlp.measure(instance.presolved.reduce(x), Duals(rows, np.array([1.0, 0.0, -1.0])))
     assert point.violation == 0 and point.error > 0.1

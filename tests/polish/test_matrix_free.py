@@ -46,7 +46,7 @@ def only_matrix_free(monkeypatch):
 def test_the_sweeps_agree_with_the_tape_and_with_differences(name):
     cost, kinds = COSTS[name]
     problem = cp.Problem(cp.Minimize(cost))
-    flat = flatten(presolve(Compiled(problem).lift(problem).model(), eliminate=True).model)
+    flat = flatten(presolve(Compiled(problem).lift(problem).model(), eliminate=True)[0])
     model, first = flat.model, flat.first_inner
     sweeps = Sweeps(model.tape, first)
     assert [type(each).__name__ for each in sweeps.products] == kinds

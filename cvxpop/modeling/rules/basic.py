@@ -48,7 +48,9 @@ def convex(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
         builder.bound(builder.nodes(stand_in), 0.0, np.inf)
     if is_new:
         builder.guess(
-            stand_in, lambda x: value_of(node, [x[each] for each in inputs], stand_in.shape)
+            stand_in,
+            lambda x: value_of(node, [x[each] for each in inputs], stand_in.shape),
+            has_kink=builder.in_product,
         )
     return keep_sign(builder, node, result, need)
 

@@ -36,7 +36,7 @@ def _extreme(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any
 
     share = builder.variable((nodes.size,))
     shares = builder.nodes(share).reshape(nodes.shape)
-    builder.guess(share, lambda x: choice(x).ravel())
+    builder.guess(share, lambda x: choice(x).ravel(), has_kink=True)
     builder.bound(shares, 0.0, np.inf)
     total = builder.products(np.zeros_like(shares), shares, node.shape)
     builder.bound(builder.nodes(total), 1.0, 1.0)
@@ -67,7 +67,7 @@ def _sum_largest(builder: TapeBuilder, node: Any, args: list[Any], need: int) ->
 
     if need & Need.LOWER:
         w = builder.variable(nodes.shape)
-        builder.guess(w, lambda point: np.clip(k - ranks(point), 0, 1))
+        builder.guess(w, lambda point: np.clip(k - ranks(point), 0, 1), has_kink=True)
         require(builder, [w >= 0, w <= 1, cp.sum(w, axis=1) == k])
         sides.append(builder.products(builder.nodes(w), nodes, nodes.shape[:1]))
     if need & Need.UPPER:

@@ -41,7 +41,7 @@ def _orthonormal(
 ) -> cp.Variable:
     """Return a variable with orthonormal columns, which a start sets to `value` of the matrix."""
     V = builder.variable(shape)
-    builder.guess(V, lambda x: _or_nan(value, x[matrix], shape))
+    builder.guess(V, lambda x: _or_nan(value, x[matrix], shape), has_kink=True)
     upper = np.triu_indices(shape[1])
     require(builder, [(V.T @ V)[upper] == np.eye(shape[1])[upper]])
     return V

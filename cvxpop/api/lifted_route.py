@@ -1,0 +1,144 @@
+"""Solve a problem by lifting it: from its last solution if that will do, and else by a search."""
+
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpop.api import answer
+from cvxpop.api.answer import Answer
+from cvxpop.api.compiled import Begin, Compiled
+from cvxpop.api.printing import Printer
+from cvxpop.api.set_up import StoppedInSetUpError, in_time
+from cvxpop.api.translation import Solution, Translation
+from cvxpop.errors import InfeasibleError
+from cvxpop.runtime.deadline import Deadline
+from cvxpop.runtime.monitor import Listeners
+from cvxpop.search.sampler import Hints
+from cvxpop.settings import Settings
+from cvxpop.solver.instance import Instance
+from cvxpop.solver.pipeline import Context, solve_instance
+from cvxpop.solver.status import Status
+
+# How far a solution that could not be followed is moved, in its sizes, since it may be a saddle.
+NUDGE = 1e-3
+
+T = TypeVar("T")
+
+_UNDECIDED = cp.USER_LIMIT, cp.OPTIMAL_INACCURATE
+
+
+def goes_on_without_admm(s: Settings) -> bool:
+    """Tell whether the options ask for one warm start, and say nothing of how ADMM is to run."""
+    of_admm = s.rho, s.gamma, s.solver, s.max_iter, s.eps_abs, s.eps_rel
+    is_usual = s.polish and s.scaling and not s.bound and all(each is None for each in of_admm)
+    return s.best_of == 1 and s.warm_start and is_usual
+
+
+class LiftedRoute:
+    """This class makes one answer, and leaves the problem as it is."""
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        compiled: Compiled,
+        settings: Settings,
+        deadline: Deadline,
+        printer: Printer | None = None,
+    ) -> None:
+        self._problem, self._compiled, self._settings = problem, compiled, settings
+        self._deadline, self._printer = deadline, printer
+        self._listeners = Listeners(deadline, printer, settings.callback)
+        self._seconds = dict.fromkeys(answer.STAGES, 0.0)
+
+    def answer(self) -> Answer:
+        settings, seconds, deadline = self._settings, self._seconds, self._deadline
+        try:
+            with np.errstate(all="ignore"):  # an overflow is met where it matters, and ends a start
+                return self._answer()
+        except StoppedInSetUpError:
+            return answer.stopped_in_set_up(self._compiled.source, settings, seconds, deadline)
+        except InfeasibleError as proof:
+            with np.errstate(all="ignore"):
+                return answer.infeasible(self._parametric, proof, settings, seconds, deadline)
+
+    def _answer(self) -> Answer:
+        compiled, settings = self._compiled, self._settings
+        self._parametric = self._set_up("lift", lambda begin: compiled.lift(self._problem))
+        last = compiled.solution if settings.warm_start else None
+        last = last if last and last.is_kept_by(compiled.source.variables) else None
+        if not (last and compiled.is_in_loop and goes_on_without_admm(settings)):
+            return self._search(self._instance(), last)
+        # A way that leaves the problem undecided gives way to one more like a first solve.
+        found = self._go_on(last) if last.is_optimal else None
+        if found is not None and self._is_decided(found):
+            return found
+        found = self._search(self._instance(after_failure=True), last, nudge=last.is_optimal)
+        if self._is_decided(found):
+            return found
+        instance = self._set_up("presolve", lambda begin: compiled.own_instance(settings, begin))
+        return self._search(instance, None, warm_start=False)
+
+    def _is_decided(self, found: Answer) -> bool:
+        is_stopped = found.status is Status.STOPPED or self._deadline.stopped()
+        return is_stopped or found.status.in_cvxpy not in _UNDECIDED
+
+    def _go_on(self, last: Solution) -> Answer | None:
+        """Return the answer of the polish from the last solution, if it finds a minimum."""
+        solver = self._set_up("presolve", lambda begin: self._compiled.solver(self._settings))
+        if solver is None:
+            return None
+        translation = Translation(self._parametric, self._compiled.judge, solver.presolved)
+        if self._printer:
+            self._printer.open_re_solve(self._compiled.source)
+        x = translation.presolved.reduce(last.x)
+        result = solver.solve(x, last.lifted_duals, self._context(translation))
+        return result and answer.from_result(result, translation, self._settings, self._seconds)
+
+    def _search(
+        self,
+        instance: Instance,
+        last: Solution | None,
+        warm_start: bool = True,
+        nudge: bool = False,
+    ) -> Answer:
+        compiled, settings = self._compiled, self._settings
+        translation = Translation(self._parametric, compiled.judge, instance.presolved)
+        hints = translation.hints(settings.seed, warm_start and settings.warm_start, last)
+        if self._printer:
+            self._printer.open(compiled.source, instance.stages, settings.best_of)
+        hints = _nudged(hints, instance) if nudge else hints
+        result = solve_instance(instance, hints, self._context(translation))
+        return answer.from_result(result, translation, settings, self._seconds)
+
+    def _instance(self, after_failure: bool = False) -> Instance:
+        compiled, settings = self._compiled, self._settings
+        return self._set_up(
+            "presolve", lambda begin: compiled.instance(settings, begin, after_failure)
+        )
+
+    def _context(self, translation: Translation) -> Context:
+        readout, original = self._parametric.readout, translation.original()
+        return Context(self._settings, self._deadline, readout, self._listeners, original)
+
+    def _set_up(self, stage: str, work: Callable[[Begin], T]) -> T:
+        """Do a part of the set-up within the time limit, and count its time."""
+
+        def announce(activity: str) -> None:
+            if self._printer:
+                self._printer.activity = activity
+
+        began = time.perf_counter()
+        announce("lifting" if stage == "lift" else stage)
+        found = in_time(self._problem, self._compiled, self._deadline, work, announce)
+        self._seconds[stage] += time.perf_counter() - began
+        return found
+
+
+def _nudged(hints: Hints, instance: Instance) -> Hints:
+    assert hints.values is not None
+    size = instance.stages.nlp.tolerances.balanced
+    step = NUDGE * size * np.random.default_rng(hints.seed).standard_normal(size.size)
+    return hints._replace(values=np.append(1.0, (hints.values + step)[1:]), duals=None)

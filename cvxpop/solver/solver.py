@@ -1,0 +1,178 @@
+"""Set a model up once, and solve it for one value of its Parameters after another.
+
+The Parameters go through presolve as nodes, and are then folded into the numbers of a flat model
+whose structure never changes. A solve goes on from the last primal-dual point, without ADMM. For
+more starts, or if that fails, `instance` gives the set-up of the whole pipeline.
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cvxpop.admm.setup import scaled_cost, set_up_admm
+from cvxpop.jit import Floats
+from cvxpop.linalg.ldl import Analysis, Analyze
+from cvxpop.model.model import Box, Duals, Model
+from cvxpop.model.open_model import OpenModel
+from cvxpop.nlp.nlp import Nlp, nlp_of
+from cvxpop.nlp.optimality import STATIONARY, Point
+from cvxpop.polish.paths import WARM_PATH
+from cvxpop.polish.polisher import Polisher, PolishSetup, set_up_polish
+from cvxpop.presolve.presolve import Presolved
+from cvxpop.presolve.shift import find_center
+from cvxpop.report import Iteration, Start
+from cvxpop.runtime.monitor import Recorder
+from cvxpop.search.discrete.incidence import incidence_of
+from cvxpop.search.job import Stages, Workspace
+from cvxpop.search.refine import Methods, Refinement
+from cvxpop.solver.instance import Instance, SetupOptions, reachable_box
+from cvxpop.solver.open_forms import OpenForms
+from cvxpop.solver.pipeline import Context, Result, with_snapped
+from cvxpop.solver.warm_start import WarmStart
+
+# The change of a number up to which a search keeps the sizes, by which it draws its starts.
+KEPT_SIZES_CHANGE = 10.0
+
+
+class Solver:
+    """This class solves a model without integers for any theta. It knows nothing of cvxpy.
+
+    Making one raises `InfeasibleError` if presolve finds the model infeasible at that theta.
+    """
+
+    _sized: Nlp  # the model for which the sizes were found
+    _reference: Floats  # its numbers
+
+    def __init__(
+        self, model: OpenModel, theta: Floats, options: SetupOptions, analyze: Analyze = Analysis
+    ) -> None:
+        self.options, self._analyze, self._theta = options, analyze, theta
+        self._forms = OpenForms(model, theta, options.variant.rewrites)
+        self._polish: PolishSetup | None = None
+        self._instance: Instance | None = None
+        self._warm_start: WarmStart | None = None
+        self._scale(self._forms.model(theta), keep_sizes=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what a thread writes to, and what only a search needs."""
+        return vars(self) | {"_instance": None, "_warm_start": None, "_analyze": Analysis}
+
+    def update(self, theta: Floats) -> None:
+        self._theta = theta
+
+    @property
+    def presolved(self) -> Presolved:
+        return self._forms.presolved(self._theta)
+
+    @property
+    def is_compiled(self) -> bool:
+        """Tell whether one kernel does a whole solve: the barrier method, without cones."""
+        has_barrier = self._polish is not None and self._polish.choice.sweeps is None
+        return has_barrier and self._sized.smooth is None
+
+    def solve(self, x: Floats, duals: Duals, context: Context) -> Result | None:
+        """Go on from ONE and the variables x, to a minimum or until the deadline.
+
+        Return None if that leads to none.
+        """
+        began, (settings, deadline, readout, listeners, original) = time.perf_counter(), context
+        recorder = Recorder(deadline, readout, settings.history, listeners)
+        found = self._follow(x, duals, recorder)
+        if found is None:
+            return None
+        nlp, first, is_degenerate = found
+        # A lifting that is smooth here needs only the verdict's own comparison of the objectives.
+        original = original if original and (original.has_kinks or is_degenerate) else None
+        methods = Methods(deadline, lambda nlp: self._polisher(nlp, recorder))
+        refinement = Refinement(nlp, methods, original, settings.seed, first)
+        if deadline.reason is None:
+            refinement.run()
+        point = refinement.point
+        is_minimum = nlp.is_feasible(point) and point.error <= STATIONARY
+        if deadline.reason is None and (not is_minimum or nlp.is_unbounded(point)):
+            return None
+        shown = readout.shown(point.objective)
+        if listeners:
+            listeners.tell(0, Iteration("start", 0, shown, point.violation, point.error, np.nan))
+        return Result(
+            nlp,
+            self.presolved,
+            (point,) if self.is_compiled and point is first else with_snapped(nlp, point),
+            (Start(shown, point.violation, 0),),
+            tuple(recorder.history),
+            {"polish": time.perf_counter() - began},
+            deadline.reason,
+        )
+
+    def instance(self, begin: Callable[[str], object]) -> Instance | None:
+        """Return the set-up of a search at the present theta, or None if it needs a new presolve.
+
+        Only ADMM's splitting is made anew, since the numbers decide what is convex. A new cost on
+        the variables keeps that too.
+        """
+        last, variant, self._instance = self._instance, self.options.variant, None
+        model = self._forms.sound_model(self._theta)
+        if model is None or variant.rewrites and find_center(model) is not None:
+            return None
+        (nlp, reachable), polish = self._scale(model), self._polish
+        begin("setting up ADMM")
+        if last and _differs_only_in_linear_cost(last, model, nlp):
+            admm = last.stages.admm._replace(q=scaled_cost(last.stages.admm.layout, model))
+        else:
+            matrix_free, last = polish is not None and polish.choice.sweeps is not None, None
+            sizes = nlp.tolerances.size
+            admm = set_up_admm(model, reachable, sizes, variant, matrix_free, self._analyze)
+        stages = Stages(nlp, admm, polish, incidence_of(nlp.flat) if polish else None)
+        workspace = last.workspace if last else Workspace(stages)
+        self._instance = Instance(model, self.presolved, 0.0, stages, workspace)
+        return self._instance
+
+    def new_warm_start(self) -> WarmStart:
+        """Return what runs the kernel. Each thread needs its own."""
+        assert self._polish is not None
+        return WarmStart(self._forms, self._sized, self._reference, self._polish.choice)
+
+    def _follow(
+        self, x: Floats, duals: Duals, recorder: Recorder
+    ) -> tuple[Nlp, Point, bool] | None:
+        """Polish, and return the model, its point, and whether a row may be degenerate there."""
+        if self.is_compiled:
+            self._warm_start = self._warm_start or self.new_warm_start()
+            return self._warm_start.run(self._theta, x, duals, recorder)
+        if (model := self._forms.sound_model(self._theta)) is None:
+            return None
+        nlp = self._scale(model)[0]
+        return nlp, self._polisher(nlp, recorder).polish(nlp.measure(x, duals), WARM_PATH), True
+
+    def _polisher(self, nlp: Nlp, recorder: Recorder) -> Polisher:
+        assert self._polish is not None
+        return Polisher(nlp, self._polish, None, recorder)
+
+    def _scale(self, model: Model, keep_sizes: bool = True) -> tuple[Nlp, Box]:
+        """Return the flat forms at the present theta with their sizes, and the propagated bounds.
+
+        After a large change the sizes are found anew.
+        """
+        forms, theta, feas_tol = self._forms, self._theta, self.options.feas_tol
+        keep_sizes = keep_sizes and forms.change(self._reference, theta) <= KEPT_SIZES_CHANGE
+        reachable, alike = reachable_box(model, feas_tol), self._sized if keep_sizes else None
+        nlp = nlp_of(model, forms.flat_forms(theta), reachable, feas_tol, alike)
+        if not keep_sizes:
+            self._sized, self._reference, self._warm_start = nlp, forms.folded.at(theta), None
+        if self.options.polish and (self._polish is None or self._polish.choice.sweeps):
+            # Unlike the structure of a Newton system, sweeps hold the coefficients.
+            self._polish = set_up_polish(nlp.without_cones.flat, self._analyze)
+        return nlp, reachable
+
+
+def _differs_only_in_linear_cost(last: Instance, model: Model, nlp: Nlp) -> bool:
+    """Tell whether a model has the sizes, the constraints and the curved cost of an instance."""
+
+    def arrays(model: Model, nlp: Nlp) -> tuple[np.ndarray, ...]:
+        curved = model.cost[nlp.flat.first_inner :]
+        return *model.tape, *model.rows, *model.cones[:2], curved, nlp.tolerances.size
+
+    pairs = zip(arrays(last.model, last.stages.nlp), arrays(model, nlp))
+    return all(old.tobytes() == new.tobytes() for old, new in pairs)
