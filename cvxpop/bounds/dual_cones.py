@@ -10,14 +10,6 @@ from cvxpop.model.cones import EXP, NONNEG, PSD, SOC, ZERO, Cone, triangle, unpa
 CLEARANCE = 1e-13
 
 
-def axis(cone: Cone) -> Floats:
-    """Return the identity of a semidefinite or second-order cone, and zeros for any other."""
-    if cone.kind == PSD:
-        row, column, _ = triangle(cone.order)
-        return 1.0 * (row == column)
-    return 1.0 * (np.arange(cone.size) == 0) * (cone.kind == SOC)
-
-
 def magnitudes(cone: Cone, z: Floats) -> Floats:
     """Return how large each entry of z could be, given the entries that bound it in the cone."""
     if cone.kind in (ZERO, NONNEG):

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpop.bounds.dual_cones import axis, is_inside, move_inside
+from cvxpop.bounds.dual_cones import is_inside, move_inside
 from cvxpop.bounds.repair import repairs
 from cvxpop.convex.conic import Conic, ScsSolver, clarabel_solver, is_quick, solve_until
 from cvxpop.convex.solver_options import SHORTEST_LIMIT
@@ -29,9 +29,6 @@ from cvxpop.runtime.deadline import Deadline
 ROUNDING = 2e-15  # The rounding error of a sum, relative to its terms.
 # The solver's tolerances, tried in turn. The looser ones serve relaxations without an interior.
 TOLERANCES = 1e-9, 1e-7, 1e-5
-# The margin kept inside the dual cones on a retry, in tolerances. It is about the solver's error at
-# the next tolerance, and costs the bound little.
-RESERVE = 1e2
 # Moment matrices are nearly singular at the end, and Clarabel's default pivoting then stalls.
 CLARABEL_SETTINGS = {
     "dynamic_regularization_enable": False,
@@ -76,25 +73,21 @@ class Relaxation(NamedTuple):
         if not np.isfinite(unit + self.conic.A.data.sum() + self.conic.b.sum()):
             return best
         P, c = P / unit, c / unit
-        symmetric, reserve = P + sp.triu(P, 1).T if P.nnz else P, np.zeros(self.conic.b.size)
+        symmetric = P + sp.triu(P, 1).T if P.nnz else P
         for tolerance in TOLERANCES:
             if deadline.stopped():
                 break
-            status, w, z = self._solve(P, c + self.conic.A.T @ reserve, tolerance, deadline)
+            status, w, z = self._solve(P, c, tolerance, deadline)
             if status.endswith(_INFEASIBLE):
                 proof = self._proven(flat, np.zeros(c.size), np.zeros(c.size), z)
                 if proof.bound > 0:
                     return ProvenBound(np.inf, None, proof.z)
             elif not status.endswith(_UNBOUNDED) and np.isfinite(w).all():
-                found = self._proven(symmetric, c, w, z + reserve)
+                found = self._proven(symmetric, c, w, z)
                 if found.bound > best.bound or best.w is None:
                     best = found._replace(w=w)
             if status in (_UNBOUNDED, _GAVE_UP) or status == _SOLVED and best.bound > -np.inf:
                 break
-            if best.bound == -np.inf:  # set aside a part of z that keeps it well inside the cones
-                reserve = (
-                    RESERVE * tolerance * np.concatenate([z[:0], *map(axis, self.conic.cones)])
-                )
         return best._replace(bound=best.bound * unit)
 
     def _solve(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cvxpop.bounds.dual_cones import is_inside, move_inside
+from cvxpop.bounds.tree.builder import summed
 from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.bounds.tree.rows import NO_ROWS, SparseRows, rows_of_sums, rows_of_table, stacked
 from cvxpop.jit import Floats, Ints
@@ -137,8 +138,7 @@ def _normals(cone: Cone, s: Floats, sizes: Floats) -> list[Floats]:
 
 
 def _merged(node: Ints, coef: Floats) -> dict[int, float]:
-    nodes, place = np.unique(node, return_inverse=True)
-    return dict(zip(nodes.tolist(), np.bincount(place, coef).tolist()))
+    return summed(zip(node.tolist(), coef.tolist()))
 
 
 def _distinct(node: Ints, coef: Floats) -> SparseRows:

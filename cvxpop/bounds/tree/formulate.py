@@ -14,11 +14,10 @@ from cvxpop.bounds.tree.rlt import add_products_of_rows
 from cvxpop.bounds.tree.rows import rows_of_sums
 from cvxpop.bounds.tree.squares import Form, add_quadratic
 from cvxpop.jit import Mask
-from cvxpop.linalg.arrays import mask
 from cvxpop.model.cones import Cones
 from cvxpop.model.functions import CODES
 from cvxpop.model.intervals import propagate
-from cvxpop.model.model import Box, Model
+from cvxpop.model.model import Box, Model, Rows
 from cvxpop.model.tape import ONE, Tape
 from cvxpop.nlp.scaling import node_sizes
 
@@ -105,14 +104,10 @@ def _switches(subject: Subject) -> dict[int, int]:
     booleans = model.integer[(box.lower[model.integer] == 0) & (box.upper[model.integer] == 1)]
     if model.integer.size < count - 1 and booleans.size * model.tape.coef.size <= PROBING_TERMS:
         for z in booleans.tolist():
-            if (
-                off := propagate(
-                    model.tape, Box(box.lower, np.where(np.arange(model.size) == z, 0.0, box.upper))
-                )
-            ) is not None:
-                found |= dict.fromkeys(
-                    np.flatnonzero((off.lower == 0) & (off.upper == 0)).tolist(), z
-                )
+            upper = np.where(np.arange(model.size) == z, 0.0, box.upper)
+            if (off := propagate(model.tape, Box(box.lower, upper))) is not None:
+                vanishing = np.flatnonzero((off.lower == 0) & (off.upper == 0))
+                found |= dict.fromkeys(vanishing.tolist(), z)
     return {j: z for j, z in found.items() if j != z}
 
 
@@ -142,15 +137,7 @@ def _lattice(subject: Subject, builder: Builder) -> Lattice:
 
 def _needs(builder: Builder, objective: int, cones: Cones) -> tuple[Mask, Mask]:
     """Return the nodes of which too low a value could help the model, and those for too high."""
-    too_low, too_high = mask(builder.size, cones.node), mask(builder.size, cones.node)
-    too_low[objective] = True
-    for j in range(builder.size - 1, 0, -1):
-        lower, upper = builder.bounds.get(j, (-np.inf, np.inf))
-        too_low[j] |= upper < np.inf
-        too_high[j] |= lower > -np.inf
-        for i, coef in builder.sums.get(j, {}).items():
-            too_low[i] |= too_low[j] if coef > 0 else too_high[j]
-            too_high[i] |= too_high[j] if coef > 0 else too_low[j]
-        for i in builder.products.get(j) or builder.functions.get(j, ())[1:]:
-            too_low[i] = too_high[i] = True
+    nodes, sides = np.array(list(builder.bounds)), np.array(list(builder.bounds.values())).T
+    rows, cost = Rows(nodes, np.ones(nodes.size), *sides), np.eye(1, builder.size, objective)[0]
+    too_high, too_low = gains_by_erring(Model(builder.tape(), cost, rows, cones, nodes[:0]))
     return too_low, too_high

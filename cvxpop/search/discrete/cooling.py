@@ -1,4 +1,8 @@
-"""How hot and how long an annealing is."""
+"""The schedule of simulated annealing (Kirkpatrick, Gelatt and Vecchi).
+
+The temperature falls to zero from a share of the mean change that the moves at the first point make
+in the objective. So it has no units, and the last sweeps are a plain descent.
+"""
 
 from typing import NamedTuple
 

@@ -14,7 +14,8 @@ from cvxpop.nlp.optimality import STATIONARY, Point
 from cvxpop.polish.paths import LOW_PATH, Path
 from cvxpop.runtime.deadline import INTERRUPT, Interval
 from cvxpop.runtime.monitor import Recorder
-from cvxpop.search.discrete.annealing import anneal
+from cvxpop.search.discrete import flips
+from cvxpop.search.discrete.chains import Chains
 from cvxpop.search.discrete.cooling import Cooling
 from cvxpop.search.discrete.diving import dive
 from cvxpop.search.discrete.neighbourhoods import Subproblems, connected, released
@@ -150,7 +151,10 @@ class DiscreteSearch:
         incidence, deadline = self._stages.incidence, self._recorder.deadline
         if incidence is None or point.violation == np.inf or deadline.stopped():
             return point
-        x, work = anneal(self._nlp, incidence, point.x, cooling, self._rng, deadline)
+        if flips.applies(self._model, incidence):
+            x, work = flips.anneal(self._model, incidence, point.x, cooling, self._rng, deadline)
+        else:
+            x, work = Chains(self._nlp, incidence, point.x, self._rng).anneal(cooling, deadline)
         self._recorder.work += work
         if np.array_equal(x, self._nlp.variables(point)) and point.error <= STATIONARY:
             return point
