@@ -1,1 +1,1 @@
-"""Algorithm 1 of the paper: the iteration, the projection, the penalty and the x-steps."""
+"""This package is Algorithm 1 of the paper. Its main loop is `iterate` in `run.py`."""

@@ -1,4 +1,4 @@
-"""Anderson acceleration, for ADMM that has to converge by itself.
+"""This module is Anderson acceleration, for runs of ADMM that no polish follows.
 
 ADMM is a fixed-point iteration t -> g(t) on the point t = z + u that is projected. In place of g(t)
 it takes the affine combination of the last few values of g whose residuals g(t) - t combine to the
@@ -14,23 +14,27 @@ from cvxpop.admm.iteration import AdmmIterate
 from cvxpop.admm.layout import Slots
 from cvxpop.jit import Floats, by_type, inner, record
 
-LEAST_ITERATIONS = 200  # that a run may take, for it to be accelerated
-MOST_SLOTS = 10_000_000  # whose past takes 1 GB
-MEMORY = 6  # iterates; older ones are nearly dependent on these
-REGULARIZATION = 1e-12  # of the residuals' Gram matrix, which is nearly singular by design
-LARGEST_WEIGHTS = 1e4  # in squares: a longer extrapolation leaves the region in which g is affine
-LEAST_STEP = 1e-2  # of the residual, in squares: a shorter step would pass for convergence
+LEAST_ITERATIONS = 200  # A run is accelerated only if it may take this many iterations.
+MOST_SLOTS = 10_000_000  # With this many slots, the remembered iterates take 1 GB.
+MEMORY = 6  # This many iterates are remembered. Older ones are nearly dependent on them.
+REGULARIZATION = 1e-12  # This share is added to the diagonal of the nearly singular Gram matrix.
+# The weights' sum of squares stays below this, since g is only locally affine.
+LARGEST_WEIGHTS = 1e4
+# A squared step below this share of the squared residual would pass for convergence.
+LEAST_STEP = 1e-2
 
 _STATE = record("rho", "count")
 
 
 class Plain(NamedTuple):
-    """No acceleration, and so none to compile."""
+    """This stands for no acceleration, so that none is compiled."""
 
     memory: int = 0
 
 
 class Anderson(NamedTuple):
+    """This holds the last few iterates, and the least-squares problem on their residuals."""
+
     images: Floats  # the last values of g, in a ring
     residuals: Floats
     gram: Floats
@@ -55,7 +59,7 @@ def _keep(past: Plain, slots: Slots, it: AdmmIterate, rho: float) -> None:
 
 @inner
 def extrapolate(past: Anderson, slots: Slots, it: AdmmIterate, rho: float) -> None:
-    """Replace `it.target`, and project it on the bounds anew."""
+    """Replace `it.target` with the best combination, and project that on the bounds."""
     state, gram, norm = past.state[0], past.gram, 0.0
     for s in range(it.z.size):
         norm += (it.target[s] - it.z[s] - it.u[s]) ** 2

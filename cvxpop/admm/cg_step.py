@@ -1,4 +1,4 @@
-"""The x-step by conjugate gradients, for models whose KKT matrix has too large a factor.
+"""This module takes the x-step by conjugate gradients, where the KKT factor would be too large.
 
 With the rows' multipliers eliminated, equation (12) is
 
@@ -18,20 +18,20 @@ from cvxpop.admm.splitting.splitting import Entries, Splitting
 from cvxpop.jit import Floats
 from cvxpop.linalg.arrays import scatter
 
-EQUALITY_WEIGHT = 16.0  # the steps needed grow as its root, and ADMM's multiplier does the rest
-ACCURACY = 0.03  # of the last solution's residual
-MOST_STEPS = 30  # the next x-step goes on from there
-USUAL_STEPS = 16  # for the estimate of the work
-DENSE_SHARE = 0.5  # of a column's entries, above which BLAS is faster than a sparse product
+EQUALITY_WEIGHT = 16.0  # An equality weighs only this much, since the steps grow as its root.
+ACCURACY = 0.03  # A solve reduces the residual of the last solution to this share.
+MOST_STEPS = 30  # A solve may stop after this many steps, since the next goes on from there.
+USUAL_STEPS = 16  # The estimate of the work assumes this many.
+DENSE_SHARE = 0.5  # On a column that is fuller than this, BLAS is faster than a sparse product.
 
 
 def work(s: Splitting) -> float:
-    """Of one x-step, in nanoseconds."""
+    """Return the work of one x-step, in nanoseconds."""
     return USUAL_STEPS * (1e5 + 2 * (s.P.value.size + s.A.value.size) + 15 * (s.n + s.m))
 
 
 class Matrix:
-    """A matrix for products, whose dense columns are kept dense."""
+    """This matrix multiplies vectors, with its dense columns kept dense."""
 
     def __init__(self, entries: Entries, rows: int, columns: int) -> None:
         is_dense = np.bincount(entries.column, minlength=columns) > DENSE_SHARE * rows
@@ -50,6 +50,8 @@ class Matrix:
 
 
 class CgStep:
+    """This x-step runs conjugate gradients with a diagonal preconditioner."""
+
     def __init__(self, layout: Layout) -> None:
         n, P, A = layout.n, layout.P, layout.A
         self._weight, self._pull = layout.slots.weight, layout.diagonal

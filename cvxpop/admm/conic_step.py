@@ -1,4 +1,4 @@
-"""The x-step as a cone program, set up once and then updated, on Clarabel or on SCS."""
+"""This module takes the x-step as a cone program, which Clarabel or SCS sets up for each rho."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from cvxpop.convex.conic import ScsSolver, clarabel_solver
 from cvxpop.convex.solver_options import native
 from cvxpop.jit import Floats
 
+# Each x-step resumes the last, so it may stop early.
 SCS_SETTINGS = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 500}
 
 

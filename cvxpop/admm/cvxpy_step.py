@@ -1,4 +1,4 @@
-"""The x-step as a parameterized cvxpy problem, for any other installed solver."""
+"""This module takes the x-step as a parameterized cvxpy problem, for any other installed solver."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from cvxpop.model.cones import EXP, NONNEG, PSD, SOC, ZERO, Cone, split, triangl
 from cvxpop.runtime.background import run_apart
 from cvxpop.runtime.deadline import Deadline
 
-_ON_HIGHS = "HIGHS", "SCIPY"
+_ON_HIGHS = "HIGHS", "SCIPY"  # These solvers run HiGHS, which needs a thread of its own.
 
 
 class CvxpyStep(ExactStep):
@@ -70,6 +70,7 @@ class CvxpyStep(ExactStep):
 
 
 def _constraint(cone: Cone, s: cp.Expression) -> cp.Constraint:
+    """Return the cvxpy constraint that puts s in a cone."""
     if cone.kind in (ZERO, NONNEG):
         return -s == 0 if cone.kind == ZERO else s >= 0
     if cone.kind == SOC:
@@ -87,6 +88,7 @@ def _constraint(cone: Cone, s: cp.Expression) -> cp.Constraint:
 
 
 def _dual(cone: Cone, constraint: cp.Constraint) -> Floats:
+    """Return the multiplier of such a constraint, as a vector like s."""
     if cone.kind == PSD:
         row, column, weight = triangle(cone.order)
         return constraint.dual_value[row, column] * weight

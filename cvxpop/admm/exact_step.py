@@ -1,4 +1,4 @@
-"""What the x-steps share that hand the whole convex part to a convex solver."""
+"""This module holds the base of the x-steps that hand the whole convex part to a convex solver."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -13,7 +13,7 @@ from cvxpop.jit import Floats
 
 
 class ExactStep(ABC):
-    """Minimize x'(P + rho S'S)x / 2 + q'x over the bounds, the rows and the cones.
+    """This x-step minimizes x'(P + rho S'S)x / 2 + q'x over the bounds, the rows and the cones.
 
     The solver sees the cost divided by rho, which keeps its tolerances meaningful. Each start sets
     it up anew, so that no start depends on those that ran before it on the same thread.
@@ -44,7 +44,7 @@ class ExactStep(ABC):
         return self._rho * bounds, self._rho * cones
 
     def hessian(self, rho: float) -> sp.csc_matrix:
-        """The upper triangle of P / rho + S'S, in the same pattern for every rho."""
+        """Return the upper triangle of P / rho + S'S, in the same pattern for every rho."""
         layout, diagonal = self.layout, np.arange(self.layout.n)
         P = layout.P._replace(value=layout.P.value / rho)
         return P.joined(diagonal, diagonal, layout.diagonal).matrix(layout.n, layout.n)
@@ -56,12 +56,13 @@ class ExactStep(ABC):
         )
 
     @abstractmethod
-    def set_hessian(self, rho: float, q: Floats, first: bool) -> None: ...
+    def set_hessian(self, rho: float, q: Floats, first: bool) -> None:
+        """Set the solver up for a new rho, which may be the `first` of its run."""
 
     @abstractmethod
     def minimize(self, q: Floats) -> Floats | None:
-        """The solution for a new linear term, or None if the solver found none."""
+        """Return the solution for a new linear term, or None if the solver found none."""
 
     @abstractmethod
     def duals(self) -> tuple[Floats, Floats]:
-        """The last solution's multipliers of the bounds and rows, and of the cones."""
+        """Return the solver's last multipliers of the bounds and rows, and of the cones."""

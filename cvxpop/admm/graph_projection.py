@@ -1,4 +1,4 @@
-"""The nearest point on the graph of a function, which is the z-step for a function's node.
+"""This module finds the nearest point on the graph of a function, which is that node's z-step.
 
 With g(u) = height * f(width * u), the nearest point (u, g(u)) to (a, c) is an end of the domain or
 a root of
@@ -14,12 +14,12 @@ import numpy as np
 from cvxpop.jit import deferred, inlined, inner
 from cvxpop.model.functions import FACTS, INFLECTION, LOWER, UPPER, derivative, place
 
-# Where a scan looks, as shares of the interval. Even parts tell apart the roots on one bend, and
-# the finer ones at each end are for the edge of a domain, where the graph may be vertical.
+# A scan looks at these shares of its interval. Even parts tell apart the roots on one bend, and the
+# finer ones at each end are for the edge of a domain, where the graph may be vertical.
 _FINE = np.array([1e-12, 1e-6, 1e-4, 1e-3, 1e-2, 3e-2])
 _SHARES = np.concatenate([_FINE, np.arange(1, 12) / 12, 1 - _FINE[::-1], [1.0]])
-_SCANS = 8  # another follows only if the last has at least halved the interval
-_STEPS = 100  # bisection alone needs about 70
+_SCANS = 8  # This limits the scans. Another follows only if the last has halved the interval.
+_STEPS = 100  # This limits the steps to a root. Bisection alone needs about 70.
 _Graph = tuple[float, float, float]  # the function, the width and the height
 
 
@@ -32,7 +32,7 @@ def _distance(graph: _Graph, u: float, a: float, c: float) -> float:
 
 @inner
 def _residual(graph: _Graph, u: float, a: float, c: float) -> tuple[float, float]:
-    """h and its derivative."""
+    """Return h(u) and its derivative."""
     function, width, height = graph
     miss = height * derivative(function, width * u, 0) - c
     slope = height * width * derivative(function, width * u, 1)
@@ -42,6 +42,7 @@ def _residual(graph: _Graph, u: float, a: float, c: float) -> tuple[float, float
 
 @inner
 def _root(graph: _Graph, low: float, high: float, a: float, c: float) -> float:
+    """Return a root of h between `low` and `high`."""
     u, last_step = a if low < a < high else (low + high) / 2, np.inf  # an end may be a pole
     for _ in range(_STEPS):
         h, slope = _residual(graph, u, a, c)
@@ -58,6 +59,7 @@ def _root(graph: _Graph, low: float, high: float, a: float, c: float) -> float:
 
 
 def _nearest(function: float, width: float, height: float, a: float, c: float) -> float:
+    """Return the u of the point on the graph that is nearest to (a, c)."""
     graph, facts = (function, width, height), FACTS[place(function)]
     first, last = facts[LOWER] / width, facts[UPPER] / width
     first, last = first * (1 - 1e-15) + 1e-300, last * (1 - 1e-15)
@@ -98,7 +100,10 @@ _call = deferred("nearest_on_graph", "ddddd", _nearest)
 def project_graph(
     function: float, width: float, height: float, a: float, c: float, or_above: bool
 ) -> tuple[float, float]:
-    """The nearest (u, v) with v == height * f(width * u), or with >= if `or_above`. width > 0."""
+    """Return the nearest (u, v) with v == height * f(width * u), or with >= if `or_above`.
+
+    The width must be positive.
+    """
     if or_above:  # the point is in the epigraph, or beside the barrier over the domain's edge
         facts = FACTS[place(function)]
         edge = min(max(width * a, facts[LOWER]), facts[UPPER])

@@ -1,4 +1,4 @@
-"""The steps of Algorithm 1 that every back end shares, on buffers allocated beforehand.
+"""This module holds the steps of Algorithm 1 that do not depend on how the x-step is solved.
 
 To minimize a convex f(x) subject to Sx in Z, where Z holds the products, graphs and cones, each
 iteration sets
@@ -28,6 +28,8 @@ STATE = record(
 
 
 class AdmmIterate(NamedTuple):
+    """These are the vectors of a run, which the steps change in place."""
+
     x: Floats  # the x-step's right-hand side, then its solution: the variables and the rows
     z: Floats
     u: Floats
@@ -38,7 +40,7 @@ class AdmmIterate(NamedTuple):
 
 @inner
 def right_side(slots: Slots, q: Floats, rho: float, it: AdmmIterate) -> None:
-    """Minus the x-step's linear term, and the value that each row is pulled toward."""
+    """Fill `it.x` with minus the x-step's linear term, and then with each row's target."""
     boxed = slots.weight.size
     for j in range(q.size):
         it.x[j] = rho * slots.weight[j] * (it.z[j] - it.u[j]) - q[j]
@@ -102,6 +104,7 @@ def _project_graphs(slots: Slots, v: Floats, z: Floats, right: int, part: int, p
 
 @inner
 def _project_cones(slots: Slots, v: Floats, z: Floats, part: int, parts: int) -> None:
+    """Project one share of the cones, each moved so that its apex is at the origin."""
     cones, count = slots.cones, slots.cones.kind.size
     first, last = count * part // parts, count * (part + 1) // parts
     for s in range(cones.ptr[first], cones.ptr[last]):
@@ -113,7 +116,7 @@ def _project_cones(slots: Slots, v: Floats, z: Floats, part: int, parts: int) ->
 
 @inner
 def update_duals(it: AdmmIterate, state: Any) -> None:
-    """u += Sx - z, with the residuals of this iteration."""
+    """Take the step u += Sx - z, compute the residuals, and test whether the run has ended."""
     primal, moved, z_size, u_size, total = 0.0, 0.0, 0.0, 0.0, 0.0
     for s in range(it.z.size):
         u = it.target[s] - it.nearest[s]

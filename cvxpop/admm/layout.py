@@ -1,4 +1,4 @@
-"""A splitting in scaled units, laid out as the slots of the vector z.
+"""This module scales a splitting, and lays it out as the slots of the vector z.
 
 The iteration keeps z close to Sx, where S gathers the slots from the x-step's solution. So the
 paper's copies stay implicit: they only add the diagonal rho S'S to the x-step.
@@ -17,13 +17,15 @@ from cvxpop.model.cone_projection import ConeTable, balancing, cone_table
 from cvxpop.model.model import Box, Duals
 from cvxpop.model.tape import ONE
 
-EQUALITY_WEIGHT = 1e6  # exact to 1e-6 at once and fully with the multiplier; more loses digits
-ROW_WEIGHT = 4.0  # an inequality row stands against all the slots of its variables
-LOOSE_WEIGHT = 1e-2  # keeps the x-step definite, without holding a variable back
+# An equality has this weight in the x-step, so it holds to 1e-6 at once and exactly with its
+# multiplier. A larger weight loses digits.
+EQUALITY_WEIGHT = 1e6
+ROW_WEIGHT = 4.0  # An inequality weighs more than a bound, since it opposes several slots.
+LOOSE_WEIGHT = 1e-2  # A free variable gets this weight, only to keep the x-step definite.
 
 
 class Slots(NamedTuple):
-    """z holds the variables, the rows, the cones, then the blocks' factors and results.
+    """This describes z: the variables, the rows, the cones, the blocks' factors and their results.
 
     The first two kinds have bounds and a weight. The others are `gain * x[source]`. A graph has its
     argument on the left, and leaves its right slot at zero.
@@ -45,7 +47,7 @@ class Slots(NamedTuple):
 
 
 class Embedding(NamedTuple):
-    """Scaled variable j is `x[node[j]] / d[j]` at the model's nodes x, and A gives the rows."""
+    """This maps the model's nodes x to scaled variables `x[node] / d`, and those by A to rows."""
 
     node: Ints
     d: Floats
@@ -55,9 +57,10 @@ class Embedding(NamedTuple):
 
 
 class Layout:
-    """With `exact`, the x-step keeps the bounds and the rows itself, and z does not.
+    """This is a splitting in scaled units, with its slots and the maps of its multipliers.
 
-    With `conic`, it also keeps the cones.
+    With `exact`, the x-step keeps the bounds and the rows itself, and z does not. With `conic`, it
+    also keeps the cones.
     """
 
     def __init__(
@@ -113,7 +116,7 @@ class Layout:
         self.diagonal = weight[: s.n] + scatter(s.n, index, gain**2)
 
     def _lay_out_graphs(self, left: Floats, right: Floats) -> Floats:
-        """Set the gains of the graphs' slots. A concave one is turned over."""
+        """Set the gains of the graphs' slots, and return their table. Concave ones are negated."""
         blocks = self.splitting.blocks
         at = blocks.function.nonzero()[0]
         if not at.size:
@@ -126,7 +129,7 @@ class Layout:
         return np.column_stack([function, self.d[blocks.left[terms]], height])
 
     def _lay_out_cones(self, conic: bool) -> tuple[ConeTable, Ints, Floats, Floats]:
-        """The cones that z keeps, with their slots' sources and gains, and their apex."""
+        """Return the cones that z keeps, their slots' sources and gains, and their apex."""
         node, gain, cones = self.splitting.cones
         self._cone_factors = np.zeros(0)
         if conic or not cones:
@@ -140,6 +143,7 @@ class Layout:
     def _bounds_and_weights(
         self, in_block: np.ndarray, integer: Ints, equality_weight: float
     ) -> tuple[Box, Floats]:
+        """Return the bounds that z keeps, and the x-step's weight for each variable and row."""
         n, (lower, upper) = self.n, self.box
         weight = np.where(lower == upper, equality_weight, 1.0 * self.box.bounded())
         weight[n:] *= np.where(lower == upper, 1.0, ROW_WEIGHT)[n:]
@@ -154,11 +158,11 @@ class Layout:
         return Box(lower, upper), weight
 
     def variables(self, x: Floats) -> Floats:
-        """The scaled variables at a point of the splitting's model."""
+        """Return the scaled variables at a point of the splitting's model."""
         return x[self.splitting.node[: self.n]] / self.d
 
     def duals(self, bounds: Floats, cones: Floats, slots: Floats) -> Duals:
-        """The model's multipliers, from those of the box, the x-step's cones and the slots."""
+        """Return the model's multipliers, from those of the box, the x-step's cones and z."""
         factors, (place, factor) = self._cone_factors, self._node_multipliers
         if factors.size:
             cones = -factors * slots[self.slots.weight.size :][: factors.size]
@@ -167,7 +171,10 @@ class Layout:
 
     @cached_property
     def _node_multipliers(self) -> tuple[Ints, Floats]:
-        """Each is a multiple of one of the box's or, counted from the end, of a slot's."""
+        """Return the place of each node's multiplier, and the factor that unscales it.
+
+        A place is an entry of the box or, if it is negative, a slot counted from the end.
+        """
         s, bound = self.splitting, self.splitting.is_bound.nonzero()[0]
         place, factor = np.zeros(s.model.size, dtype=np.int64), np.zeros(s.model.size)
         place[s.node[bound]], factor[s.node[bound]] = bound, 1 / self._size[bound]
@@ -176,7 +183,7 @@ class Layout:
         return place, factor
 
     def multipliers(self, x: Floats, duals: Duals) -> Floats:
-        """The inverse of `duals`: the multiplier of each slot at a stationary point."""
+        """Return each slot's multiplier at a stationary point. This is the inverse of `duals`."""
         s, boxed = self.splitting, self.slots.weight.size
         y = s.model.node_duals(duals)
         slope = s.model.gradient(x, y) - s.folded * s.model.cost
@@ -197,5 +204,5 @@ class Layout:
 
 
 def power_of_two(size: Floats) -> Floats:
-    """Scaling by a power of two causes no rounding."""
+    """Return the nearest powers of two, since scaling by them causes no rounding."""
     return np.exp2(np.round(np.log2(size)))

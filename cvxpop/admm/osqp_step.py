@@ -1,4 +1,4 @@
-"""The x-step as the paper's quadratic program, on one warm-started OSQP workspace."""
+"""This module takes the x-step as the paper's quadratic program, by a warm-started OSQP."""
 
 import numpy as np
 import osqp
@@ -18,7 +18,7 @@ OSQP_SETTINGS = {
     "check_dualgap": False,
 }
 
-# Solved, nearly solved, out of iterations or out of time: the next x-step goes on from it.
+# These statuses leave a usable point: solved, nearly solved, out of iterations and out of time.
 _USABLE = (1, 2, 7, 8)
 
 

@@ -1,4 +1,4 @@
-"""The automatic penalty. It only scales rho by powers of two, so that factors can be reused.
+"""This module adapts the penalty rho, only by powers of two so that factors can be reused.
 
 The projection on a product is continuous while its multiplier, an entry of u, stays below 1 in
 size. So rho doubles if the primal residual stalls with a large multiplier, and halves if the dual
@@ -15,14 +15,18 @@ from cvxpop.admm.layout import Slots
 from cvxpop.admm.splitting.splitting import PRODUCT
 from cvxpop.jit import Floats, inner
 
-PENALTY_PERIOD = 5  # long enough to see a short cycle whole
-STALL = 0.7  # a period that leaves more than this of the residual has stalled
-LARGE_MULTIPLIER = 0.25  # above it the projection expands distances enough to keep a cycle going
-SMALL_MULTIPLIER = 0.12  # halving rho doubles it, and it must stay below the above
-PRIMAL_IMBALANCE = 100.0  # raising rho for balance alone freezes the iterate, so be slow to
-LARGEST_RHO = 1e6  # beyond it the cost is lost in rounding
-RECOVERY_FACTOR = 8.0  # divergence is far from stability, so doubling would be slow
-DUAL_RESIDUAL_SHARE = 0.01  # the best iterate is above all a feasible one
+PENALTY_PERIOD = 5  # rho may change every so many iterations, which shows a short cycle whole.
+STALL = 0.7  # A period that leaves more than this share of the residual has stalled.
+LARGE_MULTIPLIER = 0.25  # Above this, the projection expands distances enough to sustain a cycle.
+# Below this rho may halve, since the doubled multiplier is still not large.
+SMALL_MULTIPLIER = 0.12
+# rho also rises if the primal residual is this many times the dual. At a smaller ratio it would
+# rise too often and freeze the iterate.
+PRIMAL_IMBALANCE = 100.0
+LARGEST_RHO = 1e6  # Beyond this rho, the cost is lost in rounding.
+RECOVERY_FACTOR = 8.0  # After divergence rho grows by this, since doubling would be too slow.
+# The dual residual has this weight, so the best iterate is nearly feasible.
+DUAL_RESIDUAL_SHARE = 0.01
 MOST_DECREASES = 20  # rho falls only this often, so that it ends up fixed or rising.
 
 
@@ -73,7 +77,7 @@ def adapt(slots: Slots, it: AdmmIterate, state: Any) -> None:
 
 @inner
 def _largest_multiplier(slots: Slots, it: AdmmIterate) -> float:
-    """The largest multiplier of a projection. As it nears 1, the nearest point starts to jump."""
+    """Return the largest multiplier of a projection. Near 1, the nearest point starts to jump."""
     first, largest_multiplier = it.u.size - slots.triples - slots.kind.size, 0.0
     for k in range(it.u.size - first):
         both_ways = k < slots.triples or slots.kind[k - slots.triples] == PRODUCT

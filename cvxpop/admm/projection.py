@@ -1,4 +1,4 @@
-"""The nearest point on a * b == c, or on a whole inner product a @ b == c.
+"""This module finds the nearest point on a * b == c, or on a whole inner product a @ b == c.
 
 With p = (a + b) / 2 and q = (a - b) / 2 the surface is |p|^2 - |q|^2 = c. The nearest point to
 (p, q, c) is (p / (1 + lam), q / (1 - lam), c + lam) for the one lam in [-1, 1] that puts it there.
@@ -17,8 +17,8 @@ import numpy as np
 from cvxpop.admm.splitting.splitting import EPIGRAPH, PRODUCT
 from cvxpop.jit import Floats, Ints, inlined, inner, int64, kernel
 
-PROJECTION_STEPS = 9  # settles all but about 1 in 100 triples of size 1
-PROJECTION_MOST_STEPS = 300  # at a near tie a Newton step only takes a third off
+PROJECTION_STEPS = 9  # So many Newton steps settle all but about 1 in 100 triples of size 1.
+PROJECTION_MOST_STEPS = 300  # The rest may need this many, since near a tie a step gains a third.
 
 
 def project_bilinear(a: Any, b: Any, c: Any) -> tuple[Floats, Floats, Floats]:
@@ -53,7 +53,7 @@ def project_bilinear(a: Any, b: Any, c: Any) -> tuple[Floats, Floats, Floats]:
 
 @inlined
 def _newton_step(s: float, P: float, Q: float, c: float, unit: float) -> float:
-    """h(s) / h'(s), with one division. P, Q and c may be given as multiples of 1 / `unit`."""
+    """Return h(s) / h'(s), with one division. P, Q and c may be multiples of 1 / `unit`."""
     t = 2 - s
     cube = t * t * t
     g = Q * t + (c + unit * (s - 1)) * cube
@@ -75,7 +75,10 @@ def _snap(a: float, b: float, c: float) -> tuple[float, float, float]:
 
 @inner
 def project_triples(a: Floats, b: Floats, c: Floats, za: Floats, zb: Floats, zc: Floats) -> None:
-    """A branch-free pass that vectorizes, then a scalar pass for the few that it left open."""
+    """Write the nearest point on a * b == c for each triple to za, zb and zc.
+
+    The first pass has no branches, so it vectorizes. The second settles the few that it left open.
+    """
     for t in range(c.size):
         p, q = (a[t] + b[t]) / 2, (a[t] - b[t]) / 2
         flip = a[t] * b[t] > c[t]
@@ -102,7 +105,7 @@ _exposed_project_triples = kernel(project_triples)
 def project_blocks(
     ptr: Ints, kind: Ints, a: Floats, b: Floats, c: Floats, za: Floats, zb: Floats, zc: Floats
 ) -> None:
-    """Block k has the factors from `ptr[k]` to `ptr[k + 1]`."""
+    """Project each block. Block k has the factors from `ptr[k]` to `ptr[k + 1]`."""
     for k in range(kind.size):
         zc[k] = _project_block(a, b, c[k], za, zb, ptr[k], ptr[k + 1], kind[k])
 

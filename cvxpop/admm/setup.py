@@ -1,4 +1,4 @@
-"""What all runs of ADMM on one model share. It is plain arrays, so it can travel to a worker."""
+"""This module sets up what all runs of ADMM on one model share, and chooses their x-step."""
 
 from typing import Any, NamedTuple
 
@@ -19,15 +19,15 @@ from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box, Model
 from cvxpop.nlp.scaling import node_sizes
 
-FACTORS_PER_ITERATION = 0.2  # rho changes at most every fifth iteration
-CHEAP_ITERATION = 1e6  # nanoseconds; an exact x-step that costs less is always worth it
+FACTORS_PER_ITERATION = 0.2  # rho changes, and needs a new factor, at most every fifth iteration.
+CHEAP_ITERATION = 1e6  # An x-step by factors is always chosen if it takes fewer nanoseconds.
 
-KKT, CG = "KKT", "CG"  # the back ends that are no cvxpy solver
+KKT, CG = "KKT", "CG"  # These back ends are our own, and the others are named as in cvxpy.
 DIRECT_STEPS: dict[str, Any] = {"OSQP": OsqpStep, "CLARABEL": ClarabelStep, "SCS": ScsStep}
 
 
 class Variant(NamedTuple):
-    """The options that choose among the forms of Algorithm 1."""
+    """These are the options that choose among the forms of Algorithm 1."""
 
     rho: float | str | None
     gamma: float | None
@@ -37,11 +37,13 @@ class Variant(NamedTuple):
 
     @property
     def rewrites(self) -> bool:
-        """Whether to presolve and scale. gamma weighs the user's own equalities, in their units."""
+        """Tell whether to presolve and scale. gamma needs the user's own equalities and units."""
         return self.scaling and self.gamma is None
 
 
 class AdmmSetup(NamedTuple):
+    """This is what the runs share. It is plain arrays, so it can travel to a worker."""
+
     variant: Variant
     layout: Layout
     q: Floats  # the scaled linear cost
@@ -51,7 +53,7 @@ class AdmmSetup(NamedTuple):
     iteration_work: float
 
     def new_x_step(self) -> KktStep | OutsideStep:
-        """An x-step keeps factors or a solver between starts, so each thread needs its own."""
+        """Return an x-step for one thread, which keeps its factors or solver between starts."""
         layout, options = self.layout, self.variant.solver_opts
         if self.kkt is not None:
             return new_kkt_step(self.kkt)
@@ -74,9 +76,10 @@ def set_up_admm(
     matrix_free: bool,
     analyze: Analyze,
 ) -> AdmmSetup:
-    """`reachable` holds every feasible point, and `sizes` are those of ONE and the variables.
+    """Split the model, scale it, and prepare its x-step.
 
-    The few iterations before a `matrix_free` polish would not repay a factorization.
+    `reachable` holds every feasible point, and `sizes` are those of ONE and the variables. The few
+    iterations before a `matrix_free` polish would not repay a factorization.
     """
     splitting, rho = _splitting(model, variant)
     back_end, own, own_sizes = _back_end(splitting, variant), splitting.model, None
@@ -109,6 +112,7 @@ def scaled_cost(layout: Layout, model: Model) -> Floats:
 
 
 def _splitting(model: Model, variant: Variant) -> tuple[Splitting, float | None]:
+    """Return the splitting for a variant, and its fixed rho if it has one."""
     rho: Any = variant.rho
     if variant.gamma is None:
         return split(model), rho
@@ -132,7 +136,7 @@ def _is_worth_factoring(splitting: Splitting, cost: Cost) -> bool:
 
 
 def _iteration_work(layout: Layout, back_end: str, kkt: Kkt | None) -> float:
-    """In nanoseconds, fitted to timings: a pass over the slots, and the x-step."""
+    """Return the nanoseconds of a pass over the slots and an x-step, as fitted to timings."""
     slots = layout.slots
     work = 100.0 + 5 * (slots.weight.size + slots.source.size) + 40 * slots.kind.size
     work += 500 * len(slots.graphs) + slots.cones.work()

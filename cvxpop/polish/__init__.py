@@ -1,1 +1,1 @@
-"""The polish, from the point that ADMM reaches to a KKT point."""
+"""This package is the polish, which goes from the point that ADMM reaches to a KKT point."""

@@ -1,4 +1,4 @@
-"""Which polish a model gets: the barrier method on factors, or the matrix-free one.
+"""This module chooses a model's polish: the barrier method on factors, or the matrix-free one.
 
 The barrier takes some tens of steps whatever the conditioning, and each costs a factorization. The
 matrix-free polish takes thousands of Hessian-vector products, and far more under many constraints.
@@ -13,16 +13,19 @@ from cvxpop.nlp.flatten import Flat
 from cvxpop.polish.barrier import newton
 from cvxpop.polish.matrix_free.sweeps import Sweeps
 
-CHEAP_STEP = 5e6  # nanoseconds; the barrier then ends within about a second
-FEW_CONSTRAINTS = 20  # each adds one large eigenvalue, and so about one step to each solve
-PRODUCTS_PER_STEP = 20  # that do the work of a barrier step, with few constraints
-CONSTRAINED_PRODUCTS_PER_STEP = 2000  # and with many
-BARRIER_STEPS = 100  # a hard model's
-MOST_TERMS = 10_000_000  # the Newton matrix and its analysis take 400 bytes for each
+CHEAP_STEP = 5e6  # With steps of fewer nanoseconds, the barrier ends within about a second.
+FEW_CONSTRAINTS = 20  # So many are few. Each adds about one step to a conjugate-gradient solve.
+PRODUCTS_PER_STEP = 20  # With few constraints, so many products gain as much as a barrier step.
+CONSTRAINED_PRODUCTS_PER_STEP = 2000  # With many constraints, it takes so many.
+BARRIER_STEPS = 100  # The barrier takes about this many steps on a hard model.
+MOST_TERMS = 10_000_000  # The Newton matrix and its analysis take 400 bytes a term, so no more fit.
 
 
 class Choice:
-    """With `sweeps` the polish begins matrix-free. What the barrier needs is made on demand."""
+    """This is the choice for one model. If it has `sweeps`, the polish begins matrix-free.
+
+    The barrier's system is then built only on demand.
+    """
 
     def __init__(self, flat: Flat, analyze: Analyze) -> None:
         self._flat, self._analyze, self.sweeps = flat, analyze, None
@@ -35,12 +38,12 @@ class Choice:
             if not self._step_is_within(products * sweeps.work()):
                 self.sweeps = sweeps
         if self.sweeps is None:
-            _ = self.system  # within the set-up's time, and once for all threads and workers
-        vars(self).pop("_structure", None)  # it is as large as the system
-        self._analyze = Analysis  # what is kept between solves need not travel to a worker
+            _ = self.system  # Build it in the set-up's time, once for all threads and workers.
+        vars(self).pop("_structure", None)  # It is as large as the system.
+        self._analyze = Analysis  # The cache of analyses need not travel to a worker.
 
     def barrier_is_within(self, work: float) -> bool:
-        """Whether a whole run of the barrier method should cost no more than this."""
+        """Tell whether a whole run of the barrier method should cost no more than this."""
         return self._step_is_within(work / BARRIER_STEPS)
 
     @cached_property
@@ -49,7 +52,7 @@ class Choice:
 
     @cached_property
     def step_work(self) -> float:
-        """Of the barrier method, in nanoseconds, fitted to timings."""
+        """Return the nanoseconds of one step of the barrier method, as fitted to timings."""
         pattern = self.system.pattern
         return self._work_with(Cost(pattern.entries, pattern.flops))
 

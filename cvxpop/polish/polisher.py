@@ -1,4 +1,4 @@
-"""The polish as a start uses it: from a point to a better one, or else the same."""
+"""This module runs the polish for a start, by whichever method the model has."""
 
 from typing import NamedTuple
 
@@ -20,11 +20,12 @@ from cvxpop.runtime.monitor import Recorder
 
 
 class PolishSetup(NamedTuple):
-    """What all starts share."""
+    """This is what the polishes of all starts share."""
 
     choice: Choice
 
     def new_buffers(self) -> newton.Buffers | None:
+        """Return the barrier's arrays for one thread, or None if the polish begins matrix-free."""
         return newton.buffers(self.choice.system) if self.choice.sweeps is None else None
 
     def describe(self) -> str:
@@ -32,18 +33,20 @@ class PolishSetup(NamedTuple):
 
 
 def set_up_polish(flat: Flat, analyze: Analyze) -> PolishSetup:
-    """`flat` has no cones."""
+    """Choose and prepare the polish of a flat model without cones."""
     return PolishSetup(Choice(flat, analyze))
 
 
 class Polisher:
+    """This takes points to better ones, and counts the work on a start's recorder."""
+
     def __init__(
         self, nlp: Nlp, setup: PolishSetup, buffers: newton.Buffers | None, recorder: Recorder
     ) -> None:
         self._nlp, self._setup, self._buffers, self._recorder = nlp, setup, buffers, recorder
 
     def polish(self, point: Point, path: Path) -> Point:
-        """Move the continuous variables, with the integers fixed."""
+        """Return the point with its continuous variables polished, if that makes it better."""
         nlp, model = self._nlp, self._nlp.flat.model
         if model.integer.size == model.free.size or nlp.is_unbounded(point):
             return point
@@ -54,15 +57,15 @@ class Polisher:
         return self._run(point, path, tolerances)[0]
 
     def polish_within(self, point: Point, path: Path, tolerances: Tolerances) -> Point:
-        """Move every variable that these bounds leave free. Integers are rounded at the end."""
+        """Do the same for each variable that these bounds leave free, and round the integers."""
         found, runaway = self._run(point, path, tolerances)
         if runaway is not None and not self._nlp.is_feasible(found):
-            # With a variable held where it ran off to, the others may make the point feasible.
+            # If the others can make it feasible with that variable held, the problem is unbounded.
             found, _ = self._run(found, STIFF_PATH, tolerances.holding(runaway, found.x))
         return self._nlp.better(found, point)
 
     def _run(self, point: Point, path: Path, tolerances: Tolerances) -> tuple[Point, Ints | None]:
-        """Where the method ends, and the variable that grew beyond all bounds, if one did."""
+        """Return where the method ends, and the variable that diverged, if one did."""
         nlp, choice, model = self._nlp, self._setup.choice, self._nlp.flat.model
         if point.violation == np.inf or self._recorder.deadline.stopped():
             return point, None
@@ -85,6 +88,8 @@ class Polisher:
         return self._follow(barrier, choice.step_work), barrier.runaway()
 
     def _follow(self, method: PolishMethod, step_work: float) -> Point:
+        """Run a method to its end or to the deadline, and return the point that it reaches."""
+
         def reached() -> Point:
             x, y = method.point()
             return self._nlp.measure_by_nodes(x, y)

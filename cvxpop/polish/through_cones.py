@@ -1,7 +1,7 @@
-"""Polish a model with cones in its smooth form, and leave that form's false stationary points.
+"""This module polishes a model with cones in its smooth form, and leaves that form's saddles.
 
-At such a point a multiplier lies outside the dual cone, and the new variables are at a saddle.
-Taking them afresh, a little inside the cone, gives Newton's method the direction that it lacked.
+The smooth form can be stationary with a multiplier outside the dual cone, at a saddle of its added
+variables. Taking those afresh, a little inside the cone, gives Newton's method a way down.
 """
 
 from collections.abc import Callable
@@ -15,22 +15,24 @@ from cvxpop.nlp.optimality import STATIONARY, Point, Tolerances
 from cvxpop.polish.paths import WARM_PATH, Path
 from cvxpop.runtime.monitor import Recorder
 
-MARGIN_PER_MU = 1.0  # how far inside its cone a vector begins, as a share of its size
-MOST_SADDLES = 3  # each leaves one saddle, and more than one in a row is rare
-# The infimum under a matrix inequality is often approached only as a Lyapunov matrix grows, and the
-# squares follow too slowly to end feasible. At this many times its size, a variable is held.
+MARGIN_PER_MU = 1.0  # A vector begins this times mu inside its cone, as a share of its size.
+MOST_SADDLES = 3  # At most this many saddles are left in a row. More than one is rare.
+# A variable that grows to this many times its size is held there. The infimum under a matrix
+# inequality is often approached only as a Lyapunov matrix grows, and the squares follow too slowly
+# to end feasible.
 RUNAWAY = 1e3
-HOLDING_PATH = Path(mu=1e-6, delta=1e-9, warm=True)  # only feasibility is left to gain
-PASS_WORK = 1e6  # nanoseconds, for the roots and for judging a point in both forms
-HARDER_STEPS = 1.4  # on squares, a step takes more factorizations and trial points than is usual
+HOLDING_PATH = Path(mu=1e-6, delta=1e-9, warm=True)  # This path then only has to reach feasibility.
+PASS_WORK = 1e6  # Taking the roots and judging a point in both forms costs so many nanoseconds.
+HARDER_STEPS = 1.4  # A step on squares costs this many usual ones, in factors and trial points.
 
-Found = tuple[Point, Ints | None]  # with the variable that grew beyond all bounds, if one did
-Run = Callable[[Point, Path, Tolerances], Found]  # a method on the smooth form
+Found = tuple[Point, Ints | None]  # This is a point, and the variable that diverged, if one did.
+Run = Callable[[Point, Path, Tolerances], Found]  # This is a method on the smooth form.
 
 
 def through_smooth_form(
     nlp: Nlp, run: Run, recorder: Recorder, point: Point, path: Path, held: Tolerances
 ) -> Found:
+    """Return the best point that `run` finds from this one, within the bounds `held`."""
     assert nlp.smooth is not None
     (smooth, maps), count, cones = nlp.smooth, nlp.flat.first_inner, nlp.flat.model.cones
     of_variables: dict[str, Any] = {

@@ -1,1 +1,1 @@
-"""Many starts: where they begin, when to stop, and who runs them."""
+"""This package runs many starts. It decides where they begin, who runs them and when to stop."""

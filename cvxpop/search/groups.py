@@ -1,4 +1,4 @@
-"""Variables that belong together, such as the coordinates of one object in a packing.
+"""This module finds variables that belong together, such as the coordinates of a packed object.
 
 They are found from the model: the variables of a group enter the same sums of products.
 """
@@ -9,13 +9,13 @@ from cvxpop.jit import Ints
 from cvxpop.model.tape import ONE
 from cvxpop.nlp.flatten import Flat
 
-HASHES = 8  # two objects share few of their sums, so they hardly agree in all
-DEPTH = 3  # of a variable below the sum: a difference, its square, and one more
-LARGEST_GROUP = 10  # more variables that go together are a dense form, and no object
+HASHES = 8  # Two objects share few of their sums, so they hardly agree in this many hashes.
+DEPTH = 3  # A variable may lie so deep in a sum: under a difference, its square, and one more.
+LARGEST_GROUP = 10  # More variables that go together are a dense form, and not an object.
 
 
 def groups(flat: Flat) -> list[Ints]:
-    """For each size that two or more groups have, a matrix with a group's variables in each row."""
+    """Return a matrix for each size that several groups have, with a group in each row."""
     tape, owner = flat.model.tape, flat.model.tape.owners()
     # Equal sets have equal maxima of random numbers (Broder's MinHash).
     is_sum = np.bincount(owner[tape.left != ONE], minlength=tape.size) > 1

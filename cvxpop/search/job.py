@@ -1,4 +1,4 @@
-"""What a start is given. A job is plain arrays, so it can travel to a worker."""
+"""This module holds what a start is given. A job is plain arrays, so it can travel to a worker."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,13 +15,13 @@ from cvxpop.runtime.readout import Readout
 from cvxpop.search.discrete.incidence import Incidence, incidence_of
 from cvxpop.search.sampler import Hints, InitialPoint
 
-# What ADMM may cost before a matrix-free polish, in that polish's Hessian-vector products. It saves
-# none of them, and an iteration on the lifted model costs as much as ten or more.
+# Before a matrix-free polish, ADMM may cost as much as this many Hessian-vector products. It saves
+# none of them, and an iteration on the lifted model costs ten or more.
 ADMM_PRODUCTS = 50
 
 
 class Stages(NamedTuple):
-    """The set-up of each stage of a start. A stage is given its own, and none of the others."""
+    """This holds the set-up of each stage of a start. A stage is given only its own."""
 
     nlp: Nlp
     admm: AdmmSetup
@@ -29,7 +29,7 @@ class Stages(NamedTuple):
     incidence: Incidence | None  # for annealing, if the model gets any
 
     def default_criteria(self) -> StoppingCriteria:
-        """When ADMM stops, unless the user says."""
+        """Return when ADMM stops, unless the user says otherwise."""
         if self.polish is None:
             return ADMM_ALONE
         sweeps = self.polish.choice.sweeps
@@ -39,7 +39,7 @@ class Stages(NamedTuple):
         return BEFORE_POLISH._replace(max_iter=min(max(affordable, 2), BEFORE_POLISH.max_iter))
 
     def start_bytes(self) -> float:
-        """The memory that a start takes while it runs."""
+        """Return the memory that a start takes while it runs."""
         factors = [self.admm.kkt.pattern] if self.admm.kkt else []
         if self.polish and self.polish.choice.sweeps is None:
             factors.append(self.polish.choice.system.pattern)
@@ -77,7 +77,7 @@ def set_up(
 
 
 class Workspace:
-    """What one thread writes to as it runs starts, and keeps from one start to the next."""
+    """This is what one thread writes to as it runs starts, and keeps from one to the next."""
 
     def __init__(self, stages: Stages) -> None:
         self.x_step = stages.admm.new_x_step()
@@ -86,7 +86,7 @@ class Workspace:
 
 
 class Job(NamedTuple):
-    """All that a worker needs to run any start of a multistart."""
+    """This is all that a worker needs to run any start of a multistart."""
 
     stages: Stages
     hints: Hints

@@ -1,4 +1,4 @@
-"""Many starts. The best point so far is the incumbent.
+"""This module runs many starts, and keeps the best point so far, which is the incumbent.
 
 Starts are planned a fixed number ahead of the last that has ended, and their outcomes are taken in
 order, so the answer does not depend on who runs them. Only a search that goes on until the time
@@ -31,17 +31,20 @@ from cvxpop.search.start import Outcome, run_start, run_starts
 from cvxpop.search.stopping import MOST_STARTS, StoppingRule
 from cvxpop.search.workers import THREADED_WORK, Workers
 
-THREADED_SLOTS = 300_000  # fewer are projected faster than threads can be woken
-# Planning ahead keeps the workers busy, but on what was known that many starts ago.
-LEAD_SHARE = 1 / 8  # of the starts so far
+THREADED_SLOTS = 300_000  # Fewer slots are projected faster than threads can be woken.
+# Starts are planned ahead by this share of those so far, within the two limits. That keeps the
+# workers busy, but each plan rests on what was known that many starts ago.
+LEAD_SHARE = 1 / 8
 LEAST_LEAD, MOST_LEAD = 4, 128
-DESCENT_SHARE = 0.2  # of the time, for descending from incumbents that may yet be beaten
+DESCENT_SHARE = 0.2  # This share of the time may go to refining incumbents that may yet be beaten.
 # The time to test the last incumbent for kinks, where the time limit is a search's planned end.
 REFINING_GRACE_SECONDS = 0.1
 
 
 class Multistart:
-    incumbent: Outcome  # from the first start on
+    """This is the search of one solve. It has an incumbent from its first start on."""
+
+    incumbent: Outcome
 
     def __init__(
         self,
@@ -77,7 +80,7 @@ class Multistart:
 
     @property
     def stopped_by(self) -> str | None:
-        """What cut the search short. A time limit that is its planned end does not."""
+        """Return what cut the search short. A time limit that is its planned end does not."""
         planned = self._wanted == math.inf and self.deadline.reason == TIME_LIMIT
         if planned and (self._is_settled(self.incumbent) or not self._incumbent_was_cut):
             return None
@@ -113,7 +116,7 @@ class Multistart:
             self.deadline.stop(INTERRUPT)
 
     def add_start(self, x: Floats) -> None:
-        """One more start, which stays near the given values of ONE and the variables."""
+        """Run one more start, which stays near the given values of ONE and the variables."""
         (outcome,) = run_starts(
             self.job, self._workspace, self.deadline, [Plan(Move.FRESH, near(x))]
         )
@@ -122,6 +125,7 @@ class Multistart:
             self._descend_further()
 
     def _first(self, plan: Plan) -> None:
+        """Run the first start, which the listeners follow and whose projections threads share."""
         job, recorder = self.job, self.job.recorder(self.deadline, self._listeners)
         is_large = job.stages.admm.layout.slots.source.size >= THREADED_SLOTS
         if is_large and (threads := self._threads or usable_cores()) > 1:
@@ -157,7 +161,7 @@ class Multistart:
                 refute()
 
     def _lead(self) -> int:
-        """How many starts are under way at a time. It must not depend on who runs them."""
+        """Return how many starts are under way at a time, whoever runs them."""
         if self._wanted is not None:
             least = FIRST_ROUND
         else:
@@ -168,7 +172,7 @@ class Multistart:
     def _until_deadline(
         self, planner: Planner, workers: Workers, refute: Callable[[], None]
     ) -> None:
-        """Descend from the incumbents on the way, and leave time to descend from the last."""
+        """Run starts to the deadline. Refine incumbents on the way, and leave time for the last."""
         descended, spent, longest = math.inf, 0.0, 0.0
         while not self._is_over():
             point = self.incumbent.point
@@ -190,7 +194,7 @@ class Multistart:
         return enough or self.deadline.stopped() or is_late or self.is_unbounded
 
     def _is_exact_fit(self) -> bool:
-        """Whether the cost is a sum of squares that has vanished, so that no start can be lower."""
+        """Tell whether the cost is a sum of squares that has vanished, so no start can be lower."""
         point = self.incumbent.point
         excess = point.objective - self._nlp.tolerances.infimum
         return self.is_feasible and excess <= SAME_MINIMUM * min(
@@ -198,6 +202,7 @@ class Multistart:
         )
 
     def _stays_exact(self) -> bool:
+        """Tell whether the fit is still exact once the incumbent has been refined."""
         self._descend_further()
         return self._is_exact_fit()
 
@@ -236,6 +241,7 @@ class Multistart:
             self.polish_seconds += time.perf_counter() - began
 
     def _take(self, outcome: Outcome, move: Move = Move.FRESH) -> None:
+        """Count an outcome, make it the incumbent if it is better, and tell the listeners."""
         if self._wanted != math.inf or len(self.starts) < MOST_STARTS:
             self.starts.append(self._summary(outcome))
         if not self.count or self._improves(outcome):
@@ -246,7 +252,8 @@ class Multistart:
             self._rule.add(point, outcome.work, is_independent=move in FORGETFUL)
         self.count, self.iterations = self.count + 1, self.iterations + outcome.iterations
         self._work += outcome.work
-        self._count_time(outcome)
+        self.admm_seconds += outcome.admm_seconds
+        self.polish_seconds += outcome.polish_seconds
         if self._listeners:
             best = self.incumbent.point
             residuals = best.violation, best.error, math.nan
@@ -262,10 +269,6 @@ class Multistart:
     def _summary(self, outcome: Outcome) -> Start:
         point = outcome.point
         return Start(self.job.readout.shown(point.objective), point.violation, outcome.iterations)
-
-    def _count_time(self, outcome: Outcome) -> None:
-        self.admm_seconds += outcome.admm_seconds
-        self.polish_seconds += outcome.polish_seconds
 
     def _improves(self, outcome: Outcome) -> bool:
         incumbent = self.incumbent
@@ -286,6 +289,6 @@ class Multistart:
         return self._nlp.is_feasible(outcome.point) and outcome.point.error <= STATIONARY
 
     def _is_relaxed(self, outcome: Outcome) -> bool:
-        """Whether it is a solution of the relaxed variant, which is not meant to be feasible."""
+        """Tell whether it solves the relaxed variant, which is not meant to be feasible."""
         stages = self.job.stages
         return stages.admm.variant.gamma is not None and stages.polish is None and outcome.converged

@@ -1,5 +1,8 @@
-"""Ways to leave a minimum for one nearby. Each changes a copy of ONE and the variables, by about
-the share `strength` of all that it could change."""
+"""This module holds the ways to leave a minimum for one nearby.
+
+Each returns a copy of ONE and the variables, changed by about the share `strength` of all that it
+could change.
+"""
 
 from functools import cached_property
 from hashlib import blake2b
@@ -15,14 +18,15 @@ from cvxpop.search.groups import groups
 from cvxpop.search.kinks import Restate
 from cvxpop.search.sampler import Sampler
 
-PLACES = 12  # tried for a relocated group: a few find a gap, and each costs an evaluation
-MOST_PARTNERS = 4  # tried for a swap, since groups of like size are the most likely to gain by it
-SWITCH_TRIES = 20  # each is far cheaper than a polish that is bound to fail or to repeat itself
-ONE_SIDED = 0.2  # the share of the switches that only lower an integer, and that only raise one
-ANOTHER_SWITCH = 0.3  # the chance of one more, since the best may be two exchanges away
-MOST_RIVALS = 16  # for a switched integer; few, since a big-M row's multiplier is a rough guide
-FAR_REDRAW = 0.5  # in place of a switch, if all those nearby have been tried
-REMEMBERED = 10_000  # choices of integers, which bounds the memory
+PLACES = 12  # A relocation tries so many places. A few find a gap, and each costs an evaluation.
+MOST_PARTNERS = 4  # A swap tries up to so many pairings, since groups of like size gain most.
+SWITCH_TRIES = 20  # A switch tries so often. Each try is far cheaper than a futile polish.
+ONE_SIDED = 0.2  # This share of the switches only lowers an integer, and as many only raise one.
+ANOTHER_SWITCH = 0.3  # One more follows with this chance, since the best may be two switches away.
+MOST_RIVALS = 16  # A switch picks among so few integers, since multipliers are only a rough guide.
+FAR_REDRAW = 0.5  # A redraw of this strength replaces a switch, if all nearby have been tried.
+# At most this many choices of the integers are remembered, to bound the memory.
+REMEMBERED = 10_000
 
 
 class Perturbations:
@@ -38,7 +42,7 @@ class Perturbations:
         return groups(self._nlp.flat)
 
     def restated(self, x: Floats) -> Floats:
-        """With the variables that lifting added worked out from the others."""
+        """Return x with the variables that lifting added worked out from the others."""
         return self._restate(self._model.complete(x)[: x.size]) if self._restate else x
 
     def redraw(self, x: Floats, strength: float) -> Floats:
@@ -52,7 +56,7 @@ class Perturbations:
         return x + strength * (self._sampler.draw() - x)
 
     def swap(self, x: Floats, strength: float) -> Floats:
-        """Exchange the values of pairs of groups: of a few such choices, the least crowded."""
+        """Exchange the values of pairs of groups, by the least crowded of a few pairings."""
         alike, swapped = self._alike(), []
         pairs = max(1, int(strength * len(alike) / 2))
         for _ in range(self._rng.integers(1, MOST_PARTNERS, endpoint=True)):
@@ -101,17 +105,18 @@ class Perturbations:
         return self.redraw(x, FAR_REDRAW)
 
     def _promising(self, integers: Ints, change: Floats) -> int:
-        """Of a few at random, the one whose step lowers the Lagrangian most, to first order."""
+        """Draw a few integers, and return the one whose step lowers the Lagrangian the most."""
         count = int(MOST_RIVALS ** self._rng.random() + 0.5)
         rivals = integers[(self._rng.random(count) * integers.size).astype(int)]
         return rivals[np.argmin(change[rivals])]
 
     def _alike(self) -> Ints:
-        """The groups of one size. Larger ones are more likely to be objects."""
+        """Draw a size, and return its groups. Larger groups are more likely to be objects."""
         weights = np.cumsum([each.size * each.shape[1] for each in self.groups])
         return self.groups[np.searchsorted(weights, self._rng.random() * weights[-1])]
 
     def _crowding(self, x: Floats) -> float:
+        """Return the sum of the relative violations at x."""
         nodes = self._model.at(self.restated(x))
         return float(np.sum(abs(nodes - self._model.box.clip(nodes)) / self._nlp.sizes))
 

@@ -1,4 +1,4 @@
-"""What one start is to do. A plan is plain data, so it can travel to a worker."""
+"""This module says what one start is to do. A plan is plain data, so it can travel to a worker."""
 
 from enum import Enum, auto
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from cvxpop.search.sampler import InitialPoint
 
 
 class Move(Enum):
-    """How a start gets from a known point to a new one. See docs/internals/multistart.md."""
+    """A move is how a start gets from a known point to a new one. The manual describes each."""
 
     FRESH = auto()
     REDRAW = auto()
@@ -27,8 +27,8 @@ class Move(Enum):
 
 # These run ADMM from their initial point, and the others go straight to a search or the polish.
 THROUGH_ADMM = {Move.FRESH, Move.REDRAW, Move.SHAKE, Move.SWAP, Move.RELOCATE}
-FORGETFUL = {Move.FRESH, Move.ANNEAL}  # their ends owe nothing to the pool
-ON_HIGHS = {Move.NEIGHBOURHOOD, Move.RELEASE, Move.LINEAR_DIVE}
+FORGETFUL = {Move.FRESH, Move.ANNEAL}  # Where these end does not depend on the pool.
+ON_HIGHS = {Move.NEIGHBOURHOOD, Move.RELEASE, Move.LINEAR_DIVE}  # These solve linear programs.
 
 
 class AdmmSummary(NamedTuple):
@@ -42,6 +42,8 @@ class AdmmSummary(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """This is a start's move and initial point, with the limits of its search."""
+
     move: Move
     initial: InitialPoint
     strength: float = 1.0  # the share of the point that may change, or an annealing's heat

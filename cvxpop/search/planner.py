@@ -1,4 +1,4 @@
-"""What each start does: begin afresh, or make a move from a point of the pool.
+"""This module plans each start, which begins afresh or makes a move from a point of the pool.
 
 This is iterated local search (Lourenço, Martin and Stützle) on a small population, with the moves
 chosen adaptively as by Ropke and Pisinger.
@@ -20,7 +20,7 @@ from cvxpop.search.sampler import FIRST_ROUND, LOCAL_RHO, InitialPoint, Sampler,
 from cvxpop.search.schedule import Account, Schedule, Strength
 from cvxpop.search.start import Outcome
 
-# In the order in which they are first tried.
+# These are the moves with their strengths, in the order in which they are first tried.
 STRENGTHS = {
     Move.LINEAR_DIVE: Strength(first=0.7, least=0.02, most=1.0),
     Move.NEIGHBOURHOOD: Strength(first=0.3, least=0.02, most=1.0),
@@ -36,18 +36,21 @@ STRENGTHS = {
     Move.RELOCATE: Strength(first=0.1, least=0.01, most=1.0),
     Move.SHAKE: Strength(first=0.4, least=0.05, most=0.8),
 }
-FRESH_WORK = 1e9  # a large problem cannot afford a whole first round of fresh starts
-FRESH_WORK_WITH_INTEGERS = 1e8  # where the moves gain far more than fresh starts
-PROGRAM_WORK = 3e7  # of even a tiny mixed-integer program
-JITTER = 0.5  # the deviation of a strength's logarithm
-MEMBER_REWARD = 0.2  # for a better member of the pool, where a better incumbent earns 1
-WORK_OCTAVES = -4.0, -1.0  # a search's work, in all the work so far: long ones must be earned
-RHO_EXPONENTS = -2, 5  # a perturbed point must not be quite forgotten
-PATHS = LOW_PATH, NEAR_PATH, SOFT_PATH  # each is the best on some models
+FRESH_WORK = 1e9  # The first round of fresh starts ends at this work, as on a large problem.
+FRESH_WORK_WITH_INTEGERS = 1e8  # With integers it ends sooner, since the moves gain far more.
+PROGRAM_WORK = 3e7  # Even a tiny mixed-integer program takes this much work.
+JITTER = 0.5  # A strength varies from start to start, with this deviation of its logarithm.
+MEMBER_REWARD = 0.2  # A move earns this for a better member of the pool, and 1 for a new best.
+# A search over integers gets a share of all the work so far, whose binary logarithm is in this
+# range. So long searches come only late.
+WORK_OCTAVES = -4.0, -1.0
+RHO_EXPONENTS = -2, 5  # A move's rho is 2 to a power in this range, so its point is not forgotten.
+# A move takes one of these. Each is the best on some models.
+PATHS = LOW_PATH, NEAR_PATH, SOFT_PATH
 
 
 class Ticket(NamedTuple):
-    """A planned start, and what the planner must remember of it."""
+    """This is a planned start, with what the planner must remember of it."""
 
     plan: Plan
     account: Account
@@ -56,7 +59,7 @@ class Ticket(NamedTuple):
 
 
 class Planner:
-    """Its plans depend only on the seed and on the outcomes that it was told, unless `timed`."""
+    """This plans starts. Unless `timed`, the plans depend only on the seed and on the outcomes."""
 
     def __init__(self, job: Job, restate: Restate | None, timed: bool) -> None:
         self._stages, self._nlp, self._hints = job.stages, job.stages.nlp, job.hints
@@ -74,6 +77,7 @@ class Planner:
         return Perturbations(self._nlp, self._sampler, self._restate, self._rng)
 
     def plan(self) -> Ticket:
+        """Plan a start: a fresh one in the first round, and later what the schedule picks."""
         schedule = self._schedule
         most_work = FRESH_WORK_WITH_INTEGERS if self._nlp.flat.model.integer.size else FRESH_WORK
         if (
@@ -100,6 +104,7 @@ class Planner:
         return Ticket(plan, account, charge, parent)
 
     def learn(self, ticket: Ticket, outcome: Outcome) -> None:
+        """Offer an outcome to the pool, and adapt its move's strength and share of the work."""
         new, parent, complete = self._pool.member(outcome.point), ticket.parent, outcome.complete
         came_back = parent is not None and parent.is_like(new)
         is_new = self._pool.add(new, parent)
@@ -113,7 +118,7 @@ class Planner:
         self._schedule.settle(ticket.account, ticket.charge, work, reward * is_new)
 
     def _head_start(self, move: Move) -> float:
-        """A move that is known to be dear waits until the others have had as much work."""
+        """Return the work that the other moves get first, if this one is known to be costly."""
         if move is Move.DIVE:
             return self._schedule.expected_work(1)
         return PROGRAM_WORK if move in ON_HIGHS else 0.0

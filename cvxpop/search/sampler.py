@@ -1,4 +1,4 @@
-"""Where each start begins, and with what first penalty."""
+"""This module chooses where each fresh start begins, and with what first penalty and path."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -11,27 +11,29 @@ from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.scaling import node_sizes
 from cvxpop.polish.paths import LOW_PATH, NEAR_PATH, SOFT_PATH, STIFF_PATH, WARM_PATH, Path
 
-RELAXED_EVERY = 2  # rounding a continuous minimum finds the structure that ADMM's rounding misses
-FIRST_RHO = 1 / 64  # the ramp from so low a rho follows the cost as a whole, not the start
-LOCAL_RHO = 8.0  # stays in the region of the start
-ROUGH_RHO = 1.0  # keeps only its signs and sizes
-ROUGH_VIOLATION = 1.0  # of a row's largest term; no estimate of a solution is that far off
-RHO_EXPONENTS = -6, 5  # from forgetting the start to keeping it
-SPREAD_DECADES = -0.5, 1.0  # a size is a guess, and more often too small
-# Fresh starts take turns. The stiff path wins seldom, but where it does nothing else works.
+# One in so many starts rounds a continuous minimum, which finds structure that ADMM's rounding
+# misses.
+RELAXED_EVERY = 2
+FIRST_RHO = 1 / 64  # From so low a rho, the first start follows the cost and not its initial point.
+LOCAL_RHO = 8.0  # With this rho, ADMM stays in the region of the initial point.
+ROUGH_RHO = 1.0  # With this one, it keeps only that point's signs and sizes.
+ROUGH_VIOLATION = 1.0  # A point is rough if it violates a row by this times its largest term.
+RHO_EXPONENTS = -6, 5  # Other starts draw log2(rho) here, from forgetting the point to keeping it.
+SPREAD_DECADES = -0.5, 1.0  # Draws spread over these decades of a size, which is often too small.
+# Fresh starts take these in turn. The stiff one seldom wins, but then nothing else works.
 PATHS = (SOFT_PATH, LOW_PATH, STIFF_PATH, SOFT_PATH, LOW_PATH, SOFT_PATH, LOW_PATH)
-NUDGE = 1e-3  # off zero: far above the tolerances, and still the user's point
-DRAWN_AT_ONCE = 4096  # numbers; for fewer, most of the time goes to calling numpy
-FIRST_ROUND = 8  # starts that owe nothing to each other
+NUDGE = 1e-3  # A given zero moves by this share of a draw: above the tolerances, and still near.
+DRAWN_AT_ONCE = 4096  # So many numbers are drawn at once, since for fewer the calls take the time.
+FIRST_ROUND = 8  # The search begins with this many independent starts.
 
 # Of every eight fresh starts, one goes out to wide bounds and one in to where the terms balance.
 SCALE_PERIOD, FAR_TURN, BALANCED_TURN = 8, 5, 6
-WIDE = 10.0  # times a size; the usual starts reach that far
-FARTHEST_DECADES = 12  # beyond a size; farther out, lower terms are lost in rounding
+WIDE = 10.0  # A bound is wide beyond this many sizes, which is as far as the usual starts reach.
+FARTHEST_DECADES = 12  # So many decades beyond a size, the lower terms are lost in rounding.
 
 
 class Hints(NamedTuple):
-    """What the user says of ONE and the variables, with NaN where they say nothing."""
+    """This is what the user says of ONE and the variables, with NaN where they say nothing."""
 
     seed: int
     values: Floats | None = None
@@ -40,6 +42,8 @@ class Hints(NamedTuple):
 
 
 class InitialPoint(NamedTuple):
+    """This is where a start begins, and how its stages are to treat that point."""
+
     x: Floats  # ONE and the variables
     rho: float
     path: Path
@@ -52,14 +56,14 @@ class InitialPoint(NamedTuple):
 
 
 class Sampler:
-    """Its draws depend only on the seed and on the order in which they are asked for."""
+    """This draws points. They depend only on the seed and on the order of the requests."""
 
     def __init__(self, nlp: Nlp, hints: Hints) -> None:
         self._nlp, self._hints, self._size = nlp, hints, nlp.tolerances.size
         self._drawn: list[Floats] = []
 
     def initial_point(self, index: int) -> InitialPoint:
-        """That of the fresh start of this number."""
+        """Return the initial point of the fresh start with this number."""
         nlp, hints, seed = self._nlp, self._hints, self._hints.seed + index
         if index == 0 and hints.values is not None:
             return self._from_values(hints.values)
@@ -80,7 +84,7 @@ class Sampler:
         return InitialPoint(x, rho, PATHS[index % len(PATHS)], relax_integers=relaxed, seed=seed)
 
     def draw(self) -> Floats:
-        """ONE and the variables, with a spread that varies from one draw to the next."""
+        """Draw ONE and the variables, with a spread that varies from one draw to the next."""
         if not self._drawn:
             count = min(max(DRAWN_AT_ONCE // self._size.size, 1), 2 * FIRST_ROUND)
             self._drawn = list(self._draw(self._size, count, varied=True))
@@ -95,7 +99,7 @@ class Sampler:
         return _farthest(self._nlp) / self._size
 
     def _from_values(self, x: Floats) -> InitialPoint:
-        """The user's values, but never exactly zero, which is a saddle of every product."""
+        """Return the user's values, moved off zero, which is a saddle of every product."""
         duals, seed = self._hints.duals, self._hints.seed
         if duals is not None:
             return InitialPoint(x, LOCAL_RHO, WARM_PATH, duals, is_candidate=True)
@@ -108,7 +112,7 @@ class Sampler:
         return InitialPoint(x, rho, path, is_candidate=True, seed=seed, given=given)
 
     def _draw(self, size: Floats, count: int, varied: bool) -> Floats:
-        """Rows that are uniform where the bounds are near, and otherwise normal and folded."""
+        """Draw `count` points: uniform where the bounds are near, and else normal and folded."""
         (lower, upper), hints, rng = self._nlp.reachable, self._hints, self._rng
         uniform, shape = upper - lower <= 2 * size, (count, size.size)
         if hints.sample_box is not None:
@@ -129,20 +133,22 @@ class Sampler:
 
 
 def draw_rho(rng: np.random.Generator, exponents: tuple[int, int]) -> float:
-    """A value of rho whose factors other starts can share."""
+    """Draw a rho that is a power of two, so that other starts can share its factors."""
     return 2.0 ** (exponents[0] + int(rng.random() * (exponents[1] - exponents[0])))
 
 
 def near(x: Floats) -> InitialPoint:
+    """Return an initial point that the start stays near, and may keep as its answer."""
     return InitialPoint(x, LOCAL_RHO, NEAR_PATH, is_candidate=True, local_search=False)
 
 
 def beside(x: Floats) -> InitialPoint:
+    """Return an initial point for going on from x, with ADMM's multipliers in the polish."""
     return InitialPoint(x, LOCAL_RHO, WARM_PATH, local_search=False)
 
 
 def _farthest(nlp: Nlp) -> Floats:
-    """Each variable's bound, or else the size from which one term leads the objective for good."""
+    """Return each variable's bound, or else the size from which one term leads the objective."""
     model, size, (lower, upper) = nlp.flat.model, nlp.tolerances.size, nlp.reachable
     far = np.maximum(abs(lower), abs(upper))
     endless, decades = far == np.inf, 0
@@ -154,7 +160,7 @@ def _farthest(nlp: Nlp) -> Floats:
 
 
 def _is_rough(nlp: Nlp, first_nodes: Floats) -> bool:
-    """Whether a point is so far from feasible that staying close to it would not help."""
+    """Tell whether a point is so far from feasible that staying close to it would not help."""
     model = nlp.flat.model
     x = model.complete(first_nodes)
     sizes = node_sizes(model, np.maximum(abs(first_nodes), nlp.tolerances.size))

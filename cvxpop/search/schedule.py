@@ -1,4 +1,4 @@
-"""Which move gets the next start, and how strong it is. Both follow what has paid.
+"""This module chooses the move of the next start and its strength, both by what has paid.
 
 It is stride scheduling (Waldspurger and Weihl): each move gets work in proportion to its weight,
 and the weight grows with the move's recent rewards for each unit of work.
@@ -9,23 +9,27 @@ from typing import NamedTuple
 
 from cvxpop.search.plan import Move
 
-LEAST_WEIGHT = 0.1  # of the best move's, so that a move that pays only later is found then
-FRESH_WEIGHT = 2.0  # fresh starts are one move against many
-MEMORY = 1 / 3  # of all the work so far, over which a reward fades to 1 / e
-PRIOR_REWARD = 0.3  # for each move, so that one success does not starve the others
-GROWTH, DECLINE = 1.3, 1 / 1.12  # a strength settles where 3 in 10 starts are too weak
-STEEP_DECLINE = 1 / 1.5  # after a search that was cut off, since those are few and dear
-IDLENESS_RATE = 0.3  # three idle starts in a row take two thirds off a move's weight
+LEAST_WEIGHT = 0.1  # Each move keeps this share of the best's weight, in case it pays only later.
+FRESH_WEIGHT = 2.0  # Fresh starts weigh this much more, since they are one move against many.
+MEMORY = 1 / 3  # A reward fades to 1 / e over this share of all the work so far.
+PRIOR_REWARD = 0.3  # Each move is credited with this, so that one success starves no other move.
+# With these factors a strength settles where 3 in 10 starts are too weak.
+GROWTH, DECLINE = 1.3, 1 / 1.12
+# This one follows a search that was cut off, since those are few and costly.
+STEEP_DECLINE = 1 / 1.5
+IDLENESS_RATE = 0.3  # At this rate, three idle starts in a row take two thirds off a weight.
 
 
 class Strength(NamedTuple):
+    """These are the first strength of a move and its limits."""
+
     first: float
     least: float
     most: float
 
 
 class Account:
-    """What one move has cost and earned."""
+    """This records what one move has cost and earned."""
 
     def __init__(self, move: Move, strengths: Strength, progress: float = 0.0) -> None:
         self.move, self.strength, self._strengths = move, strengths.first, strengths
@@ -34,7 +38,7 @@ class Account:
         self.recent_work = self.recent_reward = self.idleness = 0.0
 
     def note(self, is_idle: bool) -> None:
-        """A move is idle if it only comes back to its own point, however strong it is."""
+        """Record whether a start came back to its own point. At full strength, that is idle."""
         is_idle = is_idle and self.strength == self._strengths.most
         self.idleness += IDLENESS_RATE * (is_idle - self.idleness)
 
@@ -44,15 +48,17 @@ class Account:
 
 
 class Schedule:
+    """This shares the work among the moves' accounts."""
+
     def __init__(self, *accounts: Account) -> None:
         self.accounts, self.work, self._starts = list(accounts), 0.0, 0
 
     def expected_work(self, starts: int) -> float:
-        """Of this many starts, going by those that have ended."""
+        """Return the work of this many starts, going by those that have ended."""
         return starts * self.work / max(self._starts, 1)
 
     def choose(self) -> tuple[Account, float]:
-        """The move that is furthest behind, and what it is charged until its start has ended."""
+        """Return the move that is furthest behind, and its charge until its start has ended."""
         account = min(self.accounts, key=lambda each: each.progress)
         usual = account.work / account.starts if account.starts else self.expected_work(1)
         charge = usual / self._weight(account)
@@ -60,7 +66,10 @@ class Schedule:
         return account, charge
 
     def settle(self, account: Account, charge: float, work: float, reward: float) -> None:
-        """A start that was not chosen here has no charge, and only shows what a start costs."""
+        """Replace a start's charge with its true work, and credit its reward.
+
+        A start that was not chosen here has no charge, and only shows what a start costs.
+        """
         self.work, self._starts = self.work + work, self._starts + 1
         account.work, account.starts = account.work + work, account.starts + 1
         if not charge:

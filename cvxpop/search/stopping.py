@@ -1,4 +1,4 @@
-"""When one more start is no longer worth its work.
+"""This module decides when one more start is no longer worth its work.
 
 After n starts, the chance that the next ends somewhere new is about the share that ended where no
 other did (Good and Turing). That it ends lower is the less likely, the more often the best minimum
@@ -16,16 +16,16 @@ from cvxpop.nlp.optimality import SAME_MINIMUM, Point
 from cvxpop.search.sampler import FIRST_ROUND
 
 # Each worth is a work. They were fitted to recorded searches on MINLPLib.
-WORTH_OF_AGREEMENT = 1e9  # even if all starts agree, the next may not
+WORTH_OF_AGREEMENT = 1e9  # Even if all starts agree, the next may not.
 WORTH_OF_NOVELTY = 2e9
-WORTH_OF_FIRST_ROUND = 2e8  # a large problem whose starts agree stops before the round is full
-WORTH_OF_LEAST_STARTS = 1e9  # and a huge one after its first
-MOST_WORK = 2.5e9  # whoever can wait longer says so with `best_of`
-WORTH_OF_FEASIBILITY = 3e9
-INFEASIBLE_NOVELTY = 0.3  # where many starts fail, the good minima are rare as well
-DEPENDENT_VISIT = 0.05  # a move from the pool that ends in the pool says little of other minima
-LEAST_STARTS = 3  # so that the stiff path gets its turn
-MOST_STARTS = 1000
+WORTH_OF_FIRST_ROUND = 2e8  # A large problem whose starts agree may stop within the first round.
+WORTH_OF_LEAST_STARTS = 1e9  # A huge one may stop after its first start.
+MOST_WORK = 2.5e9  # No search with a feasible point goes on longer, unless `best_of` says so.
+WORTH_OF_FEASIBILITY = 3e9  # A search without a feasible point goes on for this long.
+INFEASIBLE_NOVELTY = 0.3  # A failed start counts this much, since good minima are then rare too.
+DEPENDENT_VISIT = 0.05  # A move's visit counts this much, since it says little of other minima.
+LEAST_STARTS = 3  # With this many starts, the stiff path gets its turn.
+MOST_STARTS = 1000  # The rule stops after this many starts in any case.
 
 
 @dataclass
@@ -36,6 +36,8 @@ class _Minimum:
 
 
 class StoppingRule:
+    """This counts the visits to each minimum, and applies the rule above."""
+
     def __init__(self, feas_tol: float) -> None:
         self._feas_tol = feas_tol
         self._minima: list[_Minimum] = []  # the best first

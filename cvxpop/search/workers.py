@@ -1,4 +1,4 @@
-"""Run planned starts on this thread, on several, or on an executor, to the same outcomes."""
+"""This module runs planned starts on this thread, on several or on an executor, all alike."""
 
 import math
 import threading
@@ -18,10 +18,10 @@ from cvxpop.search.plan import Plan
 from cvxpop.search.planner import Ticket
 from cvxpop.search.start import Outcome, run_starts
 
-THREADED_WORK = 2e6  # a shorter start spends too much of its time holding the GIL
-BATCH_WORK = 2e8  # repays sending the problem to a worker
-LARGEST_BATCH = 32  # more starts would build on a pool that is long out of date
-LEAST_BATCHES = 4  # under way at once, so that several workers have something to do
+THREADED_WORK = 2e6  # A start of less work holds the GIL too much of its time to gain by threads.
+BATCH_WORK = 2e8  # A batch of this much work repays sending the problem to a worker.
+LARGEST_BATCH = 32  # A batch of more starts would build on a pool that is long out of date.
+LEAST_BATCHES = 4  # So many batches are under way at once, to keep several workers busy.
 
 
 class _Batch(NamedTuple):
@@ -30,7 +30,7 @@ class _Batch(NamedTuple):
 
 
 class Workers:
-    """Whatever a thread or the executor has not done is run here, when its outcome is asked for."""
+    """This hands out starts. One that no worker has done is run here when it is asked for."""
 
     def __init__(
         self,
@@ -51,7 +51,7 @@ class Workers:
         self.under_way, self._busy_seconds = 0, 0.0
 
     def appetite(self, work: float) -> int:
-        """How many starts of this work must be under way to keep every worker busy."""
+        """Return how many starts of this work must be under way to keep every worker busy."""
         if self._executor is None:
             return self._threads + 1 if self._uses_threads(work) else 1
         # An executor does not tell its size, so give it twice as many as it has kept busy so far.
@@ -60,7 +60,7 @@ class Workers:
         return min(batches, MOST_UNDER_WAY) * _batch_size(work)
 
     def submit(self, ticket: Ticket, work: float, lead: int) -> None:
-        """`work` is that of a usual start, and `lead` how many will be under way at a time."""
+        """Hand out a start. `work` is a usual start's, and `lead` how many will be under way."""
         self.under_way += 1
         if self._executor is not None:
             self._unsent.append(ticket)
@@ -73,7 +73,7 @@ class Workers:
             self._due.append((ticket, None))
 
     def take(self, in_order: bool) -> tuple[Ticket, Outcome] | None:
-        """The next start with its outcome, or None if the search was stopped before that."""
+        """Return the next start with its outcome, or None if the search was stopped first."""
         if not self._due:
             if not self._sent and self._executor is not None:
                 self._send()
@@ -85,7 +85,7 @@ class Workers:
         return None if outcome is None else (ticket, outcome)
 
     def _run_here(self, plan: Plan) -> Outcome:
-        """Its round, if it has one, also settles starts that are due after it."""
+        """Run a start on this thread. Its round may also settle starts that are due after it."""
         waiting = takewhile(lambda due: due[1] is None, self._due)
         plans = [plan, *(ticket.plan for ticket, _ in waiting)]
         first, *others = run_starts(self._job, self._workspace, self._deadline, plans)

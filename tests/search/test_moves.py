@@ -12,7 +12,7 @@ from cvxpop.search.schedule import Account, Schedule, Strength
 from tests.helpers import close, solve, stages_of
 
 
-def test_the_coordinates_of_each_ball_are_a_block():
+def test_the_coordinates_of_each_ball_are_a_group():
     """The bounds tell which ball a variable belongs to, and the search does not look at them."""
     centres = [cp.Variable(3, bounds=[-1, 1 + ball]) for ball in range(6)]
     apart = [cp.sum_squares(a - b) >= 1 for a, b in itertools.combinations(centres, 2)]

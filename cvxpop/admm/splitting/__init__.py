@@ -1,1 +1,1 @@
-"""The model as a convex program and its products, which is the form that the paper uses."""
+"""This package writes a model as a convex program and its products, as the paper does."""

@@ -1,4 +1,4 @@
-"""Find the convex quadratics in a tape, however they were written."""
+"""This module finds the convex quadratics in a tape, however they were written."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,18 +9,18 @@ from cvxpop.linalg.ldl import is_semidefinite
 from cvxpop.model.model import Model
 from cvxpop.model.tape import ONE, Tape
 
-MOST_FORMS_TESTED = 20  # each test of convexity is a factorization
+MOST_FORMS_TESTED = 20  # Only this many forms are tested singly, since each test factors one.
 
 
 def sums_of_squares(tape: Tape, sign: np.ndarray) -> Mask:
-    """The nodes that are sums of squares once they are multiplied by their `sign`."""
+    """Return the nodes that are sums of squares once they are multiplied by their `sign`."""
     owner = tape.owners()
     square = tape.squares() & (tape.coef * sign[owner] > 0)
     return tape.products() & ~mask(tape.size, owner[~square & (tape.left != ONE)])
 
 
 def convex_cost(model: Model) -> Mask:
-    """Product nodes whose costs add up to a convex quadratic in their factors."""
+    """Return product nodes whose costs add up to a convex quadratic in their factors."""
     tape = model.tape
     convex = sums_of_squares(tape, model.cost)
     only_cost = (model.cost != 0) & (tape.uses() == 0) & ~model.constrained
@@ -37,6 +37,7 @@ def convex_cost(model: Model) -> Mask:
 
 
 def _is_convex(model: Model, nodes: Ints) -> bool:
+    """Tell whether the costs of these nodes add up to a convex quadratic."""
     tape = model.tape
     terms, position = tape.terms(nodes)
     weight = model.cost[nodes][position] * tape.coef[terms]
@@ -55,7 +56,7 @@ def _is_convex(model: Model, nodes: Ints) -> bool:
 
 
 def gains_by_erring(model: Model) -> tuple[Mask, Mask]:
-    """The nodes of which too high a value could help the cost or a constraint, and too low.
+    """Return the nodes where too high a value could help the cost or a row, and where too low.
 
     A convex node that is not among the first may be relaxed to its epigraph.
     """
@@ -68,6 +69,7 @@ def gains_by_erring(model: Model) -> tuple[Mask, Mask]:
 
 @kernel
 def _pass_down(tape: Tape, rising: Mask, falling: Mask) -> None:
+    """Mark the operands of each marked node. A factor of a product may gain either way."""
     for j in range(rising.size - 1, 0, -1):
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
             a, b = tape.left[t], tape.right[t]

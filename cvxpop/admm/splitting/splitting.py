@@ -1,4 +1,4 @@
-"""Split a model in two: a convex program, and the products that tie its variables together."""
+"""This module splits a model into a convex program and the products that tie its variables."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,14 +15,14 @@ from cvxpop.model.model import Box, Model
 from cvxpop.model.tape import ONE, from_terms
 from cvxpop.presolve.simplify import simplify
 
-PRODUCT_MARGIN = 0.05  # of a product's range; a wider margin lets it stray
+PRODUCT_MARGIN = 0.05  # A product's bounds lie this share of its range out. More lets it stray.
 
 PRODUCT, SQUARE, EPIGRAPH = range(3)  # a @ b == c, a @ a == c, a @ a <= c
 GRAPH, ABOVE_GRAPH = 3, 4  # f(a) == c, f(a) <= c; for a concave f, both sides are negated
 
 
 class Entries(NamedTuple):
-    """A sparse matrix in which repeated entries add up. scipy's take too long to make."""
+    """This is a sparse matrix whose repeated entries add up. scipy's take too long to make."""
 
     row: Ints
     column: Ints
@@ -37,7 +37,7 @@ class Entries(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """For each block, the sum of `coef * v[left] * v[right]` equals `gain * v[out]`.
+    """In each of these blocks, the sum of `coef * v[left] * v[right]` equals `gain * v[out]`.
 
     That is the value of `node` in the model. Triples, which are single products, come first.
     Last come the graphs, in which `coef * f(v[left])` takes the place of the sum.
@@ -59,7 +59,7 @@ class Blocks(NamedTuple):
 
 
 class Merged(NamedTuple):
-    """The equalities `product == variable` that became a block: `coef * product + ... == 0`."""
+    """These are the equalities `coef * product + ... == 0` that each became a block."""
 
     block: Ints
     node: Ints
@@ -68,7 +68,8 @@ class Merged(NamedTuple):
 
 @dataclass(frozen=True)
 class Splitting:
-    """Minimize v'Pv / 2 + q'v, with (v, Av) in `box`, the cones, the blocks and the integers.
+    """This problem minimizes v'Pv / 2 + q'v, with (v, Av) in `box`, over cones, blocks and
+    integers.
 
     P is given by its upper triangle. The model's variables come first in v, in their order.
     """
@@ -111,14 +112,14 @@ class Splitting:
         return replace(self, box=Box(lower, upper))
 
     def linear_cost(self, model: Model) -> Floats:
-        """The whole of q, with the cost that `model` puts on its variables."""
+        """Return the whole of q, with the cost that `model` puts on its variables."""
         q, count = self.q.copy(), model.free.size
         q[:count] += model.cost[1 : count + 1]
         return q
 
 
 def split(model: Model, triples_only: bool = False) -> Splitting:
-    """With `triples_only`, each term of an inner product becomes a variable of its own."""
+    """Return a model's splitting. `triples_only` gives each product of a sum its own variable."""
     model = _separate(model, triples_only)
     tape, size = model.tape, model.size
     owner, product, folded = tape.owners(), tape.products(), convex_cost(model)
@@ -206,7 +207,10 @@ def _separate(model: Model, each_term: bool) -> Model:
 
 
 def _merged_equalities(model: Model, candidate: Mask, used: Ints) -> tuple[Ints, Ints, Ints]:
-    """Equalities between another node and a product that stands nowhere else, with their terms."""
+    """Return the equalities between a node and a product that is used nowhere else.
+
+    With each come the product's term and the other node's.
+    """
     tape, (lower, upper) = model.tape, model.box
     pairs = np.flatnonzero((lower == 0) & (upper == 0) & (tape.term_counts() == 2) & (used == 0))
     alone = candidate & (used == 1) & (tape.uses() == 1) & ~model.constrained
@@ -236,7 +240,7 @@ def _inlined_factors(model: Model, candidate: Mask) -> tuple[Ints, Floats, Float
 
 
 def _linear_rows(model: Model, nodes: Ints, is_variable: Mask, number: Ints) -> Entries:
-    """A linear node's row defines its variable if it has one, and otherwise takes its bounds."""
+    """Return A. A node's row defines its variable if it has one, and else takes its bounds."""
     tape = model.tape
     terms, row = tape.terms(nodes)
     constant = tape.right[terms] == ONE
@@ -249,7 +253,7 @@ def _linear_rows(model: Model, nodes: Ints, is_variable: Mask, number: Ints) -> 
 
 
 def _box(model: Model, node: Ints, is_bound: Mask, variables: int) -> Box:
-    """The bounds of the variables and then of the rows, which leave out their constant terms."""
+    """Return the bounds of the variables and then of the rows, less their constant terms."""
     tape = model.tape
     constant = np.flatnonzero(tape.right == ONE)
     owner = tape.ptr.searchsorted(constant, side="right") - 1
@@ -261,6 +265,7 @@ def _box(model: Model, node: Ints, is_bound: Mask, variables: int) -> Box:
 def _blocks(
     model: Model, is_block: Mask, number: Ints, out: Ints, gain: Floats, triples_only: bool
 ) -> Blocks:
+    """Return the blocks of these nodes: the triples, then the other products, then the graphs."""
     tape, kind = model.tape, np.full(model.size, PRODUCT)
     if not triples_only:
         squares = is_block & sums_of_squares(tape, np.ones(model.size))

@@ -1,4 +1,4 @@
-"""The paper's form (2), in which the triples are disjoint, and its relaxation (26)."""
+"""This module builds the paper's form (2), whose triples are disjoint, and its relaxation (26)."""
 
 from dataclasses import dataclass, replace
 
@@ -42,7 +42,7 @@ class Qop:
 
 
 def with_copies(model: Model) -> Splitting:
-    """A splitting in which each place in each triple has a variable of its own."""
+    """Return a splitting in which each place in each triple has a variable of its own."""
     s = split(model, triples_only=True)
     blocks, count = s.blocks, s.blocks.node.size
     source = np.concatenate([blocks.left, blocks.right, blocks.out])
@@ -72,7 +72,7 @@ def relax(s: Splitting, gamma: float) -> Splitting:
 
 
 def guaranteed_rho(s: Splitting, gamma: float) -> float:
-    """Above sqrt(2) times the norm of A + 2 gamma C'C, as Proposition 1 asks."""
+    """Return a rho above sqrt(2) times the norm of A + 2 gamma C'C, as Proposition 1 asks."""
     qop = standard_form(s, s.model, {})
     hessian = qop.A + 2 * gamma * (qop.C.T @ qop.C)
     norm = abs(hessian).sum(axis=1).max() if s.n else 0.0  # no eigenvalue exceeds a row's sum
@@ -80,6 +80,7 @@ def guaranteed_rho(s: Splitting, gamma: float) -> float:
 
 
 def standard_form(s: Splitting, model: Model, columns: dict[int, Ints]) -> Qop:
+    """Return a splitting of triples alone as the paper's matrices."""
     rows = sp.vstack([sp.identity(s.n), s.A.matrix(s.m, s.n)], format="csr")
     lower, upper = s.box
     equal = lower == upper
@@ -99,6 +100,7 @@ def standard_form(s: Splitting, model: Model, columns: dict[int, Ints]) -> Qop:
 
 
 def _fixed_as_rows(s: Splitting) -> Splitting:
+    """Return the splitting with a row for each fixed variable, so that it is relaxed too."""
     fixed = np.flatnonzero(s.box.lower[: s.n] == s.box.upper[: s.n])
     rows = s.m + np.arange(fixed.size)
     s = _with_rows(s, s.node[fixed], s.box.upper[fixed])

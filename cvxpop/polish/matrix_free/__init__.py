@@ -1,1 +1,1 @@
-"""The method of multipliers with Newton-CG, for models whose Newton matrix fills in too much."""
+"""This package is the polish for models whose Newton matrix has too large a factor."""

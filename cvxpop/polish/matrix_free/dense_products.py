@@ -1,4 +1,4 @@
-"""Parts of a tape that are dense products, computed by BLAS.
+"""This module computes the parts of a tape that are dense products, by BLAS.
 
 Each adds its `value` to a run of nodes. `tangent` is the derivative of that along dx, `pull`
 adds the derivative of `weight @ value` to an array, and `work` is that of a pull, in nanoseconds.
@@ -13,7 +13,7 @@ from cvxpop.linalg.arrays import scatter
 
 
 class Selection(NamedTuple):
-    """Which entries of a matrix the nodes take, and times what."""
+    """This says which entries of a matrix the nodes take, and with what factors."""
 
     shape: tuple[int, int]
     pick: Ints | None  # None for all, in their order
@@ -24,7 +24,7 @@ class Selection(NamedTuple):
         return values if self.gain is None else values * self.gain
 
     def spread(self, weight: Floats) -> Floats:
-        """The adjoint of `of`."""
+        """Return the matrix of these weights. This is the adjoint of `of`."""
         weight = weight if self.gain is None else weight * self.gain
         if self.pick is not None:
             weight = scatter(self.shape[0] * self.shape[1], self.pick, weight)
@@ -32,7 +32,7 @@ class Selection(NamedTuple):
 
 
 class Linear(NamedTuple):
-    """The nodes gain entries of `x[right] @ matrix.T`."""
+    """This product adds entries of `x[right] @ matrix.T` to its nodes."""
 
     nodes: slice
     matrix: Floats
@@ -53,7 +53,7 @@ class Linear(NamedTuple):
 
 
 class Product(NamedTuple):
-    """The nodes gain entries of `x[right] @ (coef * x[left]).T`."""
+    """This product adds entries of `x[right] @ (coef * x[left]).T` to its nodes."""
 
     nodes: slice
     coef: Floats
@@ -78,7 +78,7 @@ class Product(NamedTuple):
 
 
 class Form(NamedTuple):
-    """One node gains `x[left] @ matrix @ x[right]`."""
+    """This product adds `x[left] @ matrix @ x[right]` to one node."""
 
     nodes: slice
     matrix: Floats
@@ -103,7 +103,7 @@ class Form(NamedTuple):
 
 
 class Dot(NamedTuple):
-    """One node gains `coef * x[left] @ x[right]`, for two runs of nodes."""
+    """This product adds `coef * x[left] @ x[right]` to one node, for two runs of nodes."""
 
     nodes: slice
     coef: float

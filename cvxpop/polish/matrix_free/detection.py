@@ -1,4 +1,4 @@
-"""Find the dense matrix products on a tape, so that BLAS can compute them.
+"""This module finds the dense matrix products on a tape, so that BLAS can compute them.
 
 They are found in the terms, not in what the user typed, so they outlive presolve. A run of nodes is
 a product of two matrices if they pair a few rows of left factors with a few rows of right ones.
@@ -20,16 +20,16 @@ from cvxpop.polish.matrix_free.dense_products import (
     Selection,
 )
 
-LEAST_TERMS = 20_000  # fewer do not repay the calls from Python
-MOST_WASTE = 4  # multiplications for each one that is wanted; BLAS is many times faster than that
-LEAST_ROW = 8  # terms in a node's product with a constant matrix
+LEAST_TERMS = 20_000  # A product of fewer terms does not repay the calls from Python.
+MOST_WASTE = 4  # BLAS is so fast that it may do this many multiplications for each one wanted.
+LEAST_ROW = 8  # A node needs this many linear terms to count as a row of a constant matrix.
 
 
 _Finder = Callable[[Tape, slice, Ints], DenseProduct | None]
 
 
 def find_products(tape: Tape) -> tuple[list[DenseProduct], Mask]:
-    """The products, in the order of their first nodes, and the terms that they take over."""
+    """Return the products in the order of their first nodes, and the terms that they replace."""
     products: list[DenseProduct] = []
     taken = np.zeros(tape.coef.size, dtype=bool)
     bilinear, linear = tape.left != tape.right, (tape.left == ONE) & (tape.right != ONE)
@@ -52,7 +52,7 @@ def find_products(tape: Tape) -> tuple[list[DenseProduct], Mask]:
 def _within(
     tape: Tape, start: int, end: int, kind: Mask, finder: _Finder, taken: Mask
 ) -> Iterator[DenseProduct]:
-    """The product that a run of nodes is, or else those of its parts."""
+    """Yield the product that a run of nodes is, or else those of its parts."""
     terms = tape.ptr[start] + np.flatnonzero(kind[tape.ptr[start] : tape.ptr[end]])
     if terms.size < LEAST_TERMS:
         return
@@ -72,6 +72,7 @@ def _within(
 
 
 def _product(tape: Tape, nodes: slice, terms: Ints) -> Product | None:
+    """Return these terms as a product of two matrices of nodes, if they are one."""
     terms = terms.reshape(nodes.stop - nodes.start, -1)
     i, j = _labels(tape.left[terms[:, 0]]), _labels(tape.right[terms[:, 0]])
     if not _is_dense(i, j, min(MOST_WASTE, terms.shape[1])):
@@ -85,6 +86,7 @@ def _product(tape: Tape, nodes: slice, terms: Ints) -> Product | None:
 
 
 def _linear(tape: Tape, nodes: slice, terms: Ints) -> Linear | None:
+    """Return these terms as a constant matrix times a vector or matrix of nodes, if they are."""
     counts = np.diff(terms.searchsorted(tape.ptr[nodes.start : nodes.stop + 1]))
     column = _labels(tape.right[terms])
     row = np.arange(counts.size).repeat(counts)
@@ -109,6 +111,7 @@ def _linear(tape: Tape, nodes: slice, terms: Ints) -> Linear | None:
 
 
 def _form(tape: Tape, nodes: slice, terms: Ints) -> Form | Dot | None:
+    """Return the terms of one node as an inner product or a dense bilinear form, if they are."""
     left, right, coef = tape.left[terms], tape.right[terms], tape.coef[terms]
     i, j = _labels(left), _labels(right)
     is_run = np.ptp(left) == i.max() == terms.size - 1
@@ -127,20 +130,20 @@ def _labels(nodes: Ints) -> Ints:
 
 
 def _members(values: np.ndarray, labels: Ints) -> np.ndarray:
-    """One of the values with each label."""
+    """Return one of the values with each label."""
     example = np.empty(labels.max() + 1, dtype=np.int64)
     example[labels] = np.arange(labels.size)
     return values[example]
 
 
 def _rows(values: np.ndarray, labels: Ints) -> np.ndarray | None:
-    """The row with each label, if all rows with one label are equal."""
+    """Return the row with each label, if all rows with one label are equal."""
     rows = _members(values, labels)
     return rows if np.array_equal(rows[labels], values) else None
 
 
 def _is_dense(i: Ints, j: Ints, waste: int) -> bool:
-    """Whether the entries (i, j) fill enough of a matrix that is more than a row or a column."""
+    """Tell whether the entries (i, j) fill enough of a matrix of several rows and columns."""
     rows, columns = i.max() + 1, j.max() + 1
     return min(rows, columns) > 1 and rows * columns <= waste * i.size
 

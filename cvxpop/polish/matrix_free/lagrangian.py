@@ -1,4 +1,4 @@
-"""The augmented Lagrangian of a flat model, as a function of its variables alone.
+"""This module evaluates the augmented Lagrangian of a flat model, as a function of its variables.
 
 With c the outputs, y their multipliers and sigma their penalties, it is
 
@@ -19,13 +19,15 @@ from cvxpop.polish.matrix_free.sweeps import Sweeps
 
 
 class Trial(NamedTuple):
+    """This is a point with the function's value and the multipliers p there."""
+
     x: Floats  # all the nodes
     value: float
     multipliers: Floats
 
 
 class Lagrangian:
-    """`move_to` sets the point at which `gradient` and `hessian_times` hold."""
+    """This is that function. Its `gradient` and `hessian_times` hold where `move_to` put it."""
 
     at: Trial
     gradient: Floats
@@ -47,7 +49,7 @@ class Lagrangian:
         return self.priced(x)
 
     def priced(self, x: Floats) -> Trial:
-        """The same nodes, under the present multipliers and penalties."""
+        """Return the trial at these nodes, under the present multipliers and penalties."""
         p = self.sigma * self.excess(x[self.outputs] + self.y / self.sigma)
         cost = self._cost[1 : self._first] @ x[1 : self._first] + self._cost[-1] * x[-1]
         return Trial(x, float(cost + (p - self.y) @ ((p + self.y) / self.sigma) / 2), p)
@@ -66,7 +68,7 @@ class Lagrangian:
         self.sweeps += 1
 
     def tangents(self, x: Floats, direction: Floats) -> Floats:
-        """How fast every node changes. The array is used again by the next call."""
+        """Return how fast each node changes along a direction. The next call reuses the array."""
         self._dx[: self._first], self._dx[ONE] = direction, 0.0
         self._sweeps.tangents(x, self._dx)
         self.sweeps += 1

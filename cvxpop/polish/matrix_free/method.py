@@ -1,4 +1,4 @@
-"""The polish for models whose Newton matrix has too large a factor: the method of multipliers.
+"""This module is the matrix-free polish, which is the method of multipliers.
 
 Newton-CG minimizes the augmented Lagrangian within the variables' bounds. When what that can still
 gain is small beside what new multipliers would change, they are taken, and the penalties rise
@@ -16,28 +16,29 @@ from cvxpop.polish.matrix_free.lagrangian import Lagrangian
 from cvxpop.polish.matrix_free.newton_cg import NewtonCg
 from cvxpop.runtime.deadline import Deadline
 
-KKT_TARGET = 1e-6  # a digit more than `optimal` needs, since each further one takes a solve
-MOST_STEPS = 1000  # after which another start is a better bet
-MOST_IDLE_STEPS = 8  # failed steps, and updates with a penalty at its ceiling
-FIRST_PENALTY = 3.0  # times the least that keeps a row within its own size
-PENALTY_RISE = 5.0  # the conditioning suffers by as much
-MOST_RISE = 1e10  # of a penalty in all; beyond it the cost is lost in rounding
-PROGRESS = 0.4  # new multipliers that leave more of the violation ask for a higher penalty
-SOLVED = 0.03  # what is left to gain, over what new multipliers would change
-# The error falls about as the root of the decrement. Measuring it costs tens of products, so that
-# is next done when it may have reached its target, after a fall of the decrement within these.
+KKT_TARGET = 1e-6  # This error is a digit better than `optimal` needs. Each digit takes a solve.
+MOST_STEPS = 1000  # After this many Newton steps, another start is a better bet.
+MOST_IDLE_STEPS = 8  # A run ends after this many failed steps, or updates at a penalty's ceiling.
+FIRST_PENALTY = 3.0  # A penalty begins at this times the least that keeps its row within its size.
+PENALTY_RISE = 5.0  # A penalty rises by this factor, and the conditioning suffers as much.
+MOST_RISE = 1e10  # It rises by at most this in all. Beyond that the cost is lost in rounding.
+PROGRESS = 0.4  # It rises if new multipliers leave more than this share of the violation.
+SOLVED = 0.03  # New multipliers are due when the gain left is this share of their effect.
+# The error is next measured after the decrement has fallen by a factor in this range. It falls
+# about as the root of the decrement, and measuring it costs tens of products.
 ASSESS_FALL = 1e-5, 1e-1
-ASSESS_EVERY = 20  # steps in any case, since rounding can keep the decrement from falling
-ASSESS_WORK = 20  # nanoseconds for each term
-NUDGE = 1e-3  # of the sizes, at a cold start: far above the target, and still the same region
-SECOND_TRY = 10  # times the work of a failure, that the barrier method may then cost
-ROW_PROBES = 4  # only the order of magnitude matters
+# It is also measured every so many steps, since rounding can stall the decrement.
+ASSESS_EVERY = 20
+ASSESS_WORK = 20  # Measuring it takes so many nanoseconds for each term.
+NUDGE = 1e-3  # A cold start moves by this share of the sizes: above the target, yet in its region.
+SECOND_TRY = 10  # After a failure the barrier takes over, if it costs at most this times as much.
+ROW_PROBES = 4  # So many random directions give a row's size, of which only the magnitude matters.
 
 
 class MatrixFree:
-    """Starts from the point x of a flat model, and on a warm start from its multipliers y."""
+    """This is one run, from the nodes x of a flat model and their multipliers y, if any."""
 
-    halt = None  # it looks at the deadline after each product
+    halt = None  # It needs no flag, since it looks at the deadline after each product.
 
     def __init__(
         self,
@@ -70,12 +71,12 @@ class MatrixFree:
 
     @property
     def steps(self) -> int:
-        """The work so far, in Hessian-vector products."""
+        """Return the work so far, in Hessian-vector products."""
         return self._function.sweeps // 2 + int(self._assess_work / self._product_work)
 
     @property
     def gives_way(self) -> bool:
-        """Whether it has failed, at a cost beside which that of the barrier method is moderate."""
+        """Tell whether it has failed, at a cost beside which the barrier's is moderate."""
         failed = self._kept_error > STATIONARY and self.runaway() is None
         return failed and self._choice.barrier_is_within(SECOND_TRY * self._work)
 
@@ -90,7 +91,7 @@ class MatrixFree:
             self._step()
 
     def point(self) -> tuple[Floats, Floats]:
-        """The present point with its multipliers, or at the end the nearest to a KKT point."""
+        """Return the present nodes and multipliers, or at the end those nearest a KKT point."""
         if self._kept and not self.running:
             return self._kept
         at = self._function.at
@@ -99,12 +100,13 @@ class MatrixFree:
         return at.x, y
 
     def runaway(self) -> Ints | None:
-        """The variable that grew beyond all bounds, if one did."""
+        """Return the variable that diverged, if one did."""
         size = np.maximum(self._tolerances.size, self._size)
         growth = abs(self._function.at.x[: size.size]) / size
         return np.argmax(growth, keepdims=True) if growth.max() > 2 * ENDLESS else None
 
     def _step(self) -> None:
+        """Take a Newton step, and then test for the end and update the multipliers if due."""
         function, moved = self._function, self._newton.step()
         self._newton_steps, self._idle = self._newton_steps + 1, self._idle + (not moved)
         if self._infeasibility() > self._widest:  # the cost outgrows the penalty
@@ -126,7 +128,7 @@ class MatrixFree:
             self._update_multipliers(abs(shift) / (function.sigma * self._row_size))
 
     def _update_multipliers(self, change: Floats) -> None:
-        """`change` is each row's violation, or for a slack inequality its complementarity."""
+        """Take the new multipliers. `change` is each row's violation or complementarity."""
         function = self._function
         slow = change > PROGRESS * self._last_change
         function.y, self._last_change = function.at.multipliers, change.max()
@@ -140,8 +142,11 @@ class MatrixFree:
         function.move_to(function.priced(function.at.x))
 
     def _first_penalties(self, x: Floats) -> Floats:
-        """Weigh each row against the cost by how far both move when the variables move by their
-        sizes. Return those sizes of the rows."""
+        """Set the first penalties, and return the rows' sizes.
+
+        Each row is weighed against the cost by how far both move when the variables move by their
+        sizes.
+        """
         function, tolerances, size = self._function, self._tolerances, self._size
         rows, rng = np.zeros(function.y.size), np.random.default_rng(0)
         if not rows.size:
@@ -175,8 +180,11 @@ class MatrixFree:
 
 
 def _nudged(x: Floats, box: Box, size: Floats) -> Floats:
-    """Off any symmetry, which conjugate gradients would keep all the way to its saddle, and off
-    the bounds, at which a function's slope may be infinite."""
+    """Return x moved a little at random, and off its bounds.
+
+    Conjugate gradients would keep a symmetry all the way to its saddle, and at a bound a function's
+    slope may be infinite.
+    """
     reach = NUDGE * np.minimum(size, box.upper - box.lower)
     moved = x + reach * np.random.default_rng(0).standard_normal(x.size)
     return np.clip(moved, box.lower + reach, box.upper - reach)

@@ -1,4 +1,4 @@
-"""Newton steps within bounds, from Hessian-vector products.
+"""This module takes Newton steps within bounds, from Hessian-vector products alone.
 
 The variables that a bound holds take a scaled gradient step, and the others a step of conjugate
 gradients within a trust region (Steihaug; Nocedal and Wright, Algorithm 7.2). The sum is projected
@@ -20,25 +20,27 @@ from cvxpop.model.model import Box
 from cvxpop.polish.matrix_free.lagrangian import Lagrangian
 from cvxpop.polish.matrix_free.preconditioner import Preconditioner, RowHessians, row_hessians
 
-MOST_CG_STEPS = 200  # after which a new Hessian is worth more than a better solve
-FORCING = 0.1  # of the gradient, that a solve may leave
-MOST_SOLVES = 8  # in one step, each with more variables held
-KEPT_GAIN = 0.7  # of the gain without bounds, at which a step that is cut off at them will do
-PROBES = 4  # of the Hessian, which give its rows' norms within a factor of about 1.5
-PROBE_NOISE = 3.0  # so rows within this factor of the median are taken to be like it
-METRIC_PERIOD = 10  # steps; the rows' norms change slowly once the point has found its region
-ROW_HESSIAN_SHARE = 0.25  # of the products, that may go to finding the rows' Hessians
-BRAKE = 10.0  # times Coleman and Li's curvature; with less, nonnegative factors die early
-REACH = 0.99  # of the way to a bound, if a function may have no derivatives there
-ARMIJO = 1e-4  # the usual value
-MOST_BACKTRACKS = 20  # each to a quarter
-GOOD_MODEL = 0.6  # the share of the predicted gain at which the trust region doubles
-POOR_MODEL = 0.2  # and below which it shrinks
-ROUNDING = 1e-13  # of a long sum, relative to its value
+MOST_CG_STEPS = 200  # After this many steps, a new Hessian is worth more than a better solve.
+FORCING = 0.1  # A solve may leave this share of the gradient.
+MOST_SOLVES = 8  # One step makes at most this many solves, each with more variables held.
+KEPT_GAIN = 0.7  # A step that is cut off at the bounds will do if it keeps this share of its gain.
+PROBES = 4  # So many products give the norms of the Hessian's rows within a factor of about 1.5.
+PROBE_NOISE = 3.0  # A row within this factor of the median is therefore taken to be like it.
+METRIC_PERIOD = 10  # The metric is renewed every so many steps, since the norms change slowly.
+ROW_HESSIAN_SHARE = 0.25  # This share of the products may go to estimating the rows' Hessians.
+# Coleman and Li's curvature is multiplied by this. With less, entries of nonnegative factors reach
+# zero too early.
+BRAKE = 10.0
+REACH = 0.99  # With functions, a step goes this share of the way to a bound, which may be a pole.
+ARMIJO = 1e-4  # A step must gain this share of what the model predicts, as is usual.
+MOST_BACKTRACKS = 20  # A step is cut to a quarter at most this often.
+GOOD_MODEL = 0.6  # The trust region doubles if a step makes this share of the predicted gain.
+POOR_MODEL = 0.2  # It shrinks if a step makes less than this share.
+ROUNDING = 1e-13  # A long sum has about this relative error.
 
 
 class NewtonCg:
-    """Minimizes a Lagrangian over a box. `metric` is the diagonal of its preconditioner."""
+    """This minimizes a Lagrangian over a box. `metric` is the diagonal of its preconditioner."""
 
     def __init__(
         self, function: Lagrangian, box: Box, size: Floats, stopped: Callable[[], bool]
@@ -50,7 +52,7 @@ class NewtonCg:
         self._products = 0  # of conjugate gradients, since the rows' Hessians were found
 
     def decrement(self) -> float:
-        """What a projected gradient step would gain, which is zero only at a stationary point."""
+        """Return what a projected gradient step would gain, which is zero only if stationary."""
         x, gradient = self._variables(), self._function.gradient
         return float(gradient @ (x - self._box.clip(x - gradient / self.metric)))
 
@@ -73,7 +75,7 @@ class NewtonCg:
             self.metric = np.exp(logs) / self._size**2
 
     def step(self) -> bool:
-        """Tell whether there was one that gains."""
+        """Take one Newton step, and tell whether there was one that gains."""
         function, box = self._function, self._box
         self._steps += 1
         if self._steps < 3 or self._steps % METRIC_PERIOD == 4:
@@ -119,7 +121,7 @@ class NewtonCg:
     def _step_within(
         self, box: Box, held_step: Floats, free: Mask, brake: Floats
     ) -> tuple[Floats, float, float]:
-        """A step in a box around zero, its predicted gain, and its length in the free variables."""
+        """Return a step in a box around zero, its predicted gain, and its free part's length."""
         gradient = self._function.gradient
         norm = Preconditioner(self.metric, self._row_hessians, brake, free)
         target = FORCING**2 * float(gradient @ norm.solve(gradient))
@@ -145,7 +147,7 @@ class NewtonCg:
     def _conjugate_gradients(
         self, norm: Preconditioner, brake: Floats, residual: Floats, target: float
     ) -> tuple[Floats, float]:
-        """A step in the free variables, and what the quadratic model gains by it."""
+        """Return a step in the free variables, and what the quadratic model gains by it."""
         step, weighted_step = np.zeros((2, brake.size))
         direction = norm.solve(residual)
         square = float(residual @ direction)

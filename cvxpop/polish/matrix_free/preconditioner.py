@@ -1,9 +1,9 @@
-"""The matrix whose norm measures a Newton-CG step, and whose inverse preconditions it.
+"""This module builds the matrix whose norm measures a Newton-CG step, and which preconditions it.
 
-It is diagonal, but for the diagonal hessians of the Hessian on each row of a factor in a dense
-product. In U @ V those are about the Gram matrix of the other factor, which is ill-conditioned when
-the factors are nonnegative. Rows of one factor hardly interact, so one Hessian-vector product for
-each column gives all their hessians at once (Curtis, Powell and Reid, IMA J. Appl. Math. 13, 1974).
+It is diagonal, except that each row of a factor in a dense product gets its own small Hessian. In U
+@ V those are about the Gram matrix of the other factor, which is ill-conditioned when the factors
+are nonnegative. Rows of one factor hardly interact, so one Hessian-vector product for each column
+gives all their Hessians at once (Curtis, Powell and Reid, IMA J. Appl. Math. 13, 1974).
 """
 
 from collections.abc import Callable
@@ -14,17 +14,19 @@ import numpy as np
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.polish.matrix_free.dense_products import DenseProduct, Product
 
-WIDEST_ROW = 64  # inverting a wider Hessian at every step would cost more than it saves
-LEAST_EIGENVALUE = 1e-4  # of a Hessian with a unit diagonal, which may be singular or indefinite
+WIDEST_ROW = 64  # For a wider row, inverting its Hessian at each step costs more than it saves.
+LEAST_EIGENVALUE = 1e-4  # With a unit diagonal, a row's Hessian gets eigenvalues of at least this.
 
 
 class RowHessians(NamedTuple):
+    """This holds the variables of each row of one factor, and the Hessian on them."""
+
     rows: Ints  # the variables of each
     matrices: Floats
 
 
 def factor_rows(products: list[DenseProduct], count: int) -> list[Ints]:
-    """The factors that are made of variables alone, which no two of them share."""
+    """Return the factors that consist of variables alone, and share none with each other."""
     found, taken = [], np.zeros(count, dtype=bool)
     for rows in (each for b in products if isinstance(b, Product) for each in (b.left, b.right)):
         are_variables = rows.max() < count and np.unique(rows).size == rows.size
@@ -37,7 +39,10 @@ def factor_rows(products: list[DenseProduct], count: int) -> list[Ints]:
 def row_hessians(
     rows: Ints, hessian_times: Callable[[Floats], Floats], metric: Floats, rng: np.random.Generator
 ) -> RowHessians:
-    """Made positive definite. A variable without curvature takes its diagonal from `metric`."""
+    """Estimate the rows' Hessians, and make them positive definite.
+
+    A variable without curvature takes its diagonal entry from `metric`.
+    """
     matrices, scale = np.empty((*rows.shape, rows.shape[1])), metric[rows] ** -0.5
     for k in range(rows.shape[1]):
         probe, signs = np.zeros(metric.size), rng.choice([-1.0, 1.0], (len(rows), 1))
@@ -52,7 +57,7 @@ def row_hessians(
 
 
 class Preconditioner:
-    """On the free variables: `metric`, or the hessians where there are some, plus `added`."""
+    """This is `metric`, or the rows' Hessians where given, plus `added`, on the free variables."""
 
     def __init__(
         self, metric: Floats, hessians: list[RowHessians], added: Floats, free: Mask

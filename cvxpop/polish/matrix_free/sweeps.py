@@ -1,4 +1,4 @@
-"""Values, gradients and Hessian-vector products of a tape, each for a few times its terms.
+"""This module computes a tape's values, gradients and Hessian-vector products in linear time.
 
 A forward sweep gives the nodes' values or their tangents along a direction. A backward sweep gives
 the adjoints, which are the gradient, or their tangents, which are the Hessian times that direction
@@ -18,7 +18,7 @@ from cvxpop.polish.matrix_free.preconditioner import factor_rows
 
 
 class Sweeps:
-    """The dense products go to BLAS, and the other terms to the kernels below.
+    """This sweeps over a tape, with BLAS for its dense products and kernels for its other terms.
 
     Each method works in place, on arrays with an entry for each node.
     """
@@ -41,7 +41,7 @@ class Sweeps:
         self._stages = [(*self._with_terms(*ends), b) for ends, b in zip(pairwise(edges), products)]
 
     def work(self) -> float:
-        """Of a Hessian-vector product, in nanoseconds."""
+        """Return the work of a Hessian-vector product, in nanoseconds."""
         sparse = 7 * self._rest.coef.size + 3 * self._rest.size
         return 2e4 + sparse + sum(2e4 + 2 * product.work() for product in self.products)
 
@@ -76,7 +76,7 @@ class Sweeps:
             _adjoint_tangents(self._rest, start, end, x, dx, w, dw)
 
     def _with_terms(self, start: int, end: int) -> tuple[int, int]:
-        """The nodes from `start` to `end`, less those at either end that have no other terms."""
+        """Return this range of nodes, less those at either end that have no other terms."""
         ptr = self._rest.ptr
         first, last = ptr.searchsorted(ptr[start], "right") - 1, ptr.searchsorted(ptr[end])
         return int(first), int(last)
