@@ -23,6 +23,8 @@ EQUALITY_WEIGHT = 1e6
 ROW_WEIGHT = 4.0  # An inequality weighs more than a bound, since it opposes several slots.
 LOOSE_WEIGHT = 1e-2  # A free variable gets this weight, only to keep the x-step definite.
 
+_NO_CONES = cone_table(())
+
 
 class Slots(NamedTuple):
     """This describes z: the variables, the rows, the cones, the blocks' factors and their results.
@@ -133,7 +135,7 @@ class Layout:
         node, gain, cones = self.splitting.cones
         self._cone_factors = np.zeros(0)
         if conic or not cones:
-            return cone_table(()), node[:0], gain[:0], gain[:0]
+            return _NO_CONES, node[:0], gain[:0], gain[:0]
         table, varies = self.splitting.model.cone_table, node >= 0
         gain = gain * np.where(varies, self.d[node], 1.0)
         self._cone_factors = balancing(table, abs(gain)) if self.scaled else np.ones(gain.size)

@@ -139,7 +139,7 @@ def _iteration_work(layout: Layout, back_end: str, kkt: Kkt | None) -> float:
     """Return the nanoseconds of a pass over the slots and an x-step, as fitted to timings."""
     slots = layout.slots
     work = 100.0 + 5 * (slots.weight.size + slots.source.size) + 40 * slots.kind.size
-    work += 500 * len(slots.graphs) + slots.cones.work()
+    work += 500 * len(slots.graphs) + (slots.cones.work() if slots.apex.size else 0.0)
     if back_end == CG:
         return work + cg_step.work(layout.splitting)
     if kkt is None:

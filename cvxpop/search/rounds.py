@@ -124,7 +124,8 @@ def _is_plain(job: Job, plan: Plan) -> bool:
 
 def _new_buffers(job: Job) -> _RoundBuffers:
     nlp, layout = job.stages.nlp, job.stages.admm.layout
-    size, states = nlp.flat.model.size, np.array([barrier.new_state(nlp.flat, nlp.feas_tol)] * 2)
+    size, states = nlp.flat.model.size, np.zeros(2, dtype=barrier.STATE)
+    states[1] = barrier.new_state(nlp.flat, nlp.feas_tol)
     return _RoundBuffers(
         it=run.new_iterate(layout.slots),
         admm_state=run.new_state(),
@@ -142,8 +143,9 @@ def _better(nlp: Nlp, points: Any, measures: list[Any]) -> Point | None:
     if nlp.is_unbounded(handed_over):
         return None
     model = nlp.flat.model
-    x, y, *numbers, is_flat = nlp.better(polished, handed_over)
-    return Point(x, Duals(model.row_duals(y), model.cones.gain), *numbers, bool(is_flat))  # type: ignore[arg-type, call-arg]
+    best = nlp.better(polished, handed_over)
+    x, y = points[int(best is polished)]
+    return Point(x, Duals(model.row_duals(y), model.cones.gain), *best[2:-1], bool(best.is_flat))
 
 
 @kernel

@@ -27,7 +27,7 @@ COSTS = {
     ),
     "a matrix times a vector": (x @ (A @ x), ["Linear"]),
     "a matrix times a matrix": (cp.sum((A[:40, :40] @ X) ** 4), ["Linear"]),
-    "a bilinear form": (cp.sum(cp.multiply(A, cp.outer(x, y))), ["Form"]),
+    "a bilinear form": (cp.sum(cp.multiply(A, cp.outer(x, y))), []),
     "a long sum of squares": (cp.sum_squares(cp.outer(x, y) - A), ["Dot"]),
     "functions": (cp.sum(cp.exp(cp.multiply(x, y))) + cp.sum(x**3), []),
 }

@@ -77,31 +77,6 @@ class Product(NamedTuple):
         return 0.15 * self.left.size * len(self.right)
 
 
-class Form(NamedTuple):
-    """This product adds `x[left] @ matrix @ x[right]` to one node."""
-
-    nodes: slice
-    matrix: Floats
-    left: Ints
-    right: Ints
-
-    def value(self, x: Floats) -> Floats:
-        return x[self.left] @ self.matrix @ x[self.right]
-
-    def tangent(self, x: Floats, dx: Floats) -> Floats:
-        return (
-            dx[self.left] @ self.matrix @ x[self.right]
-            + x[self.left] @ self.matrix @ dx[self.right]
-        )
-
-    def pull(self, x: Floats, weight: Floats, into: Floats) -> None:
-        into[self.left] += weight * (self.matrix @ x[self.right])
-        into[self.right] += weight * (x[self.left] @ self.matrix)
-
-    def work(self) -> float:
-        return 0.9 * self.matrix.size
-
-
 class Dot(NamedTuple):
     """This product adds `coef * x[left] @ x[right]` to one node, for two runs of nodes."""
 
@@ -132,7 +107,7 @@ class Dot(NamedTuple):
         return 1.0 * (self.left.stop - self.left.start)
 
 
-DenseProduct = Linear | Product | Form | Dot
+DenseProduct = Linear | Product | Dot
 
 
 def _add(into: Floats, nodes: Ints, values: Floats) -> None:

@@ -11,14 +11,7 @@ import numpy as np
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.linalg.arrays import pointers, scatter
 from cvxpop.model.tape import ONE, Tape
-from cvxpop.polish.matrix_free.dense_products import (
-    DenseProduct,
-    Dot,
-    Form,
-    Linear,
-    Product,
-    Selection,
-)
+from cvxpop.polish.matrix_free.dense_products import DenseProduct, Dot, Linear, Product, Selection
 
 LEAST_TERMS = 20_000  # A product of fewer terms does not repay the calls from Python.
 MOST_WASTE = 4  # BLAS is so fast that it may do this many multiplications for each one wanted.
@@ -45,7 +38,7 @@ def find_products(tape: Tape) -> tuple[list[DenseProduct], Mask]:
             products += _within(tape, start, end, kind, finder, taken)
     untaken = (bilinear | tape.squares()) & ~taken
     for node in np.flatnonzero(tape.term_counts() >= LEAST_TERMS).tolist():
-        products += _within(tape, node, node + 1, untaken, _form, taken)
+        products += _within(tape, node, node + 1, untaken, _dot, taken)
     return sorted(products, key=lambda product: product.nodes.start), taken
 
 
@@ -91,9 +84,10 @@ def _linear(tape: Tape, nodes: slice, terms: Ints) -> Linear | None:
     column = _labels(tape.right[terms])
     row = np.arange(counts.size).repeat(counts)
     if _is_dense(row, column, MOST_WASTE):  # a matrix times a vector
-        matrix = _matrix(row, column, tape.coef[terms])
-        whole = Selection((1, counts.size), None, None)
-        return Linear(nodes, matrix, _members(tape.right[terms], column)[None], whole)
+        width = column.max() + 1
+        matrix = scatter(counts.size * width, row * width + column, tape.coef[terms])
+        vector, whole = _members(tape.right[terms], column), Selection((1, counts.size), None, None)
+        return Linear(nodes, matrix.reshape(-1, width), vector[None], whole)
     if np.any(counts != counts[0]):
         return None
     terms = terms.reshape(counts.size, -1)
@@ -110,17 +104,13 @@ def _linear(tape: Tape, nodes: slice, terms: Ints) -> Linear | None:
     )
 
 
-def _form(tape: Tape, nodes: slice, terms: Ints) -> Form | Dot | None:
-    """Return the terms of one node as an inner product or a dense bilinear form, if they are."""
+def _dot(tape: Tape, nodes: slice, terms: Ints) -> Dot | None:
+    """Return the terms of one node as an inner product of two runs of nodes, if they are one."""
     left, right, coef = tape.left[terms], tape.right[terms], tape.coef[terms]
-    i, j = _labels(left), _labels(right)
-    is_run = np.ptp(left) == i.max() == terms.size - 1
-    if is_run and np.ptp(right - left) == 0 and np.ptp(coef) == 0:
-        runs = (slice(side.min(), side.max() + 1) for side in (left, right))
-        return Dot(nodes, coef[0], *runs)
-    if not _is_dense(i, j, MOST_WASTE):
+    is_run = np.ptp(left) == _labels(left).max() == terms.size - 1
+    if not is_run or np.ptp(right - left) or np.ptp(coef):
         return None
-    return Form(nodes, _matrix(i, j, coef), _members(left, i), _members(right, j))
+    return Dot(nodes, coef[0], *(slice(side.min(), side.max() + 1) for side in (left, right)))
 
 
 def _labels(nodes: Ints) -> Ints:
@@ -146,11 +136,6 @@ def _is_dense(i: Ints, j: Ints, waste: int) -> bool:
     """Tell whether the entries (i, j) fill enough of a matrix of several rows and columns."""
     rows, columns = i.max() + 1, j.max() + 1
     return min(rows, columns) > 1 and rows * columns <= waste * i.size
-
-
-def _matrix(i: Ints, j: Ints, values: Floats) -> Floats:
-    rows, columns = i.max() + 1, j.max() + 1
-    return scatter(rows * columns, i * columns + j, values).reshape(rows, columns)
 
 
 def _selection(i: Ints, j: Ints, gain: Floats | None) -> Selection:
