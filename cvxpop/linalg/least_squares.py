@@ -27,7 +27,7 @@ def least_squares(
     It stops after `steps`, or once the gains from changing each unknown alone add up to no more
     than `enough`.
     """
-    steps = int(min(steps, max(LEAST_STEPS, MOST_WORK / (1 + value.size))))
+    steps = int(min(steps, max(LEAST_STEPS, MOST_WORK / (value.size + x.size))))
     residual, image, work = b.copy(), np.empty(b.size), np.zeros((3, x.size))
     ptr, column = unsigned(ptr), unsigned(column)
     _iterate(ptr, column, value, weight, x, residual, image, work, steps, enough)

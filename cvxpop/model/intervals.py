@@ -22,7 +22,8 @@ _ROUNDING = 1e-13  # every derived bound is widened by this share of the terms t
 def propagate(tape: Tape, box: Box, sweeps: int = PROPAGATION_SWEEPS) -> Box | None:
     """Return a box within `box` that holds every feasible point, or None if there is none."""
     lower, upper = box.lower.copy(), box.upper.copy()
-    return Box(lower, upper) if _sweep(tape, lower, upper, sweeps) else None
+    is_feasible = _sweep(tape, lower, upper, sweeps, bool(tape.function.any()))
+    return Box(lower, upper) if is_feasible else None
 
 
 def propagate_below(model: Model, box: Box, cutoff: float) -> Box | None:
@@ -85,7 +86,7 @@ def _divide(a: int, b: int, low: float, high: float, lower: Floats, upper: Float
 
 
 @kernel
-def _sweep(tape: Tape, lower: Floats, upper: Floats, sweeps: int) -> bool:
+def _sweep(tape: Tape, lower: Floats, upper: Floats, sweeps: int, has_functions: bool) -> bool:
     """Narrow `lower` and `upper` in place. Return False if that proves the box infeasible."""
     n, idle = lower.size, 0
     for sweep in range(sweeps):
@@ -100,15 +101,17 @@ def _sweep(tape: Tape, lower: Floats, upper: Floats, sweeps: int) -> bool:
                 open_low, open_high = open_low + (least == -np.inf), open_high + (most == np.inf)
                 low += least - _ROUNDING * abs(least) if least > -np.inf else 0.0
                 high += most + _ROUNDING * abs(most) if most < np.inf else 0.0
+                if open_low > 1 and open_high > 1:  # The sum is unbounded without any one term.
+                    break
             ends = (-np.inf if open_low else low, np.inf if open_high else high)
             worth = _tighten(j, ends[0], ends[1], lower, upper)
             if lower[j] > upper[j]:
                 return False
-            is_implied = lower[j] <= ends[0] and ends[1] <= upper[j]
+            is_idle = lower[j] <= ends[0] and ends[1] <= upper[j] or min(open_low, open_high) > 1
             # Terms that share a factor would see it narrowed midway, which stays valid:
             # taking a narrower term from the wider sum only widens the rest.
-            for t in range(tape.ptr[j], tape.ptr[j + 1]):
-                if is_implied and not is_function(tape, t):  # only a domain could narrow it
+            for t in range(tape.ptr[j], tape.ptr[j + 1] if has_functions or not is_idle else 0):
+                if is_idle and not is_function(tape, t):  # only a domain could narrow it
                     continue
                 least, most = _term(tape, t, lower, upper)
                 rest_low, rest_high = -np.inf, np.inf

@@ -41,6 +41,10 @@ class Tape(NamedTuple):
         """Mark the nodes that hold a product or a function."""
         return mask(self.size, self.owners()[self.left != ONE])
 
+    def factors(self) -> Mask:
+        """Mark the left factor of every term, and the right one of those that are not linear."""
+        return mask(self.size, self.left) | mask(self.size, self.right[self.left != ONE])
+
     def squares(self) -> Mask:
         """Mark the terms that are the square of a node other than ONE."""
         return (self.left == self.right) & (self.left != ONE) & (self.function == 0)
@@ -67,6 +71,16 @@ class Tape(NamedTuple):
         terms += np.arange(terms.size)
         return terms, position
 
+    def first_terms(self, ptr: Ints) -> "Tape":
+        """Return the tape of the first terms, divided among nodes by `ptr`. It shares them."""
+        return Tape(ptr, *(array[: ptr[-1]] for array in self[1:]))
+
+
+def blank(size: int, terms: int) -> Tape:
+    """Return a tape of zeros. Those that are never written take no memory."""
+    ptr, left, right = (np.zeros(count, dtype=np.int64) for count in (size + 1, terms, terms))
+    return Tape(ptr, left, right, np.zeros(terms), np.zeros(terms))
+
 
 def from_terms(
     size: int, owner: Ints, left: Ints, right: Ints, coef: Floats, function: Floats | None = None
@@ -75,7 +89,6 @@ def from_terms(
     order = owner.argsort(kind="stable") if np.any(owner[1:] < owner[:-1]) else slice(None)
     if np.any(left > right):
         left, right = np.minimum(left, right), np.maximum(left, right)
-    # Zeros that are never written take no memory.
     function = function[order] if function is not None and function.any() else np.zeros(owner.size)
     ptr = pointers(np.bincount(owner, minlength=size))
     return Tape(ptr, left[order], right[order], coef[order], function)
@@ -124,6 +137,32 @@ def term_curvature(tape: Tape, t: int, x: Floats) -> float:
     if is_function(tape, t):
         return tape.coef[t] * derivative(tape.function[t], x[tape.right[t]], int64(2)) / 2
     return tape.coef[t]
+
+
+@kernel
+def copy_terms(tape: Tape, nodes: Ints, new: Ints, left_out: Mask, out: Tape) -> None:
+    """Give node k of `out` the terms of `nodes[k]`, with each factor j renumbered as `new[j]`.
+
+    The linear terms on the nodes that are `left_out` are not copied. A negative `nodes[k]` stands
+    for one linear term, on the node `-1 - nodes[k]`. If the terms keep their order, then `out` may
+    share their arrays.
+    """
+    end = 0
+    for k in range(nodes.size):
+        j = nodes[k]
+        if j < 0:
+            out.left[end], out.right[end], out.coef[end] = ONE, new[-1 - j], 1.0
+            end += 1
+        else:
+            for t in range(tape.ptr[j], tape.ptr[j + 1]):
+                a, b = tape.left[t], tape.right[t]
+                if a != ONE or not left_out[b]:
+                    out.left[end], out.right[end] = min(new[a], new[b]), max(new[a], new[b])
+                    out.coef[end] = tape.coef[t]
+                    if out.function[end] != tape.function[t]:
+                        out.function[end] = tape.function[t]
+                    end += 1
+        out.ptr[k + 1] = end
 
 
 @kernel

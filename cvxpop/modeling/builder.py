@@ -15,7 +15,7 @@ import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.model.cones import PSD, Cone
-from cvxpop.model.tape import ONE
+from cvxpop.model.tape import ONE, Tape
 from cvxpop.modeling import internals
 from cvxpop.modeling.graph import arguments, walk
 from cvxpop.modeling.limits import check_products
@@ -27,13 +27,31 @@ SHARED_TREE_SIZE = 8
 AFFINE_DEPTH = 30
 
 
-class Terms(NamedTuple):
-    """Each of these terms adds `coef * x[left] * x[right]` to the node `owner`."""
+class Products(NamedTuple):
+    """The nodes from `first` on are the sums of `coef * x[left] * x[right]` over the last axis.
 
-    owner: Ints
+    The nodes run through the other axes in Fortran order. The factors may be broadcast views, so
+    that a product of matrices takes no memory until it is written to the tape.
+    """
+
+    first: int
     left: Ints
     right: Ints
-    coef: Floats
+    coef: Any
+    function: float = 0.0  # which takes the place of the product, if it is not zero
+
+    def write(self, tape: Tape) -> None:
+        """Write the terms into their place on a tape, whose pointers are set."""
+        start, (*shape, count) = tape.ptr[self.first], self.left.shape
+        terms, axes = slice(start, start + self.left.size), (*range(len(shape))[::-1], -1)
+        left, right, coef = (
+            a[terms].reshape(*shape[::-1], count).transpose(axes) for a in tape[1:4]
+        )
+        np.minimum(self.left, self.right, out=left)
+        np.maximum(self.left, self.right, out=right)
+        coef[...] = self.coef
+        if self.function:
+            tape.function[terms] = self.function
 
 
 class Bounds(NamedTuple):
@@ -65,8 +83,8 @@ class TapeBuilder:
         self.size = 1  # node 0 is ONE
         self.offsets: dict[int, int] = {}  # the first node of each variable, by cvxpy's id
         self.affine: list[tuple[int, Any]] = []  # the first node of each named expression
-        self.terms: list[Terms] = []
-        self.functions: list[tuple[Ints, float]] = []  # nodes whose one term is a function
+        self.sums: list[Products] = []
+        self.linear: list[Sequence[Any]] = []  # the owners, nodes and coefficients
         self.domains: list[Ints] = []  # the arguments of atoms that are undefined below zero
         self.bounds: list[Bounds] = []
         self.cones: list[tuple[Ints, Floats, list[Cone]]] = []
@@ -190,25 +208,22 @@ class TapeBuilder:
             left, right = np.broadcast_arrays(left, right)
         self._product_count += left.size
         check_products(self._product_count)
-        result = self.variable(shape, nonneg)
-        owner = self.nodes(result).ravel().repeat(max(left.shape[-1], 1))
+        first, result, axes = self.size, self.variable(shape, nonneg), (*shape, left.shape[-1])
         if left.size:
-            self.terms.append(Terms(owner, left.ravel(), right.ravel(), np.full(owner.size, coef)))
+            self.sums.append(Products(first, left.reshape(axes), right.reshape(axes), coef))
         else:
-            self.define(owner, ONE, 0.0)
+            self.define(self.nodes(result).ravel(), ONE, 0.0)
         return result
 
     def function(self, function: float, arguments: Ints, nonneg: bool = False) -> cp.Variable:
         """Return new nodes that hold a function of `model/functions.py`, elementwise."""
-        result = self.variable(arguments.shape, nonneg)
-        nodes, arguments = self.nodes(result).ravel(), arguments.ravel()
-        self.terms.append(Terms(nodes, arguments, arguments, np.ones(nodes.size)))
-        self.functions.append((nodes, function))
-        return result
+        column = arguments[..., None]
+        self.sums.append(Products(self.size, column, column, 1.0, function))
+        return self.variable(arguments.shape, nonneg)
 
     def define(self, nodes: Ints, source: Any, factor: Any) -> None:
         """Add the linear term `factor * x[source]` to each of `nodes`."""
-        self.terms.append(Terms(*np.broadcast_arrays(nodes, ONE, source, factor)))
+        self.linear.append(np.broadcast_arrays(nodes, source, factor))
 
     def declare(self, variable: cp.Variable) -> None:
         """Give a variable its nodes, and impose its attributes other than definiteness."""

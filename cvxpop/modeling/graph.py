@@ -16,7 +16,7 @@ _VARYING = (cp.Variable, internals.indicator, internals.PartialProblem)
 
 
 def arguments(node: Any) -> list[Any]:
-    """Return the expressions right below a node. Any constraints that it holds count as the model's."""
+    """Return the expressions right below a node. Its own constraints count as the model's."""
     if type(node) is internals.PartialProblem:
         return node.args[0].objective.args
     return [] if type(node) in _INDICATORS else node.args

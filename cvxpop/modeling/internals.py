@@ -50,6 +50,7 @@ from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cvxpop.jit import Floats, Ints
+from cvxpop.linalg.arrays import pointers
 
 __all__ = [
     "AddExpression",
@@ -235,11 +236,11 @@ def integer_entries(variable: cp.Variable, index: Any) -> tuple[Ints, ...]:
 class Coefficients(NamedTuple):
     """These are the entries of an affine map, as linear functions of the Parameters.
 
-    Entry (`row`, `column`) holds `value` times entry `parameter` of the Parameters' vector. That
-    vector ends in a 1, and column 0 is the constant term.
+    Row i has the entries from `ptr[i]` to `ptr[i + 1]`. Each is `value` times entry `parameter` of
+    the Parameters' vector. That vector ends in a 1, and column 0 is the constant term.
     """
 
-    row: Ints
+    ptr: Ints
     column: Ints
     parameter: Ints
     value: Floats
@@ -262,8 +263,13 @@ def coefficients(
     done: dict[int, Any] = {}
     trees = [_linear_operator(e, done) for e in expressions]
     tensor = get_problem_matrix(trees, columns, dict(offsets), sizes, starts, rows, backend).tocoo()
-    column, row = np.divmod(tensor.row.astype(np.int64), rows)
-    return Coefficients(row, column % columns, tensor.col, tensor.data)
+    row = (tensor.row.astype(np.int64, copy=False) % rows).astype(np.min_scalar_type(rows))
+    order = row.argsort(kind="stable")  # numpy sorts short integers in linear time
+    column = tensor.row[order].astype(np.int64, copy=False)
+    column //= rows
+    column[column == columns] = 0
+    ptr = pointers(np.bincount(row, minlength=rows))
+    return Coefficients(ptr, column, tensor.col[order], tensor.data[order])
 
 
 def _linear_operator(node: Any, done: dict[int, Any]) -> Any:

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpop.jit import Floats, Ints
+from cvxpop.linalg.arrays import mask, pointers
 from cvxpop.model.cones import Cones
 from cvxpop.model.model import Box, Duals, Model, Rows
 from cvxpop.model.open_model import CONSTANT, OpenModel
-from cvxpop.model.tape import ONE, Tape, forward, from_terms
-from cvxpop.modeling.builder import Terms
+from cvxpop.model.tape import ONE, Tape, blank, forward
 from cvxpop.modeling.domains import MOST_STEPS, STEP_LENGTHS, into_domains
 from cvxpop.modeling.evaluation import Evaluation, Values
 from cvxpop.modeling.graph import dense
@@ -66,22 +66,29 @@ class ParametricModel:
         """Join the products and cvxpy's coefficients. Return the parts of an `OpenModel`."""
         builder, found = self._canonical.builder, self._canonical.coefficients
         named = np.concatenate([_NONE, *(np.arange(e.size) + first for first, e in builder.affine)])
-        entries = np.where(found.parameter < self._entries, found.parameter, np.int64(CONSTANT))
-        in_cost = found.row == named.size
-        cost = found.column[in_cost], entries[in_cost], self.source.sense * found.value[in_cost]
-        row, column, entry, value = (a[~in_cost] for a in found._replace(parameter=entries))
-        empty = named[np.bincount(row, minlength=named.size) == 0]  # zero, but not free
-        zeros = np.zeros_like(empty)
-        terms = [Terms(named[row], np.zeros_like(row), column, value)]
-        terms += [Terms(empty, zeros, zeros, np.zeros(empty.size)), *builder.terms]
-        owner, left, right, coef = map(np.concatenate, zip(*terms))
-        tape, coef_entry = from_terms(builder.size, owner, left, right, coef), None
-        for nodes, function in builder.functions:
-            tape.function[tape.ptr[nodes]] = function
-        if np.any(entry != CONSTANT):
-            coef_entry = np.append(entry, np.full(coef.size - entry.size, CONSTANT))
-            coef_entry = coef_entry[owner.argsort(kind="stable")]
-        builder.terms.clear()  # the tape has them now, and they are as large as it is
+        end, widths = found.ptr[-2], np.diff(found.ptr[:-1])  # The last row is the cost.
+        entries = np.where(found.parameter < self._entries, found.parameter, CONSTANT)
+        weights = self.source.sense * found.value[end:]
+        cost = found.column[end:].copy(), entries[end:].astype(np.int64), weights
+        builder.define(named[widths == 0], ONE, 0.0)  # They are zero, but not free.
+        owner, source, factor = map(np.concatenate, zip(*builder.linear))
+        counts = np.bincount(owner, minlength=builder.size)
+        is_defined = counts > 0
+        counts[named] += widths
+        for first, left, *_ in builder.sums:
+            counts[first : first + left.size // left.shape[-1]] = left.shape[-1]
+        tape, coef_entry = blank(0, counts.sum())._replace(ptr=pointers(counts)), None
+
+        for products in builder.sums:
+            products.write(tape)
+        at, order = is_defined.repeat(counts), owner.argsort(kind="stable")
+        tape.right[at], tape.coef[at] = source[order], factor[order]
+        at = mask(builder.size, named[widths > 0]).repeat(counts)
+        tape.right[at], tape.coef[at] = found.column[:end], found.value[:end]
+        if np.any(entries[:end] != CONSTANT):
+            coef_entry = np.full(at.size, CONSTANT)
+            coef_entry[at] = entries[:end]
+        builder.sums, builder.linear = [], []  # The tape has them now.
         emptied = type(found)(*(array[:0].copy() for array in found))
         self._canonical = self._canonical._replace(coefficients=emptied)
         return tape, coef_entry, cost

@@ -1,4 +1,8 @@
-"""Write a model the way a Newton method wants it: few inner nodes, and one node per constraint."""
+"""This module rewrites a model for Newton's method, with few inner nodes and one per constraint.
+
+A node that is only a summand of others is replaced by its own terms there. So each node of the
+flat model is a sum of parts, and each part is a multiple of the other terms of one old node.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats
-from cvxpop.linalg.arrays import mask
+from cvxpop.linalg.arrays import mask, pointers
 from cvxpop.model.model import Model
-from cvxpop.model.tape import ONE, from_terms
+from cvxpop.model.tape import ONE, blank, copy_terms
 
 
 class Flat(NamedTuple):
@@ -24,7 +28,7 @@ class Flat(NamedTuple):
 
 
 def flatten(model: Model, times: Callable[[Floats, Floats], Floats] = np.multiply) -> Flat:
-    """Inline each node where it is a summand, unless that would copy a sum of terms.
+    """Return the flat form, in which a summand is inlined unless that would copy several terms.
 
     `times` multiplies two arrays of the model's numbers.
     """
@@ -35,36 +39,41 @@ def flatten(model: Model, times: Callable[[Floats, Floats], Floats] = np.multipl
     costly = np.flatnonzero(model.cost[first:]) + first
     uses = tape.uses() + referred + (model.cost != 0)
     inline = (counts == 1) | (counts > 0) & (uses == 1)
-    multiplied = tape.left != ONE
-    factor = mask(size, np.append(tape.left[multiplied], tape.right[multiplied]))
-    inner = np.flatnonzero((counts > 0) & (factor | ~inline))
+    inner = np.flatnonzero((counts > 0) & (tape.factors() | ~inline))
 
     first_output = first + inner.size
     objective = first_output + outputs.size
     new = np.arange(size)
     new[inner] = np.arange(first, first_output)
-    terms, position = tape.terms(inner)
     summands = np.concatenate([outputs, costly, [ONE]])
-    roots = np.minimum(first_output + np.arange(summands.size), objective)
-    owner = np.append(first + position, roots)
-    left = np.append(tape.left[terms], np.zeros_like(summands))
-    right = np.append(tape.right[terms], summands)
-    coef = np.concatenate([tape.coef[terms], np.ones(outputs.size), model.cost[costly], [0.0]])
-    function = np.append(tape.function[terms], np.zeros(summands.size))
-    done = []
+    owner = np.minimum(first + np.arange(inner.size + summands.size), objective)
+    node = np.append(inner, np.where(inline[summands], summands, -1 - summands))
+    gain = np.concatenate([np.ones(inner.size + outputs.size), model.cost[costly], [0.0]])
+    links = np.flatnonzero((tape.left == ONE) & inline[tape.right])
+    of_links = tape._replace(ptr=links.searchsorted(tape.ptr))
+    parts = [(owner[node < 0], node[node < 0], gain[node < 0])]
+    owner, node, gain = owner[node >= 0], node[node >= 0], gain[node >= 0]
     while owner.size:
-        expand = (left == ONE) & inline[right]
-        kept = ~expand
-        done.append((owner[kept], new[left[kept]], new[right[kept]], coef[kept], function[kept]))
-        terms, position = tape.terms(right[expand])
-        owner, coef = owner[expand][position], times(coef[expand][position], tape.coef[terms])
-        left, right, function = tape.left[terms], tape.right[terms], tape.function[terms]
+        parts.append((owner, node, gain))
+        terms, position = of_links.terms(node)
+        terms = links[terms]
+        owner, node = owner[position], tape.right[terms]
+        gain = times(gain[position], tape.coef[terms])
+    owner, node, gain = map(np.concatenate, zip(*parts))
+    order = owner.argsort(kind="stable")
+    node, gain = node[order], gain[order]
+
+    joined = blank(node.size, int(np.where(node < 0, 1, counts[np.maximum(node, ONE)]).sum()))
+    copy_terms(tape, node, new, inline, joined)
+    scaled = np.flatnonzero(gain != 1)
+    terms, position = joined.terms(scaled)
+    joined.coef[terms] = times(gain[scaled][position], joined.coef[terms])
 
     cost = np.zeros(objective + 1)
     cost[:first], cost[objective] = model.cost[:first], costly.size > 0
     new[outputs] = np.arange(first_output, objective)
     flat = Model(
-        from_terms(objective + 1, *map(np.concatenate, zip(*done))),
+        joined.first_terms(joined.ptr[pointers(np.bincount(owner))]),
         cost,
         model.rows._replace(node=new[model.rows.node]),
         model.cones._replace(node=new[model.cones.node]),

@@ -29,14 +29,14 @@ def find_center(model: Model) -> Floats | None:
     """The new origin of ONE and the variables, or None if the present one will do."""
     tape, count = model.tape, model.free.size + 1
     lower, upper = (side[:count] for side in model.box)
-    width, product = upper - lower, tape.left != ONE
+    width, factor = upper - lower, tape.factors()
     narrow, center = (abs(lower) > FAR * width) & (width > 0), np.zeros(count)
     center[narrow] = lower[narrow] + width[narrow] / 2
-    factor = mask(model.size, np.append(tape.left[product], tape.right[product]))
     if not factor[1:count].all():
         _fit_sums(model, factor, center)
     center[model.cones.node[model.cones.node < count]] = 0.0  # a cone has no constant to move
-    center[tape.right[(tape.function != 0) & (tape.right < count)]] = 0.0  # nor has a function
+    arguments = tape.right[tape.function != 0]
+    center[arguments[arguments < count]] = 0.0  # nor has a function
     center[model.integer] = center[model.integer].round()
     return center if center.any() else None
 

@@ -1,4 +1,9 @@
-"""Merge the nodes that are the same expression, and drop those that nothing needs."""
+"""This module merges the nodes that are the same expression, and drops those that nothing needs.
+
+It is the value numbering of compilers. Each node is rewritten over the merged nodes before it, and
+is then looked up among them by a fingerprint, which is a hash of its terms. A node with one term
+hands its coefficient to the nodes that use it, so that multiples of one expression are merged too.
+"""
 
 from typing import NamedTuple
 
@@ -9,22 +14,32 @@ from cvxpop.linalg.arrays import mask, scatter
 from cvxpop.model.cones import Cones
 from cvxpop.model.functions import derivative
 from cvxpop.model.model import Model, Rows
-from cvxpop.model.tape import ONE, Tape, from_terms, is_function, with_linear_terms
+from cvxpop.model.tape import (
+    ONE,
+    Tape,
+    blank,
+    copy_terms,
+    from_terms,
+    is_function,
+    with_linear_terms,
+)
 
-# Fingerprints add under multiplication, so (x*y)*z meets x*(y*z). The modulus is a prime in
-# which 2 has a large order, so that repeated squares stay apart.
+# The modulus of the fingerprints. That of a product is the sum of its factors', so (x*y)*z meets
+# x*(y*z). It is a prime in which 2 has a large order, so that repeated squares stay apart.
 _PRIME = (1 << 62) - 57
-# What is left when terms cancel. Kept, it would turn a redundant equality into x == 0.
+# The share of a coefficient below which a sum with it counts as zero. If that rounding error were
+# kept, it would turn a redundant equality into x == 0.
 _ROUNDING = 1e-14
 
 
 class Aliases(NamedTuple):
-    """Old node j equals `gain[j]` times new node `base[j]`."""
+    """This holds a renumbering, in which old node j equals `gain[j]` times new node `base[j]`."""
 
     base: Ints
     gain: Floats
 
     def then(self, later: "Aliases") -> "Aliases":
+        """Return the renumbering that is this one followed by `later`."""
         return Aliases(later.base[self.base], self.gain * later.gain[self.base])
 
     def to_variables(self, count: int, skipped: int = 0) -> "Aliases":
@@ -40,9 +55,10 @@ class Aliases(NamedTuple):
 
 
 def simplify(model: Model) -> tuple[Model, Aliases]:
-    """An equivalent model whose variables come first and whose cost skips the linear nodes.
+    """Return an equivalent model, and the aliases of the old nodes in it.
 
-    The aliases hold for the variables, and for every node that is a multiple of one.
+    Its variables come first, and no linear node has a cost. The aliases hold for the variables,
+    and for every node that is a multiple of one.
     """
     given, place, is_argument = _with_own_arguments(model.tape)
     tape, aliases = _number_values(given, is_argument)
@@ -58,10 +74,10 @@ def simplify(model: Model) -> tuple[Model, Aliases]:
     kept = np.concatenate([np.flatnonzero(variable), np.flatnonzero(needed & ~variable)])
     new = np.zeros(tape.size, dtype=np.int64)
     new[kept] = np.arange(kept.size)
-    terms, owner = tape.terms(kept)
-    left, right = new[tape.left[terms]], new[tape.right[terms]]
+    ptr = np.zeros(kept.size + 1, dtype=np.int64)
+    copy_terms(tape, kept, new, np.zeros(tape.size, dtype=bool), tape._replace(ptr=ptr))
     simpler = Model(
-        from_terms(kept.size, owner, left, right, tape.coef[terms], tape.function[terms]),
+        tape.first_terms(ptr),
         cost[kept],
         rows._replace(node=new[rows.node]),
         Cones(new[cone_node], model.cones.gain * gain[model.cones.node], model.cones.cones),
@@ -73,7 +89,7 @@ def simplify(model: Model) -> tuple[Model, Aliases]:
 def _with_own_arguments(tape: Tape) -> tuple[Tape, Ints | slice, Mask]:
     """Give each function a copy of its argument, since it cannot take on a gain as a product can.
 
-    Returns the longer tape, where the old nodes are in it, and which nodes are the copies.
+    Return the longer tape, the places of the old nodes in it, and a mask of the copies.
     """
     terms = tape.function.nonzero()[0]
     if not terms.size:
@@ -89,7 +105,7 @@ def _with_own_arguments(tape: Tape) -> tuple[Tape, Ints | slice, Mask]:
 
 
 def _shift_bounds(tape: Tape, rows: Rows) -> Rows:
-    """Turn a row on `a * x + b` into a row on x."""
+    """Return the rows, with each row on a node `a * x + b` turned into a row on x."""
     pairs = np.flatnonzero(tape.ptr[rows.node + 1] - tape.ptr[rows.node] == 2)
     first = tape.ptr[rows.node[pairs]]
     constant = first + (tape.right[first] != ONE)
@@ -107,10 +123,11 @@ def _shift_bounds(tape: Tape, rows: Rows) -> Rows:
 
 
 def _number_values(tape: Tape, is_argument: Mask) -> tuple[Tape, Aliases]:
+    """Return a tape in which only the first of each set of equal nodes has terms."""
     n = tape.size
-    out = Tape(*(np.zeros(array.size, array.dtype) for array in tape))
+    out = blank(n, tape.coef.size)
     aliases = Aliases(np.arange(n), np.ones(n))
-    table = np.zeros(1 << (2 * n).bit_length(), dtype=np.int64)
+    table = np.zeros(1 << (2 * n).bit_length(), dtype=np.int32)
     fingerprint, seen = np.zeros(n, dtype=np.int64), np.full(n, -1)
     bits = out.coef.view(np.int64), out.function.view(np.int64)
     _merge(tape, is_argument, out, *bits, *aliases, fingerprint, table, seen)
@@ -119,15 +136,16 @@ def _number_values(tape: Tape, is_argument: Mask) -> tuple[Tape, Aliases]:
 
 @inner
 def _mix(key: int) -> int:
+    """Return a hash of 61 bits, by the SplitMix64 generator. It is below the prime."""
     z = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(0x632BE59BD9B4E019)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(2)) % _PRIME  # type: ignore[return-value]
+    return np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(3))  # type: ignore[return-value]
 
 
 @inner
 def _set_function(tape: Tape, t: int, function: float) -> None:
-    if tape.function[t] != function:  # zeros that are never written take no memory
+    if tape.function[t] != function:  # Zeros that are never written take no memory.
         tape.function[t] = function
 
 
@@ -174,7 +192,8 @@ def _merge(
                 term_key = fingerprint[a] + fingerprint[b]
                 if is_function(out, t):
                     term_key = _mix(term_key ^ _mix(function_bits[t]))
-                key = (key + _mix(term_key ^ _mix(coef_bits[t]))) % _PRIME
+                key += _mix(term_key ^ _mix(coef_bits[t]))
+                key -= _PRIME if key >= _PRIME else 0
                 out.left[kept], out.right[kept], out.coef[kept] = a, b, out.coef[t]
                 _set_function(out, kept, out.function[t])
                 kept += 1
@@ -201,8 +220,8 @@ def _merge(
 def _mark_needed(tape: Tape, cost: Floats, needed: Mask) -> None:
     """Pass the cost of linear nodes to their terms, and mark all that needed nodes rest on."""
     for j in range(cost.size - 1, 0, -1):
-        linear = tape.ptr[j] < tape.ptr[j + 1]
-        for t in range(tape.ptr[j], tape.ptr[j + 1]):
+        linear = cost[j] != 0 and tape.ptr[j] < tape.ptr[j + 1]
+        for t in range(tape.ptr[j], tape.ptr[j + 1] if linear else 0):
             linear &= tape.left[t] == ONE
         if linear:
             for t in range(tape.ptr[j], tape.ptr[j + 1]):

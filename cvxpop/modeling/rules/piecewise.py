@@ -44,8 +44,7 @@ def _extreme(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any
     if need == Need.EXACT:
         chosen = np.broadcast_to(builder.nodes(result).reshape(*nodes.shape[:-1], 1), nodes.shape)
         pairs = np.stack([chosen, nodes], axis=-1).reshape(-1, 2)
-        coef = np.tile([sign, -sign], nodes.size)
-        lead = builder.products(np.zeros_like(pairs), pairs, (nodes.size,), coef)
+        lead = builder.products(np.zeros_like(pairs), pairs, (nodes.size,), [sign, -sign])
         builder.bound(builder.nodes(lead), 0.0, np.inf)
     return keep_sign(builder, node, result, need)
 
