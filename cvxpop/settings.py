@@ -31,3 +31,9 @@ class Settings(NamedTuple):
     callback: Callable[[Any], Any] | None = None
     history: bool = False
     ignore_dpp: bool = False
+
+    @property
+    def asks_for_admm(self) -> bool:
+        """Tell whether any option says how ADMM is to run."""
+        of_admm = self.rho, self.gamma, self.solver, self.max_iter, self.eps_abs, self.eps_rel
+        return not (self.polish and self.scaling and all(each is None for each in of_admm))

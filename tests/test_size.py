@@ -88,7 +88,7 @@ def test_a_model_beyond_the_free_memory_is_refused(monkeypatch):
 def test_a_factor_beyond_the_free_memory_is_not_made(monkeypatch):
     monkeypatch.setattr(ldl, "fits", lambda needed: False)
     problem, best = hyperbola()
-    assert problem.solve(method="admm4pop", best_of=1) == close(best, 1e-5)
+    assert problem.solve(method="admm4pop", best_of=1, max_iter=5) == close(best, 1e-5)
     stages = compiled.compiled_for(problem)._instance.stages
     assert stages.admm.kkt is None and stages.polish.choice.sweeps is not None
 

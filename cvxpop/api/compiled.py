@@ -17,8 +17,9 @@ from cvxpop.modeling.judge import Judge
 from cvxpop.modeling.parametric import ParametricModel
 from cvxpop.modeling.source import Source
 from cvxpop.report import Report
+from cvxpop.search.job import SetupOptions
 from cvxpop.settings import Settings
-from cvxpop.solver.instance import Instance, SetupOptions, instance_of, setup_options
+from cvxpop.solver.instance import Instance, instance_of, setup_options
 from cvxpop.solver.solver import Solver
 
 # The most terms of a model whose Parameters are kept as nodes, which takes twice the memory.

@@ -32,9 +32,7 @@ _UNDECIDED = cp.USER_LIMIT, cp.OPTIMAL_INACCURATE
 
 def goes_on_without_admm(s: Settings) -> bool:
     """Tell whether the options ask for one warm start, and say nothing of how ADMM is to run."""
-    of_admm = s.rho, s.gamma, s.solver, s.max_iter, s.eps_abs, s.eps_rel
-    is_usual = s.polish and s.scaling and not s.bound and all(each is None for each in of_admm)
-    return s.best_of == 1 and s.warm_start and is_usual
+    return s.best_of == 1 and s.warm_start and not (s.bound or s.asks_for_admm)
 
 
 class LiftedRoute:

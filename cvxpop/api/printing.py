@@ -49,8 +49,12 @@ class Printer:
 
     def open(self, source: Source, stages: Stages, count: float | None) -> None:
         admm, polish, self.activity = stages.admm, stages.polish, "the first start"
-        s, variant = admm.layout.splitting, admm.variant
         self._count = count if isinstance(count, int) else None
+        polishing = f"polish:   {polish.describe() if polish else 'off'}"
+        if admm is None:
+            self._say(_describe(source), "ADMM:     skipped, unless max_iter is given", polishing)
+            return
+        s, variant = admm.layout.splitting, admm.variant
         kind = "constrained" if variant.gamma is None else f"relaxed, gamma = {variant.gamma:g}"
         rho = "adaptive" if admm.rho is None else f"= {admm.rho:g}"
         self._say(
@@ -58,7 +62,7 @@ class Printer:
             f"lifted:   {s.n:,} variables, {s.m:,} linear rows, {s.blocks.left.size:,} products, "
             f"{len(s.cones.cones):,} cones, {s.model.integer.size:,} integers",
             f"x-step:   {admm.describe()}",
-            f"polish:   {polish.describe() if polish else 'off'}",
+            polishing,
             f"variant:  {kind}, rho {rho}",
         )
 

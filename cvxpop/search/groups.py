@@ -25,9 +25,10 @@ def groups(flat: Flat) -> list[Ints]:
     hashes = np.random.default_rng(0).random((HASHES, tape.size)) * is_sum
     for row in hashes:
         for _ in range(DEPTH):
-            above = row[owner]
-            np.maximum.at(row, tape.left, above)
-            np.maximum.at(row, tape.right, above)
+            terms, position = tape.terms(nodes := row.nonzero()[0])
+            above = row[nodes][position]
+            np.maximum.at(row, tape.left[terms], above)
+            np.maximum.at(row, tape.right[terms], above)
     signature = hashes.sum(axis=0)
     variables = np.setdiff1d(flat.model.free, flat.model.integer)
     variables = variables[signature[variables] > 0]

@@ -16,7 +16,7 @@ from cvxpop.search.discrete.incidence import Incidence, incidence_of
 from cvxpop.search.sampler import Hints, InitialPoint
 
 # Before a matrix-free polish, ADMM may cost as much as this many Hessian-vector products. It saves
-# none of them, and an iteration on the lifted model costs ten or more.
+# few of them, and an iteration on the lifted model costs ten or more.
 ADMM_PRODUCTS = 50
 
 
@@ -24,7 +24,7 @@ class Stages(NamedTuple):
     """This holds the set-up of each stage of a start. A stage is given only its own."""
 
     nlp: Nlp
-    admm: AdmmSetup
+    admm: AdmmSetup | None  # None if the polish begins at the initial point
     polish: PolishSetup | None  # None with `polish=False`
     incidence: Incidence | None  # for annealing, if the model gets any
 
@@ -33,17 +33,21 @@ class Stages(NamedTuple):
         if self.polish is None:
             return ADMM_ALONE
         sweeps = self.polish.choice.sweeps
-        if sweeps is None:
+        if sweeps is None or self.admm is None:
             return BEFORE_POLISH
         affordable = int(ADMM_PRODUCTS * sweeps.work() / self.admm.iteration_work)
         return BEFORE_POLISH._replace(max_iter=min(max(affordable, 2), BEFORE_POLISH.max_iter))
 
+    def slots(self) -> int:
+        """Return the number of ADMM's slots in blocks and cones."""
+        return self.admm.layout.slots.source.size if self.admm else 0
+
     def start_bytes(self) -> float:
         """Return the memory that a start takes while it runs."""
-        factors = [self.admm.kkt.pattern] if self.admm.kkt else []
+        factors = [self.admm.kkt.pattern] if self.admm and self.admm.kkt else []
         if self.polish and self.polish.choice.sweeps is None:
             factors.append(self.polish.choice.system.pattern)
-        vectors = 50 * self.admm.layout.slots.source.size + 400 * self.nlp.flat.model.size
+        vectors = 50 * self.slots() + 400 * self.nlp.flat.model.size
         return vectors + sum(8.0 * (pattern.entries + pattern.row.size) for pattern in factors)
 
     def searches(self, initial: InitialPoint) -> bool:
@@ -56,31 +60,59 @@ class Stages(NamedTuple):
         return Polisher(self.nlp, self.polish, workspace.buffers, recorder)
 
 
+class SetupOptions(NamedTuple):
+    """This holds the options on which a set-up depends."""
+
+    variant: Variant
+    polish: bool
+    feas_tol: float
+    asks_for_admm: bool  # whether any option says how ADMM is to run
+
+
 def set_up(
     model: Model,
     reachable: Box,
-    variant: Variant,
-    polish: bool,
-    feas_tol: float,
+    options: SetupOptions,
     analyze: Analyze,
     begin: Callable[[str], object],
 ) -> Stages:
     """Set up each stage. `begin` is called with the name of each part."""
     begin("scaling")
-    nlp = nlp_of(model, forms_of(model), reachable, feas_tol)
+    nlp = nlp_of(model, forms_of(model), reachable, options.feas_tol)
     begin("setting up the polish")
-    setup = set_up_polish(nlp.without_cones.flat, analyze) if polish else None
+    polish = set_up_polish(nlp.without_cones.flat, analyze) if options.polish else None
     begin("setting up ADMM")
-    matrix_free = setup is not None and setup.choice.sweeps is not None
-    admm = set_up_admm(model, reachable, nlp.tolerances.size, variant, matrix_free, analyze)
-    return Stages(nlp, admm, setup, incidence_of(nlp.flat) if polish else None)
+    return with_admm(model, reachable, nlp, polish, options, analyze)
+
+
+def with_admm(
+    model: Model,
+    reachable: Box,
+    nlp: Nlp,
+    polish: PolishSetup | None,
+    options: SetupOptions,
+    analyze: Analyze,
+) -> Stages:
+    """Return the stages, of which ADMM and the annealing are set up here if they are to run.
+
+    Before a matrix-free polish, ADMM costs more than it saves. It then runs only if the user asks,
+    or to round integers, to enter cones and domains, or to lead to a corner for the annealing.
+    """
+    sweeps, incidence = polish and polish.choice.sweeps, incidence_of(nlp.flat) if polish else None
+    is_needed = options.asks_for_admm or model.integer.size or nlp.smooth or incidence
+    if sweeps and not (is_needed or sweeps.has_functions):
+        return Stages(nlp, None, polish, None)
+    admm = set_up_admm(
+        model, reachable, nlp.tolerances.size, options.variant, bool(sweeps), analyze
+    )
+    return Stages(nlp, admm, polish, incidence)
 
 
 class Workspace:
     """This is what one thread writes to as it runs starts, and keeps from one to the next."""
 
     def __init__(self, stages: Stages) -> None:
-        self.x_step = stages.admm.new_x_step()
+        self.x_step = stages.admm and stages.admm.new_x_step()
         self.buffers = None if stages.polish is None else stages.polish.new_buffers()
         self.scratch: Any = None  # made by the first compiled round
 

@@ -127,7 +127,7 @@ class Multistart:
     def _first(self, plan: Plan) -> None:
         """Run the first start, which the listeners follow and whose projections threads share."""
         job, recorder = self.job, self.job.recorder(self.deadline, self._listeners)
-        is_large = job.stages.admm.layout.slots.source.size >= THREADED_SLOTS
+        is_large = job.stages.slots() >= THREADED_SLOTS
         if is_large and (threads := self._threads or usable_cores()) > 1:
             with ThreadPoolExecutor(threads) as pool:
                 self._take(run_start(job, self._workspace, recorder, plan, Helpers(pool, threads)))
@@ -290,5 +290,5 @@ class Multistart:
 
     def _is_relaxed(self, outcome: Outcome) -> bool:
         """Tell whether it solves the relaxed variant, which is not meant to be feasible."""
-        stages = self.job.stages
-        return stages.admm.variant.gamma is not None and stages.polish is None and outcome.converged
+        _, admm, polish, _ = self.job.stages
+        return bool(admm and admm.variant.gamma is not None and not polish and outcome.converged)

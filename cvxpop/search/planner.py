@@ -135,7 +135,9 @@ class Planner:
             case Move.DIVE | Move.SWITCH:
                 return polish and integers and continuous
             case Move.SWAP | Move.RELOCATE:
-                return not integers and bool(self._perturbations.groups)
+                sweeps = self._stages.polish and self._stages.polish.choice.sweeps
+                is_dense = sweeps and sweeps.factor_rows  # The rows of a factor are no objects.
+                return not (integers or is_dense) and bool(self._perturbations.groups)
             case Move.SIDES:
                 return polish and self._restate is not None
             case Move.SHAKE:

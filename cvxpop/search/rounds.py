@@ -64,7 +64,7 @@ def run_round(job: Job, workspace: Workspace, plans: Sequence[Plan]) -> list[Pol
     if not count:
         return []
     began, (nlp, admm, polish, _), step = time.perf_counter(), job.stages, workspace.x_step
-    assert polish and workspace.buffers and isinstance(step, KktStep)
+    assert admm and polish and workspace.buffers and isinstance(step, KktStep)
     layout, model = admm.layout, nlp.flat.model
     workspace.scratch = workspace.scratch or _new_buffers(job)
     initials = [plan.initial for plan in plans[:count]]
@@ -105,7 +105,7 @@ def run_round(job: Job, workspace: Workspace, plans: Sequence[Plan]) -> list[Pol
 def _is_small(job: Job) -> bool:
     """Tell whether the model is small, and needs no more than the compiled x-step and barrier."""
     nlp, admm, polish, _ = job.stages
-    if polish is None or admm.kkt is None or polish.choice.sweeps is not None or job.history:
+    if not (admm and admm.kkt and polish) or polish.choice.sweeps is not None or job.history:
         return False
     model, iterations = nlp.flat.model, job.criteria.max_iter
     return (
@@ -123,6 +123,7 @@ def _is_plain(job: Job, plan: Plan) -> bool:
 
 
 def _new_buffers(job: Job) -> _RoundBuffers:
+    assert job.stages.admm
     nlp, layout = job.stages.nlp, job.stages.admm.layout
     size, states = nlp.flat.model.size, np.zeros(2, dtype=barrier.STATE)
     states[1] = barrier.new_state(nlp.flat, nlp.feas_tol)

@@ -69,7 +69,7 @@ def run_start(
 ) -> Outcome:
     """Carry out a plan, or what is left of it if a round has `polished` its point."""
     began, stages, nlp, initial = time.perf_counter(), job.stages, job.stages.nlp, plan.initial
-    if polished is not None:
+    if polished is not None and stages.admm:
         point, admm, polish_work, polish_seconds = polished
         recorder.work = recorder.work + stages.admm.iteration_work * admm.iterations + polish_work
         began -= admm.seconds + polish_seconds
@@ -113,6 +113,8 @@ def _admm(
     """Run ADMM, and return the point that it hands over and how it ended."""
     began, nlp, admm = time.perf_counter(), job.stages.nlp, job.stages.admm
     x = nlp.tamed(initial.x) if initial.duals is None else initial.x
+    if admm is None or workspace.x_step is None:
+        return nlp.measure(x, initial.duals), AdmmSummary()
     run = Run(
         admm.layout,
         workspace.x_step,

@@ -97,7 +97,8 @@ class Workers:
         self._dispatcher.close()
 
     def _uses_threads(self, work: float) -> bool:
-        compiled = self._job.stages.admm.kkt is not None
+        admm = self._job.stages.admm
+        compiled = admm is not None and admm.kkt is not None
         return self._threads > 1 and work >= THREADED_WORK and compiled
 
     def _on_thread(self, plan: Plan, deadline: Deadline) -> list[Outcome]:

@@ -12,21 +12,13 @@ from cvxpop.linalg.ldl import Analyze
 from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box, Model
 from cvxpop.presolve.presolve import Presolved, check_rows, conflict, presolve
-from cvxpop.search.job import Stages, Workspace, set_up
+from cvxpop.search.job import SetupOptions, Stages, Workspace, set_up
 from cvxpop.settings import Settings
-
-
-class SetupOptions(NamedTuple):
-    """This holds the options on which a set-up depends."""
-
-    variant: Variant
-    polish: bool
-    feas_tol: float
 
 
 def setup_options(s: Settings) -> SetupOptions:
     variant = Variant(s.rho, s.gamma, s.solver, dict(s.solver_opts or {}), s.scaling)
-    return SetupOptions(variant, s.polish, s.feas_tol)
+    return SetupOptions(variant, s.polish, s.feas_tol, s.asks_for_admm)
 
 
 class Instance(NamedTuple):
@@ -44,7 +36,7 @@ def instance_of(
 ) -> Instance:
     """Set up a lifted model. `begin` is called with the name of each stage after presolve."""
     model, presolved, reachable = _presolve(lifted, options.variant, options.feas_tol)
-    stages = set_up(model, reachable, *options, analyze, begin)
+    stages = set_up(model, reachable, options, analyze, begin)
     return Instance(model, presolved, conflict(model), stages, Workspace(stages))
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxpop.admm.setup import scaled_cost, set_up_admm
+from cvxpop.admm.setup import scaled_cost
 from cvxpop.jit import Floats
 from cvxpop.linalg.ldl import Analysis, Analyze
 from cvxpop.model.model import Box, Duals, Model
@@ -25,9 +25,9 @@ from cvxpop.presolve.shift import find_center
 from cvxpop.report import Iteration, Start
 from cvxpop.runtime.monitor import Recorder
 from cvxpop.search.discrete.incidence import incidence_of
-from cvxpop.search.job import Stages, Workspace
+from cvxpop.search.job import SetupOptions, Stages, Workspace, with_admm
 from cvxpop.search.refine import Methods, Refinement
-from cvxpop.solver.instance import Instance, SetupOptions, reachable_box
+from cvxpop.solver.instance import Instance, reachable_box
 from cvxpop.solver.open_forms import OpenForms
 from cvxpop.solver.pipeline import Context, Result, with_snapped
 from cvxpop.solver.warm_start import WarmStart
@@ -118,13 +118,14 @@ class Solver:
             return None
         (nlp, reachable), polish = self._scale(model), self._polish
         begin("setting up ADMM")
-        if last and _differs_only_in_linear_cost(last, model, nlp):
-            admm = last.stages.admm._replace(q=scaled_cost(last.stages.admm.layout, model))
+        if last and (admm := last.stages.admm) and _differs_only_in_linear_cost(last, model, nlp):
+            admm = admm._replace(q=scaled_cost(admm.layout, model))
+            stages = Stages(nlp, admm, polish, incidence_of(nlp.flat) if polish else None)
         else:
-            matrix_free, last = polish is not None and polish.choice.sweeps is not None, None
-            sizes = nlp.tolerances.size
-            admm = set_up_admm(model, reachable, sizes, variant, matrix_free, self._analyze)
-        stages = Stages(nlp, admm, polish, incidence_of(nlp.flat) if polish else None)
+            last, stages = (
+                None,
+                with_admm(model, reachable, nlp, polish, self.options, self._analyze),
+            )
         workspace = last.workspace if last else Workspace(stages)
         self._instance = Instance(model, self.presolved, 0.0, stages, workspace)
         return self._instance

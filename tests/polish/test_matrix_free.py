@@ -79,7 +79,10 @@ def test_dense_factors_reach_the_error_of_the_svd_without_a_factorization(start)
     problem = solve(cp.Minimize(cp.sum_squares(U @ V - data)), best_of=1)
     assert problem.status == "optimal"
     assert problem.value == close(np.sum(np.linalg.svd(data, compute_uv=False)[4:] ** 2))
-    assert stages(problem).polish.choice.sweeps.products and stages(problem).admm.kkt is None
+    assert stages(problem).polish.choice.sweeps.products and stages(problem).admm is None
+    problem.solve(method="admm4pop", best_of=1, max_iter=3, warm_start=False)
+    assert (problem.status, problem.solver_stats.num_iters) == ("optimal", 3)
+    assert stages(problem).admm.kkt is None
 
 
 def test_the_row_hessians_of_the_preconditioner_are_gram_matrices():
