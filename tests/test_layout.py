@@ -1,6 +1,7 @@
 """Imports run one way, and each name has one class."""
 
 import ast
+from collections import Counter
 from pathlib import Path
 
 import cvxpop
@@ -49,3 +50,9 @@ def test_below_modeling_only_the_x_step_on_any_solver_knows_cvxpy():
 
 def test_at_most_six_modules_lie_at_the_top():
     assert len([path for path in MODULES if len(path.parts) == 1]) <= 1 + 6
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in MODULES.values() for node in ast.walk(tree))
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

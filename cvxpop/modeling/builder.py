@@ -27,7 +27,7 @@ SHARED_TREE_SIZE = 8
 AFFINE_DEPTH = 30
 
 
-class Products(NamedTuple):
+class ProductSums(NamedTuple):
     """The nodes from `first` on are the sums of `coef * x[left] * x[right]` over the last axis.
 
     The nodes run through the other axes in Fortran order. The factors may be broadcast views, so
@@ -83,7 +83,7 @@ class TapeBuilder:
         self.size = 1  # node 0 is ONE
         self.offsets: dict[int, int] = {}  # the first node of each variable, by cvxpy's id
         self.affine: list[tuple[int, Any]] = []  # the first node of each named expression
-        self.sums: list[Products] = []
+        self.sums: list[ProductSums] = []
         self.linear: list[Sequence[Any]] = []  # the owners, nodes and coefficients
         self.domains: list[Ints] = []  # the arguments of atoms that are undefined below zero
         self.bounds: list[Bounds] = []
@@ -210,7 +210,7 @@ class TapeBuilder:
         check_products(self._product_count)
         first, result, axes = self.size, self.variable(shape, nonneg), (*shape, left.shape[-1])
         if left.size:
-            self.sums.append(Products(first, left.reshape(axes), right.reshape(axes), coef))
+            self.sums.append(ProductSums(first, left.reshape(axes), right.reshape(axes), coef))
         else:
             self.define(self.nodes(result).ravel(), ONE, 0.0)
         return result
@@ -218,7 +218,7 @@ class TapeBuilder:
     def function(self, function: float, arguments: Ints, nonneg: bool = False) -> cp.Variable:
         """Return new nodes that hold a function of `model/functions.py`, elementwise."""
         column = arguments[..., None]
-        self.sums.append(Products(self.size, column, column, 1.0, function))
+        self.sums.append(ProductSums(self.size, column, column, 1.0, function))
         return self.variable(arguments.shape, nonneg)
 
     def define(self, nodes: Ints, source: Any, factor: Any) -> None:
