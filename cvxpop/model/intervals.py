@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from cvxpop.jit import Floats, inner, kernel
+from cvxpop.jit import Floats, inlined, inner, kernel
 from cvxpop.model.function_ranges import interval_image, interval_preimage
 from cvxpop.model.model import Box, Model
-from cvxpop.model.tape import Tape, is_function, with_linear_terms
+from cvxpop.model.tape import ONE, Tape, is_function, unpacked, with_linear_terms
 
 PROPAGATION_SWEEPS = 12  # a limit on the sweeps, since bounds may shrink forever, ever more slowly
 
@@ -45,15 +45,17 @@ def _times(low_a: float, high_a: float, low_b: float, high_b: float) -> tuple[fl
     return min(low, 1e300), max(high, -1e300)
 
 
-@inner
+@inlined
 def _term(tape: Tape, t: int, lower: Floats, upper: Floats) -> tuple[float, float]:
     """Return the interval of term t, given the intervals of the nodes."""
-    a, b, coef = tape.left[t], tape.right[t], tape.coef[t]
-    low, high = _times(lower[a], upper[a], lower[b], upper[b])
-    if is_function(tape, t):
+    a, b, coef = unpacked(tape, t)
+    if a == ONE:
+        low, high = min(lower[b], 1e300), max(upper[b], -1e300)
+    elif is_function(tape, t):
         low, high = interval_image(tape.function[t], lower[a], upper[a])
-    elif a == b:
-        low = max(low, 0.0)
+    else:
+        low, high = _times(lower[a], upper[a], lower[b], upper[b])
+        low = max(low, 0.0) if a == b else low
     return (coef * low, coef * high) if coef > 0 else (coef * high, coef * low)
 
 

@@ -101,7 +101,7 @@ def with_linear_terms(tape: Tape, size: int, owner: Ints, node: Ints, coef: Floa
 
 
 @inlined
-def _unpacked(tape: Tape, t: int) -> tuple[Any, Any, float]:
+def unpacked(tape: Tape, t: int) -> tuple[Any, Any, float]:
     """Return a term's nodes and coefficient. The nodes are unsigned, which makes indexing fast."""
     at = np.uint64(t)
     return np.uint64(tape.left[at]), np.uint64(tape.right[at]), tape.coef[at]
@@ -109,13 +109,13 @@ def _unpacked(tape: Tape, t: int) -> tuple[Any, Any, float]:
 
 @inlined
 def is_function(tape: Tape, t: int) -> bool:
-    left, right, _ = _unpacked(tape, t)
+    left, right, _ = unpacked(tape, t)
     return left == right and tape.function[t] != 0
 
 
 @inlined
 def term_value(tape: Tape, t: int, x: Floats) -> float:
-    left, right, coef = _unpacked(tape, t)
+    left, right, coef = unpacked(tape, t)
     if is_function(tape, t):
         return coef * derivative(tape.function[t], x[right], int64(0))
     return coef * x[left] * x[right]
@@ -124,7 +124,7 @@ def term_value(tape: Tape, t: int, x: Floats) -> float:
 @inlined
 def term_slopes(tape: Tape, t: int, x: Floats) -> tuple[float, float]:
     """Return a term's derivatives by its left and right node. For a function each is f' / 2."""
-    left, right, coef = _unpacked(tape, t)
+    left, right, coef = unpacked(tape, t)
     if is_function(tape, t):
         half = coef * derivative(tape.function[t], x[right], int64(1)) / 2
         return half, half
@@ -155,10 +155,10 @@ def copy_terms(tape: Tape, nodes: Ints, new: Ints, left_out: Mask, out: Tape) ->
             end += 1
         else:
             for t in range(tape.ptr[j], tape.ptr[j + 1]):
-                a, b = tape.left[t], tape.right[t]
+                a, b, coef = unpacked(tape, t)
                 if a != ONE or not left_out[b]:
                     out.left[end], out.right[end] = min(new[a], new[b]), max(new[a], new[b])
-                    out.coef[end] = tape.coef[t]
+                    out.coef[end] = coef
                     if out.function[end] != tape.function[t]:
                         out.function[end] = tape.function[t]
                     end += 1
@@ -182,6 +182,6 @@ def backward(tape: Tape, x: Floats, weight: Floats) -> None:
     for j in range(x.size - 1, 0, -1):
         own = weight[j]
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
-            (left, right, _), (by_left, by_right) = _unpacked(tape, t), term_slopes(tape, t, x)
+            (left, right, _), (by_left, by_right) = unpacked(tape, t), term_slopes(tape, t, x)
             weight[left] += own * by_left
             weight[right] += own * by_right

@@ -174,9 +174,26 @@ class TapeBuilder:
     def name(self, affine: Any, nonneg: bool = False) -> cp.Variable:
         """Return a new variable whose nodes are defined to equal an affine expression."""
         self._shape(affine)
-        if affine.size:
+        if affine.size and not self._name_dense_product(affine):
             self.affine.append((self.size, affine))
         return self.variable(affine.shape, nonneg)
+
+    def _name_dense_product(self, affine: Any) -> bool:
+        """Define the next nodes as a dense matrix times nodes, if the expression is that.
+
+        Tell whether it is. cvxpy would copy each of the matrix's entries many times.
+        """
+        if type(affine) is not internals.MulExpression or id(affine.args[1]) not in self._nodes:
+            return False
+        constant, nodes = affine.args[0], self.nodes(affine.args[1])
+        matrix = constant.value if isinstance(constant, cp.Constant) else None
+        is_dense = isinstance(matrix, np.ndarray) and matrix.size > 0 and matrix.all()
+        if not (is_dense and constant.ndim == 2 and nodes.ndim in (1, 2)):
+            return False
+        rows = constant.value[:, None] if nodes.ndim == 2 else constant.value
+        left, right, coef = np.broadcast_arrays(ONE, nodes.T, rows)
+        self.sums.append(ProductSums(self.size, left, right, coef))
+        return True
 
     def expression(self, nodes: Ints) -> cp.Variable:
         """Return an expression whose entries equal the given nodes. It undoes `nodes`."""

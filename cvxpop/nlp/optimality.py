@@ -20,7 +20,7 @@ from cvxpop.jit import Floats, Ints, kernel, link
 from cvxpop.linalg.arrays import scatter
 from cvxpop.model.cone_projection import balancing, projected
 from cvxpop.model.model import Duals, Model
-from cvxpop.model.tape import ONE, Tape, backward, term_curvature, term_slopes, term_value
+from cvxpop.model.tape import ONE, Tape, term_curvature, term_slopes, term_value, unpacked
 from cvxpop.nlp.flatten import Flat
 from cvxpop.nlp.scaling import Sizes, spread_sizes
 
@@ -280,17 +280,22 @@ def assess(
     scale = max(min(abs(objective), abs(objective - tolerances.cost[ONE])), tolerances.unit)
     scale = max(scale, CANCELLED_OBJECTIVE * cost_terms)
     scale = max(scale, min(CONSTRAINT_WORTH * worth, tolerances.unit / VANISHED_OBJECTIVE))
-    backward(tape, x, slope)
 
     # Sizes reach only two nodes down: summed along whole paths they would explode in a recurrence.
     for j in range(x.size - 1, 0, -1):
+        own, above = slope[j], direct[j]
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
-            left, right, (by_left, by_right) = tape.left[t], tape.right[t], term_slopes(tape, t, x)
-            curvature = min(abs(slope[j] * term_curvature(tape, t, x)), 1e300)
-            for a, b, by_a in ((left, right, by_left), (right, left, by_right)):
-                terms[a] += abs(slope[j] * by_a)
+            (a, b, _), (by_a, by_b) = unpacked(tape, t), term_slopes(tape, t, x)
+            curvature = min(abs(own * term_curvature(tape, t, x)), 1e300)
+            if a != ONE:
+                slope[a] += own * by_a
+                terms[a] += abs(own * by_a)
                 direct[a] += curvature * parts[b]
-                indirect[a] += direct[j] * abs(by_a)
+                indirect[a] += above * abs(by_a)
+            slope[b] += own * by_b
+            terms[b] += abs(own * by_b)
+            direct[b] += curvature * parts[a]
+            indirect[b] += above * abs(by_b)
     error, direct[ONE] = 0.0, 0.0
     is_flat = scale == CANCELLED_OBJECTIVE * cost_terms
     for j in range(1, first):

@@ -26,6 +26,7 @@ COSTS = {
         ["Product", "Product"],
     ),
     "a matrix times a vector": (x @ (A @ x), ["Linear"]),
+    "a symmetric matrix times a vector": (y @ ((A + A.T) @ x), ["Linear"]),
     "a matrix times a matrix": (cp.sum((A[:40, :40] @ X) ** 4), ["Linear"]),
     "a bilinear form": (cp.sum(cp.multiply(A, cp.outer(x, y))), []),
     "a long sum of squares": (cp.sum_squares(cp.outer(x, y) - A), ["Dot"]),

@@ -7,6 +7,7 @@ adds the derivative of `weight @ value` to an array, and `work` is that of a pul
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dsymv
 
 from cvxpop.jit import Floats, Ints
 from cvxpop.linalg.arrays import scatter
@@ -38,15 +39,19 @@ class Linear(NamedTuple):
     matrix: Floats
     right: Ints
     selection: Selection
+    is_symmetric: bool = False  # If so, it multiplies one vector, and only half of it is read.
 
     def value(self, x: Floats) -> Floats:
+        if self.is_symmetric:
+            return dsymv(1.0, self.matrix.T, x[self.right[0]])
         return self.selection.of(x[self.right] @ self.matrix.T)
 
     def tangent(self, x: Floats, dx: Floats) -> Floats:
         return self.value(dx)
 
     def pull(self, x: Floats, weight: Floats, into: Floats) -> None:
-        _add(into, self.right, self.selection.spread(weight) @ self.matrix)
+        W, matrix = self.selection.spread(weight), self.matrix
+        _add(into, self.right, dsymv(1.0, matrix.T, weight) if self.is_symmetric else W @ matrix)
 
     def work(self) -> float:
         return 0.3 * self.matrix.size + 0.05 * self.matrix.size * len(self.right)

@@ -87,7 +87,8 @@ def _linear(tape: Tape, nodes: slice, terms: Ints) -> Linear | None:
         width = column.max() + 1
         matrix = scatter(counts.size * width, row * width + column, tape.coef[terms])
         vector, whole = _members(tape.right[terms], column), Selection((1, counts.size), None, None)
-        return Linear(nodes, matrix.reshape(-1, width), vector[None], whole)
+        matrix = matrix.reshape(-1, width)
+        return Linear(nodes, matrix, vector[None], whole, np.array_equal(matrix, matrix.T))
     if np.any(counts != counts[0]):
         return None
     terms = terms.reshape(counts.size, -1)

@@ -27,8 +27,9 @@ SOLVED = 0.03  # New multipliers are due when the gain left is this share of the
 # The error is next measured after the decrement has fallen by a factor in this range. It falls
 # about as the root of the decrement, and measuring it costs tens of products.
 ASSESS_FALL = 1e-5, 1e-1
+ASSESS_GAIN = 1e-10  # While this share of the value is left to gain, the error is above its target.
 # It is also measured every so many steps, since rounding can stall the decrement.
-ASSESS_EVERY = 20
+ASSESS_EVERY = 50
 ASSESS_WORK = 20  # Measuring it takes so many nanoseconds for each term.
 NUDGE = 1e-3  # A cold start moves by this share of the sizes: above the target, yet in its region.
 SECOND_TRY = 10  # After a failure the barrier takes over, if it costs at most this times as much.
@@ -118,7 +119,9 @@ class MatrixFree:
         decrement, change = self._newton.decrement(), float(shift @ (shift / function.sigma))
         last = self._newton_steps >= MOST_STEPS or self._idle >= MOST_IDLE_STEPS
         last = last or self._choice.barrier_is_within(self._work)
-        is_due = decrement + change <= self._assess_below or self._newton_steps % ASSESS_EVERY == 0
+        near = max(ASSESS_GAIN * abs(function.at.value), self._tolerances.unit)
+        is_due = decrement + change <= min(self._assess_below, near)
+        is_due = is_due or self._newton_steps % ASSESS_EVERY == 0
         if is_due or last:
             error = max(self._assess(), KKT_TARGET)
             fall = np.clip((KKT_TARGET / error) ** 2, *ASSESS_FALL)

@@ -21,19 +21,22 @@ from cvxpop.polish.matrix_free.lagrangian import Lagrangian
 from cvxpop.polish.matrix_free.preconditioner import Preconditioner, RowHessians, row_hessians
 
 MOST_CG_STEPS = 200  # After this many steps, a new Hessian is worth more than a better solve.
-FORCING = 0.1  # A solve may leave this share of the gradient.
+FORCING = 0.2  # A solve may leave this share of the gradient.
 MOST_SOLVES = 8  # One step makes at most this many solves, each with more variables held.
 KEPT_GAIN = 0.7  # A step that is cut off at the bounds will do if it keeps this share of its gain.
 PROBES = 4  # So many products give the norms of the Hessian's rows within a factor of about 1.5.
 PROBE_NOISE = 3.0  # A row within this factor of the median is therefore taken to be like it.
 METRIC_PERIOD = 10  # The metric is renewed every so many steps, since the norms change slowly.
-ROW_HESSIAN_SHARE = 0.25  # This share of the products may go to estimating the rows' Hessians.
+ROW_HESSIAN_SHARE = 0.5  # This share of the products may go to estimating the rows' Hessians.
 # Coleman and Li's curvature is multiplied by this. With less, entries of nonnegative factors reach
 # zero too early.
 BRAKE = 10.0
 REACH = 0.99  # With functions, a step goes this share of the way to a bound, which may be a pole.
 ARMIJO = 1e-4  # A step must gain this share of what the model predicts, as is usual.
 MOST_BACKTRACKS = 20  # A step is cut to a quarter at most this often.
+# The first trust region is this share of a gradient step. Long steps along negative curvature leave
+# factors unbalanced, which costs more products than the few steps in which the region grows.
+FIRST_RADIUS = 0.1
 GOOD_MODEL = 0.6  # The trust region doubles if a step makes this share of the predicted gain.
 POOR_MODEL = 0.2  # It shrinks if a step makes less than this share.
 ROUNDING = 1e-13  # A long sum has about this relative error.
@@ -88,7 +91,7 @@ class NewtonCg:
             self._products = 0
         x, gradient, value = self._variables(), function.gradient, function.at.value
         if not self._radius > 0:
-            self._radius = math.sqrt(self.decrement())
+            self._radius = FIRST_RADIUS * math.sqrt(self.decrement())
         if self._stays_inside:
             box = Box(x - REACH * (x - box.lower), x + REACH * (box.upper - x))
         ahead = x - gradient / self.metric

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxpop.jit import Floats, kernel, unsigned
 from cvxpop.linalg.arrays import pointers, scatter
-from cvxpop.model.tape import ONE, Tape, term_curvature, term_slopes, term_value
+from cvxpop.model.tape import ONE, Tape, term_curvature, term_slopes, term_value, unpacked
 from cvxpop.polish.matrix_free.dense_products import DenseProduct, Linear
 from cvxpop.polish.matrix_free.detection import find_products
 from cvxpop.polish.matrix_free.preconditioner import factor_rows
@@ -96,8 +96,12 @@ def _tangents(tape: Tape, start: int, end: int, x: Floats, dx: Floats) -> None:
     for j in range(start, end):
         total = dx[j]
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
-            by_left, by_right = term_slopes(tape, t, x)
-            total += by_left * dx[tape.left[t]] + by_right * dx[tape.right[t]]
+            a, b, coef = unpacked(tape, t)
+            if a == ONE:
+                total += coef * dx[b]
+            else:
+                by_a, by_b = term_slopes(tape, t, x)
+                total += by_a * dx[a] + by_b * dx[b]
         dx[j] = total
 
 
@@ -119,8 +123,14 @@ def _adjoint_tangents(
     for j in range(end - 1, start - 1, -1):
         weight, change = w[j], dw[j]
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
-            a, b, (by_a, by_b) = tape.left[t], tape.right[t], term_slopes(tape, t, x)
-            curvature = weight * term_curvature(tape, t, x)
-            if a != ONE:
-                dw[a] += change * by_a + curvature * dx[b]
-            dw[b] += change * by_b + curvature * dx[a]
+            a, b, coef = unpacked(tape, t)
+            if a == ONE:
+                dw[b] += change * coef
+            else:
+                (by_a, by_b), curvature = (
+                    term_slopes(tape, t, x),
+                    weight * term_curvature(tape, t, x),
+                )
+                to_a, to_b = change * by_a + curvature * dx[b], change * by_b + curvature * dx[a]
+                dw[a] += to_a
+                dw[b] += to_b
