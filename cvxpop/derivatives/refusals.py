@@ -45,9 +45,8 @@ EDGE = (
 )
 BUILT_IN = (
     "There is no derivative by a Parameter whose value decides the form of the lifted model. That "
-    "is so of an exponent, of an option of an atom or a cone, of an argument of cp.kron or "
-    "cp.convolve, and of a factor whose sign decides a curvature. Make the first two numbers, use "
-    "cvxpop.kron or cvxpop.convolve, or declare the factor nonneg."
+    "is so of an exponent, of an option of an atom or a cone, and of a factor whose sign decides a "
+    "curvature. Make the first two numbers, or declare the factor nonneg."
 )
 NOT_FOUND_AGAIN = (
     "The solution has no derivative that can be trusted: a start from the convex solver's answer "

@@ -48,7 +48,8 @@ class Graph:
         self._parametric: set[int] = set()
         parameters: dict[int, cp.Parameter] = {}
         depths: dict[int, int] = {}
-        self.has_rigid_parameter = self.is_complex = False
+        self.rigid_parameters: list[cp.Parameter] = []  # which decide a node's form, as exponents
+        self.is_complex = False
         for node in self.nodes:
             below = [id(arg) for arg in arguments(node)]
             depths[id(node)] = 1 + max([depths[key] for key in below], default=0)
@@ -62,7 +63,7 @@ class Graph:
             if own or not self._parametric.isdisjoint(below):
                 self._parametric.add(id(node))
                 parameters.update((p.id, p) for p in own)
-                self.has_rigid_parameter |= self._is_rigid(node, bool(own))
+                self.rigid_parameters += own if self.varies(node) else []
             self.is_complex |= not below and node.is_complex()
         self.parameters = list(parameters.values())
         self.depth = max(depths.values(), default=0)
@@ -72,14 +73,6 @@ class Graph:
 
     def is_parametric(self, node: Any) -> bool:
         return id(node) in self._parametric
-
-    def _is_rigid(self, node: Any, holds_parameter: bool) -> bool:
-        """Tell whether a Parameter decides the form of the lifted node, not just its numbers."""
-        if not self.varies(node):
-            return False
-        if isinstance(node, internals.RIGID_ATOMS):
-            return any(self.is_parametric(arg) and not self.varies(arg) for arg in node.args)
-        return holds_parameter
 
 
 def dense(value: Any) -> Any:

@@ -35,7 +35,7 @@ class Canonicalized(NamedTuple):
     builder: TapeBuilder
     coefficients: internals.Coefficients
     parameters: list[tuple[cp.Parameter, Any]]  # each with the user's expression for its value
-    frozen: bool  # whether the Parameters' present values are built in
+    frozen: list[cp.Parameter]  # those whose present values are built in
     placements: list[tuple[Ints | None, Ints | None]]  # each variable's real and imaginary nodes
     readers: list[ReadDual]  # one for each constraint
     readout: Readout
@@ -52,19 +52,21 @@ class _RealForm(NamedTuple):
 def lift(problem: cp.Problem, source: Source, as_polynomial: bool = False) -> Canonicalized:
     """Lift a problem, with its Parameters left symbolic if possible.
 
-    Otherwise their present values are built in, which may settle a sign that a rule needs.
+    Exponents and the options of atoms are always built in, at their present values. If lifting
+    fails, so are all Parameters, which may settle a sign that a rule needs.
     `as_polynomial` asks for products wherever they can serve, even if a function solves better.
     """
-    check_size(source.graph, size_of(source.graph) if source.has_rigid_parameter else source.size)
+    check_size(source.graph, size_of(source.graph) if source.rigid_parameters else source.size)
     _check_ids(source)
     origins: list[dict[int, Any]] = []
+    if source.rigid_parameters:
+        source.check_data()
     try:
-        if not source.has_rigid_parameter:
-            try:
-                return _lift(source, False, as_polynomial, origins)
-            except UnliftableError:
-                if not source.parameters or any(leaf_value(p) is None for p in source.parameters):
-                    raise
+        try:
+            return _lift(source, False, as_polynomial, origins)
+        except UnliftableError:
+            if not source.parameters or any(leaf_value(p) is None for p in source.parameters):
+                raise
         source.check_data()
         return _lift(source, True, as_polynomial, origins)
     except UnliftableError as error:
@@ -124,7 +126,8 @@ def _lift(
         for variable in source.variables
     ]
     readout = Readout(source.sense, square is not None)
-    return Canonicalized(builder, coefficients, parameters, frozen, placements, readers, readout)
+    built_in = source.parameters if frozen else source.rigid_parameters
+    return Canonicalized(builder, coefficients, parameters, built_in, placements, readers, readout)
 
 
 def _squared(constraint: cp.Constraint, args: list[Any]) -> list[Any]:

@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpop.modeling import internals, signs
+from cvxpop.modeling import atoms, internals, signs
 from cvxpop.modeling.graph import Graph, arguments, constant_value, dense, walk
 from cvxpop.modeling.internals import DivExpression, Pnorm, Power, Promote
 from cvxpop.modeling.limits import check_exponent
@@ -67,6 +67,8 @@ class Normalizer:
             return 0 * args[0]
         if isinstance(node, Power):
             return _power(node, args[0])
+        if isinstance(node, internals.RIGID_ATOMS) and self._graph.is_parametric(node):
+            return _as_products(node, args)
         if args and internals.hidden_parameters(node):
             return internals.with_present_data(node, args)
         if isinstance(node, cp.multiply) and all(map(is_square, args)):
@@ -82,6 +84,14 @@ class Normalizer:
             inside = _under_modulus(args[0])
             args[0] = args[0] if inside is None else inside
         return signs.rebuilt(node, args) if args else node
+
+
+def _as_products(node: Any, args: list[Any]) -> Any:
+    """Return a Kronecker product or a convolution in a form whose factors may be Parameters."""
+    if isinstance(node, cp.kron):
+        return atoms.kron(*args)
+    vectors = (cp.vec(arg, order="F") for arg in args)
+    return cp.reshape(atoms.convolve(*vectors), node.shape, order="F")
 
 
 def is_square(node: Any) -> bool:

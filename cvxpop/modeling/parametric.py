@@ -41,8 +41,8 @@ class ParametricModel:
     def __init__(self, problem: cp.Problem, source: Source, as_polynomial: bool = False) -> None:
         canonical = lift(problem, source, as_polynomial)
         builder = canonical.builder
-        self.source, self._canonical, self.is_frozen = source, canonical, canonical.frozen
-        self._frozen_at = self.source.parameter_values() if canonical.frozen else None
+        self.source, self._canonical, self.is_frozen = source, canonical, bool(canonical.frozen)
+        self._frozen_at = source.parameter_values(canonical.frozen)
         self._guesses, self.readout = builder.guesses, canonical.readout
         self.adds_variables, self.has_kinks = bool(builder.guesses), builder.has_kinks
         self._entries = sum(each.size for each, _ in canonical.parameters)
@@ -118,7 +118,7 @@ class ParametricModel:
         return self._canonical.placements
 
     def dependence(self) -> Dependence | None:
-        """Return how the numbers depend on the Parameters, or None if their values are built in."""
+        """Return how the numbers depend on the Parameters, or None if any value is built in."""
         if self.is_frozen:
             return None
         (base, entry, cost, _), sources = self.open_model, self._canonical.parameters
@@ -127,8 +127,9 @@ class ParametricModel:
 
     def read_parameters(self) -> bool:
         """Take on the Parameters' present values, and tell whether the lifting holds for them."""
-        if self._frozen_at is not None:
-            return all(map(np.array_equal, self._frozen_at, self.source.parameter_values()))
+        built_in = self.source.parameter_values(self._canonical.frozen)
+        if not all(map(np.array_equal, self._frozen_at, built_in)):
+            return False
         theta = self.theta_of({})
         if theta.tobytes() != self.theta.tobytes():
             self.theta, self._model = theta, None

@@ -36,7 +36,7 @@ class Source:
         self.bounds = [end for end in ends if isinstance(end, cp.Expression)]
         in_cones = [p for c in self.constraints for p in internals.hidden_parameters(c)]
         self.parameters = self.graph.parameters + Graph(self.bounds).parameters + in_cones
-        self.has_rigid_parameter = self.graph.has_rigid_parameter or bool(in_cones)
+        self.rigid_parameters = self.graph.rigid_parameters + in_cones
         self._definiteness: dict[int, int] = {}  # of the quadratic forms without Parameters
         internals.reserve_ids([*self.variables, *self.parameters, *self.constraints])
 
@@ -45,9 +45,10 @@ class Source:
         """Return the size, at the values that any Parameters in exponents first had."""
         return size_of(self.graph)
 
-    def parameter_values(self) -> list[Any]:
-        """Return a copy of each Parameter's value."""
-        return [np.array(leaf_value(parameter)) for parameter in self.parameters]
+    def parameter_values(self, parameters: list[cp.Parameter] | None = None) -> list[Any]:
+        """Return a copy of the value of each of the given Parameters, or else of all."""
+        chosen = self.parameters if parameters is None else parameters
+        return [np.array(leaf_value(parameter)) for parameter in chosen]
 
     def check_data(self) -> None:
         """Refuse unset Parameters and NaN, before anything is changed."""
