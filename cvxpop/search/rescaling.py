@@ -26,6 +26,8 @@ from cvxpop.nlp.scaling import node_sizes
 EXACT_TOLERANCE = 1e-12
 # The share of the objective's constant below which a change of the objective is near its rounding.
 LOST_BESIDE_CONSTANT = 1e-12
+# The least floor of the objective. Sizes sink no lower, so that a true zero would stand above it.
+LEAST_UNIT = 1e-100
 
 
 def in_own_sizes(nlp: Nlp, point: Point) -> Nlp | None:
@@ -39,9 +41,12 @@ def in_own_sizes(nlp: Nlp, point: Point) -> Nlp | None:
     own = tolerances.sized_by(point.x)
     if own is None:
         return None
-    unit = VANISHED_OBJECTIVE * float(abs(model.cost * node_sizes(model, own.balanced))[1:].max())
-    if is_zero and 0 < unit < FAR_SMALLER * tolerances.unit:
-        return nlp.with_sizes(own).with_unit(unit)
+    # A variable that is exactly zero takes the least size, so that it does not keep the floor up.
+    x = nlp.variables(point)
+    least = own.sized_by(np.where(x == 0, own.balanced[1:].min(), x)) or own
+    unit = VANISHED_OBJECTIVE * float(abs(model.cost * node_sizes(model, least.balanced))[1:].max())
+    if is_zero and LEAST_UNIT < unit < FAR_SMALLER * tolerances.unit:
+        return nlp.with_sizes(least).with_unit(unit)
     return nlp.with_sizes(own) if point.error > STATIONARY else None
 
 

@@ -172,6 +172,8 @@ def with_snapped(nlp: Nlp, point: Point) -> tuple[Point, ...]:
     snapped = nlp.measure(moved, point.duals)
     is_harmless = snapped.violation <= max(point.violation, SNAP_SHARE * nlp.feas_tol)
     is_harmless &= snapped.error <= max(point.error, SNAP_SHARE * STATIONARY)
+    # A point that was refined in its own sizes has a finer scale than `nlp` would give it.
+    is_harmless &= snapped.objective <= point.objective + STATIONARY * point.scale
     return (snapped, point) if is_harmless else (point,)
 
 
