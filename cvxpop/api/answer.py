@@ -88,7 +88,6 @@ def from_result(
         [value.copy() for value in values],
         presolved.restore(x),
         duals,
-        status.in_cvxpy == cp.OPTIMAL,
         nlp.tolerances.size,
         presolved.aliases,
     )

@@ -111,20 +111,20 @@ class Compiled:
     def solver(self, settings: Settings) -> Solver | None:
         """Return the set-up that serves for every theta, or None if the problem cannot have one."""
         lifted, options = self._lifted, setup_options(settings)
-        if self._solver is None or self._solver.options != options:
-            self._solver, base = None, lifted.open_model.base
-            if base.integer.size or base.tape.coef.size > MOST_OPEN_TERMS:
+        old = self._solver
+        if old is None or old.options != options or not old.serves(lifted.theta):
+            if lifted.open_model.base.tape.coef.size > MOST_OPEN_TERMS:
                 return None
             lifted.model()  # which refuses bad data
-            with contextlib.suppress(InfeasibleError):  # which may not hold within feas_tol
-                self._solver = Solver(lifted.open_model, lifted.theta, options, self._analyze)
-        if self._solver is not None:
-            self._solver.update(lifted.theta)
+            try:
+                self._solver = Solver(lifted.open_model, lifted.theta, options, self._analyze, old)
+            except InfeasibleError:  # which may not hold within feas_tol
+                return None
+        assert self._solver is not None
+        self._solver.update(lifted.theta)
         return self._solver
 
-    def instance(
-        self, settings: Settings, begin: Begin = lambda stage: None, after_failure: bool = False
-    ) -> Instance:
+    def instance(self, settings: Settings, begin: Begin = lambda stage: None) -> Instance:
         """Return the set-up of a search. `begin` is called with the name of each of its stages.
 
         From the second theta on it comes from the solver, unless a bound needs the values.
@@ -132,12 +132,17 @@ class Compiled:
         is_current = self._is_made_for(settings)
         if self.is_in_loop and not (is_current or settings.bound):
             with contextlib.suppress(InfeasibleError):
-                solver, self._instance = self.solver(settings), None
-                if instance := solver and solver.instance(begin):
-                    return instance
-            if after_failure:  # its origin may be at fault
-                self._solver = None
+                self._instance = None
+                while solver := self.solver(settings):
+                    if instance := solver.instance(begin):
+                        return instance
+                    if not solver.has_stale_origin:  # A new solver's never is.
+                        break
         return self.own_instance(settings, begin)
+
+    def trusts(self, solution: Solution | None) -> bool:
+        """Tell whether a solution stands, which it does not if the solver's origin was far off."""
+        return not (solution and self._solver) or self._solver.check_origin(solution.x)
 
     def own_instance(self, settings: Settings, begin: Begin) -> Instance:
         """Return a set-up for the present theta alone, as a first solve has it."""

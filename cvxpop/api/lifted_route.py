@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import cvxpy as cp
@@ -66,32 +67,46 @@ class LiftedRoute:
         compiled, settings = self._compiled, self._settings
         self._parametric = self._set_up("lift", lambda begin: compiled.lift(self._problem))
         last = compiled.solution if settings.warm_start else None
-        last = last if last and last.is_kept_by(compiled.source.variables) else None
-        if not (last and compiled.is_in_loop and goes_on_without_admm(settings)):
-            return self._search(self._instance(), last)
-        # A way that leaves the problem undecided gives way to one more like a first solve.
-        found = self._go_on(last) if last.is_optimal else None
-        if found is not None and self._is_decided(found):
+        kept = last if last and last.is_kept_by(compiled.source.variables) else None
+        if not compiled.is_in_loop or settings.bound:
+            return self._search(self._instance(), kept)
+        # A way whose answer is in doubt gives way to one that is more like a first solve.
+        goes_on = goes_on_without_admm(settings)
+        found = self._go_on(last, kept is not None) if last and goes_on else None
+        if found is not None and self._is_final(found):
             return found
-        found = self._search(self._instance(after_failure=True), last, nudge=last.is_optimal)
-        if self._is_decided(found):
+        instance = self._instance()
+        found = self._search(instance, kept, nudge=goes_on and kept is not None)
+        if self._is_final(found):
             return found
-        instance = self._set_up("presolve", lambda begin: compiled.own_instance(settings, begin))
-        return self._search(instance, None, warm_start=False)
+        own = self._set_up("presolve", partial(compiled.own_instance, settings))
+        if own is instance and kept is None:
+            return found
+        afresh = self._search(own, None, warm_start=kept is None)
+        return found if afresh.status is Status.STOPPED else afresh
 
-    def _is_decided(self, found: Answer) -> bool:
-        is_stopped = found.status is Status.STOPPED or self._deadline.stopped()
-        return is_stopped or found.status.in_cvxpy not in _UNDECIDED
+    def _is_final(self, found: Answer) -> bool:
+        """Tell whether to keep an answer. One warm start is no ground for giving up."""
+        if found.status is Status.STOPPED or self._deadline.stopped():
+            return True
+        is_decided = found.status.in_cvxpy not in _UNDECIDED
+        is_enough = is_decided or not goes_on_without_admm(self._settings)
+        return self._compiled.trusts(found.solution) and is_enough
 
-    def _go_on(self, last: Solution) -> Answer | None:
-        """Return the answer of the polish from the last solution, if it finds a minimum."""
+    def _go_on(self, last: Solution, is_kept: bool) -> Answer | None:
+        """Return the answer of the polish from the last solution, if it finds a minimum.
+
+        If the user has given the variables other values, only the duals are the last ones.
+        """
         solver = self._set_up("presolve", lambda begin: self._compiled.solver(self._settings))
         if solver is None:
             return None
         translation = Translation(self._parametric, self._compiled.judge, solver.presolved)
+        x = solver.presolved.reduce(last.x) if is_kept else translation.hints(0, True, None).values
+        if x is None or not (is_kept or np.isfinite(x).all()):
+            return None
         if self._printer:
             self._printer.open_re_solve(self._compiled.source)
-        x = translation.presolved.reduce(last.x)
         result = solver.solve(x, last.lifted_duals, self._context(translation))
         return result and answer.from_result(result, translation, self._settings, self._seconds)
 
@@ -111,11 +126,8 @@ class LiftedRoute:
         result = solve_instance(instance, hints, self._context(translation))
         return answer.from_result(result, translation, settings, self._seconds)
 
-    def _instance(self, after_failure: bool = False) -> Instance:
-        compiled, settings = self._compiled, self._settings
-        return self._set_up(
-            "presolve", lambda begin: compiled.instance(settings, begin, after_failure)
-        )
+    def _instance(self) -> Instance:
+        return self._set_up("presolve", partial(self._compiled.instance, self._settings))
 
     def _context(self, translation: Translation) -> Context:
         readout, original = self._parametric.readout, translation.original()

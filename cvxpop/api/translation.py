@@ -21,7 +21,6 @@ class Solution(NamedTuple):
     values: list[Any]
     x: Floats  # by node of the lifted model, and true of its variables
     lifted_duals: Duals
-    is_optimal: bool
     presolved_sizes: Floats
     aliases: Aliases
 

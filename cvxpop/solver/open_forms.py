@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.jit import Floats
+from cvxpop.jit import Floats, Ints
 from cvxpop.model.model import Model
 from cvxpop.model.open_model import OpenModel
 from cvxpop.model.tape import ONE, from_terms
@@ -15,13 +15,15 @@ from cvxpop.nlp.smooth_cones import smooth_cones
 from cvxpop.presolve.folding import UNIT, ZERO, Folded, Numbers, fold, largest_change
 from cvxpop.presolve.presolve import Openings, Presolved, conflict, presolve
 from cvxpop.presolve.shift import find_center
-from cvxpop.presolve.simplify import simplify
+from cvxpop.presolve.simplify import Aliases, simplify
 
 # The share of a bound by which rounding may make it cross another.
 CROSSING = 1e-12
-# Among this many entries of theta or more, zeros are taken for good if they are in the majority.
-# They are those of a sparse matrix, and would fill the Newton system.
-LEAST_SPARSE_ENTRIES = 1000
+# Zeros of theta are left out of the structure if they are in the majority, at least this many, and
+# this many for each node. They are then those of a large sparse matrix, and would fill the Newton
+# system. Any others cost less than a second set-up would.
+LEAST_ZEROS = 10_000
+LEAST_ZEROS_PER_NODE = 10
 
 
 class _OpenFlat(NamedTuple):
@@ -35,13 +37,17 @@ class _OpenFlat(NamedTuple):
 class OpenForms:
     """This class gives the presolved and the flat forms of a model, with no symbolic work.
 
-    The origin stays where it is best for the first theta.
+    The origin stays where it is best for the first theta. Only those entries of theta that are
+    among the `zeros` of an earlier set-up may be left out, so a pattern that moves soon settles.
     """
 
-    def __init__(self, model: OpenModel, theta: Floats, eliminate: bool) -> None:
+    def __init__(
+        self, model: OpenModel, theta: Floats, eliminate: bool, zeros: Ints | None = None
+    ) -> None:
         entries, self._bound_entry, self._size = model.factors(), model.bound_entry, theta.size
-        is_zero = theta[entries] == 0
-        is_zero &= entries.size >= LEAST_SPARSE_ENTRIES and 2 * is_zero.sum() > entries.size
+        is_zero = (theta[entries] == 0) & (zeros is None or np.isin(entries, zeros))
+        least = max(LEAST_ZEROS, LEAST_ZEROS_PER_NODE * model.base.size, entries.size / 2)
+        is_zero &= is_zero.sum() >= least
         self._entries, self.zeros = entries[~is_zero], entries[is_zero]
 
         def center(presolved: Model) -> Floats | None:
@@ -50,7 +56,10 @@ class OpenForms:
 
         lifted = model.with_parameter_nodes(self._entries, theta.size)
         openings = Openings(self._entries.size, model.open_rows(), center)
-        presolved, self._presolved = presolve(lifted, eliminate, openings)
+        presolved, way_back = presolve(lifted, eliminate, openings)
+        # The last node holds the cost, and is no part of the lifted model.
+        aliases = Aliases(*(each[:-1] for each in way_back.aliases))
+        self._presolved = way_back._replace(aliases=aliases)
         if not eliminate or self._presolved.center is not None:
             self._model = self._fold(presolved)
         self._flat = self._flatten(presolved)
@@ -72,7 +81,7 @@ class OpenForms:
         """Return the same, or None if bounds cross or a number is out of place."""
         model = self.model(theta)
         is_finite = np.isfinite(model.tape.coef).all() and np.isfinite(model.cost).all()
-        is_sound = is_finite and not np.isnan(model.rows[2:]).any() and not theta[self.zeros].any()
+        is_sound = is_finite and not np.isnan(model.rows[2:]).any()
         return model if is_sound and conflict(model) <= CROSSING else None
 
     def flat_forms(self, theta: Floats) -> Forms:

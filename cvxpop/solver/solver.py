@@ -21,7 +21,7 @@ from cvxpop.nlp.optimality import STATIONARY, Point
 from cvxpop.polish.paths import WARM_PATH
 from cvxpop.polish.polisher import Polisher, PolishSetup, set_up_polish
 from cvxpop.presolve.presolve import Presolved
-from cvxpop.presolve.shift import find_center
+from cvxpop.presolve.shift import FAR, find_center
 from cvxpop.report import Iteration, Start
 from cvxpop.runtime.monitor import Recorder
 from cvxpop.search.discrete.incidence import incidence_of
@@ -34,30 +34,62 @@ from cvxpop.solver.warm_start import WarmStart
 
 # The change of a number up to which a search keeps the sizes, by which it draws its starts.
 KEPT_SIZES_CHANGE = 10.0
+# A variable has outgrown the set-up once it is this many times as large as it was then. The sizes
+# and the origin, on which the verdict relies, must then be looked at again.
+OUTGROWN = 1e3
 
 
 class Solver:
-    """This class solves a model without integers for any theta. It knows nothing of cvxpy.
+    """This class solves a model for any theta that it `serves`. It knows nothing of cvxpy.
 
     Making one raises `InfeasibleError` if presolve finds the model infeasible at that theta.
     """
 
+    _forms: OpenForms
     _sized: Nlp  # the model for which the sizes were found
     _reference: Floats  # its numbers
 
     def __init__(
-        self, model: OpenModel, theta: Floats, options: SetupOptions, analyze: Analyze = Analysis
+        self,
+        model: OpenModel,
+        theta: Floats,
+        options: SetupOptions,
+        analyze: Analyze = Analysis,
+        earlier: "Solver | None" = None,
     ) -> None:
         self.options, self._analyze, self._theta = options, analyze, theta
-        self._forms = OpenForms(model, theta, options.variant.rewrites)
+        zeros = earlier._forms.zeros if earlier else None
+        self._forms = OpenForms(model, theta, options.variant.rewrites, zeros)
+        self._first_theta, self.has_stale_origin = theta, False
         self._polish: PolishSetup | None = None
         self._instance: Instance | None = None
         self._warm_start: WarmStart | None = None
+        self._largest: Floats | None = None  # the variables may grow so far before the next search
         self._scale(self._forms.model(theta), keep_sizes=False)
+        self._first_sizes = self._sized.tolerances.size
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out what a thread writes to, and what only a search needs."""
         return vars(self) | {"_instance": None, "_warm_start": None, "_analyze": Analysis}
+
+    def serves(self, theta: Floats) -> bool:
+        """Tell whether the origin still fits, and the entries that were left out are still zero."""
+        zeros = self._forms.zeros
+        return not (self.has_stale_origin or zeros.size and theta[zeros].any())
+
+    def check_origin(self, lifted: Floats) -> bool:
+        """Tell whether the origin suits a solution. If not, this solver serves no longer.
+
+        After an entry of theta has shrunk, the origin may be left far out. Distances from it would
+        then pass for the sizes of the variables, and excuse any error.
+        """
+        presolved = self.presolved
+        if presolved.center is not None:
+            x = presolved.reduce(lifted)
+            if np.any(abs(x) > OUTGROWN * abs(x + presolved.center)):
+                has_shrunk = abs(self._first_theta) > OUTGROWN * abs(self._theta)
+                self.has_stale_origin |= bool(has_shrunk.any())
+        return not self.has_stale_origin
 
     def update(self, theta: Floats) -> None:
         self._theta = theta
@@ -68,17 +100,25 @@ class Solver:
 
     @property
     def is_compiled(self) -> bool:
-        """Tell whether one kernel does a whole solve: the barrier method, without cones."""
+        """Tell whether one kernel does a whole solve: the barrier, with no cone or integer."""
         has_barrier = self._polish is not None and self._polish.choice.sweeps is None
-        return has_barrier and self._sized.smooth is None
+        return has_barrier and self._sized.smooth is None and not self._has_integers
+
+    @property
+    def _has_integers(self) -> bool:
+        return self._sized.flat.model.integer.size > 0
 
     def solve(self, x: Floats, duals: Duals, context: Context) -> Result | None:
         """Go on from ONE and the variables x, to a minimum or until the deadline.
 
-        Return None if that leads to none.
+        Return None if that leads to none, or if there are integers, which only a search can move.
         """
+        if self._has_integers:
+            return None
         began, (settings, deadline, readout, listeners, original) = time.perf_counter(), context
         recorder = Recorder(deadline, readout, settings.history, listeners)
+        if self._largest is None:
+            self._largest = OUTGROWN * np.maximum(abs(x), self._sized.tolerances.size)
         found = self._follow(x, duals, recorder)
         if found is None:
             return None
@@ -91,7 +131,8 @@ class Solver:
             refinement.run()
         point = refinement.point
         is_minimum = nlp.is_feasible(point) and point.error <= STATIONARY
-        if deadline.reason is None and (not is_minimum or nlp.is_unbounded(point)):
+        is_sound = is_minimum and not np.any(abs(nlp.variables(point)) > self._largest)
+        if deadline.reason is None and (not is_sound or nlp.is_unbounded(point)):
             return None
         shown = readout.shown(point.objective)
         if listeners:
@@ -112,10 +153,15 @@ class Solver:
         Only ADMM's splitting is made anew, since the numbers decide what is convex. A new cost on
         the variables keeps that too.
         """
-        last, variant, self._instance = self._instance, self.options.variant, None
+        last, self._instance, self._largest = self._instance, None, None
         model = self._forms.sound_model(self._theta)
-        if model is None or variant.rewrites and find_center(model) is not None:
+        if model is None:
             return None
+        if self.options.variant.rewrites and self._theta is not self._first_theta:
+            center = find_center(model)
+            if center is not None and np.any(abs(center) > FAR * self._first_sizes):
+                self.has_stale_origin = True
+                return None
         (nlp, reachable), polish = self._scale(model), self._polish
         begin("setting up ADMM")
         if last and (admm := last.stages.admm) and _differs_only_in_linear_cost(last, model, nlp):
