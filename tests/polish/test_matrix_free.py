@@ -97,7 +97,7 @@ def test_the_row_hessians_of_the_preconditioner_are_gram_matrices():
     assert hessians.matrices == close(np.tile(2 * V @ V.T, (5, 1, 1)))
     free, v = np.arange(21) % 3 > 0, np.arange(21.0)
     norm = Preconditioner(np.ones(21), [hessians], np.ones(21), free)
-    assert norm.solve(norm.times(v * free)) == close(v * free)
+    assert norm.solve(hessian_times(v * free) + v) == close(v * free)
 
 
 def test_nonnegative_factors_take_few_newton_steps():

@@ -128,9 +128,8 @@ class NewtonCg:
         gradient = self._function.gradient
         norm = Preconditioner(self.metric, self._row_hessians, brake, free)
         target = FORCING**2 * float(gradient @ norm.solve(gradient))
-        newton, gain = self._conjugate_gradients(norm, brake, -gradient, target)
-        step, length = held_step + newton, math.sqrt(newton @ norm.times(newton))
-        gain -= float(gradient @ held_step) / 2
+        newton, gain, length = self._conjugate_gradients(norm, brake, -gradient, target)
+        step, gain = held_step + newton, gain - float(gradient @ held_step) / 2
         if np.array_equal(box.clip(step)[free], step[free]):
             return step, gain, length
         best, most = step, 0.0
@@ -149,29 +148,33 @@ class NewtonCg:
 
     def _conjugate_gradients(
         self, norm: Preconditioner, brake: Floats, residual: Floats, target: float
-    ) -> tuple[Floats, float]:
-        """Return a step in the free variables, and what the quadratic model gains by it."""
-        step, weighted_step = np.zeros((2, brake.size))
-        direction = norm.solve(residual)
-        square = float(residual @ direction)
-        gain = 0.0
+    ) -> tuple[Floats, float, float]:
+        """Return a step in the free variables, what the quadratic model gains, and its length.
+
+        The preconditioner's inner products of the step s and the direction d follow by recurrence.
+        """
+        step, direction = np.zeros(brake.size), norm.solve(residual)
+        square, is_braked = float(residual @ direction), brake.any()
+        gain, ss, sd, dd = 0.0, 0.0, 0.0, square
         for _ in range(MOST_CG_STEPS):
             if not square > target or self._stopped():
                 break
-            image = self._function.hessian_times(direction) + brake * direction
+            image = self._function.hessian_times(direction)
+            if is_braked:
+                image += brake * direction
             self._products += 1
-            curvature, weighted = float(direction @ image), norm.times(direction)
-            a, b = direction @ weighted, step @ weighted
-            room = max(self._radius**2 - float(step @ weighted_step), 0.0)
-            to_edge = float((np.sqrt(b * b + a * room) - b) / a)
+            curvature, room = float(direction @ image), max(self._radius**2 - ss, 0.0)
+            to_edge = float((np.sqrt(sd * sd + dd * room) - sd) / dd)
             alpha = min(square / curvature, to_edge) if curvature > 0 else to_edge
             step += alpha * direction
-            weighted_step += alpha * weighted
             gain += alpha * (square - alpha * curvature / 2)
+            ss += alpha * (2 * sd + alpha * dd)
             if alpha == to_edge:
                 break
             residual -= alpha * image
             scaled = norm.solve(residual)
             last, square = square, float(residual @ scaled)
-            direction = scaled + square / last * direction
-        return step, gain
+            beta = square / last
+            direction = scaled + beta * direction
+            sd, dd = beta * (sd + alpha * dd), square + beta * beta * dd
+        return step, gain, math.sqrt(ss)

@@ -62,24 +62,15 @@ class Preconditioner:
     def __init__(
         self, metric: Floats, hessians: list[RowHessians], added: Floats, free: Mask
     ) -> None:
-        self._diagonal = metric + added
-        self._inverse, self._hessians, self._inverses = free / self._diagonal, [], []
+        self._inverse, self._inverses = free / (metric + added), []
         for rows, matrices in hessians:
             both = free[rows][:, :, None] & free[rows][:, None]
             matrices, k = matrices * both, np.arange(rows.shape[1])
             matrices[:, k, k] += np.where(free[rows], added[rows], 1.0)
-            self._hessians.append(RowHessians(rows, matrices))
             self._inverses.append(RowHessians(rows, np.linalg.inv(matrices) * both))
 
-    def times(self, v: Floats) -> Floats:
-        return _product(self._diagonal, self._hessians, v)
-
     def solve(self, v: Floats) -> Floats:
-        return _product(self._inverse, self._inverses, v)
-
-
-def _product(diagonal: Floats, hessians: list[RowHessians], v: Floats) -> Floats:
-    result = diagonal * v
-    for rows, matrices in hessians:
-        result[rows] = np.einsum("ijk,ik->ij", matrices, v[rows])
-    return result
+        result = self._inverse * v
+        for rows, inverses in self._inverses:
+            result[rows] = np.einsum("ijk,ik->ij", inverses, v[rows])
+        return result
