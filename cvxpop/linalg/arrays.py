@@ -6,6 +6,16 @@ import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask
 
+# Work on a long array is done on this many entries at a time. The temporaries then stay in the
+# cache, and take no fresh memory, which costs more than the work itself.
+CHUNK = 1 << 16
+
+
+def chunks(count: int, width: int = 1) -> list[slice]:
+    """Return slices that divide `count` rows of `width` entries into chunks."""
+    rows = max(CHUNK // width, 1)
+    return [slice(start, start + rows) for start in range(0, count, rows)]
+
 
 def pointers(counts: Ints) -> Ints:
     """Return where consecutive groups of the given sizes start, and then where the last ends."""

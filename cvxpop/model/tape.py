@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask, inlined, int64, kernel
-from cvxpop.linalg.arrays import mask, pointers, scatter
+from cvxpop.linalg.arrays import chunks, mask, pointers, scatter
 from cvxpop.model import function_ranges
 from cvxpop.model.functions import derivative
 
@@ -43,7 +43,10 @@ class Tape(NamedTuple):
 
     def factors(self) -> Mask:
         """Mark the left factor of every term, and the right one of those that are not linear."""
-        return mask(self.size, self.left) | mask(self.size, self.right[self.left != ONE])
+        factor = mask(self.size, self.left)
+        for part in chunks(self.left.size):
+            factor[self.right[part][self.left[part] != ONE]] = True
+        return factor
 
     def squares(self) -> Mask:
         """Mark the terms that are the square of a node other than ONE."""

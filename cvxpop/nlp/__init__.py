@@ -1,1 +1,1 @@
-"""The model as a smooth nonlinear program, with its scaling and its measures of optimality."""
+"""This package views a model as a smooth nonlinear program, and scales and judges its points."""

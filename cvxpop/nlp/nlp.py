@@ -1,4 +1,4 @@
-"""The model as every stage after presolve judges it."""
+"""This module holds a flat model with its sizes and tolerances, by which every point is judged."""
 
 from typing import NamedTuple
 
@@ -21,13 +21,21 @@ from cvxpop.nlp.optimality import (
 from cvxpop.nlp.scaling import Sizes, node_sizes, variable_sizes
 from cvxpop.nlp.smooth_cones import ConeMaps, smooth_cones
 
-UNBOUNDED_GROWTH = 1e9  # at which a point that is still moving counts as unbounded
-HUGE_FUNCTION = 1e4  # times the size of its node
-SHRINKING = 1.0, 1 / 4, 1 / 16, 1 / 64  # down to where no argument is large
-PROPAGATED_ROUNDING = 1e-11  # of a node's size, by which propagation widens a bound of zero
+# A point that is not stationary counts as unbounded once its objective and a variable are this many
+# times their sizes. No estimate of a size is so far off.
+UNBOUNDED_GROWTH = 1e9
+# A function's value at an initial point is huge if it is this many times its node's size.
+HUGE_FUNCTION = 1e4
+# Such a point is multiplied by each of these in turn. After the last no argument is large.
+SHRINKING = 1.0, 1 / 4, 1 / 16, 1 / 64
+# A propagated bound within this share of its node's size counts as zero, since propagation widens
+# every bound for rounding.
+PROPAGATED_ROUNDING = 1e-11
 
 
 class Nlp(NamedTuple):
+    """This holds a nonlinear program: a flat model, and what its errors are measured against."""
+
     flat: Flat
     reachable: Box  # the propagated bounds of ONE and the variables
     sizes: Floats  # of the flat model's nodes
@@ -40,7 +48,7 @@ class Nlp(NamedTuple):
         return self if self.smooth is None else self.smooth[0]
 
     def with_unit(self, unit: float) -> "Nlp":
-        """The same, with another floor for the objective's scale."""
+        """Return the same model, with another floor for the objective's scale."""
         smooth = self.smooth and (self.smooth[0].with_unit(unit), self.smooth[1])
         return self._replace(tolerances=self.tolerances._replace(unit=unit), smooth=smooth)
 
@@ -63,7 +71,7 @@ class Nlp(NamedTuple):
         return self._replace(tolerances=tolerances, feas_tol=feas_tol, smooth=smooth)
 
     def variables(self, point: Point) -> Floats:
-        """The values of ONE and the variables."""
+        """Return the values of ONE and the variables."""
         return point.x[: self.flat.first_inner]
 
     def measure(self, x: Floats, duals: Duals | None = None) -> Point:
@@ -79,13 +87,13 @@ class Nlp(NamedTuple):
         )
 
     def measure_by_nodes(self, x: Floats, y: Floats) -> Point:
-        """The same for a model without cones, where y holds the multipliers of its nodes."""
+        """Do as `measure` does for a model without cones, given the multipliers y of its nodes."""
         model = self.flat.model
         x = model.complete(x[: self.flat.first_inner])
         return measure_by_nodes(model, self.tolerances.holding(model.integer, x), x, y.copy())
 
     def tamed(self, x: Floats) -> Floats:
-        """ONE and the variables, drawn toward zero while a function's value there is huge.
+        """Return ONE and the variables, drawn toward zero while a function's value there is huge.
 
         From so high, ADMM drags every variable along, and Newton's method lowers an exponent by
         only 1 in each step.
@@ -105,7 +113,7 @@ class Nlp(NamedTuple):
         return point.violation <= self.feas_tol
 
     def better(self, point: Point, other: Point) -> Point:
-        """`point`, unless `other` beats it."""
+        """Return `point`, unless `other` beats it."""
         return other if other.beats(point, self.feas_tol) else point
 
     def own_scale(self, point: Point) -> float:
@@ -131,7 +139,7 @@ class Nlp(NamedTuple):
         return 0.0 if abs(objective) <= -excess <= self.tolerances.unit else -excess / point.scale
 
     def is_unbounded(self, point: Point) -> bool:
-        """Whether a feasible point has an objective, and a variable, beyond all bounds."""
+        """Tell whether a point is feasible, with an objective and a variable beyond all bounds."""
         usual, size = self.tolerances.usual_objective, self.tolerances.size
         if not self.is_feasible(point) or point.objective > -UNBOUNDED_GROWTH * usual:
             return False
@@ -148,6 +156,7 @@ class Forms(NamedTuple):
 
 
 def forms_of(model: Model) -> Forms:
+    """Flatten a model and, if it has cones, its smooth form."""
     if not model.cones.cones:
         return Forms(flatten(model), None)
     smooth, maps = smooth_cones(model)
@@ -179,7 +188,7 @@ def nlp_of(
 
 
 def _branches(model: Model, reachable: Box, sizes: Sizes) -> tuple[Ints, Floats]:
-    """The variables r in some r * d == c for which d has a known sign, and the sign that r has.
+    """Return the variables r of rows r * d == c in which d has a known sign, and their signs.
 
     That is how a ratio is lifted. Without the sign as a bound, the polish may cross to the other
     branch of the hyperbola while it is infeasible, and follow r to infinity.
@@ -202,6 +211,7 @@ def _branches(model: Model, reachable: Box, sizes: Sizes) -> tuple[Ints, Floats]
 def _sized(
     flat: Flat, reachable: Box, sizes: Sizes, branches: tuple[Ints, Floats], feas_tol: float
 ) -> Nlp:
+    """Return the program of a flat model, with the signs of `branches` as bounds."""
     tolerances, (nodes, sign) = tolerances_of(flat, sizes), branches
     if nodes.size:
         lower, upper = tolerances.lower.copy(), tolerances.upper.copy()

@@ -1,4 +1,4 @@
-"""A model with its cones written as smooth equalities, which is how the polish sees it.
+"""This module writes a model's cones as smooth equalities, which is how the polish sees them.
 
 Each cone's vector s is set equal to a map of new variables w whose range is the cone:
 
@@ -27,11 +27,12 @@ from cvxpop.model.model import Duals, Model, Rows
 from cvxpop.model.tape import ONE, from_terms
 from cvxpop.presolve.simplify import simplify
 
-_STEEPEST = 30.0  # the largest |a| at which to enter an exponential cone
+# An exponential cone is entered with a no lower than minus this, so that exp(a) keeps a slope.
+_STEEPEST = 30.0
 
 
 class _Additions:
-    """Nodes after those of a model, with their terms and bounds."""
+    """This class collects nodes to follow those of a model, with their terms and bounds."""
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -140,7 +141,7 @@ _FORMS: dict[str, tuple[Callable[..., Ints], Callable[..., Floats]]] = {
 
 
 class _Group(NamedTuple):
-    """Cones of one kind and size, with a row for each."""
+    """This holds the cones of one kind and size, with a row for each."""
 
     kind: str
     entries: Ints  # their places in the cones' vector
@@ -148,13 +149,13 @@ class _Group(NamedTuple):
 
 
 class ConeMaps(NamedTuple):
-    """The way from a model's points and duals to those of its smooth form, and back."""
+    """This maps a model's points and duals to those of its smooth form, and back."""
 
     groups: list[_Group]
     rows: int  # of the model
 
     def roots(self, s: Floats, usual: Floats, margin: float) -> Floats:
-        """The new variables, where the cones' vector is s."""
+        """Return the new variables at which the cones' vector is s, moved inside by `margin`."""
         roots = [
             _FORMS[kind][1](s[entries], usual[entries], exponents, margin).ravel()
             for kind, entries, exponents in self.groups
@@ -162,10 +163,12 @@ class ConeMaps(NamedTuple):
         return np.concatenate(roots)
 
     def smooth_duals(self, duals: Duals, rows: int) -> Duals:
+        """Return the duals of the smooth form, which has this many rows, from the model's."""
         rest = np.zeros(rows - self.rows - duals.cones.size)
         return Duals(np.concatenate([duals.rows, -duals.cones, rest]), np.zeros(0))
 
     def duals(self, smooth: Duals) -> Duals:
+        """Return the model's duals from those of the smooth form."""
         count = sum(group.entries.size for group in self.groups)
         return Duals(smooth.rows[: self.rows], -smooth.rows[self.rows : self.rows + count])
 

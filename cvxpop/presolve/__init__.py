@@ -1,1 +1,1 @@
-"""Rewrite a model as a smaller one near the origin, and undo that afterwards."""
+"""This package rewrites a model as a smaller one near the origin, and undoes that afterwards."""

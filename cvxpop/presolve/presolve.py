@@ -1,4 +1,9 @@
-"""Remove fixed and aliased variables, and give their constraints duals on the way back."""
+"""This module removes the variables that equalities settle, and restores points and duals.
+
+A fixed variable becomes a constant, and one that equals a multiple of another becomes that. On the
+way back each such equality gets the multiplier at which the Lagrangian is stationary in the
+variable that it removed.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

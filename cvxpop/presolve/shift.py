@@ -1,4 +1,4 @@
-"""Move the origin to where the model is, so that sizes say how far a variable moves.
+"""This module moves the origin near the solution, so that a size says how far a variable moves.
 
 A variable that only occurs in sums such as x - a is centered where those sums are least, in the
 sense of least squares. One with narrow bounds far from zero is centered between them.
@@ -19,14 +19,18 @@ from cvxpop.linalg.least_squares import least_squares
 from cvxpop.model.model import Model
 from cvxpop.model.tape import ONE, from_terms
 
-FAR = 20.0  # times its spread: a nearer center gains less than its new terms cost
-ACCURACY = 1e-13  # of the fit, since the center may be many digits larger than the spread
-STEPS = 100  # of conjugate gradients; a rough center still removes most of the distance
-ROUNDING = 1e-14  # of a sum of coefficients, relative to its terms
+# A center must be this many times its spread from zero. A nearer one gains less than the terms that
+# it adds would cost.
+FAR = 20.0
+# The relative accuracy of the fit, which is high because a center may be many digits larger than
+# its spread.
+ACCURACY = 1e-13
+STEPS = 100  # The most steps of the fit. A rough center still removes most of the distance.
+ROUNDING = 1e-14  # A sum of coefficients counts as zero below this share of its terms.
 
 
 def find_center(model: Model) -> Floats | None:
-    """The new origin of ONE and the variables, or None if the present one will do."""
+    """Return the new origin of ONE and the variables, or None if the present one will do."""
     tape, count = model.tape, model.free.size + 1
     lower, upper = (side[:count] for side in model.box)
     width, factor = upper - lower, tape.factors()
@@ -34,15 +38,15 @@ def find_center(model: Model) -> Floats | None:
     center[narrow] = lower[narrow] + width[narrow] / 2
     if not factor[1:count].all():
         _fit_sums(model, factor, center)
-    center[model.cones.node[model.cones.node < count]] = 0.0  # a cone has no constant to move
-    arguments = tape.right[tape.function != 0]
-    center[arguments[arguments < count]] = 0.0  # nor has a function
+    # A cone's entry and a function's argument have no constant term that could take the shift.
+    held = np.append(model.cones.node, tape.right[tape.function != 0])
+    center[held[held < count]] = 0.0
     center[model.integer] = center[model.integer].round()
     return center if center.any() else None
 
 
 def _fit_sums(model: Model, factor: np.ndarray, center: Floats) -> None:
-    """Center the variables that are no factors themselves, but stand in sums that are."""
+    """Add to `center` that of each variable that is not a factor, but stands in sums that are."""
     tape, count = model.tape, center.size
     of_variables = ~mask(model.size, tape.owners()[(tape.left != ONE) | (tape.right >= count)])
     sums = ((factor | mask(model.size, model.cones.node)) & of_variables)[count:].nonzero()[0]
@@ -74,7 +78,7 @@ def _fit_sums(model: Model, factor: np.ndarray, center: Floats) -> None:
 
 
 def _compared(model: Model, is_linear: Mask, moves: Mask) -> Ints:
-    """A label for each variable, which those share whose differences a linear constraint bounds."""
+    """Return a label for each variable. Two share one if a linear row bounds their difference."""
     tape, count, (lower, upper) = model.tape, moves.size, model.box
     rows = (is_linear & (np.isfinite(lower) | np.isfinite(upper)))[count:].nonzero()[0]
     terms, row = tape.terms(rows + count)

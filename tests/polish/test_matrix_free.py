@@ -4,6 +4,8 @@ import pytest
 import scipy.sparse as sp
 
 from cvxpop.api.compiled import Compiled, compiled_for
+from cvxpop.model.model import Box
+from cvxpop.nlp import scaling
 from cvxpop.nlp.flatten import flatten
 from cvxpop.polish import choice
 from cvxpop.polish.matrix_free import method as matrix_free
@@ -159,3 +161,15 @@ def test_the_barrier_takes_over_where_it_fails(monkeypatch):
     problem = solve(cp.Minimize(100 * (y - x**2) ** 2 + (1 - x) ** 2), best_of=1)
     assert stages(problem).polish.choice.sweeps is not None
     assert (problem.status, x.value) == ("optimal", close(1, 1e-5))
+
+
+def test_sizes_fitted_to_a_sample_follow_the_units_of_common_and_rare_variables(monkeypatch):
+    monkeypatch.setattr(scaling, "SAMPLED_TERMS", 5000)
+    U, V, z = cp.Variable((120, 4)), cp.Variable((4, 120)), cp.Variable(3)
+    cost = cp.sum_squares(U @ V - 1e6) + cp.sum_squares(1e3 * z**2 - 1e7)
+    problem = cp.Problem(cp.Minimize(cost))
+    flat = flatten(presolve(Compiled(problem).lift(problem).model(), eliminate=True)[0])
+    assert scaling._sample(flat.model).size < flat.model.tape.coef.size / 2
+    free = Box(*(side[: flat.first_inner] for side in flat.model.box))
+    decades = np.log10(scaling.variable_sizes(flat.model, free).balanced[1:])
+    assert decades == pytest.approx(np.repeat([3, 2], [960, 3]), abs=0.5)

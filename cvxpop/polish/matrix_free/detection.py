@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask
-from cvxpop.linalg.arrays import pointers, scatter
+from cvxpop.linalg.arrays import chunks, mask, pointers
 from cvxpop.model.tape import ONE, Tape
 from cvxpop.polish.matrix_free.dense_products import DenseProduct, Dot, Linear, Product, Selection
 
@@ -28,28 +28,33 @@ def find_products(tape: Tape) -> tuple[list[DenseProduct], Mask]:
     bilinear, linear = tape.left != tape.right, (tape.left == ONE) & (tape.right != ONE)
     bilinear &= ~linear
     for finder, kind, least in ((_product, bilinear, 2), (_linear, linear, LEAST_ROW)):
-        ptr = pointers(kind)[tape.ptr]
+        terms = np.flatnonzero(kind)
+        ptr = terms.searchsorted(tape.ptr)
         counts = np.diff(ptr)
         # The rows of a constant matrix lack its zeros, so they need not be equally long.
         alike = counts * (counts >= least) if kind is bilinear else counts >= least
         edges = np.flatnonzero(np.diff(alike, prepend=0, append=0))
         large = alike[edges[:-1]].astype(bool) & (np.diff(ptr[edges]) >= LEAST_TERMS)
         for start, end in zip(edges[:-1][large], edges[1:][large]):
-            products += _within(tape, start, end, kind, finder, taken)
-    untaken = (bilinear | tape.squares()) & ~taken
+            products += _within(tape, start, end, terms, finder, taken)
+    untaken = np.flatnonzero((bilinear | tape.squares()) & ~taken)
     for node in np.flatnonzero(tape.term_counts() >= LEAST_TERMS).tolist():
         products += _within(tape, node, node + 1, untaken, _dot, taken)
     return sorted(products, key=lambda product: product.nodes.start), taken
 
 
 def _within(
-    tape: Tape, start: int, end: int, kind: Mask, finder: _Finder, taken: Mask
+    tape: Tape, start: int, end: int, kind: Ints, finder: _Finder, taken: Mask
 ) -> Iterator[DenseProduct]:
-    """Yield the product that a run of nodes is, or else those of its parts."""
-    terms = tape.ptr[start] + np.flatnonzero(kind[tape.ptr[start] : tape.ptr[end]])
+    """Yield the product that a run of nodes is, or else those of its parts.
+
+    Only the terms in the sorted array `kind` count.
+    """
+    terms = kind[slice(*kind.searchsorted(tape.ptr[[start, end]]))]
     if terms.size < LEAST_TERMS:
         return
-    inside = tape.right[terms] >= start  # a product's factors must all come before it
+    # A product's factors must all come before it.
+    inside = np.concatenate([tape.right[terms[part]] >= start for part in chunks(terms.size)])
     middle = (start + end) // 2
     if inside.any():
         middle = max(int(tape.ptr.searchsorted(terms[inside.argmax()], "right")) - 1, start + 1)
@@ -70,10 +75,11 @@ def _product(tape: Tape, nodes: slice, terms: Ints) -> Product | None:
     i, j = _labels(tape.left[terms[:, 0]]), _labels(tape.right[terms[:, 0]])
     if not _is_dense(i, j, min(MOST_WASTE, terms.shape[1])):
         return None
-    left, right = _rows(tape.left[terms], i), _rows(tape.right[terms], j)
+    left, right = _rows(tape.left, terms, i), _rows(tape.right, terms, j)
     gain = tape.coef[terms[:, 0]] / tape.coef[terms[0, 0]]
     coef = tape.coef[terms[0]]
-    if left is None or right is None or np.any(tape.coef[terms] != np.outer(gain, coef)):
+    is_odd = (np.any(tape.coef[terms[s]] != np.outer(gain[s], coef)) for s in chunks(*terms.shape))
+    if left is None or right is None or any(is_odd):
         return None
     return Product(nodes, coef, left, right, _selection(j, i, None if np.all(gain == 1) else gain))
 
@@ -81,23 +87,27 @@ def _product(tape: Tape, nodes: slice, terms: Ints) -> Product | None:
 def _linear(tape: Tape, nodes: slice, terms: Ints) -> Linear | None:
     """Return these terms as a constant matrix times a vector or matrix of nodes, if they are."""
     counts = np.diff(terms.searchsorted(tape.ptr[nodes.start : nodes.stop + 1]))
-    column = _labels(tape.right[terms])
-    row = np.arange(counts.size).repeat(counts)
-    if _is_dense(row, column, MOST_WASTE):  # a matrix times a vector
-        width = column.max() + 1
-        matrix = scatter(counts.size * width, row * width + column, tape.coef[terms])
-        vector, whole = _members(tape.right[terms], column), Selection((1, counts.size), None, None)
-        matrix = matrix.reshape(-1, width)
+    vector = np.flatnonzero(mask(nodes.start, tape.right[terms]))
+    if min(counts.size, vector.size) > 1 and counts.size * vector.size <= MOST_WASTE * terms.size:
+        matrix, column = (
+            np.zeros((counts.size, vector.size)),
+            mask(nodes.start, vector).cumsum() - 1,
+        )
+        ptr = pointers(counts)
+        for band in chunks(*matrix.shape):
+            part = terms[ptr[band.start] : ptr[min(band.stop, counts.size)]]
+            place = np.arange(0, matrix[band].size, vector.size).repeat(counts[band])
+            np.add.at(matrix[band].ravel(), place + column[tape.right[part]], tape.coef[part])
+        whole = Selection((1, counts.size), None, None)
         return Linear(nodes, matrix, vector[None], whole, np.array_equal(matrix, matrix.T))
     if np.any(counts != counts[0]):
         return None
     terms = terms.reshape(counts.size, -1)
-    coef = tape.coef[terms]
-    checksum = (coef * np.sqrt(np.arange(2, counts[0] + 2))).sum(axis=1)
+    checksum = (tape.coef[terms] * np.sqrt(np.arange(2, counts[0] + 2))).sum(axis=1)
     i, j = np.unique(checksum, return_inverse=True)[1], _labels(tape.right[terms[:, 0]])
     if not _is_dense(i, j, MOST_WASTE):
         return None
-    rows, right = _rows(coef, i), _rows(tape.right[terms], j)
+    rows, right = _rows(tape.coef, terms, i), _rows(tape.right, terms, j)
     return (
         None
         if rows is None or right is None
@@ -120,17 +130,12 @@ def _labels(nodes: Ints) -> Ints:
     return (np.bincount(nodes) > 0).cumsum()[nodes] - 1
 
 
-def _members(values: np.ndarray, labels: Ints) -> np.ndarray:
-    """Return one of the values with each label."""
+def _rows(values: np.ndarray, terms: Ints, labels: Ints) -> np.ndarray | None:
+    """Return the row of `values[terms]` with each label, if all rows with one label are equal."""
     example = np.empty(labels.max() + 1, dtype=np.int64)
     example[labels] = np.arange(labels.size)
-    return values[example]
-
-
-def _rows(values: np.ndarray, labels: Ints) -> np.ndarray | None:
-    """Return the row with each label, if all rows with one label are equal."""
-    rows = _members(values, labels)
-    return rows if np.array_equal(rows[labels], values) else None
+    rows, parts = values[terms[example]], chunks(*terms.shape)
+    return rows if all(np.array_equal(rows[labels[s]], values[terms[s]]) for s in parts) else None
 
 
 def _is_dense(i: Ints, j: Ints, waste: int) -> bool:

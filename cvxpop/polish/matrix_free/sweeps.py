@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from cvxpop.jit import Floats, kernel, unsigned
-from cvxpop.linalg.arrays import pointers, scatter
+from cvxpop.linalg.arrays import scatter
 from cvxpop.model.tape import ONE, Tape, term_curvature, term_slopes, term_value, unpacked
 from cvxpop.polish.matrix_free.dense_products import DenseProduct, Linear
 from cvxpop.polish.matrix_free.detection import find_products
@@ -30,9 +30,9 @@ class Sweeps:
         places = np.flatnonzero(constant)
         owner = tape.ptr.searchsorted(places, "right") - 1
         self._first, self._constant = first, scatter(tape.size, owner, tape.coef[places])[first:]
-        kept = ~(taken | constant)
+        kept = np.flatnonzero(~(taken | constant))
         left, right = unsigned(tape.left[kept]), unsigned(tape.right[kept])
-        ptr = unsigned(pointers(kept)[tape.ptr])
+        ptr = unsigned(kept.searchsorted(tape.ptr))
         self._rest = Tape(ptr, left, right, tape.coef[kept], tape.function[kept])
         self.has_functions = bool(self._rest.function.any())
         # Each product follows the other terms of all the nodes before it.
