@@ -172,7 +172,7 @@ def weighted_pitchfork(p):
 
 @model
 def shifted_pitchfork(p):
-    x = cp.Variable(2, bounds=[-5, 5])
+    x = cp.Variable(2)
     d = x[0] - x[1] - 1
     return cp.Minimize(d**4 + p[0] * d * d + bent(x[0] + x[1] - p[1])), []
 

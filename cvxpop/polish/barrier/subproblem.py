@@ -141,7 +141,7 @@ def rescale(tape: Tape, cost: Floats, least_unit: float, nodes: Any, x: Floats, 
                 moved = movement(tape.function[t], x[tape.right[t]], b.size)
             size = max(size, abs(tape.coef[t]) * moved)
         state.unit = max(state.unit, abs(cost[j]) * size)
-        node.size = min(size, 1e100) if size > 1e-100 else 1.0
+        node.size = min(max(size, 1e-100), 1e100) if size > 0 else 1.0
         node.value = max(abs(x[j]), state.least_factor * node.size)
     nodes[ONE].size = 1.0
 
