@@ -108,6 +108,13 @@ class Compiled:
         has_new_theta = self._solved_at is not None and self._solved_at is not self._lifted.theta
         return has_new_theta or self._solver is not None
 
+    def shares_set_up(self, settings: Settings) -> bool:
+        """Tell whether a solve is to use the solver.
+
+        A bound needs the values, and an endless search leaves no time to doubt its answer.
+        """
+        return self.is_in_loop and not settings.bound and settings.best_of != np.inf
+
     def solver(self, settings: Settings) -> Solver | None:
         """Return the set-up that serves for every theta, or None if the problem cannot have one."""
         lifted, options = self._lifted, setup_options(settings)
@@ -125,12 +132,8 @@ class Compiled:
         return self._solver
 
     def instance(self, settings: Settings, begin: Begin = lambda stage: None) -> Instance:
-        """Return the set-up of a search. `begin` is called with the name of each of its stages.
-
-        From the second theta on it comes from the solver, unless a bound needs the values.
-        """
-        is_current = self._is_made_for(settings)
-        if self.is_in_loop and not (is_current or settings.bound):
+        """Return the set-up of a search. `begin` is called with the name of each of its stages."""
+        if self.shares_set_up(settings) and not self._is_made_for(settings):
             with contextlib.suppress(InfeasibleError):
                 self._instance = None
                 while solver := self.solver(settings):

@@ -28,8 +28,6 @@ NUDGE = 1e-3
 
 T = TypeVar("T")
 
-_UNDECIDED = cp.USER_LIMIT, cp.OPTIMAL_INACCURATE
-
 
 def goes_on_without_admm(s: Settings) -> bool:
     """Tell whether the options ask for one warm start, and say nothing of how ADMM is to run."""
@@ -68,7 +66,7 @@ class LiftedRoute:
         self._parametric = self._set_up("lift", lambda begin: compiled.lift(self._problem))
         last = compiled.solution if settings.warm_start else None
         kept = last if last and last.is_kept_by(compiled.source.variables) else None
-        if not compiled.is_in_loop or settings.bound:
+        if not compiled.shares_set_up(settings):
             return self._search(self._instance(), kept)
         # A way whose answer is in doubt gives way to one that is more like a first solve.
         goes_on = goes_on_without_admm(settings)
@@ -83,15 +81,19 @@ class LiftedRoute:
         if own is instance and kept is None:
             return found
         afresh = self._search(own, None, warm_start=kept is None)
-        return found if afresh.status is Status.STOPPED else afresh
+        is_cut = afresh.status is Status.STOPPED and found.status.in_cvxpy == cp.OPTIMAL_INACCURATE
+        return found if is_cut else afresh
 
     def _is_final(self, found: Answer) -> bool:
-        """Tell whether to keep an answer. One warm start is no ground for giving up."""
+        """Tell whether to keep an answer that may owe something to an earlier solve.
+
+        Unboundedness is judged by the sizes, so it is left to a set-up for these values alone.
+        """
         if found.status is Status.STOPPED or self._deadline.stopped():
             return True
-        is_decided = found.status.in_cvxpy not in _UNDECIDED
-        is_enough = is_decided or not goes_on_without_admm(self._settings)
-        return self._compiled.trusts(found.solution) and is_enough
+        is_decided = found.status.in_cvxpy == cp.OPTIMAL or self._settings.asks_for_admm
+        is_decided &= found.status is not Status.UNBOUNDED
+        return self._compiled.trusts(found.solution) and is_decided
 
     def _go_on(self, last: Solution, is_kept: bool) -> Answer | None:
         """Return the answer of the polish from the last solution, if it finds a minimum.

@@ -16,7 +16,8 @@ from cvxpop.linalg.arrays import mask, scatter
 from cvxpop.model import function_ranges
 from cvxpop.model.model import Model
 from cvxpop.model.open_model import CONSTANT
-from cvxpop.model.tape import ONE, Tape, forward, from_terms
+from cvxpop.model.tape import ONE, Tape, forward, from_terms, term_value
+from cvxpop.presolve.shift import ROUNDING
 
 # The first numbers. Each of the first two is its own index, so that code for a model's numbers,
 # which writes 0 and 1, serves for their indices too.
@@ -37,7 +38,7 @@ class Folded(NamedTuple):
         """Return all the numbers for one theta."""
         numbers = self.values.copy()
         numbers[FIRST_ENTRY : FIRST_ENTRY + theta.size] = theta
-        forward(self.numbers, numbers, FIRST_ENTRY)
+        work_out(self.numbers, numbers, FIRST_ENTRY)
         return numbers
 
     def open_numbers(self) -> Ints:
@@ -140,6 +141,21 @@ def fold(model: Model, entries: Ints, bound_entry: Ints, numbers: Numbers) -> Mo
     return replace(
         model, tape=folded, cost=cost, rows=rows, cones=cones, integer=new[model.integer]
     )
+
+
+@kernel
+def work_out(tape: Tape, numbers: Floats, first: int) -> None:
+    """Compute the open numbers from `first` on, and take a sum that cancels for zero.
+
+    Its rounding error would pass for a constant of the model, and so for a size.
+    """
+    for j in range(first, numbers.size):
+        if tape.ptr[j] < tape.ptr[j + 1]:
+            total, terms = 0.0, 0.0
+            for t in range(tape.ptr[j], tape.ptr[j + 1]):
+                term = term_value(tape, t, numbers)
+                total, terms = total + term, terms + abs(term)
+            numbers[j] = 0.0 if abs(total) < ROUNDING * terms else total
 
 
 @kernel

@@ -28,6 +28,8 @@ EXACT_TOLERANCE = 1e-12
 LOST_BESIDE_CONSTANT = 1e-12
 # The least floor of the objective. Sizes sink no lower, so that a true zero would stand above it.
 LEAST_UNIT = 1e-100
+# The share of the other variables below which one counts as zero. Its powers might underflow.
+NEGLIGIBLE = 1e-20
 
 
 def in_own_sizes(nlp: Nlp, point: Point) -> Nlp | None:
@@ -41,9 +43,11 @@ def in_own_sizes(nlp: Nlp, point: Point) -> Nlp | None:
     own = tolerances.sized_by(point.x)
     if own is None:
         return None
-    # A variable that is exactly zero takes the least size, so that it does not keep the floor up.
-    x = nlp.variables(point)
-    least = own.sized_by(np.where(x == 0, own.balanced[1:].min(), x)) or own
+    # A variable that is as good as zero has no size of its own, so it shrinks with the others.
+    shares = abs(nlp.variables(point)) / tolerances.balanced
+    share = shares[shares < FAR_SMALLER].max(initial=0.0)
+    sizes = np.where(shares < NEGLIGIBLE * share, share * tolerances.balanced, own.balanced)
+    least = own._replace(size=np.where(sizes == own.balanced, own.size, sizes), balanced=sizes)
     unit = VANISHED_OBJECTIVE * float(abs(model.cost * node_sizes(model, least.balanced))[1:].max())
     if is_zero and LEAST_UNIT < unit < FAR_SMALLER * tolerances.unit:
         return nlp.with_sizes(least).with_unit(unit)

@@ -157,21 +157,17 @@ class Solver:
         model = self._forms.sound_model(self._theta)
         if model is None:
             return None
-        if self.options.variant.rewrites and self._theta is not self._first_theta:
-            center = find_center(model)
-            if center is not None and np.any(abs(center) > FAR * self._first_sizes):
-                self.has_stale_origin = True
-                return None
+        self.has_stale_origin |= bool(np.any(self._drift(model) > FAR * self._first_sizes))
+        if self.has_stale_origin:
+            return None
         (nlp, reachable), polish = self._scale(model), self._polish
         begin("setting up ADMM")
         if last and (admm := last.stages.admm) and _differs_only_in_linear_cost(last, model, nlp):
             admm = admm._replace(q=scaled_cost(admm.layout, model))
             stages = Stages(nlp, admm, polish, incidence_of(nlp.flat) if polish else None)
         else:
-            last, stages = (
-                None,
-                with_admm(model, reachable, nlp, polish, self.options, self._analyze),
-            )
+            last = None
+            stages = with_admm(model, reachable, nlp, polish, self.options, self._analyze)
         workspace = last.workspace if last else Workspace(stages)
         self._instance = Instance(model, self.presolved, 0.0, stages, workspace)
         return self._instance
@@ -197,6 +193,12 @@ class Solver:
         assert self._polish is not None
         return Polisher(nlp, self._polish, None, recorder)
 
+    def _drift(self, model: Model) -> Floats:
+        """Return how far a new presolve would move the origin of each variable."""
+        may_move = self.options.variant.rewrites and self._theta is not self._first_theta
+        center = find_center(model) if may_move else None
+        return np.zeros(1) if center is None else abs(center)
+
     def _scale(self, model: Model, keep_sizes: bool = True) -> tuple[Nlp, Box]:
         """Return the flat forms at the present theta with their sizes, and the propagated bounds.
 
@@ -205,7 +207,13 @@ class Solver:
         forms, theta, feas_tol = self._forms, self._theta, self.options.feas_tol
         keep_sizes = keep_sizes and forms.change(self._reference, theta) <= KEPT_SIZES_CHANGE
         reachable, alike = reachable_box(model, feas_tol), self._sized if keep_sizes else None
-        nlp = nlp_of(model, forms.flat_forms(theta), reachable, feas_tol, alike)
+        nlp = nlp_of(model, flat_forms := forms.flat_forms(theta), reachable, feas_tol, alike)
+        if not keep_sizes and (drift := self._drift(model)).any():
+            # A short distance from the best origin must not pass for a size.
+            least, old = (drift > 0) * self._first_sizes, nlp.tolerances
+            size, balanced = np.maximum(old.size, least), np.maximum(old.balanced, least)
+            alike = nlp.with_sizes(old._replace(size=size, balanced=balanced))
+            nlp = nlp_of(model, flat_forms, reachable, feas_tol, alike)
         if not keep_sizes:
             self._sized, self._reference, self._warm_start = nlp, forms.folded.at(theta), None
         if self.options.polish and (self._polish is None or self._polish.choice.sweeps):

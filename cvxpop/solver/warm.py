@@ -18,7 +18,7 @@ from cvxpop.model.tape import ONE, Tape, forward
 from cvxpop.nlp.optimality import STATIONARY, Tolerances, assess, set_floors
 from cvxpop.polish.barrier import method as barrier
 from cvxpop.polish.barrier import newton, subproblem
-from cvxpop.presolve.folding import FIRST_ENTRY, Folded, largest_change
+from cvxpop.presolve.folding import FIRST_ENTRY, Folded, largest_change, work_out
 from cvxpop.solver.open_forms import CROSSING
 from cvxpop.solver.pipeline import SNAP, SNAP_SHARE
 
@@ -39,7 +39,7 @@ UNIT, INFIMUM, IS_DEGENERATE, PHASE, MEASURES = range(7, 12)
 
 _forward, _assess, _set_floors = link(forward), link(assess), link(set_floors)
 _begin, _iterate = link(subproblem.begin), link(barrier.iterate)
-_largest_change = link(largest_change)
+_largest_change, _work_out = link(largest_change), link(work_out)
 
 
 class WarmSetup(NamedTuple):
@@ -79,7 +79,7 @@ def _update(setup: WarmSetup, w: WarmWork, theta: Floats) -> bool:
     cost, lower, upper = w.tolerances.cost, w.tolerances.lower, w.tolerances.upper
     for k in range(theta.size):
         numbers[FIRST_ENTRY + k] = theta[k]
-    _forward(folded.numbers, numbers, FIRST_ENTRY + theta.size)
+    _work_out(folded.numbers, numbers, FIRST_ENTRY + theta.size)
     total, is_sound = 0.0, True
     for k in range(setup.zeros.size):
         is_sound &= theta[setup.zeros[k]] == 0

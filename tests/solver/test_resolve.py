@@ -98,6 +98,18 @@ def test_more_starts_repeat_no_symbolic_work(name, calls):
     assert len(report(problem).starts) == 3
 
 
+def test_a_noisy_target_keeps_its_set_up_and_its_sizes(calls):
+    """The wells lie 1 from the target, however little that has moved since the set-up."""
+    x, p, rng = cp.Variable(4), cp.Parameter(4), np.random.default_rng(0)
+    d = x - p
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.square(d) - 1) + cp.sum(d**3 - 3 * d) / 4))
+    in_loop(problem, p, 1e-3 * rng.standard_normal((3, 4)), best_of=30)
+    calls.clear()
+    for p.value in 1e-3 * rng.standard_normal((4, 4)):
+        assert solve(problem, best_of=30, warm_start=False) == close(-2)
+    assert set(calls) <= {"set_up_admm"}
+
+
 def test_an_exponent_that_stays_repeats_no_set_up_and_a_new_one_is_used(calls):
     x, slope, power = cp.Variable(bounds=[0, 9]), cp.Parameter(), cp.Parameter(value=3.0)
     problem = cp.Problem(cp.Minimize(x**power + x * x - x * x - slope * x))
@@ -219,6 +231,8 @@ def test_bad_data_in_a_loop_are_refused_and_leave_the_solution():
         ("row_offsets", [[1, 0, 1], [1, 0, -1e8], [0, 0, -1e8], [0, 0, 1e8]], 0),
         ("row_offsets", [[0, -1e8, 2.5]], 0),
         ("pitchfork", [[2.5, 0, 0]] * 4, 0),
+        ("pitchfork", [[1, -1, 0], [0.8, 0.7, 0], [0.3, 2.5, 0], [0.29, 2.53, 0]], 0),
+        ("shifted_pitchfork", [[-1, 2.5, 0], [-1, -1, 0], [-100, -1 + 1e-12, 0]], -2500),
     ],
 )
 def test_an_earlier_scale_excuses_no_error(name, values, minimum, best_of):
