@@ -181,3 +181,10 @@ def shifted_pitchfork(p):
 def convolution(p):
     x = cp.Variable(2, bounds=[-1, 1])
     return cp.Minimize(bent(x) + cp.convolve(p, x)[1] + cp.kron(p[None, :], x[:, None])[1, 2]), []
+
+
+@model
+def pitchfork_beside_a_cone(p):
+    x = cp.Variable(3)
+    cost = x[0] ** 4 + p[0] * x[0] * x[0] + x[2]
+    return cp.Minimize(cost), [cp.SOC(x[2], cp.hstack([x[1] - p[1], 1]))]

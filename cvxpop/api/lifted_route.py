@@ -17,14 +17,11 @@ from cvxpop.api.translation import Solution, Translation
 from cvxpop.errors import InfeasibleError
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.runtime.monitor import Listeners
-from cvxpop.search.sampler import Hints
 from cvxpop.settings import Settings
 from cvxpop.solver.instance import Instance
 from cvxpop.solver.pipeline import Context, solve_instance
+from cvxpop.solver.solver import nudged
 from cvxpop.solver.status import Status
-
-# How far a solution that could not be followed is moved, in its sizes, since it may be a saddle.
-NUDGE = 1e-3
 
 T = TypeVar("T")
 
@@ -124,7 +121,9 @@ class LiftedRoute:
         hints = translation.hints(settings.seed, warm_start and settings.warm_start, last)
         if self._printer:
             self._printer.open(compiled.source, instance.stages, settings.best_of)
-        hints = _nudged(hints, instance) if nudge else hints
+        if nudge and hints.values is not None:
+            values = nudged(hints.values, instance.stages.nlp, settings.seed)
+            hints = hints._replace(values=values, duals=None)
         result = solve_instance(instance, hints, self._context(translation))
         return answer.from_result(result, translation, settings, self._seconds)
 
@@ -147,10 +146,3 @@ class LiftedRoute:
         found = in_time(self._problem, self._compiled, self._deadline, work, announce)
         self._seconds[stage] += time.perf_counter() - began
         return found
-
-
-def _nudged(hints: Hints, instance: Instance) -> Hints:
-    assert hints.values is not None
-    size = instance.stages.nlp.tolerances.balanced
-    step = NUDGE * size * np.random.default_rng(hints.seed).standard_normal(size.size)
-    return hints._replace(values=np.append(1.0, (hints.values + step)[1:]), duals=None)

@@ -37,6 +37,10 @@ KEPT_SIZES_CHANGE = 10.0
 # A variable has outgrown the set-up once it is this many times as large as it was then. The sizes
 # and the origin, on which the verdict relies, must then be looked at again.
 OUTGROWN = 1e3
+# How far a solution that may have become a saddle is moved, in its sizes, to give it a slope.
+NUDGE = 1e-3
+# The most runs of the kernel: one ends at a saddle, one leaves it, and one confirms the minimum.
+SADDLE_TRIES = 3
 
 
 class Solver:
@@ -119,7 +123,7 @@ class Solver:
         recorder = Recorder(deadline, readout, settings.history, listeners)
         if self._largest is None:
             self._largest = OUTGROWN * np.maximum(abs(x), self._sized.tolerances.size)
-        found = self._follow(x, duals, recorder)
+        found = self._follow(x, duals, recorder, settings.seed)
         if found is None:
             return None
         nlp, first, is_degenerate = found
@@ -178,16 +182,26 @@ class Solver:
         return WarmStart(self._forms, self._sized, self._reference, self._polish.choice)
 
     def _follow(
-        self, x: Floats, duals: Duals, recorder: Recorder
+        self, x: Floats, duals: Duals, recorder: Recorder, seed: int
     ) -> tuple[Nlp, Point, bool] | None:
-        """Polish, and return the model, its point, and whether a row may be degenerate there."""
+        """Polish, and return the model, its point, and whether a row may be degenerate there.
+
+        The kernel refuses a saddle, and then tries again beside it. The other methods cannot tell
+        one, so they always begin beside the last solution.
+        """
         if self.is_compiled:
             self._warm_start = self._warm_start or self.new_warm_start()
-            return self._warm_start.run(self._theta, x, duals, recorder)
+            for _ in range(SADDLE_TRIES):
+                found = self._warm_start.run(self._theta, x, duals, recorder)
+                if found or (saddle := self._warm_start.saddle()) is None:
+                    return found
+                x = nudged(saddle, self._sized, seed)
+            return None
         if (model := self._forms.sound_model(self._theta)) is None:
             return None
         nlp = self._scale(model)[0]
-        return nlp, self._polisher(nlp, recorder).polish(nlp.measure(x, duals), WARM_PATH), True
+        start = nlp.measure(nudged(x, nlp, seed), duals)
+        return nlp, self._polisher(nlp, recorder).polish(start, WARM_PATH), True
 
     def _polisher(self, nlp: Nlp, recorder: Recorder) -> Polisher:
         assert self._polish is not None
@@ -220,6 +234,12 @@ class Solver:
             # Unlike the structure of a Newton system, sweeps hold the coefficients.
             self._polish = set_up_polish(nlp.without_cones.flat, self._analyze)
         return nlp, reachable
+
+
+def nudged(x: Floats, nlp: Nlp, seed: int) -> Floats:
+    """Return ONE and the variables, moved a little in a random direction."""
+    step = NUDGE * nlp.tolerances.balanced * np.random.default_rng(seed).standard_normal(x.size)
+    return np.append(1.0, (x + step)[1:])
 
 
 def _differs_only_in_linear_cost(last: Instance, model: Model, nlp: Nlp) -> bool:

@@ -116,6 +116,13 @@ class WarmStart:
         is_minimum = (phase == warm.SOLVED) & ~is_in_doubt
         return Cases(xs, np.asarray(points.objective), np.maximum(own, unit), is_minimum)
 
+    def saddle(self) -> Floats | None:
+        """Return where a failed run ended, if its last step met negative curvature."""
+        state, count = self._work.state[0], self._sized.flat.first_inner
+        has_ended = self.steps > 0 and state["status"] == barrier.DONE
+        is_curved = state["correction"] > warm.SADDLE_CORRECTION
+        return self._work.nodes["kept_x"][:count].copy() if has_ended and is_curved else None
+
     def _present_point(self) -> Point:
         work = self._work
         return self._nlp().measure_by_nodes(work.work[barrier.X], work.nodes["y"])

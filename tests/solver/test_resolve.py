@@ -225,6 +225,8 @@ def test_bad_data_in_a_loop_are_refused_and_leave_the_solution():
     [
         ("pitchfork", [[1, 0, 0], [1, -1e7, 0], [1, -0.5, 0], [1, 1, 0], [-1, -1, 0]], -0.25),
         ("weighted_pitchfork", [[1, 1, 1e8], [1, 2, 1e8], [1, 3, 1e8], [-1, 1, 1e8]], -0.25),
+        ("saddle_in_a_box", [[-1, 0, 0], [-1.038, 0.0481, 0], [-1.038, -0.001, 0]], -1.039),
+        ("pitchfork_beside_a_cone", [[1, 1 + k / 9, 0] for k in range(5)] + [[-1, 1, 0]], 0.75),
         ("aliases", [[0.3, -1, 0.3], [0.3, -1, -1e7], [0.3, -1, -1]], 6.69),
         ("aliases", [[1, 1, 1], [6e7, -1e8, -1e7], [-1, 1, 1], [0, 1, 1], [0, -1, 0.9]], 2.01),
         ("crossing_rows", [[-1, -1, 2], [-1, -1, -1], [-1e8, -1e8, -1e8], [-1e8, 0, -1e8]], 0),
@@ -235,7 +237,7 @@ def test_bad_data_in_a_loop_are_refused_and_leave_the_solution():
         ("shifted_pitchfork", [[-1, 2.5, 0], [-1, -1, 0], [-100, -1 + 1e-12, 0]], -2500),
     ],
 )
-def test_an_earlier_scale_excuses_no_error(name, values, minimum, best_of):
+def test_an_earlier_point_or_scale_excuses_no_error(name, values, minimum, best_of):
     assert model_in_loop(name, values, best_of=best_of)[0].value == close(minimum)
 
 
