@@ -25,6 +25,9 @@ from cvxpop.modeling.needs import Need, below, has_domain, is_curved, is_product
 # deeper than this. cvxpy walks a shared subtree once for each use, and it walks by recursion.
 SHARED_TREE_SIZE = 8
 AFFINE_DEPTH = 30
+# A sum of this many elementwise products or more is lifted as inner products. A node for each
+# product lets presolve merge equal ones, but here it would double the time of the set-up.
+LEAST_SUMMED_PRODUCTS = 100_000
 
 
 class ProductSums(NamedTuple):
@@ -70,6 +73,10 @@ class _Shape(NamedTuple):
     parametric: bool
 
 
+class InnerProducts:
+    """This is the key of the rule for a sum of products, whose arguments are the two factors."""
+
+
 Rule = Callable[["TapeBuilder", Any, list[Any], int], Any]
 _LEAF = _Shape(1, 1, False)
 
@@ -109,11 +116,19 @@ class TapeBuilder:
         self.in_objective |= top and id(roots[0]) not in self._lifted
         outer = self.sign_matters, self.in_product
         signed, factors = (below(nodes if need else [], kind) for kind in (is_curved, is_product))
-        for node in nodes:
+        summed = {
+            id(n.args[0]) for n in nodes if _sums_many_products(n) and uses[id(n.args[0])] == 1
+        }
+        summed -= set(map(id, roots))
+        for node in (node for node in nodes if id(node) not in summed):
             self.sign_matters = outer[0] or id(node) in signed
             self.in_product = outer[1] or id(node) in factors
-            args = [self._lifted[id(arg)][1] for arg in arguments(node)]
-            result = self._rule(type(node))(self, node, args, need.get(id(node), Need.EXACT))
+            is_inner = type(node) is cp.Sum and id(node.args[0]) in summed
+            args = [
+                self._lifted[id(arg)][1] for arg in arguments(node.args[0] if is_inner else node)
+            ]
+            rule = self._rule(InnerProducts if is_inner else type(node))
+            result = rule(self, node, args, need.get(id(node), Need.EXACT))
             if id(node) in need and has_domain(node):
                 self.domains += [self.nodes(arg).ravel() for arg in args if not arg.is_constant()]
             if result.shape != node.shape:  # cvxpy is loose about axes of length 1
@@ -285,6 +300,12 @@ class TapeBuilder:
         """Record how a start from the user's values computes a new variable from earlier nodes."""
         self.has_kinks |= has_kink
         self.guesses.append((self.nodes(variable), value))
+
+
+def _sums_many_products(node: Any) -> bool:
+    if type(node) is not cp.Sum or type(product := node.args[0]) is not cp.multiply:
+        return False
+    return product.size >= LEAST_SUMMED_PRODUCTS and not any(a.is_constant() for a in product.args)
 
 
 def attribute_bounds(variable: cp.Variable) -> list[tuple[Any, Any]]:

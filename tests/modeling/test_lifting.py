@@ -116,3 +116,19 @@ def test_the_standard_form_of_the_first_experiment_is_the_papers():
     assert v @ qop.A @ v / 2 + qop.a @ v + qop.offset == close(cost.value)
     assert qop.C @ v == close(qop.c)
     assert qop.B @ v - qop.b == close([-4])
+
+
+@pytest.mark.parametrize("axis, keepdims", [(None, False), (0, False), (1, False), (1, True)])
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_large_sums_of_products_have_no_node_for_each(monkeypatch, axis, keepdims, is_shared):
+    monkeypatch.setattr("cvxpop.modeling.builder.LEAST_SUMMED_PRODUCTS", 12)
+    rng, X, Y = np.random.default_rng(0), cp.Variable((3, 4)), cp.Variable((3, 4))
+    A, X.value, Y.value = rng.normal(size=(3, 3)), *rng.normal(size=(2, 3, 4))
+    product = cp.multiply(A @ X, Y)
+    sums = cp.sum(product, axis=axis, keepdims=keepdims)
+    cost = cp.sum_squares(sums - rng.normal(size=sums.shape)) + (product[1, 2] if is_shared else 0)
+    problem = cp.Problem(cp.Minimize(cost))
+    lifted = Compiled(problem).lift(problem)
+    model, x = lifted.model(), lifted.point([v.value for v in lifted.source.variables])
+    assert model.cost @ x == pytest.approx(cost.value)
+    assert model.tape.products().sum() == 1 + (12 if is_shared else sums.size)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpop.modeling import internals, signs
-from cvxpop.modeling.builder import Rule, TapeBuilder
+from cvxpop.modeling.builder import InnerProducts, Rule, TapeBuilder
 from cvxpop.modeling.rules.basic import affine, gather
 
 
@@ -29,6 +29,12 @@ def _product(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any
     rows, columns = np.atleast_2d(builder.nodes(a)), builder.nodes(b)
     columns = columns[None, :] if b.ndim == 1 else columns.swapaxes(-1, -2)
     return builder.products(rows[..., :, None, :], columns[..., None, :, :], node.shape)
+
+
+def _inner_products(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
+    factors = np.broadcast_arrays(*map(builder.nodes, args))
+    left, right = (gather(nodes, node.axis) for nodes in factors)
+    return builder.products(left, right, node.shape, nonneg=all(map(builder.is_nonneg, args)))
 
 
 def _reciprocal(builder: TapeBuilder, denominator: Any, nonneg: bool = False) -> Any:
@@ -114,6 +120,7 @@ def _cumprod(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any
 
 RULES: dict[type, Rule] = {
     internals.MulExpression: _product,
+    InnerProducts: _inner_products,
     internals.DivExpression: _ratio,
     internals.QuadForm: _quad_form,
     internals.Prod: _prod,
