@@ -6,7 +6,10 @@ So the barrier is chosen unless its step costs as much as a great many products.
 then spend all that the barrier would have cost, the barrier takes over.
 """
 
+from dataclasses import replace
 from functools import cached_property
+
+import numpy as np
 
 from cvxpop.linalg.ldl import Analysis, Analyze, Cost
 from cvxpop.nlp.flatten import Flat
@@ -19,6 +22,9 @@ PRODUCTS_PER_STEP = 20  # With few constraints, so many products gain as much as
 CONSTRAINED_PRODUCTS_PER_STEP = 2000  # With many constraints, it takes so many.
 BARRIER_STEPS = 100  # The barrier takes about this many steps on a hard model.
 MOST_TERMS = 10_000_000  # The Newton matrix and its analysis take 400 bytes a term, so no more fit.
+# With few constraints, this share of the terms is analyzed first. If the factor is dense, that of
+# this part is mostly too dear as well, and the longer analysis of the whole is saved.
+FIRST_SHARE = 0.2
 
 
 class Choice:
@@ -29,11 +35,11 @@ class Choice:
 
     def __init__(self, flat: Flat, analyze: Analyze) -> None:
         self._flat, self._analyze, self.sweeps = flat, analyze, None
-        model = flat.model
+        model, self._tries_part = flat.model, False
         self._least_step_work = 500 + 100 * model.size + 20 * model.tape.coef.size
         if not self._step_is_within(CHEAP_STEP):
             sweeps = Sweeps(model.tape, flat.first_inner)
-            few = model.size - 1 - flat.first_output <= FEW_CONSTRAINTS
+            self._tries_part = few = model.size - 1 - flat.first_output <= FEW_CONSTRAINTS
             products = PRODUCTS_PER_STEP if few else CONSTRAINED_PRODUCTS_PER_STEP
             if not self._step_is_within(products * sweeps.work()):
                 self.sweeps = sweeps
@@ -65,6 +71,8 @@ class Choice:
     def _step_is_within(self, work: float) -> bool:
         if self._least_step_work > work or self._flat.model.tape.coef.size > MOST_TERMS:
             return False
+        if self._tries_part and self._work_with(self._cost_of_part) > work:
+            return False
         return self._work_with(self._cost) <= work and self._cost.fits_in_memory()
 
     def _work_with(self, cost: Cost) -> float:
@@ -77,3 +85,13 @@ class Choice:
     @cached_property
     def _cost(self) -> Cost:
         return self._structure.analysis.cost
+
+    @cached_property
+    def _cost_of_part(self) -> Cost:
+        """Return the cost of the factor for the first terms, which the others can only raise."""
+        model, first_inner, first_output = self._flat
+        count = int(FIRST_SHARE * model.tape.coef.size)
+        last = int(model.tape.ptr.searchsorted(count, "right")) - 1
+        part = model.tape.first_terms(np.append(model.tape.ptr[: last + 1], count))
+        flat = Flat(replace(model, tape=part), first_inner, min(first_output, last))
+        return newton.NewtonStructure(flat, Analysis).analysis.cost
