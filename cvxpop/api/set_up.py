@@ -47,8 +47,9 @@ def in_time(
 
     if not compiled.source.size.is_large:
         return guarded()
-    future = in_background(guarded, deadline)
+    future: futures.Future[T] = futures.Future()  # Ctrl-C may come while the thread starts.
     try:
+        future = in_background(guarded, deadline)
         futures.wait([future], GRACE_SECONDS)
     finally:
         if not future.done():
