@@ -35,7 +35,7 @@ class WarmStart:
         flat, model, old = sized.flat, sized.flat.model, sized.tolerances
         state = barrier.new_state(flat, sized.feas_tol)
         state["mu"], state["delta"], _, state["least_factor"] = RESOLVE_PATH
-        state["least_steps"] = 1
+        state["is_resolve"] = True
         self._setup = warm.WarmSetup(
             forms.folded,
             reference,

@@ -14,7 +14,7 @@ import numpy as np
 from cvxpop.jit import Floats, inner
 from cvxpop.model.tape import Tape
 from cvxpop.polish.barrier.merit import FRACTION_TO_BOUNDARY, Merit, try_step
-from cvxpop.polish.barrier.newton import Buffers, NewtonSystem, solve
+from cvxpop.polish.barrier.newton import Buffers, NewtonSystem, outer_count, outer_node, solve
 
 ARMIJO = 1e-4  # A step must gain this share of what its slope predicts, as is usual.
 # To pass the filter, a step must gain this share of the residual, as in Ipopt.
@@ -45,10 +45,10 @@ def line_search(
 
     Steps beyond the nearest bound are tried first, with each entry held at its own bound.
     """
-    _right_side(nodes, x, slope, buffer.rhs, state)
+    _right_side(nodes, x, slope, buffer.rhs, system.shift, state)
     solve(system, nodes, buffer, state)
-    descent, longest = _direction(nodes, x, slope, buffer.step, state)
-    here = try_step(tape, cost, nodes, trial, state, 0.0, 0.0)
+    descent, longest = _direction(nodes, x, slope, buffer.step, system.shift, state)
+    here = try_step(tape, cost, nodes, x, state, 0.0, 0.0)
     merit = here.merit + 1e-14 * (abs(here.merit) + state.unit)
     widest = max(WIDEST_INFEASIBILITY, 2 * here.infeasibility)
     alpha, bent_at = 1.0, 0.0
@@ -67,9 +67,9 @@ def line_search(
         if alpha > longest:
             alpha = max(longest, alpha * HELD_BACKTRACK) if alpha > 0.01 else longest
         elif bent_at == 0 and state.first_output < x.size - 1:
-            _curvature_side(nodes, x, trial, alpha, buffer.rhs, state)
+            _curvature_side(nodes, x, trial, alpha, buffer.rhs, system.shift, state)
             solve(system, nodes, buffer, state)
-            bent_at = alpha if _bend(nodes, alpha, buffer.step, state) else -1.0
+            bent_at = alpha if _bend(nodes, alpha, buffer.step, system.shift, state) else -1.0
             alpha *= 1.0 if bent_at > 0 else 0.5
         else:
             alpha *= 0.5
@@ -87,15 +87,12 @@ def _passes_filter(earlier: Floats, here: Merit, new: Merit, state: Any) -> bool
 
 
 @inner
-def _right_side(nodes: Any, x: Floats, slope: Floats, rhs: Floats, state: Any) -> None:
+def _right_side(nodes: Any, x: Floats, slope: Floats, rhs: Floats, shift: int, state: Any) -> None:
     """Fill in the right-hand side of the Newton system that `method.py` states."""
-    shift = state.first_output - state.first_inner
-    for i in range(state.first_output + shift):
-        rhs[i] = (
-            -slope[i] - nodes[i].barrier_slope
-            if i < state.first_inner and nodes[i].is_free
-            else 0.0
-        )
+    for i in range(state.first_inner):
+        rhs[i] = -slope[i] - nodes[i].barrier_slope if nodes[i].is_free else 0.0
+    for i in range(state.first_inner, state.first_output + shift):
+        rhs[i] = 0.0
     for j in range(state.first_output, x.size - 1):
         node = nodes[j]
         slack = (node.y - node.barrier_slope) / node.curvature if node.is_free else 0.0
@@ -104,12 +101,12 @@ def _right_side(nodes: Any, x: Floats, slope: Floats, rhs: Floats, state: Any) -
 
 @inner
 def _direction(
-    nodes: Any, x: Floats, slope: Floats, step: Floats, state: Any
+    nodes: Any, x: Floats, slope: Floats, step: Floats, shift: int, state: Any
 ) -> tuple[float, float]:
     """Fill in `dv` and `dy`. Return the merit's slope, and the longest step within the bounds."""
-    shift = state.first_output - state.first_inner
     descent, longest, before, after = 0.0, np.inf, 1e-300, 0.0
-    for j in range(x.size - 1):
+    for k in range(outer_count(nodes, state)):
+        j = outer_node(k, state)
         node = nodes[j]
         node.dv = node.bend = 0.0
         if j >= state.first_output:
@@ -133,10 +130,9 @@ def _direction(
 
 @inner
 def _curvature_side(
-    nodes: Any, x: Floats, trial: Floats, alpha: float, rhs: Floats, state: Any
+    nodes: Any, x: Floats, trial: Floats, alpha: float, rhs: Floats, shift: int, state: Any
 ) -> None:
     """Fill `rhs` with how far the outputs at the trial point miss their linear prediction."""
-    shift = state.first_output - state.first_inner
     for i in range(state.first_inner):
         rhs[i] = 0.0
     for j in range(state.first_output, x.size - 1):
@@ -146,10 +142,11 @@ def _curvature_side(
 
 
 @inner
-def _bend(nodes: Any, alpha: float, step: Floats, state: Any) -> bool:
+def _bend(nodes: Any, alpha: float, step: Floats, shift: int, state: Any) -> bool:
     """Store the second-order correction, and tell whether it is shorter than the step."""
-    shift, straight, bent = state.first_output - state.first_inner, 0.0, 0.0
-    for j in range(nodes.size - 1):
+    straight, bent = 0.0, 0.0
+    for k in range(outer_count(nodes, state)):
+        j = outer_node(k, state)
         node = nodes[j]
         if node.is_free and j < state.first_inner:
             node.bend = step[j]

@@ -12,6 +12,7 @@ import numpy as np
 
 from cvxpop.jit import Floats, inner
 from cvxpop.model.tape import Tape, forward
+from cvxpop.polish.barrier.newton import outer_count, outer_node
 
 FRACTION_TO_BOUNDARY = 1e-2  # A step must leave this share of the distance to each bound.
 
@@ -41,10 +42,13 @@ def _barrier(node: Any, v: float) -> float:
 def try_step(
     tape: Tape, cost: Floats, nodes: Any, x: Floats, state: Any, alpha: float, bend: float
 ) -> Merit:
-    """Put the point at `alpha` on the arc into x, within the bounds, and return its merit."""
+    """Put the point at `alpha` on the arc into x, within the bounds, and return its merit.
+
+    If `alpha` is 0, then x must be the present point.
+    """
     mu, keep = state.mu * state.unit, min(FRACTION_TO_BOUNDARY, state.mu)
-    for j in range(x.size):
-        node = nodes[j]
+    for k in range(outer_count(nodes, state)):
+        node = nodes[outer_node(k, state)]
         v = node.v
         if node.is_free and alpha > 0:
             v += alpha * node.dv + bend * node.bend
@@ -52,14 +56,19 @@ def try_step(
                 v = max(v, node.lower + max(keep * (node.v - node.lower), 4e-16 * abs(node.lower)))
             if node.upper < np.inf:
                 v = min(v, node.upper - max(keep * (node.upper - node.v), 4e-16 * abs(node.upper)))
-        x[j] = node.trial = v
-    forward(tape, x, state.first_inner)
+        node.trial = v
+        if k < state.first_inner:
+            x[k] = v
+    if alpha > 0:
+        forward(tape, x, state.first_inner)
 
-    plain, penalty, penalty_of_r, residual, largest = 0.0, 0.0, 0.0, 0.0, 0.0
-    for j in range(1, x.size):
+    plain = cost[x.size - 1] * x[x.size - 1]
+    penalty, penalty_of_r, residual, largest = 0.0, 0.0, 0.0, 0.0
+    for k in range(1, outer_count(nodes, state)):
+        j = outer_node(k, state)
         node = nodes[j]
         barrier = mu * _barrier(node, node.trial) if node.is_free else 0.0
-        if state.first_output <= j < x.size - 1:
+        if j >= state.first_output:
             c, r = x[j] - node.trial, node.delta * (node.y + alpha * node.dy - node.y_ref)
             price = c * (node.y_ref + c / (2 * node.delta))
             price_of_r = r * (node.y_ref + r / (2 * node.delta))

@@ -39,6 +39,8 @@ from cvxpop.polish.barrier.newton import (
     NewtonSystem,
     assemble,
     correct_inertia,
+    outer_count,
+    outer_node,
 )
 from cvxpop.polish.barrier.subproblem import (
     LEAST_CORRECTION,
@@ -65,13 +67,13 @@ RUNNING, DONE, DIVERGED = range(3)
 # mu, delta and the inertia correction are relative to `unit`, the size of the cost nearby.
 # `contraction` is the share of the infeasibility that the last Newton step meant to leave.
 STATE = record(
-    "mu delta least_factor feas_tol unit last_infeasibility contraction kept_error "
+    "mu delta least_factor feas_tol unit last_infeasibility contraction error kept_error "
     "correction least_correction last_correction",
-    "first_inner first_output least_steps iteration since_update filter_size "
+    "first_inner first_output is_resolve iteration since_update filter_size "
     "stalls has_risen relapses idle status",
 )
-_SLOPE, _TRIAL, X, Y = 0, 5, 6, 7  # These are rows of the work array. `assess` uses the first five.
-WORK_ROWS = 8
+_SLOPE, _TRIAL, X, Y = 5, 6, 7, 8  # These are rows of the work array. `assess` uses the first five.
+WORK_ROWS = 9
 
 
 def new_state(flat: Flat, feas_tol: float) -> Any:
@@ -144,21 +146,26 @@ def iterate(
     slope, trial, x, y = work[_SLOPE], work[_TRIAL], work[X], work[Y]
     for _ in range(count):
         last = state.iteration >= MOST_NEWTON_STEPS or state.idle >= MOST_IDLE_STEPS
-        if (state.mu <= ASSESS_BELOW and state.iteration >= state.least_steps) or last:
+        may_end = state.mu <= ASSESS_BELOW
+        for j in range(x.size):
+            y[j] = nodes[j].y
+            slope[j] = tolerances.cost[j] + y[j]
+        backward(tape, x, slope)
+        needs_sizes = tighten(nodes, x, slope, state)
+        if state.is_resolve:  # its mu is small from the start, and says nothing of the error
+            may_end = state.iteration > 0 and state.error <= ASSESS_BELOW
+        if may_end or last:
             for j in range(x.size):
-                slope[j], y[j] = tolerances.cost[j], nodes[j].y
+                work[0, j] = tolerances.cost[j]
             _, violation, error, _, _, _, _ = assess(tape, tolerances, x, y, work)
             if _keep_if_best(nodes, x, y, violation, error, state) or last:
                 state.status = DONE
                 return
 
-        for j in range(x.size):
-            slope[j] = tolerances.cost[j] + nodes[j].y
-        backward(tape, x, slope)
-        if tighten(nodes, x, slope, state):
+        if needs_sizes:
             shrink_sizes(tolerances.balanced, nodes, x, state)
             rescale(tape, tolerances.cost, tolerances.unit, nodes, x, state)
-        assemble(tape, system, nodes, x, slope, buffer.values, state)
+        assemble(tape, system, nodes, x, slope, buffer, state)
         alpha = 0.0
         if correct_inertia(system, nodes, buffer, state):
             alpha = line_search(
@@ -176,14 +183,16 @@ def _move(nodes: Any, x: Floats, trial: Floats, alpha: float, state: Any) -> Non
     state.since_update += 1
     if alpha < SHORT_STEP:
         state.least_correction = min(state.correction * CORRECTION_GROWTH, MOST_CAUTIOUS_CORRECTION)
+    elif state.is_resolve and alpha == 1:
+        state.least_correction = LEAST_CORRECTION
     else:
         state.least_correction = max(state.least_correction / CORRECTION_GROWTH, LEAST_CORRECTION)
     if alpha == 0:
         state.idle += 1
         return
     mu, keep, beta = state.mu * state.unit, min(FRACTION_TO_BOUNDARY, state.mu), 1.0
-    for j in range(x.size):
-        node = nodes[j]
+    for k in range(outer_count(nodes, state)):
+        node = nodes[outer_node(k, state)]
         if node.is_free:
             node.dz_lower = (mu - node.z_lower * node.dv) / (node.v - node.lower) - node.z_lower
             node.dz_upper = (mu + node.z_upper * node.dv) / (node.upper - node.v) - node.z_upper
@@ -193,7 +202,10 @@ def _move(nodes: Any, x: Floats, trial: Floats, alpha: float, state: Any) -> Non
                 beta = min(beta, (keep - 1) * node.z_upper / node.dz_upper)
     beta = max(alpha, beta)
     for j in range(x.size):
-        node, x[j] = nodes[j], trial[j]
+        x[j] = trial[j]
+    for k in range(outer_count(nodes, state)):
+        j = outer_node(k, state)
+        node = nodes[j]
         node.y += alpha * node.dy
         if node.is_free:
             node.v = node.trial

@@ -2,17 +2,19 @@
 
 The unknowns are a step for each node before the outputs, then a multiplier for each defined node.
 An inner node is always computed from the variables: its two unknowns only keep the matrix sparse.
+With few variables they are left out, and the system is condensed (`condensed.py`).
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxpop.jit import Floats, Ints, inner, record, unsigned
+from cvxpop.jit import Floats, Ints, inlined, inner, record, unsigned
 from cvxpop.linalg import ldl
 from cvxpop.linalg.ldl import Analyze, Pattern, factorize, substitute, subtract_product
 from cvxpop.model.tape import ONE, Tape, term_curvature, term_slopes
 from cvxpop.nlp.flatten import Flat
+from cvxpop.polish.barrier import condensed
 
 INNER_DELTA = 1e-8  # This delta keeps the inner nodes' pivots sound. It never exceeds the outputs'.
 CORRECTION_GROWTH = 7.0  # A failed inertia correction grows by this, so that few tries find enough.
@@ -42,8 +44,12 @@ class NewtonSystem(NamedTuple):
     """This holds the pattern of the matrix, and the places of the model's terms in it."""
 
     pattern: Pattern
-    entry: Ints  # for each term: its two Jacobian entries and its Hessian entry
+    # For each term: its two Jacobian entries and its Hessian entry. In a condensed system: for each
+    # unknown, its entry with each variable.
+    entry: Ints
     link: Ints  # for each inner node: the entry that ties it to its definition
+    steps: int  # the number of unknowns that are steps, which come first
+    shift: int  # a node's multiplier is the unknown of this much higher a number
 
 
 class Buffers(NamedTuple):
@@ -56,6 +62,7 @@ class Buffers(NamedTuple):
     residual: Floats
     work: ldl.Work
     filter: Floats  # pairs of a residual and a cost, which the line search has left behind
+    derivatives: condensed.Derivatives
 
 
 class NewtonStructure:
@@ -63,50 +70,86 @@ class NewtonStructure:
 
     def __init__(self, flat: Flat, analyze: Analyze) -> None:
         tape, first, inner_end = flat.model.tape, flat.first_inner, flat.first_output
-        owner, shift, objective = tape.owners(), inner_end - first, tape.size - 1
-        rows = np.column_stack([owner + shift, owner + shift, tape.left])
-        columns = np.column_stack([tape.right, tape.left, tape.right])
+        shift, objective = inner_end - first, tape.size - 1
+        if condensed.pays(first, shift, objective - inner_end):
+            self._steps, shift, inner = first, -shift, np.arange(0)
+            rows, columns = np.indices((objective + shift, first))
+        else:
+            self._steps, owner, inner = inner_end, tape.owners(), np.arange(first, inner_end)
+            rows = np.column_stack([owner + shift, owner + shift, tape.left])
+            columns = np.column_stack([tape.right, tape.left, tape.right])
         self._exists = exists = (rows != ONE) & (columns != ONE) & (rows != objective + shift)
-        inner, self._links = np.arange(first, inner_end), shift
         rows, columns = np.append(rows[exists], inner + shift), np.append(columns[exists], inner)
-        self.analysis = analyze(objective + shift, rows, columns)
+        self.analysis, self._shift = analyze(objective + shift, rows, columns), shift
 
     def system(self) -> NewtonSystem:
         pattern, found = self.analysis.pattern
-        entry, of_terms = np.full(self._exists.shape, pattern.row.size), found.size - self._links
+        entry, of_terms = np.full(self._exists.shape, pattern.row.size), self._exists.sum()
         entry[self._exists] = found[:of_terms]
-        return NewtonSystem(pattern, unsigned(entry.ravel()), found[of_terms:].copy())
+        links = found[of_terms:].copy()
+        return NewtonSystem(pattern, unsigned(entry.ravel()), links, self._steps, self._shift)
 
 
 def buffers(system: NewtonSystem) -> Buffers:
-    pattern = system.pattern
+    pattern, size = system.pattern, system.pattern.order.size
     values, L = np.empty(pattern.row.size + 1), np.empty(pattern.entries)
-    rhs, step, residual = np.empty((3, pattern.order.size))
-    return Buffers(values, L, rhs, step, residual, ldl.work(pattern), np.empty((FILTER_SIZE, 2)))
+    (rhs, step, residual), pairs = np.empty((3, size)), np.empty((FILTER_SIZE, 2))
+    shape = (size - system.shift + 1, system.steps) if system.shift < 0 else (0, 0)
+    derivatives = condensed.new_derivatives(*shape)
+    return Buffers(values, L, rhs, step, residual, ldl.work(pattern), pairs, derivatives)
+
+
+@inlined
+def outer_count(nodes: Any, state: Any) -> int:
+    """Return the number of nodes that are variables or outputs, counting ONE."""
+    return nodes.size - 1 - state.first_output + state.first_inner
+
+
+@inlined
+def outer_node(k: int, state: Any) -> int:
+    """Return the k-th node that is not an inner one."""
+    return np.uint32(k if k < state.first_inner else k + state.first_output - state.first_inner)
 
 
 @inner
 def assemble(
-    tape: Tape, system: NewtonSystem, nodes: Any, x: Floats, slope: Floats, K: Floats, state: Any
+    tape: Tape,
+    system: NewtonSystem,
+    nodes: Any,
+    x: Floats,
+    slope: Floats,
+    buffer: Buffers,
+    state: Any,
 ) -> None:
-    """Fill K with the Hessian and the Jacobians, and with the barrier's and penalty's terms."""
-    shift, mu = state.first_output - state.first_inner, state.mu * state.unit
+    """Fill in the Hessian and the Jacobians, and the barrier's and the penalty's terms."""
+    K, shift, mu = buffer.values, system.shift, state.mu * state.unit
     for e in range(K.size):
         K[e] = 0.0
-    for j in range(state.first_inner, x.size):
-        for t in range(tape.ptr[j], tape.ptr[j + 1]):
-            by_left, by_right = term_slopes(tape, t, x)
-            twice = 2.0 if tape.left[t] == tape.right[t] else 1.0
-            K[system.entry[3 * t]] += by_right
-            K[system.entry[3 * t + 1]] += by_left
-            K[system.entry[3 * t + 2]] += term_curvature(tape, t, x) * slope[j] * twice
+    if shift < 0:
+        condensed.differentiate(tape, x, slope, buffer.derivatives)
+        (G, _, M), count = buffer.derivatives, system.steps
+        for i in range(buffer.rhs.size):
+            for a in range(count):
+                value = M[i, a] * (1 + (i == a)) if i < count else G[i - shift, a]
+                K[system.entry[i * count + a]] += value
+    else:
+        for j in range(state.first_inner, x.size):
+            for t in range(tape.ptr[j], tape.ptr[j + 1]):
+                by_left, by_right = term_slopes(tape, t, x)
+                twice = 2.0 if tape.left[t] == tape.right[t] else 1.0
+                K[system.entry[3 * t]] += by_right
+                K[system.entry[3 * t + 1]] += by_left
+                K[system.entry[3 * t + 2]] += term_curvature(tape, t, x) * slope[j] * twice
+    softness = 1 / state.unit
     for e in range(shift):
+        size = nodes[state.first_inner + e].size
         K[system.link[e]] = -1.0
-    for j in range(x.size - 1):
+        K[state.first_output + e] = -min(state.delta, INNER_DELTA) * softness * size * size
+    for k in range(outer_count(nodes, state)):
+        j = outer_node(k, state)
         node = nodes[j]
         stiffness = state.unit / (node.size * node.size)
-        delta = state.delta if j >= state.first_output else min(state.delta, INNER_DELTA)
-        node.delta = delta / stiffness
+        node.delta = state.delta / stiffness
         if node.is_free:
             below, above = 1 / (node.v - node.lower), 1 / (node.upper - node.v)
             node.barrier_slope = mu * (above - below + node.drift)
@@ -123,14 +166,14 @@ def correct_inertia(system: NewtonSystem, nodes: Any, buffer: Buffers, state: An
 
     Tell whether that succeeded. Such steps lead away from saddles.
     """
-    negatives = system.pattern.order.size - state.first_output
+    negatives = system.pattern.order.size - system.steps
     curved = (
         state.correction == state.last_correction and state.since_update % UNCORRECTED_EVERY > 0
     )
     guess = max(state.last_correction * CORRECTION_DECAY, state.least_correction)
     added, state.correction = 0.0, guess if curved else state.least_correction
     while state.correction < MOST_CORRECTION:
-        for j in range(state.first_output):
+        for j in range(system.steps):
             share = 1.0 if j < state.first_inner else INNER_CORRECTION
             stiffness = state.unit / (nodes[j].size * nodes[j].size)
             buffer.values[j] += share * (state.correction - added) * stiffness
@@ -146,17 +189,17 @@ def correct_inertia(system: NewtonSystem, nodes: Any, buffer: Buffers, state: An
 @inner
 def solve(system: NewtonSystem, nodes: Any, buffer: Buffers, state: Any) -> None:
     """Solve for `buffer.rhs`, and refine, because the factors were found without pivoting."""
-    shift = state.first_output - state.first_inner
     rhs, step, residual = buffer.rhs, buffer.step, buffer.residual
     for i in range(rhs.size):
         step[i], residual[i] = 0.0, rhs[i]
     first, last = 0.0, np.inf
     for refinement in range(REFINEMENTS + 1):
         error = 0.0
-        for i in range(state.first_output):
-            error = max(error, abs(residual[i]) * nodes[i].size / state.unit)
-        for i in range(state.first_output, rhs.size):
-            error = max(error, abs(residual[i]) / nodes[i - shift].size)
+        for i in range(system.steps):
+            error = max(error, abs(residual[i]) * nodes[i].size)
+        error /= state.unit
+        for i in range(system.steps, rhs.size):
+            error = max(error, abs(residual[i]) / nodes[i - system.shift].size)
         first = error if refinement == 0 else first
         if refinement and not SOLVE_ACCURACY * first < error < 0.5 * last:
             return

@@ -33,6 +33,7 @@ SLACK_DRIFT = 5e-5  # More damping of the slacks would press on the inequalities
 LONG_RUN = 35  # After this many steps the sizes are in doubt, since most runs have ended.
 FAR_BELOW = 0.1  # A variable below this share of its size is small. Few guesses are nearer.
 SIZE_CUT = 0.3  # One update shrinks a size by this factor, which stiffens the penalty tenfold.
+OUTGROWN = 100.0  # A node that grows this much, as an exponential's tail does, needs a new size.
 SUBPROBLEM_SLACK = 15.0  # A subproblem is solved once its error is within this many times mu.
 FEASIBILITY_SLACK = 40.0  # mu falls only if the infeasibility is within this many times mu.
 SUBPROBLEM_STEPS = 35  # After this many steps on one subproblem, the next is a better bet.
@@ -182,12 +183,14 @@ def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
             drift = state.mu * state.unit * node.drift
             dual = max(dual, abs(slope[j] + drift - node.z_lower + node.z_upper) * node.size)
             resized |= not 0.1 * node.size < max(abs(node.v), node.least) < 10 * node.size
+        elif j >= state.first_inner:
+            resized |= abs(x[j]) > OUTGROWN * node.value
         if node.z_lower > 0:
             most_gap = max(most_gap, node.z_lower * (node.v - node.lower))
         if node.z_upper > 0:
             most_gap = max(most_gap, node.z_upper * (node.upper - node.v))
     dual /= max(state.unit, TERM_SHARE * multiplier)
-    error = max(max(dual, primal), most_gap / state.unit)
+    state.error = error = max(max(dual, primal), most_gap / state.unit)
 
     stuck = state.since_update >= SUBPROBLEM_STEPS
     solved = error <= SUBPROBLEM_SLACK * state.mu or stuck
@@ -224,7 +227,7 @@ def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
     state.last_infeasibility, state.since_update, state.filter_size = infeasibility, 0, 0
     for j in range(state.first_output, x.size - 1):
         nodes[j].y_ref = nodes[j].y
-    return True
+    return resized or not state.is_resolve
 
 
 @inner
