@@ -1,6 +1,5 @@
 """Walk cvxpy expressions as a graph: each shared node once, and without recursion."""
 
-import operator
 from collections.abc import Callable, Container, Iterable
 from typing import Any
 
@@ -11,7 +10,6 @@ import scipy.sparse as sp
 from cvxpop.modeling import internals
 
 _INDICATORS = (internals.indicator, internals.InnerConstraints)
-_BINARY = (cp.multiply, internals.AddExpression)
 _VARYING = (cp.Variable, internals.indicator, internals.PartialProblem)
 
 
@@ -102,12 +100,15 @@ def evaluator(node: Any) -> Callable[[dict[int, Any]], Any]:
         return lambda values: value
     if not keys:
         return lambda values: leaf_value(node)
-    numeric = internals.numeric(node)
-    if len(keys) == 2 and isinstance(node, _BINARY) and not any(map(_is_sparse, node.args)):
-        operation, (a, b) = operator.mul if isinstance(node, cp.multiply) else operator.add, keys
-        return lambda values: operation(values[a], values[b])  # most nodes, so worth a short cut
+    has_sparse = any(map(_is_sparse, node.args))
+    if len(keys) <= 2 and not has_sparse and (function := internals.numpy_function(node)):
+        a, b = keys[0], keys[-1]  # most nodes, so worth a short cut
+        if len(keys) == 1:
+            return lambda values: function(values[a])
+        return lambda values: function(values[a], values[b])
     # Only a Constant's value can be sparse, and only a matrix product is faster for it.
-    densify = type(node) is not internals.MulExpression and any(map(_is_sparse, node.args))
+    numeric = internals.numeric(node)
+    densify = has_sparse and type(node) is not internals.MulExpression
 
     def value_of(values: dict[int, Any]) -> Any:
         args = list(map(values.__getitem__, keys))

@@ -3,7 +3,7 @@
 import contextlib
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -147,16 +147,38 @@ def split_complex(atom: Any, real: list[Any], imaginary: list[Any]) -> tuple[Any
     return rule(atom, real, imaginary, {}) if rule else None
 
 
-def numeric(node: Any) -> Callable[[list[Any]], Any]:
-    """Return the function that computes the value of a node from those of its arguments."""
-    # The commonest atoms skip the conversions that make up most of cvxpy's time on them.
-    if isinstance(node, cp.multiply):
-        return lambda values: values[0] * values[1]
-    if type(node) is AddExpression:
-        return lambda values: reduce(operator.add, values)
+_BY_NUMPY: dict[type, Callable[..., Any]] = {
+    **{NegExpression: operator.neg, cp.multiply: operator.mul, DivExpression: np.divide},
+    **{cp.exp: np.exp, cp.log: np.log, cp.abs: np.abs, cp.nlp.sin: np.sin, cp.nlp.cos: np.cos},
+}
+
+
+def numpy_function(node: Any) -> Callable[..., Any] | None:
+    """Return a function of a common atom's dense arguments, which gives its value in its shape.
+
+    It skips the conversions that make up most of cvxpy's time.
+    """
+    kind, shape = type(node), node.shape
+    if kind is AddExpression:
+        return operator.add if len(node.args) == 2 else lambda *terms: reduce(operator.add, terms)
     if isinstance(node, Power) and isinstance(node.p, cp.Constant):
         exponent = float(node.p.value)
-        return lambda values: np.power(values[0], exponent)
+        return np.square if exponent == 2 else lambda base: np.power(base, exponent)
+    if kind is Promote and not node.args[0].shape:
+        return np.ones(shape).__mul__
+    if kind is index and np.broadcast_to(0, node.args[0].shape)[node._orig_key].shape == shape:
+        return operator.itemgetter(node._orig_key)
+    if kind is cp.Sum and not shape:
+        return partial(np.add.reduce, axis=None)
+    if kind is cp.reshape:
+        return lambda value: np.asarray(value).reshape(shape, order=node.order)
+    return _BY_NUMPY.get(kind)
+
+
+def numeric(node: Any) -> Callable[[list[Any]], Any]:
+    """Return the function that computes the value of a node from those of its arguments."""
+    if function := numpy_function(node):
+        return lambda values: function(*values)
     if type(node) is cp.quad_over_lin and node.axis is None and not node.args[0].is_complex():
         return lambda values: np.vdot(values[0], values[0]) / values[1]
     if isinstance(node, PartialProblem):  # its own variables are among the model's

@@ -173,7 +173,7 @@ def _excess(constraint: Any, args: list[Any]) -> Any:
 
 def _violation(constraint: Any, args: list[Any]) -> float:
     if isinstance(constraint, _COMPARISONS):
-        return _excess(constraint, args).max()
+        return np.maximum.reduce(_excess(constraint, args), axis=None)
     if isinstance(constraint, (kinds.NonNeg, kinds.NonPos)):
         return np.max(args[0] if isinstance(constraint, kinds.NonPos) else -args[0], initial=0.0)
     if isinstance(constraint, kinds.OpRelEntrConeQuad):

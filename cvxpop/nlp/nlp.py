@@ -11,6 +11,7 @@ from cvxpop.nlp.flatten import Flat, flatten
 from cvxpop.nlp.optimality import (
     CANCELLED_OBJECTIVE,
     ENDLESS,
+    KKT_TARGET,
     STATIONARY,
     Point,
     Tolerances,
@@ -133,7 +134,9 @@ class Nlp(NamedTuple):
 
         A higher one shows that the lifting does not hold. A lower one is mostly the duality gap.
         """
-        excess = objective - point.objective
+        excess, constant = objective - point.objective, self.tolerances.cost[ONE]
+        if abs(excess) < KKT_TARGET * min(abs(objective), abs(objective - constant)):
+            return 0.0  # It is negligible at any scale, which takes long to find.
         if excess > 0:
             return excess / self.own_scale(point)
         return 0.0 if abs(objective) <= -excess <= self.tolerances.unit else -excess / point.scale

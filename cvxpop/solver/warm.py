@@ -30,6 +30,8 @@ SMALL_CHANGE = 30.0
 LEAST_FLOOR_SHARE = 1e-12
 # The relative inertia correction above which a point is a saddle. It is far above the rounding.
 SADDLE_CORRECTION = 1e-6
+# The first guess at a negative curvature. Near a minimum it comes of a whole constraint's change.
+FIRST_CORRECTION = 0.3
 # The worth of a row's floor, in the objective's scale, at which its multiplier has blown up.
 DEGENERATE = 1e-2
 
@@ -133,6 +135,7 @@ def advance(setup: WarmSetup, w: WarmWork, theta: Floats, x: Floats, y: Floats, 
             w.nodes[j] = setup.first_node[0]
             start[j], multipliers[j] = x[j] if j < x.size else 0.0, y[j]
         _begin(w.tape, tolerances, w.nodes, start, multipliers, state)
+        state.last_correction = FIRST_CORRECTION
     count = min(count, MOST_STEPS - state.iteration)
     _iterate(w.tape, tolerances, setup.system, w.buffers, w.nodes, w.work, state, count)
     if state.status == barrier.DONE and state.correction <= SADDLE_CORRECTION:
