@@ -25,4 +25,4 @@ CLOSE_PATH = Path(mu=1e-6, delta=1e-6, warm=True)  # This stays at a point that 
 EXACT_PATH = Path(mu=1e-6, delta=1e-6, least_factor=1e-14)
 LOW_EXACT_PATH = EXACT_PATH._replace(mu=1e-10, delta=1e-9)  # This also stays nearer to the bounds.
 # This goes on from the minimum for other values of the Parameters, at the very end of the path.
-RESOLVE_PATH = Path(mu=1e-9, delta=1e-10, warm=True)
+RESOLVE_PATH = Path(mu=1e-6, delta=1e-10, warm=True)

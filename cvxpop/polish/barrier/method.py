@@ -18,6 +18,7 @@ becomes y, and mu falls if the point is nearly feasible; otherwise delta does (`
 
 The penalty makes every Newton system solvable, however degenerate, redundant or many the
 constraints are, and lets the method pass through infeasible points with no restoration phase.
+A re-solve begins near the end of the path, and skips what only a far start needs.
 See Nocedal and Wright, Numerical Optimization, chapters 17 and 19.
 """
 
@@ -45,6 +46,7 @@ from cvxpop.polish.barrier.newton import (
 from cvxpop.polish.barrier.subproblem import (
     LEAST_CORRECTION,
     begin,
+    follow_error,
     rescale,
     shrink_sizes,
     tighten,
@@ -66,8 +68,9 @@ MOST_CAUTIOUS_CORRECTION = 1e3  # Short steps alone raise the inertia correction
 RUNNING, DONE, DIVERGED = range(3)
 # mu, delta and the inertia correction are relative to `unit`, the size of the cost nearby.
 # `contraction` is the share of the infeasibility that the last Newton step meant to leave.
+# `alpha` is the length of that step, and `error` is the present subproblem's.
 STATE = record(
-    "mu delta least_factor feas_tol unit last_infeasibility contraction error kept_error "
+    "mu delta least_factor feas_tol unit last_infeasibility alpha contraction error kept_error "
     "correction least_correction last_correction",
     "first_inner first_output is_resolve iteration since_update filter_size "
     "stalls has_risen relapses idle status",
@@ -154,6 +157,7 @@ def iterate(
         needs_sizes = tighten(nodes, x, slope, state)
         if state.is_resolve:  # its mu is small from the start, and says nothing of the error
             may_end = state.iteration > 0 and state.error <= ASSESS_BELOW
+            follow_error(state)
         if may_end or last:
             for j in range(x.size):
                 work[0, j] = tolerances.cost[j]
@@ -179,7 +183,7 @@ def iterate(
 @inner
 def _move(nodes: Any, x: Floats, trial: Floats, alpha: float, state: Any) -> None:
     """Step to the trial point and update the multipliers. A short step regularizes the next."""
-    state.iteration += 1
+    state.iteration, state.alpha = state.iteration + 1, alpha
     state.since_update += 1
     if alpha < SHORT_STEP:
         state.least_correction = min(state.correction * CORRECTION_GROWTH, MOST_CAUTIOUS_CORRECTION)

@@ -26,6 +26,7 @@ CORRECTION_DECAY = 0.3  # A step first tries this share of the last correction.
 INNER_CORRECTION = 0.06
 MOST_CORRECTION = 1e20  # If this correction is not enough, the matrix is not finite.
 REFINEMENTS = 4  # This limits iterative refinement, which helps at once or not at all.
+UNREFINED_STEPS = 8  # A re-solve refines only after this many steps. Most have ended by then.
 FILTER_SIZE = 40  # The filter holds this many points, one for each step of a subproblem.
 SOLVE_ACCURACY = 1e-6  # This relative residual is enough for Newton's method.
 
@@ -208,4 +209,6 @@ def solve(system: NewtonSystem, nodes: Any, buffer: Buffers, state: Any) -> None
         for i in range(rhs.size):
             step[i] += residual[i]
             residual[i] = rhs[i]
+        if state.is_resolve and state.iteration < UNREFINED_STEPS:
+            return
         subtract_product(system.pattern, buffer.values, step, residual)

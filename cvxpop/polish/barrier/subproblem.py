@@ -68,6 +68,12 @@ DELTA_CUT = 0.1  # A stiffer penalty multiplies delta by this, the usual factor.
 FEASIBILITY_PROGRESS = 0.6
 LEAST_CORRECTION = 1e-10  # This least inertia correction keeps a pivot from being exactly zero.
 FIRST_CORRECTION = 1e-3  # This is the first guess at the negative curvature.
+# In a re-solve, a full step lowers mu to this share of the error, but only as far as the end needs.
+MU_PER_ERROR = 1e-6
+FINAL_MU = 1e-12
+# Below this error, a re-solve puts a wrong inertia down to rounding, and tries a tiny correction.
+NEARLY_SOLVED = 1e-4
+ROUNDING_CORRECTION = 1e-6
 
 
 @kernel
@@ -228,6 +234,15 @@ def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
     for j in range(state.first_output, x.size - 1):
         nodes[j].y_ref = nodes[j].y
     return resized or not state.is_resolve
+
+
+@inner
+def follow_error(state: Any) -> None:
+    """Let a re-solve's mu and inertia correction fall with its error, so that it ends sooner."""
+    if state.alpha == 1:
+        state.mu = min(state.mu, max(MU_PER_ERROR * state.error, FINAL_MU))
+    if state.error < NEARLY_SOLVED:
+        state.last_correction = min(state.last_correction, ROUNDING_CORRECTION)
 
 
 @inner
