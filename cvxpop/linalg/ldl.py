@@ -117,6 +117,11 @@ class Analysis:
             self._elimination = eliminate(size, rows, columns)
             self.cost = Cost.of(self._elimination.heights)
 
+    @property
+    def exact_cost(self) -> Cost:
+        """Return the cost even of a small matrix, for which that takes its pattern."""
+        return self.cost if self._elimination else Cost(*self.pattern[0][4:6])
+
     def is_of(self, size: int, rows: Ints, columns: Ints) -> bool:
         """Tell whether this is the analysis of a matrix with exactly these entries."""
         same_places = np.array_equal(rows, self._rows) and np.array_equal(columns, self._columns)

@@ -44,6 +44,7 @@ class Judge:
         sides = [arg for constraint in source.constraints for arg in constraint.args]
         ends = [end for _, *both in self._bounds for end in both]
         self._evaluation = Evaluation([source.objective, *sides, *ends])
+        self._pairs, self._others = _pairs_of_sides(source, self._constraints, self._bounds)
         self._poles = [key for node, key, _ in self._evaluation.steps if _has_pole(node, source)]
 
     def __call__(self, point: list[Any]) -> Judgement:
@@ -144,15 +145,35 @@ class Judge:
 
     def _measure(self, values: Values, least_violation: float) -> tuple[float, float]:
         """Return the objective and the largest violation, which is infinite without a value."""
-        errors = [least_violation, *(_violation(c, _sides(c, values)) for c in self._constraints)]
+        errors = [least_violation, *(_violation(c, _sides(c, values)) for c in self._others)]
         errors += [_structure_violation(v, values[id(v)]) for v in self._structured]
-        for v, lower, upper in self._bounds:
-            value = values[id(v)]
-            excess = np.maximum(dense(values[id(lower)]) - value, value - dense(values[id(upper)]))
-            errors.append(excess.max(initial=0.0))
+        for pairs, is_equality in zip(self._pairs, (True, False)):
+            if differences := [dense(values[a]) - dense(values[b]) for a, b in pairs]:
+                excess = np.concatenate(differences, axis=None)
+                errors.append((abs(excess) if is_equality else excess.real).max(initial=0.0))
         objective = float(np.real(dense(values[id(self._source.objective)])).item())
         total = objective + sum(errors) + sum([values[key].sum() for key in self._poles])
         return objective, float(max(errors)) if abs(total) < np.inf else np.inf
+
+
+def _pairs_of_sides(
+    source: Source, constraints: list[Any], bounds: list[Any]
+) -> tuple[list[list[Any]], list[Any]]:
+    """Return the keys of the sides that are to be equal or in order, and the other constraints.
+
+    The pairs are judged by their differences, so they leave out what could be infinite twice.
+    """
+    equal: list[Any] = []
+    at_most: list[Any] = []
+    others = []
+    for v, lower, upper in bounds:
+        at_most += [(id(lower), id(v)), (id(v), id(upper))]
+    for c in constraints:
+        if isinstance(c, _COMPARISONS) and any(map(source.graph.varies, c.args)):
+            (equal if isinstance(c, kinds.Equality) else at_most).append(tuple(map(id, c.args)))
+        else:
+            others.append(c)
+    return [equal, at_most], others
 
 
 def _sides(constraint: Any, values: Values) -> list[Any]:

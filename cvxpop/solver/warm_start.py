@@ -18,6 +18,10 @@ from cvxpop.search.rescaling import is_like_zero
 from cvxpop.solver import warm
 from cvxpop.solver.open_forms import OpenForms
 
+# After a re-solve of so few steps the active set seems settled, and the next begins at a lower mu.
+EASY_STEPS = 4
+EASY_MU = 1e-7
+
 
 class Cases(NamedTuple):
     """This holds where several re-solves ended, with a row for each."""
@@ -85,6 +89,7 @@ class WarmStart:
         Return None if the kernel has failed. The model holds only until the next re-solve.
         """
         work, self._start = self._work, (theta, x, self._model.node_duals(duals))
+        self._setup.first_state["mu"] = EASY_MU if 0 < self.steps <= EASY_STEPS else RESOLVE_PATH.mu
         work.measures[warm.PHASE], work.state["iteration"] = warm.NEW, 0
 
         def record() -> tuple[float, ...]:

@@ -51,6 +51,7 @@ class NewtonSystem(NamedTuple):
     link: Ints  # for each inner node: the entry that ties it to its definition
     steps: int  # the number of unknowns that are steps, which come first
     shift: int  # a node's multiplier is the unknown of this much higher a number
+    span: Ints  # for each node of a condensed system: the range of its variables
 
 
 class Buffers(NamedTuple):
@@ -71,32 +72,40 @@ class NewtonStructure:
 
     def __init__(self, flat: Flat, analyze: Analyze) -> None:
         tape, first, inner_end = flat.model.tape, flat.first_inner, flat.first_output
-        shift, objective = inner_end - first, tape.size - 1
-        if condensed.pays(first, shift, objective - inner_end):
-            self._steps, shift, inner = first, -shift, np.arange(0)
-            rows, columns = np.indices((objective + shift, first))
-        else:
-            self._steps, owner, inner = inner_end, tape.owners(), np.arange(first, inner_end)
-            rows = np.column_stack([owner + shift, owner + shift, tape.left])
-            columns = np.column_stack([tape.right, tape.left, tape.right])
-        self._exists = exists = (rows != ONE) & (columns != ONE) & (rows != objective + shift)
-        rows, columns = np.append(rows[exists], inner + shift), np.append(columns[exists], inner)
-        self.analysis, self._shift = analyze(objective + shift, rows, columns), shift
+        owner, self._analyze, self._objective = tape.owners(), analyze, tape.size - 1
+        self._steps, self._shift = inner_end, inner_end - first
+        rows = np.column_stack([owner + self._shift, owner + self._shift, tape.left])
+        self._lay_out(rows, np.column_stack([tape.right, tape.left, tape.right]))
+        span = None
+        if first <= condensed.MOST_VARIABLES and inner_end > first:
+            work = condensed.step_work(self._objective + self._shift, self.analysis.exact_cost)
+            span = condensed.spans_if_faster(flat, work)
+        self._span = np.zeros((0, 2), dtype=np.uint32) if span is None else span
+        if span is not None:
+            self._steps, self._shift = first, first - inner_end
+            self._lay_out(*np.indices((self._objective + self._shift, first)))
 
     def system(self) -> NewtonSystem:
         pattern, found = self.analysis.pattern
         entry, of_terms = np.full(self._exists.shape, pattern.row.size), self._exists.sum()
         entry[self._exists] = found[:of_terms]
-        links = found[of_terms:].copy()
-        return NewtonSystem(pattern, unsigned(entry.ravel()), links, self._steps, self._shift)
+        places = unsigned(entry.ravel()), found[of_terms:].copy()
+        return NewtonSystem(pattern, *places, self._steps, self._shift, self._span)
+
+    def _lay_out(self, rows: Ints, columns: Ints) -> None:
+        """Analyze the matrix with these entries and the links, but none of ONE or the objective."""
+        shift, size = self._shift, self._objective + self._shift
+        inner = np.arange(self._steps - shift, self._steps)
+        self._exists = exists = (rows != ONE) & (columns != ONE) & (rows != size)
+        rows, columns = np.append(rows[exists], inner + shift), np.append(columns[exists], inner)
+        self.analysis = self._analyze(size, rows, columns)
 
 
 def buffers(system: NewtonSystem) -> Buffers:
     pattern, size = system.pattern, system.pattern.order.size
     values, L = np.empty(pattern.row.size + 1), np.empty(pattern.entries)
     (rhs, step, residual), pairs = np.empty((3, size)), np.empty((FILTER_SIZE, 2))
-    shape = (size - system.shift + 1, system.steps) if system.shift < 0 else (0, 0)
-    derivatives = condensed.new_derivatives(*shape)
+    derivatives = condensed.new_derivatives(len(system.span), system.steps * (system.shift < 0))
     return Buffers(values, L, rhs, step, residual, ldl.work(pattern), pairs, derivatives)
 
 
@@ -107,7 +116,7 @@ def outer_count(nodes: Any, state: Any) -> int:
 
 
 @inlined
-def outer_node(k: int, state: Any) -> int:
+def outer_node(k: int, state: Any) -> Any:
     """Return the k-th node that is not an inner one."""
     return np.uint32(k if k < state.first_inner else k + state.first_output - state.first_inner)
 
@@ -127,8 +136,8 @@ def assemble(
     for e in range(K.size):
         K[e] = 0.0
     if shift < 0:
-        condensed.differentiate(tape, x, slope, buffer.derivatives)
-        (G, _, M), count = buffer.derivatives, system.steps
+        condensed.differentiate(tape, system.span, x, slope, buffer.derivatives)
+        (G, M), count = buffer.derivatives, system.steps
         for i in range(buffer.rhs.size):
             for a in range(count):
                 value = M[i, a] * (1 + (i == a)) if i < count else G[i - shift, a]
@@ -137,10 +146,11 @@ def assemble(
         for j in range(state.first_inner, x.size):
             for t in range(tape.ptr[j], tape.ptr[j + 1]):
                 by_left, by_right = term_slopes(tape, t, x)
-                twice = 2.0 if tape.left[t] == tape.right[t] else 1.0
                 K[system.entry[3 * t]] += by_right
-                K[system.entry[3 * t + 1]] += by_left
-                K[system.entry[3 * t + 2]] += term_curvature(tape, t, x) * slope[j] * twice
+                if tape.left[t] != ONE:
+                    twice = 2.0 if tape.left[t] == tape.right[t] else 1.0
+                    K[system.entry[3 * t + 1]] += by_left
+                    K[system.entry[3 * t + 2]] += term_curvature(tape, t, x) * slope[j] * twice
     softness = 1 / state.unit
     for e in range(shift):
         size = nodes[state.first_inner + e].size
