@@ -48,6 +48,7 @@ from cvxpop.polish.barrier.subproblem import (
     begin,
     follow_error,
     rescale,
+    residuals_of,
     shrink_sizes,
     tighten,
 )
@@ -68,9 +69,9 @@ MOST_CAUTIOUS_CORRECTION = 1e3  # Short steps alone raise the inertia correction
 RUNNING, DONE, DIVERGED = range(3)
 # mu, delta and the inertia correction are relative to `unit`, the size of the cost nearby.
 # `contraction` is the share of the infeasibility that the last Newton step meant to leave.
-# `alpha` is the length of that step, and `error` is the present subproblem's.
+# `alpha` is the length of that step.
 STATE = record(
-    "mu delta least_factor feas_tol unit last_infeasibility alpha contraction error kept_error "
+    "mu delta least_factor feas_tol unit last_infeasibility alpha contraction kept_error "
     "correction least_correction last_correction",
     "first_inner first_output is_resolve iteration since_update filter_size "
     "stalls has_risen relapses idle status",
@@ -149,15 +150,13 @@ def iterate(
     slope, trial, x, y = work[_SLOPE], work[_TRIAL], work[X], work[Y]
     for _ in range(count):
         last = state.iteration >= MOST_NEWTON_STEPS or state.idle >= MOST_IDLE_STEPS
-        may_end = state.mu <= ASSESS_BELOW
         for j in range(x.size):
             y[j] = nodes[j].y
             slope[j] = tolerances.cost[j] + y[j]
         backward(tape, x, slope)
-        needs_sizes = tighten(nodes, x, slope, state)
+        residuals, may_end = residuals_of(nodes, x, slope, state), state.mu <= ASSESS_BELOW
         if state.is_resolve:  # its mu is small from the start, and says nothing of the error
-            may_end = state.iteration > 0 and state.error <= ASSESS_BELOW
-            follow_error(state)
+            may_end = state.iteration > 0 and residuals.error <= ASSESS_BELOW
         if may_end or last:
             for j in range(x.size):
                 work[0, j] = tolerances.cost[j]
@@ -166,9 +165,11 @@ def iterate(
                 state.status = DONE
                 return
 
-        if needs_sizes:
+        if tighten(nodes, residuals, state):
             shrink_sizes(tolerances.balanced, nodes, x, state)
             rescale(tape, tolerances.cost, tolerances.unit, nodes, x, state)
+        if state.is_resolve:
+            follow_error(residuals.error, state)
         assemble(tape, system, nodes, x, slope, buffer, state)
         alpha = 0.0
         if correct_inertia(system, nodes, buffer, state):

@@ -14,7 +14,7 @@ its bounds far from the solution. So:
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,6 +74,17 @@ FINAL_MU = 1e-12
 # Below this error, a re-solve puts a wrong inertia down to rounding, and tries a tiny correction.
 NEARLY_SOLVED = 1e-4
 ROUNDING_CORRECTION = 1e-6
+
+
+class Residuals(NamedTuple):
+    """These tell how well a subproblem is solved, relative to the nodes' sizes."""
+
+    error: float  # the largest of the primal and dual residuals and the gaps at the bounds
+    primal: float  # the largest |c - s - r|
+    allowed: float  # the largest |r|, which is the infeasibility that the penalty allows
+    infeasibility: float  # the largest |c - s|
+    worth: float  # the most that one violation is worth at its multiplier
+    resized: bool  # whether a node has left its size behind
 
 
 @kernel
@@ -173,8 +184,8 @@ def shrink_sizes(balanced: Floats, nodes: Any, x: Floats, state: Any) -> None:
 
 
 @inner
-def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
-    """If this subproblem is solved well enough, pose the next. Tell whether to rescale."""
+def residuals_of(nodes: Any, x: Floats, slope: Floats, state: Any) -> Residuals:
+    """Measure how far x is from the solution of the present subproblem."""
     dual, primal, infeasibility, multiplier, resized = 0.0, 0.0, 0.0, 0.0, False
     most_gap, worth, allowed = 0.0, 0.0, 0.0
     for j in range(x.size - 1):
@@ -196,8 +207,14 @@ def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
         if node.z_upper > 0:
             most_gap = max(most_gap, node.z_upper * (node.upper - node.v))
     dual /= max(state.unit, TERM_SHARE * multiplier)
-    state.error = error = max(max(dual, primal), most_gap / state.unit)
+    error = max(max(dual, primal), most_gap / state.unit)
+    return Residuals(error, primal, allowed, infeasibility, worth, resized)
 
+
+@inner
+def tighten(nodes: Any, residuals: Residuals, state: Any) -> bool:
+    """If this subproblem is solved well enough, pose the next. Tell whether to rescale."""
+    error, primal, allowed, infeasibility, worth, resized = residuals
     stuck = state.since_update >= SUBPROBLEM_STEPS
     solved = error <= SUBPROBLEM_SLACK * state.mu or stuck
     if state.kept_error < 1:  # it has been feasible, so a growing multiplier shows a degeneracy
@@ -231,17 +248,17 @@ def tighten(nodes: Any, x: Floats, slope: Floats, state: Any) -> bool:
         state.filter_size = 0 if resized else state.filter_size
         return resized
     state.last_infeasibility, state.since_update, state.filter_size = infeasibility, 0, 0
-    for j in range(state.first_output, x.size - 1):
+    for j in range(state.first_output, nodes.size - 1):
         nodes[j].y_ref = nodes[j].y
     return resized or not state.is_resolve
 
 
 @inner
-def follow_error(state: Any) -> None:
+def follow_error(error: float, state: Any) -> None:
     """Let a re-solve's mu and inertia correction fall with its error, so that it ends sooner."""
     if state.alpha == 1:
-        state.mu = min(state.mu, max(MU_PER_ERROR * state.error, FINAL_MU))
-    if state.error < NEARLY_SOLVED:
+        state.mu = min(state.mu, max(MU_PER_ERROR * error, FINAL_MU))
+    if error < NEARLY_SOLVED:
         state.last_correction = min(state.last_correction, ROUNDING_CORRECTION)
 
 
