@@ -7,6 +7,7 @@ real, complex or integer variables.
 import cvxpy
 
 from cvxpop.admm.projection import project_bilinear
+from cvxpop.api.many import solve_many
 from cvxpop.api.queries import bound, is_pop, to_qop
 from cvxpop.api.solve import solve
 from cvxpop.derivatives.queries import backward, derivative
@@ -30,6 +31,7 @@ __all__ = [
     "polynomial",
     "project_bilinear",
     "solve",
+    "solve_many",
     "to_qop",
 ]
 

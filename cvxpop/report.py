@@ -34,7 +34,8 @@ class Progress(NamedTuple):
     """The callback receives this tuple after each iteration of the first start.
 
     It also receives one with the stage "start" at the end of every start. There `objective` and
-    `primal_residual` are those of the best point so far.
+    `primal_residual` are those of the best point so far. From `solve_many` it receives one with the
+    stage "case" after each case, with the case's number as `start` and its value as `objective`.
     """
 
     stage: str
@@ -151,3 +152,36 @@ class Report:
             lines["nodes"] = f"{self.nodes:,}"
         lines["time"] = ", ".join(f"{name} {t:.3g} s" for name, t in self.time.items() if t)
         return "\n".join([self.message, *(f"  {name:<11}{text}" for name, text in lines.items())])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CaseResults:
+    """This holds the answers of `solve_many`. The first axis of each array runs over the cases.
+
+    ``results[variable]`` gives a variable's values, which are NaN in a case without a point.
+
+    Attributes
+    ----------
+    status : numpy.ndarray
+        The status of each case, as a string. It is "solver_error" if the case raised an error.
+    value : numpy.ndarray
+        The objective of each case.
+    """
+
+    status: np.ndarray
+    value: np.ndarray
+    _values: dict[int, np.ndarray]  # by the id that cvxpy gives a variable
+
+    def __getitem__(self, variable: Any) -> np.ndarray:
+        if getattr(variable, "id", None) not in self._values:
+            raise KeyError(f"{variable} is not a Variable of the problem.")
+        return self._values[variable.id]
+
+    def __repr__(self) -> str:
+        return f"CaseResults({count_statuses(self.status)})"
+
+
+def count_statuses(status: np.ndarray) -> str:
+    """Return a text such as "2 infeasible, 98 optimal"."""
+    names, counts = np.unique(status, return_counts=True)
+    return ", ".join(f"{count:,} {name}" for name, count in zip(names, counts)) or "no cases"

@@ -97,10 +97,12 @@ class Compiled:
     def record(self, report: Report, solution: Solution | None) -> None:
         """Note the end of a solve, for the derivatives and for the next solve."""
         self.solved = Solved(report, self.source.parameter_values(), solution)
-        self.go_on_from(solution, self._parametric.theta if self._parametric else None)
+        self.solution = solution
+        self._solved_at = self._parametric.theta if self._parametric else None
 
-    def go_on_from(self, solution: Solution | None, theta: Floats | None) -> None:
-        self.solution, self._solved_at = solution, theta
+    def go_on_from(self, solution: Solution) -> None:
+        """Take the solution of a copy of the lifted problem, at another theta, for the last one."""
+        self.solution, self._solved_at = solution, np.zeros(0)
 
     @property
     def is_in_loop(self) -> bool:

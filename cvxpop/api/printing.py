@@ -5,9 +5,11 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
 from cvxpop.api.answer import Answer
 from cvxpop.modeling.source import Source
-from cvxpop.report import BoundProgress, Progress
+from cvxpop.report import BoundProgress, Progress, count_statuses
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.search.job import Stages
 
@@ -138,6 +140,24 @@ class Printer:
     def _say(self, *lines: str) -> None:
         self._said_at = time.perf_counter()
         print("\n".join(lines) + "\n", end="", flush=True)  # in one piece, since two threads print
+
+
+class CaseCounter:
+    """This class prints how many cases are done, at each tenth of them and after a silence."""
+
+    def __init__(self, total: int, deadline: Deadline) -> None:
+        self._total, self._deadline, self._done, self._said_at = total, deadline, 0, 0.0
+        print(f"cvxpop: solving {total:,} cases", flush=True)
+
+    def count(self, more: int) -> None:
+        before, self._done, seconds = self._done, self._done + more, self._deadline.elapsed()
+        is_new_tenth = 10 * self._done // self._total > 10 * before // self._total
+        if is_new_tenth or seconds >= self._said_at + _QUIET_SECONDS:
+            self._said_at, bar = seconds, "#" * (_BAR * self._done // self._total)
+            print(f"[{bar:.<{_BAR}}]{self._done:>12,} cases{seconds:>9.2f}s", flush=True)
+
+    def close(self, status: np.ndarray) -> None:
+        print(f"status:   {count_statuses(status)}", flush=True)
 
 
 def _describe(source: Source) -> str:

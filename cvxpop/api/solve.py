@@ -15,7 +15,7 @@ from cvxpop.api.printing import Printer
 from cvxpop.runtime.deadline import INTERRUPT, Deadline
 from cvxpop.settings import Settings
 
-_WITHOUT_WARNING = cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED
+WITHOUT_WARNING = cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED
 
 
 def solve(problem: cp.Problem, **options: Any) -> float:
@@ -100,7 +100,7 @@ def solve(problem: cp.Problem, **options: Any) -> float:
     compiled.record(answer.report, answer.solution)
     if printer:
         printer.close(answer, deadline.elapsed())
-    if answer.has_warning or answer.status.in_cvxpy not in _WITHOUT_WARNING:
+    if answer.has_warning or answer.status.in_cvxpy not in WITHOUT_WARNING:
         warnings.warn(answer.report.message, UserWarning, stacklevel=3)
     return answer.value
 

@@ -236,6 +236,11 @@ def hidden_parameters(node: Any) -> list[cp.Parameter]:
     return [p for item in data or () if isinstance(item, cp.Expression) for p in item.parameters()]
 
 
+def validate(leaf: Any, value: Any) -> None:
+    """Raise the ValueError that giving a leaf this value would raise, but leave it as it is."""
+    leaf._validate_value(value)
+
+
 def reserve_ids(owners: Iterable[Any]) -> None:
     """Advance cvxpy's counter past the given objects' ids, which may be from another process."""
     ID_COUNTER.count = max(ID_COUNTER.count, 1 + max((each.id for each in owners), default=0))

@@ -41,7 +41,7 @@ class ParametricModel:
     def __init__(self, problem: cp.Problem, source: Source, as_polynomial: bool = False) -> None:
         canonical = lift(problem, source, as_polynomial)
         builder = canonical.builder
-        self.source, self._canonical, self.is_frozen = source, canonical, bool(canonical.frozen)
+        self.source, self._canonical, self.built_in = source, canonical, canonical.frozen
         self._frozen_at = source.parameter_values(canonical.frozen)
         self._guesses, self.readout = builder.guesses, canonical.readout
         self.adds_variables, self.has_kinks = bool(builder.guesses), builder.has_kinks
@@ -119,7 +119,7 @@ class ParametricModel:
 
     def dependence(self) -> Dependence | None:
         """Return how the numbers depend on the Parameters, or None if any value is built in."""
-        if self.is_frozen:
+        if self.built_in:
             return None
         (base, entry, cost, _), sources = self.open_model, self._canonical.parameters
         entry = np.full(base.tape.coef.size, CONSTANT) if entry is None else entry

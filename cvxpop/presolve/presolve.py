@@ -50,7 +50,7 @@ class Presolved(NamedTuple):
     def restore(self, x: Floats) -> Floats:
         """Return the lifted point, in which only the variables are filled in."""
         base, gain = self.aliases
-        return gain * (x if self.center is None else x + self.center)[base]
+        return gain * (x if self.center is None else x + self.center)[..., base]
 
     def reduce(self, x: Floats) -> Floats:
         """Return the presolved point of a lifted one."""

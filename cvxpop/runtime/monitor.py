@@ -42,6 +42,9 @@ class Listeners:
     def tell(self, start: int, record: Iteration) -> None:
         self._tell(Progress(record.stage, start, *record[1:], self._deadline.elapsed()))
 
+    def tell_case(self, case: int, value: float) -> None:
+        self.tell(case, Iteration("case", 0, value, math.nan, math.nan, math.nan))
+
     def tell_bound(self, start: int, violation: float, step: BoundStep) -> None:
         progress = BoundProgress(
             "bound", start, step.nodes, step.objective, violation, step.gap, math.nan, step.seconds

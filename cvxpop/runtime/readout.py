@@ -1,7 +1,7 @@
 """A readout converts between the objective that is minimized and the one that the user wrote."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Readout(NamedTuple):
@@ -20,6 +20,6 @@ class Readout(NamedTuple):
         """Convert a value of the minimized objective to one of the user's objective."""
         return self.sense * self.root(minimized)
 
-    def minimized(self, shown: float) -> float:
-        """Convert a value of the user's objective to one of the minimized objective."""
+    def minimized(self, shown: Any) -> Any:
+        """Convert values of the user's objective to those of the minimized objective."""
         return shown * shown if self.squared else self.sense * shown

@@ -30,7 +30,7 @@ from cvxpop.search.refine import Methods, Refinement
 from cvxpop.solver.instance import Instance, reachable_box
 from cvxpop.solver.open_forms import OpenForms
 from cvxpop.solver.pipeline import Context, Result, with_snapped
-from cvxpop.solver.warm_start import WarmStart
+from cvxpop.solver.warm_start import Cases, WarmStart
 
 # The change of a number up to which a search keeps the sizes, by which it draws its starts.
 KEPT_SIZES_CHANGE = 10.0
@@ -90,9 +90,7 @@ class Solver:
         presolved = self.presolved
         if presolved.center is not None:
             x = presolved.reduce(lifted)
-            if np.any(abs(x) > OUTGROWN * abs(x + presolved.center)):
-                has_shrunk = abs(self._first_theta) > OUTGROWN * abs(self._theta)
-                self.has_stale_origin |= bool(has_shrunk.any())
+            self.has_stale_origin |= bool(self._is_far_from_origin(x, self._theta))
         return not self.has_stale_origin
 
     def update(self, theta: Floats) -> None:
@@ -109,6 +107,12 @@ class Solver:
         return has_barrier and self._sized.smooth is None and not self._has_integers
 
     @property
+    def step_work(self) -> float:
+        """Return the nanoseconds of one step of the kernel."""
+        assert self._polish is not None
+        return self._polish.choice.step_work
+
+    @property
     def _has_integers(self) -> bool:
         return self._sized.flat.model.integer.size > 0
 
@@ -122,7 +126,7 @@ class Solver:
         began, (settings, deadline, readout, listeners, original) = time.perf_counter(), context
         recorder = Recorder(deadline, readout, settings.history, listeners)
         if self._largest is None:
-            self._largest = OUTGROWN * np.maximum(abs(x), self._sized.tolerances.size)
+            self._largest = self._largest_after(x)
         found = self._follow(x, duals, recorder, settings.seed)
         if found is None:
             return None
@@ -176,8 +180,26 @@ class Solver:
         self._instance = Instance(model, self.presolved, 0.0, stages, workspace)
         return self._instance
 
-    def new_warm_start(self) -> WarmStart:
-        """Return what runs the kernel. Each thread needs its own."""
+    def solve_cases(self, thetas: Floats, x: Floats, duals: Duals) -> Cases:
+        """Go on from one point for each row of `thetas`, in the kernel and on any thread.
+
+        The points are those of the lifted model.
+        """
+        cases, presolved = self._new_warm_start().run_cases(thetas, x, duals), self.presolved
+        is_sound = np.all(abs(cases.x) <= self._largest_after(x), axis=1)
+        is_sound &= ~self._is_far_from_origin(cases.x, thetas)
+        return cases._replace(x=presolved.restore(cases.x), is_minimum=cases.is_minimum & is_sound)
+
+    def _largest_after(self, x: Floats) -> Floats:
+        return OUTGROWN * np.maximum(abs(x), self._sized.tolerances.size)
+
+    def _is_far_from_origin(self, x: Floats, theta: Floats) -> Any:
+        """Tell, by the last axes, whether theta has shrunk and left the origin far from a point."""
+        center = self.presolved.center
+        is_far = center is not None and np.any(abs(x) > OUTGROWN * abs(x + center), axis=-1)
+        return is_far & np.any(abs(self._first_theta) > OUTGROWN * abs(theta), axis=-1)
+
+    def _new_warm_start(self) -> WarmStart:
         assert self._polish is not None
         return WarmStart(self._forms, self._sized, self._reference, self._polish.choice)
 
@@ -190,7 +212,7 @@ class Solver:
         one, so they always begin beside the last solution.
         """
         if self.is_compiled:
-            self._warm_start = self._warm_start or self.new_warm_start()
+            self._warm_start = self._warm_start or self._new_warm_start()
             for _ in range(SADDLE_TRIES):
                 found = self._warm_start.run(self._theta, x, duals, recorder)
                 if found or (saddle := self._warm_start.saddle()) is None:
