@@ -19,7 +19,7 @@ from examples import (
     system_identification,
     tuning_by_gradient,
 )
-from examples.benchmarks import instances, library, peers
+from examples.benchmarks import instances, library, loop_models, loops, peers
 from examples.paper import tables
 from tests.helpers import close, report
 
@@ -135,3 +135,8 @@ def test_a_dense_box_qp_is_no_worse_than_ipopts_best_of_8():
     value = problem.solve(method="admm4pop")
     for x.value in peers.ipopt_multistart(instance, 8, 60)[0]:
         assert value <= problem.objective.value + 1e-6
+
+
+@pytest.mark.parametrize("make", [loop_models.reactor, loop_models.spectra])
+def test_the_loops_are_one_model_to_all_solvers(make):
+    assert not any(misses for _, misses in loops.compare(make(), solves=3).values())
