@@ -24,5 +24,5 @@ CLOSE_PATH = Path(mu=1e-6, delta=1e-6, warm=True)  # This stays at a point that 
 # This scales each row by its true gradient, so that one whose factors all vanish is still enforced.
 EXACT_PATH = Path(mu=1e-6, delta=1e-6, least_factor=1e-14)
 LOW_EXACT_PATH = EXACT_PATH._replace(mu=1e-10, delta=1e-9)  # This also stays nearer to the bounds.
-# This goes on from the minimum for other Parameter values, and keeps the constraints nearly exact.
-RESOLVE_PATH = Path(mu=1e-4, delta=1e-10, warm=True)
+# This goes on from the minimum for other Parameter values. A smaller delta would upset the inertia.
+RESOLVE_PATH = Path(mu=1e-4, delta=1e-7, warm=True)
