@@ -83,7 +83,7 @@ def _fault(parameter: cp.Parameter, value: Any) -> str | None:
     return None
 
 
-class Template:
+class Copier:
     """This class makes copies of a problem as it is now, on any thread or worker.
 
     `copy.deepcopy` would not do: cvxpy's writes to the original, and recurses as deep as the

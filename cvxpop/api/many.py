@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxpop.api.cases import Columns, Template, checked_cases
+from cvxpop.api.cases import Columns, Copier, checked_cases
 from cvxpop.api.compiled import Compiled, compiled_for
 from cvxpop.api.lifted_route import goes_on_without_admm
 from cvxpop.api.options import parse
@@ -76,7 +76,7 @@ def solve_many(
     settings = parse(options)
     deadline, source = Deadline(settings.time_limit), compiled_for(problem).source
     columns = checked_cases(source, values)
-    run = _Run(Template(problem, source), columns, settings, deadline)
+    run = _CaseSolver(Copier(problem, source), columns, settings, deadline)
     try:
         with np.errstate(all="ignore"):
             run.solve_all()
@@ -89,7 +89,7 @@ def solve_many(
     return run.results
 
 
-class _Outcome(NamedTuple):
+class _CaseAnswer(NamedTuple):
     status: str
     value: float
     variables: list[Any]  # None for one without a value
@@ -99,8 +99,8 @@ class _Outcome(NamedTuple):
 class _Copy:
     """This is a copy of the problem, on which one case after another is solved."""
 
-    def __init__(self, template: Template, reference: Solution | list[Any] | None = None) -> None:
-        self.problem = template.copy()
+    def __init__(self, copier: Copier, reference: Solution | list[Any] | None = None) -> None:
+        self.problem = copier.copy()
         self.compiled = Compiled(self.problem)
         self.source, self.reference = self.compiled.source, reference
         self.solution: Solution | None = None  # of the last case
@@ -108,7 +108,7 @@ class _Copy:
 
     def solve(
         self, columns: Columns, case: int, settings: Settings, deadline: Deadline
-    ) -> _Outcome:
+    ) -> _CaseAnswer:
         """Solve a case, starting at the reference. An error in it is kept, and not raised."""
         source, reference = self.source, self.reference
         for place, column in columns.items():
@@ -123,21 +123,21 @@ class _Copy:
             answer = find_answer(self.problem, self.compiled, settings, deadline)
         except (ValueError, cp.SolverError) as error:
             self.error = error
-            return _Outcome(cp.SOLVER_ERROR, np.nan, [], str(error))
+            return _CaseAnswer(cp.SOLVER_ERROR, np.nan, [], str(error))
         self.solution = answer.solution
         found = {id(variable): value for variable, value in answer.variables}
         values = [dense(found.get(id(variable))) for variable in source.variables]
-        return _Outcome(answer.status.in_cvxpy, answer.value, values, answer.report.message)
+        return _CaseAnswer(answer.status.in_cvxpy, answer.value, values, answer.report.message)
 
 
-class _Run:
+class _CaseSolver:
     """This class fills in the results of one call."""
 
     def __init__(
-        self, template: Template, columns: Columns, settings: Settings, deadline: Deadline
+        self, copier: Copier, columns: Columns, settings: Settings, deadline: Deadline
     ) -> None:
-        self._template, self._columns, self._deadline = template, columns, deadline
-        self._settings, self._copy = settings, _Copy(template)
+        self._copier, self._columns, self._deadline = copier, columns, deadline
+        self._settings, self._copy = settings, _Copy(copier)
         self._own = settings._replace(verbose=False, callback=None, executor=None, history=False)
         count, source = len(next(iter(columns.values()))), self._copy.source
         self._arrays = [
@@ -239,7 +239,7 @@ class _Run:
         batches = ({k: column[cases] for k, column in self._columns.items()} for cases in sent)
         executor = self._settings.executor
         settings = self._own._replace(threads=1) if executor else self._own
-        task = partial(_one_by_one, self._template, self._copy.reference, settings)
+        task = partial(_one_by_one, self._copier, self._copy.reference, settings)
         with closing(ordered_map(task, batches, self._deadline, 1, executor, UNDER_WAY)) as ends:
             for outcomes, cases in zip(ends, kept):
                 for case, outcome in zip(cases, outcomes):
@@ -252,7 +252,7 @@ class _Run:
             if not self._deadline.stopped():
                 yield cases[first : first + size]
 
-    def _record_one(self, case: int, outcome: _Outcome) -> None:
+    def _record_one(self, case: int, outcome: _CaseAnswer) -> None:
         if outcome.status not in WITHOUT_WARNING:
             self._messages[case] = outcome.message
         self._record(np.array([case]), *outcome[:3])
@@ -275,12 +275,12 @@ def _in_kernel(
 
 
 def _one_by_one(
-    template: Template, reference: Any, settings: Settings, columns: Columns, deadline: Deadline
-) -> list[_Outcome]:
+    copier: Copier, reference: Any, settings: Settings, columns: Columns, deadline: Deadline
+) -> list[_CaseAnswer]:
     """Return the outcomes of the cases that begin before the deadline."""
     copy, outcomes = None, []
     for case in range(len(next(iter(columns.values())))):
         if not deadline.stopped():
-            copy = copy or _Copy(template, reference)
+            copy = copy or _Copy(copier, reference)
             outcomes.append(copy.solve(columns, case, settings, deadline))
     return outcomes
