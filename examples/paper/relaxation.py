@@ -15,11 +15,12 @@ from cvxpop.settings import Settings
 def first_moments(problem: cp.Problem, variables: list[cp.Variable]) -> np.ndarray:
     """The variables' first moments in the relaxation of order 2, or NaN if it was not solved."""
     compiled = compiled_for(problem)
-    instance = compiled.instance(compiled.lift(problem), Settings())
+    lifted = compiled.lift(problem)
+    instance = compiled.instance(Settings())
     flat, sizes = instance.stages.nlp.flat, instance.stages.nlp.tolerances.size
     system = Polynomials(flat, Box(*flat.model.box), sizes, np.zeros(flat.model.size), 4)
     moments = Moment(system, 2).solve(Deadline(None)).w
     x = instance.presolved.restore(np.full(sizes.size, np.nan) if moments is None else moments)
-    values = instance.parametric.values(x, instance.presolved.aliases)
+    values = lifted.values(x)
     by_id = {variable.id: value for variable, value in zip(compiled.source.variables, values)}
     return np.array([by_id[variable.id] for variable in variables])
