@@ -213,8 +213,8 @@ class Solver:
         """
         if self.is_compiled:
             self._warm_start = self._warm_start or self._new_warm_start()
-            for _ in range(SADDLE_TRIES):
-                found = self._warm_start.run(self._theta, x, duals, recorder)
+            for attempt in range(SADDLE_TRIES):
+                found = self._warm_start.run(self._theta, x, duals, recorder, attempt > 0)
                 if found or (saddle := self._warm_start.saddle()) is None:
                     return found
                 x = nudged(saddle, self._sized, seed)

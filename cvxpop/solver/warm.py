@@ -6,7 +6,8 @@ judges the point as any other is judged. Two things could make that verdict too 
 - The sizes were found for an earlier theta. They enter the verdict through the floors, so these
   are lowered by the square of the largest factor by which a number has changed.
 - The last minimum may have become a saddle, from which no slope leads away. So at least one step
-  is taken, and the last must need no inertia correction.
+  is taken, and the last must need no inertia correction. A slight one may come of rounding, but
+  also of a light part of the cost. Then the run counts only if it began beside the last point.
 """
 
 from typing import Any, NamedTuple
@@ -30,6 +31,8 @@ SMALL_CHANGE = 30.0
 LEAST_FLOOR_SHARE = 1e-12
 # The relative inertia correction above which a point is a saddle. It is far above the rounding.
 SADDLE_CORRECTION = 1e-6
+# The share of the objective's scale up to which a slight correction hides no descent that matters.
+HARMLESS_CURVATURE = 1e-3
 # The first guess at a negative curvature. Near a minimum it comes of a whole constraint's change.
 FIRST_CORRECTION = 0.3
 # The worth of a row's floor, in the objective's scale, at which its multiplier has blown up.
@@ -37,7 +40,7 @@ DEGENERATE = 1e-2
 
 NEW, RUNNING, SOLVED, FAILED = range(4)
 # The entries of `measures`. Those of `assess` come first.
-UNIT, INFIMUM, IS_DEGENERATE, PHASE, MEASURES = range(7, 12)
+UNIT, INFIMUM, IS_DEGENERATE, MAY_BE_SADDLE, PHASE, MEASURES = range(7, 13)
 
 _forward, _assess, _set_floors = link(forward), link(assess), link(set_floors)
 _begin, _iterate = link(subproblem.begin), link(barrier.iterate)
@@ -129,7 +132,7 @@ def advance(setup: WarmSetup, w: WarmWork, theta: Floats, x: Floats, y: Floats, 
         t.cost, t.lower, t.upper, t.gain, t.floor, t.size, t.balanced, unit, infimum
     )
     if is_new:
-        w.state[0], measures[PHASE] = setup.first_state[0], RUNNING
+        w.state[0], measures[PHASE], measures[MAY_BE_SADDLE] = setup.first_state[0], RUNNING, 0.0
         start, multipliers = w.work[barrier.X], w.work[barrier.Y]
         for j in range(y.size):
             w.nodes[j] = setup.first_node[0]
@@ -140,6 +143,9 @@ def advance(setup: WarmSetup, w: WarmWork, theta: Floats, x: Floats, y: Floats, 
     _iterate(w.tape, tolerances, setup.system, w.buffers, w.nodes, w.work, state, count)
     if state.status == barrier.DONE and state.correction <= SADDLE_CORRECTION:
         is_solved = _conclude(w, tolerances, SNAP, SNAP_SHARE) or _conclude(w, tolerances, 0.0, 1.0)
+        is_corrected = state.correction > subproblem.LEAST_CORRECTION
+        is_harmless = state.correction * state.unit <= HARMLESS_CURVATURE * measures[3]
+        measures[MAY_BE_SADDLE] = is_corrected and not is_harmless
         measures[PHASE] = SOLVED if is_solved else FAILED
     elif state.status != barrier.RUNNING or state.iteration >= MOST_STEPS:
         measures[PHASE] = FAILED

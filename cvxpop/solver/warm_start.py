@@ -82,11 +82,12 @@ class WarmStart:
         warm.advance(self._setup, self._work, *self._start, count)
 
     def run(
-        self, theta: Floats, x: Floats, duals: Duals, recorder: Recorder
+        self, theta: Floats, x: Floats, duals: Duals, recorder: Recorder, is_beside: bool
     ) -> tuple[Nlp, Point, bool] | None:
         """Return the model at theta, its point, and whether a row is degenerate there.
 
         Return None if the kernel has failed. The model holds only until the next re-solve.
+        `is_beside` says that x has been moved off any saddle.
         """
         work, self._start = self._work, (theta, x, self._model.node_duals(duals))
         self._setup.first_state["mu"] = EASY_MU if 0 < self.steps <= EASY_STEPS else RESOLVE_PATH.mu
@@ -99,7 +100,9 @@ class WarmStart:
         recorder.run(self, self.step_work, "polish", record, self._halt)
         if work.measures[warm.PHASE] == warm.NEW:  # the deadline came first
             self.advance(0)
-        *measures, _, _, is_degenerate, phase = work.measures.tolist()
+        *measures, _, _, is_degenerate, may_be_saddle, phase = work.measures.tolist()
+        if phase == warm.SOLVED and may_be_saddle and not is_beside:
+            return None
         if phase != warm.SOLVED:
             is_cut = recorder.deadline.reason and self.steps
             return (self._nlp(), self._present_point(), False) if is_cut or self.running else None
@@ -112,11 +115,11 @@ class WarmStart:
         xs, ends = np.empty((len(thetas), x.size)), np.empty((len(thetas), warm.MEASURES + 1))
         y = self._model.node_duals(duals)
         warm.solve_cases(self._setup, self._work, thetas, x, y, xs, ends)
-        *measures, unit, _, is_degenerate, phase, constant = ends.T
+        *measures, unit, _, is_degenerate, may_be_saddle, phase, constant = ends.T
         points = Point(xs, duals, *measures)  # type: ignore[arg-type]
         is_small = (xs != 0) & (abs(xs) < FAR_SMALLER * self._sized.tolerances.balanced)
         is_in_doubt = is_like_zero(points, unit, constant) & is_small.any(axis=1)
-        is_in_doubt |= (is_degenerate != 0) | (points.is_flat != 0)
+        is_in_doubt |= (is_degenerate != 0) | (may_be_saddle != 0) | (points.is_flat != 0)
         own = np.minimum(abs(points.objective), abs(points.objective - constant))
         is_minimum = (phase == warm.SOLVED) & ~is_in_doubt
         return Cases(xs, np.asarray(points.objective), np.maximum(own, unit), is_minimum)
@@ -126,6 +129,7 @@ class WarmStart:
         state, count = self._work.state[0], self._sized.flat.first_inner
         has_ended = self.steps > 0 and state["status"] == barrier.DONE
         is_curved = state["correction"] > warm.SADDLE_CORRECTION
+        is_curved |= self._work.measures[warm.MAY_BE_SADDLE] != 0
         return self._work.nodes["kept_x"][:count].copy() if has_ended and is_curved else None
 
     def _present_point(self) -> Point:

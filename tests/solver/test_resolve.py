@@ -24,8 +24,6 @@ from tests.helpers import AS_PUBLISHED, close, report
 from tests.resolve_models import MODELS, bent
 
 WITH_INTEGERS = "integers", "switches"
-# The last Newton step has an inertia correction there, so a search makes sure of the minimum.
-LIKE_SADDLES = "concave_kink", "shifted_pitchfork"
 
 
 @pytest.fixture
@@ -80,7 +78,8 @@ def on_circle():
 NEARBY = np.array([0.6, 1.3, 2.2]) + 0.05 * np.random.default_rng(0).standard_normal((6, 3))
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name not in LIKE_SADDLES])
+# At a concave kink the lifted model has a slight saddle, so a search makes sure of the minimum.
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "concave_kink"])
 def test_one_start_repeats_no_set_up(name, calls):
     values = NEARBY[:, [1, 0, 2]] if name in WITH_INTEGERS else NEARBY
     problem, p = model_in_loop(name, values[:2])

@@ -73,7 +73,7 @@ MU_PER_ERROR = 1e-6
 FINAL_MU = 1e-12
 # Below this error, a re-solve puts a wrong inertia down to rounding, and tries a tiny correction.
 NEARLY_SOLVED = 1e-4
-ROUNDING_CORRECTION = 1e-6
+ROUNDING_CORRECTION = 3e-8
 
 
 class Residuals(NamedTuple):
