@@ -1,6 +1,8 @@
-"""How the time grows with the size, on each kind of linear algebra.
+"""This script shows how the time grows with the size, on each kind of linear algebra.
 
-python -m examples.benchmarks.large [--huge]
+OPENBLAS_NUM_THREADS=1 python -m examples.benchmarks.large [--huge]
+
+It counts processor time, to which BLAS's idle threads would add.
 """
 
 import resource
