@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 import cvxpop
 from tests.resolve_models import MODELS
 
+# One start need not find the best integers.
+CONTINUOUS = [name for name in MODELS if name not in ("integers", "switches")]
 PLAIN = st.sampled_from([0.3, 1.0, -1.0, 2.5, 0.0])
 POWERS = st.sampled_from([1e-8, 1e-4, 1e2, 1e5, 1e8])
 ENTRY = st.integers(0, 2)
@@ -35,7 +37,7 @@ def outcome(problem, p, values, best_of):
         try:
             value = cvxpop.solve(problem, best_of=best_of, threads=1)
         except ValueError:  # a division by zero
-            return "refused", np.nan
+            return cp.SOLVER_ERROR, np.nan
     return problem.status, value
 
 
@@ -55,23 +57,25 @@ def check(name, first, moves, best_of):
     outcome(problem, p, values, best_of)
     for each in moves:
         move(problem, values, *each)
-        status, value = outcome(problem, p, values, best_of)
-        fresh_status, fresh_value = outcome(*new_problem(name), values, best_of)
-        if fresh_status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
-            continue  # A re-solve may do better.
-        assert status == fresh_status
-        # At the tip of a cone, a violation within the tolerance gains its square root.
-        is_at_tip = name in ("circle", "cone", "complex_target") and values[2] == 0
-        if status == cp.OPTIMAL and not is_at_tip:
-            assert value == pytest.approx(fresh_value, rel=1e-4, abs=1e-6)
+        agrees(name, values, best_of, *outcome(problem, p, values, best_of))
+
+
+def agrees(name, values, best_of, status, value):
+    fresh_status, fresh_value = outcome(*new_problem(name), values, best_of)
+    if fresh_status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
+        return  # A re-solve may do better.
+    assert status == fresh_status
+    # At the tip of a cone, a violation within the tolerance gains its square root.
+    is_at_tip = name in ("circle", "cone", "complex_target") and values[2] == 0
+    if status == cp.OPTIMAL and not is_at_tip:
+        assert value == pytest.approx(fresh_value, rel=1e-4, abs=1e-6)
 
 
 def sequences(longest):
     return st.tuples(PLAIN, PLAIN, PLAIN), st.lists(MOVES, min_size=3, max_size=longest)
 
 
-# One start need not find the best integers.
-@pytest.mark.parametrize("name", [name for name in MODELS if name not in ("integers", "switches")])
+@pytest.mark.parametrize("name", CONTINUOUS)
 @settings(max_examples=4, derandomize=True, deadline=None, database=None)
 @given(*sequences(5))
 def test_one_start_ends_as_on_a_fresh_problem(name, first, moves):
@@ -82,3 +86,17 @@ def test_one_start_ends_as_on_a_fresh_problem(name, first, moves):
 @given(st.sampled_from(list(MODELS)), *sequences(3))
 def test_the_default_search_ends_as_on_a_fresh_problem(name, first, moves):
     check(name, first, moves, None)
+
+
+@pytest.mark.filterwarnings("ignore:.*no sure answer")
+@settings(max_examples=30, derandomize=True, deadline=None, database=None)
+@given(st.sampled_from(CONTINUOUS), *sequences(6))
+def test_each_of_many_cases_ends_as_on_a_fresh_problem(name, first, moves):
+    values, (problem, p) = np.array(first), new_problem(name)
+    cases = [values.copy()]
+    for each in moves:
+        move(new_problem(name)[0], values, *each)
+        cases.append(values.copy())
+    result = cvxpop.solve_many(problem, {p: [*cases, [1, 1, 1]]}, best_of=1)
+    for case, status, value in zip(cases, result.status, result.value):
+        agrees(name, case, 1, status, value)
