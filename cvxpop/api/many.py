@@ -1,9 +1,9 @@
 """Solve one problem for many values of its Parameters.
 
-One case is solved first, as the reference. Every other starts from its solution and from no other,
-and the batches do not depend on the workers, so neither do the answers. With one start for each
-case, batches run in the kernel of a re-solve and are judged together on the user's expressions. Any
-case that this leaves in doubt is solved as `solve` would, on a copy of the problem.
+One case is solved first, as the reference. Each batch of the others starts from its solution, and
+the batches do not depend on the workers, so neither do the answers. With one start for each case,
+batches run in the kernel of a re-solve and are judged together on the user's expressions. Any case
+that this leaves in doubt is solved as `solve` would, on a copy of the problem.
 """
 
 import warnings
@@ -40,7 +40,7 @@ from cvxpop.solver.warm_start import Cases
 REFERENCE_TRIES = 8
 # The nanoseconds of one step of each case in a batch for the kernel. With the usual ten steps that
 # repays sending the batch to a worker, and still lets a time limit act soon.
-BATCH_STEP_WORK = 1e7
+BATCH_STEP_WORK = 2e7
 # The other cases are split into about this many batches. Each pays for a set-up of its own, so it
 # has at least the first of these numbers of cases. With more than the second it would gain no more.
 BATCHES, BATCH_SIZES = 16, (4, 128)
@@ -59,7 +59,7 @@ def solve_many(
         It maps Parameters to arrays whose first axis runs over the cases. The other Parameters
         keep their values.
     **options
-        Those of `solve`. With ``best_of=1``, each case goes on from the solution of the first,
+        Those of `solve`. With ``best_of=1``, each case goes on from the solution of a like one,
         which is by far the fastest. `threads` and `executor` share out the cases, `time_limit` is
         for the whole call, and `callback` is called after each case.
 

@@ -181,14 +181,15 @@ class Solver:
         return self._instance
 
     def solve_cases(self, thetas: Floats, x: Floats, duals: Duals) -> Cases:
-        """Go on from one point for each row of `thetas`, in the kernel and on any thread.
+        """Go on from the solution at the present theta to each of `thetas`, on any thread.
 
         The points are those of the lifted model.
         """
-        cases, presolved = self._new_warm_start().run_cases(thetas, x, duals), self.presolved
+        cases = self._new_warm_start().run_cases(np.vstack([self._theta, thetas]), x, duals)
         is_sound = np.all(abs(cases.x) <= self._largest_after(x), axis=1)
         is_sound &= ~self._is_far_from_origin(cases.x, thetas)
-        return cases._replace(x=presolved.restore(cases.x), is_minimum=cases.is_minimum & is_sound)
+        lifted = self.presolved.restore(cases.x)
+        return cases._replace(x=lifted, is_minimum=cases.is_minimum & is_sound)
 
     def _largest_after(self, x: Floats) -> Floats:
         return OUTGROWN * np.maximum(abs(x), self._sized.tolerances.size)

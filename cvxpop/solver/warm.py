@@ -37,6 +37,10 @@ HARMLESS_CURVATURE = 1e-3
 FIRST_CORRECTION = 0.3
 # The worth of a row's floor, in the objective's scale, at which its multiplier has blown up.
 DEGENERATE = 1e-2
+# A case looks for its start among so many before it, and compares so many entries of their theta.
+# That costs less than a Newton step, and more would find a start that is hardly nearer.
+NEIGHBOURS = 128
+SAMPLED_ENTRIES = 64
 
 NEW, RUNNING, SOLVED, FAILED = range(4)
 # The entries of `measures`. Those of `assess` come first.
@@ -178,17 +182,34 @@ _advance = link(advance)
 
 @kernel
 def solve_cases(
-    setup: WarmSetup, w: WarmWork, thetas: Floats, x: Floats, y: Floats, xs: Floats, ends: Floats
+    setup: WarmSetup, w: WarmWork, thetas: Floats, xs: Floats, ys: Floats, ends: Floats
 ) -> None:
-    """Solve for each row of `thetas` from one start. Fill in its variables and its measures.
+    """Solve for each row of `thetas` after the first, whose solution is given.
 
-    After the measures comes the constant of the cost.
+    Each case starts from the nearest that is solved. Its rows of `xs`, `ys` and `ends` get its
+    variables, its multipliers, and its measures followed by the constant of the cost.
     """
-    for k in range(len(thetas)):
+    for k in range(1, len(thetas)):
+        start, least = 0, _distance(thetas[0], thetas[k])
+        for other in range(max(1, k - NEIGHBOURS), k):
+            distance = _distance(thetas[other], thetas[k])
+            if distance < least and ends[other, PHASE] == SOLVED:
+                start, least = other, distance
         w.measures[PHASE] = NEW
-        _advance(setup, w, thetas[k], x, y, int64(MOST_STEPS + 1))
-        for j in range(x.size):
+        _advance(setup, w, thetas[k], xs[start], ys[start], int64(MOST_STEPS + 1))
+        for j in range(xs.shape[1]):
             xs[k, j] = w.x[j]
+        for j in range(w.y.size):
+            ys[k, j] = w.y[j]
         for i in range(MEASURES):
             ends[k, i] = w.measures[i]
         ends[k, MEASURES] = w.tolerances.cost[ONE]
+
+
+@inner
+def _distance(a: Floats, b: Floats) -> float:
+    """Return the squared distance, by a sample of the entries if there are many."""
+    total = 0.0
+    for i in range(0, a.size, 1 + a.size // SAMPLED_ENTRIES):
+        total += (a[i] - b[i]) ** 2 if a[i] != b[i] else 0.0  # both may be infinite
+    return total

@@ -111,10 +111,12 @@ class WarmStart:
         return nlp, Point(work.x.copy(), duals, *measures), bool(is_degenerate)
 
     def run_cases(self, thetas: Floats, x: Floats, duals: Duals) -> Cases:
-        """Solve for each row of `thetas` from the same start, without the GIL."""
-        xs, ends = np.empty((len(thetas), x.size)), np.empty((len(thetas), warm.MEASURES + 1))
-        y = self._model.node_duals(duals)
-        warm.solve_cases(self._setup, self._work, thetas, x, y, xs, ends)
+        """Solve for each row of `thetas` after the first, given its solution, without the GIL."""
+        widths = x.size, self._model.size, warm.MEASURES + 1
+        xs, ys, ends = (np.empty((len(thetas), width)) for width in widths)
+        xs[0], ys[0] = x, self._model.node_duals(duals)
+        warm.solve_cases(self._setup, self._work, thetas, xs, ys, ends)
+        xs, ends = xs[1:], ends[1:]
         *measures, unit, _, is_degenerate, may_be_saddle, phase, constant = ends.T
         points = Point(xs, duals, *measures)  # type: ignore[arg-type]
         is_small = (xs != 0) & (abs(xs) < FAR_SMALLER * self._sized.tolerances.balanced)

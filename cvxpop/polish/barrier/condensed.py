@@ -96,5 +96,8 @@ def differentiate(tape: Tape, span: Ints, x: Floats, slope: Floats, out: Derivat
                 curvature = slope[j] * term_curvature(tape, t, x)
                 for a in range(l0, l1):
                     factor = curvature * G[left, a]
+                    if left == right:  # its two triangles are alike
+                        M[a, a] += factor * G[right, a]
+                        factor, r0 = 2 * factor, np.uint32(a + _1)
                     for b in range(r0, r1):
                         M[a, b] += factor * G[right, b]
