@@ -1,4 +1,4 @@
-"""The options of a solve, with their defaults."""
+"""This module holds the options of a solve, with their defaults."""
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 
 class Settings(NamedTuple):
-    """`cvxpop.solve` says what each option means."""
+    """This holds the checked options of a solve. `cvxpop.solve` says what each means."""
 
     rho: float | str | None = None
     gamma: float | None = None

@@ -1,1 +1,1 @@
-"""What users call: the solve method, its cache between solves, and its answer."""
+"""These modules hold what users call: the solve method, its cache, and its answer."""

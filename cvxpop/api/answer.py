@@ -26,7 +26,7 @@ from cvxpop.solver.status import Evidence, Status, classify, explain
 STAGES = "lift", "presolve", "admm", "polish", "bound", "check"
 # The share of an unbounded lifted objective that the user's must reach. Far out, terms may cancel.
 FOLLOWED = 1e-3
-# The share of a variable's size that no Newton step can settle.
+# The relative error that rounding leaves in a variable, however many Newton steps are taken.
 LAST_DIGITS = 1e-13
 
 
@@ -124,7 +124,7 @@ def stopped_in_set_up(
 def without_point(
     source: Source, status: Status, settings: Settings, facts: dict[str, Any], **words: object
 ) -> Answer:
-    """Return an answer with an infinite value. After a mere stop, the variables keep their own."""
+    """Return an answer with an infinite value. After a stop, the variables keep their values."""
     is_stop, is_unbounded = status.in_cvxpy == cp.USER_LIMIT, status is Status.UNBOUNDED
     value = source.sense * (-np.inf if is_unbounded else np.inf)
     if settings.bound:

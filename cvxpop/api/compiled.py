@@ -25,7 +25,7 @@ from cvxpop.solver.solver import Solver
 # The most terms of a model whose Parameters are kept as nodes, which takes twice the memory.
 MOST_OPEN_TERMS = 3_000_000
 
-# Kept beside each problem and not in it, so that copies and pickles of the problem stay plain.
+# The cache of each problem. It is kept outside the problem, so that copies and pickles stay plain.
 _COMPILED: "weakref.WeakKeyDictionary[cp.Problem, Compiled]" = weakref.WeakKeyDictionary()
 
 Begin = Callable[[str], object]
@@ -101,7 +101,7 @@ class Compiled:
         self._solved_at = self._parametric.theta if self._parametric else None
 
     def go_on_from(self, solution: Solution) -> None:
-        """Take the solution of a copy of the lifted problem, at another theta, for the last one."""
+        """Take a copy's solution, found at another theta, as this problem's last solution."""
         self.solution, self._solved_at = solution, np.zeros(0)
 
     @property
@@ -111,9 +111,10 @@ class Compiled:
         return has_new_theta or self._solver is not None
 
     def shares_set_up(self, settings: Settings) -> bool:
-        """Tell whether a solve is to use the solver.
+        """Tell whether a solve is to use the `Solver`, whose set-up serves for every theta.
 
-        A bound needs the values, and an endless search leaves no time to doubt its answer.
+        A bound needs a model with the values built in. A search that runs until the time limit
+        leaves no time to solve afresh if its answer is in doubt.
         """
         return self.is_in_loop and not settings.bound and settings.best_of != np.inf
 
@@ -146,7 +147,7 @@ class Compiled:
         return self.own_instance(settings, begin)
 
     def trusts(self, solution: Solution | None) -> bool:
-        """Tell whether a solution stands, which it does not if the solver's origin was far off."""
+        """Tell whether a solution can be trusted. It cannot if the solver's origin was far off."""
         return not (solution and self._solver) or self._solver.check_origin(solution.x)
 
     def own_instance(self, settings: Settings, begin: Begin) -> Instance:

@@ -1,4 +1,4 @@
-"""A problem without products goes to the solver that cvxpy's own `solve()` would give it to.
+"""Solve a problem without products by the solver that cvxpy's own `solve()` would choose.
 
 That solver's tolerances are absolute. Where the data are so scaled that they may mislead, ADMM4POP
 solves the problem too, and its answer is taken if it is the better one.
@@ -26,7 +26,7 @@ from cvxpop.solver.status import Evidence, Status, classify
 
 # The relative difference within which two answers are equally good.
 SAME_VALUE = 1e-6
-# The most entries of data for a check that nobody asked for. It then takes about a second.
+# The most entries of data at which ADMM4POP checks an answer unasked. That takes about a second.
 MOST_ENTRIES = 200_000
 
 _OF_THE_SEARCH = ("best_of", "seed", "threads", "executor", "order")

@@ -23,17 +23,22 @@ from cvxpop.modeling import internals
 from cvxpop.runtime.background import in_background
 from cvxpop.runtime.deadline import INTERRUPT, Deadline
 
-SCS_ITERATIONS = 100_000  # its own default limit
-SCS_FIRST_WORK = 2e8  # estimated nanoseconds, in which a small problem is solved in one stretch
-SCS_GROWTH = 4  # of each stretch over the last: few, since each factors the matrix again
-SCS_CHECK_INTERVAL = 25  # iterations between its looks at convergence and at Ctrl-C
-ACTIVE_MULTIPLIER = 1e-6  # a smaller one may vanish in OSQP's next iteration
+# SCS's own default limit on its iterations.
+SCS_ITERATIONS = 100_000
+# The estimated nanoseconds of SCS's first stretch, which is enough to finish a small problem.
+SCS_FIRST_WORK = 2e8
+# The factor by which each stretch grows. Each factors the matrix again, so there must be few.
+SCS_GROWTH = 4
+# The iterations between SCS's own checks for convergence and for Ctrl-C.
+SCS_CHECK_INTERVAL = 25
+# The least multiplier of an active constraint. A smaller one may vanish in OSQP's next iteration.
+ACTIVE_MULTIPLIER = 1e-6
 
 _OSQP_SOLVED, _OSQP_OUT_OF_ITERATIONS, _SCS_INACCURATE = 1, 7, 2
 
 
 class Request(NamedTuple):
-    """The arguments of cvxpy's `solve_via_data`, and the deadline."""
+    """This holds the arguments of cvxpy's `solve_via_data`, and the deadline."""
 
     chain: Any
     data: Any
@@ -86,7 +91,7 @@ def _clarabel(request: Request) -> Any:
 
 
 def _highs(request: Request) -> Any:
-    """HiGHS gets a thread of its own also because it fixes its number of threads on each."""
+    """Run HiGHS on a new thread, which also keeps it from fixing this one's number of threads."""
     data, options = request.data, dict(request.options)
     options |= options.pop("highs_options", {})
     if "P" in data or "write_model_file" in options:
@@ -131,7 +136,7 @@ def _linear_program(data: dict[str, Any]) -> highs.LinearProgram:
 
 
 def _osqp(request: Request) -> Any:
-    """Its polish prints a line if no constraint is active, so it waits until one is known to be."""
+    """Run OSQP. Its polish prints if no constraint is active, so it runs only once one is."""
     has_equalities, again = request.data["b"].size > 0, request._replace(warm_start=True)
     must_wait = _would_polish(request) and not (request.verbose or has_equalities)
     result = request.through_cvxpy(polishing=False) if must_wait else request.through_cvxpy()
@@ -151,14 +156,14 @@ def _osqp(request: Request) -> Any:
 
 
 def _would_polish(request: Request) -> bool:
-    """Unless it is told otherwise, cvxpy has OSQP polish whenever the matrices are new."""
+    """Tell whether OSQP would polish. By default, cvxpy has it do so when the matrices are new."""
     last = request.cache["OSQP"][1] if request.warm_start and "OSQP" in request.cache else None
     is_same = last and all(np.array_equal(last[key].data, request.data[key].data) for key in "PF")
     return request.options.get("polishing", not is_same)
 
 
 def _scs(request: Request) -> Any:
-    """SCS discards its iterate at Ctrl-C, so it runs in growing stretches and the last is kept."""
+    """Run SCS in growing stretches, since at Ctrl-C it discards the iterate of its present run."""
     A, deadline, most = (
         request.data["A"],
         request.deadline,

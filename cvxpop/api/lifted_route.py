@@ -32,7 +32,7 @@ def goes_on_without_admm(s: Settings) -> bool:
 
 
 class LiftedRoute:
-    """This class makes one answer, and leaves the problem as it is."""
+    """This class finds the answer of one solve by lifting, and leaves the problem as it is."""
 
     def __init__(
         self,

@@ -36,13 +36,13 @@ from cvxpop.settings import Settings
 from cvxpop.solver.solver import Solver
 from cvxpop.solver.warm_start import Cases
 
-# So many cases, evenly spread, are tried as the reference. If all fail, most likely do.
+# The most cases, evenly spread, that are tried as the reference. If all fail, the rest likely do.
 REFERENCE_TRIES = 8
 # The nanoseconds of one step of each case in a batch for the kernel. With the usual ten steps that
 # repays sending the batch to a worker, and still lets a time limit act soon.
 BATCH_STEP_WORK = 2e7
-# The other cases are split into about this many batches. Each pays for a set-up of its own, so it
-# has at least the first of these numbers of cases. With more than the second it would gain no more.
+# The number of batches for the cases that the kernel leaves, and the least and most cases in one.
+# Each batch pays for a set-up of its own, and a larger one would gain no more.
 BATCHES, BATCH_SIZES = 16, (4, 128)
 UNDER_WAY = 64  # The most batches that wait for a worker, which bounds their memory.
 

@@ -14,7 +14,7 @@ import numpy as np
 from cvxpop.settings import Settings
 
 RELAXATIONS = ("mccormick", "shor", "moment", "branch")
-# Larger values mean the same, and would overflow in a kernel, a timer or a solver's options.
+# The caps on counts and seconds. More would overflow in a kernel, a timer or a solver's options.
 MOST_COUNT, MOST_SECONDS = 2**62, 1e9
 
 
@@ -94,8 +94,7 @@ _RULES: dict[str, _Rule] = {
     **dict.fromkeys(["scaling", "polish", "warm_start", "verbose", "history"], _FLAG),
     "ignore_dpp": _FLAG,
 }
-# Other keywords of cvxpy's own solve(): the values at which they ask for nothing that is not done
-# anyway, and the way out at any other.
+# The other keywords of cvxpy's own solve(). Each has its harmless values, and advice for any other.
 _PLAIN_KEYWORDS: dict[str, tuple[tuple[Any, ...], str]] = {
     "nlp": ((False, True), "Leave it out."),
     "gp": ((False,), "Leave it out, since products need no change of variables."),
@@ -134,7 +133,7 @@ def parse(options: Mapping[str, Any]) -> Settings:
 
 
 def chosen(settings: Settings, names: tuple[str, ...]) -> list[str]:
-    """Those of the named options that are not at their defaults."""
+    """Return those of the named options that are not at their defaults."""
     return [name for name in names if getattr(settings, name) != _DEFAULTS[name]]
 
 

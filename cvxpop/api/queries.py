@@ -1,4 +1,4 @@
-"""Questions about a problem that leave it as it is."""
+"""Answer questions about a problem without changing it."""
 
 import cvxpy as cp
 import numpy as np

@@ -11,7 +11,7 @@ from cvxpop.errors import TooLargeError
 from cvxpop.runtime.background import in_background
 from cvxpop.runtime.deadline import Deadline
 
-# How long to wait past the deadline, for a set-up that is nearly done.
+# The time to wait past the deadline, since a set-up may be nearly done.
 GRACE_SECONDS = 0.4
 
 T = TypeVar("T")

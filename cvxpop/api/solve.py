@@ -1,4 +1,4 @@
-"""The solve method, which chooses a route and stores its answer."""
+"""This module holds the solve method, which chooses a route and stores its answer."""
 
 import warnings
 from contextlib import nullcontext

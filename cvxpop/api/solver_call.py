@@ -1,4 +1,4 @@
-"""One call of the convex solver that cvxpy chooses, judged on the user's own expressions."""
+"""Call the convex solver that cvxpy chooses, and judge its point on the user's own expressions."""
 
 import math
 from typing import Any
@@ -16,13 +16,14 @@ from cvxpop.modeling.parametric import stored_form
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.settings import Settings
 
-# Below 1 the solvers' tolerances are absolute, near 1e-6, so they prove little of a smaller value.
+# The least objective that a solver's gap can certify. Below 1, its tolerances are absolute.
 SMALL_OBJECTIVE = 1e-2
-INTEGER_NOISE = 1e-9  # what arithmetic leaves on an integer; to remove more could break a row
+# The largest error that is rounded off an integer variable. Removing more could violate a row.
+INTEGER_NOISE = 1e-9
 
 
 class SolverCall:
-    """This class takes the steps of plain `solve()` singly, since options depend on the solver."""
+    """This class does the steps of plain `solve()` singly, to suit the options to the solver."""
 
     solution: Any
     objective: float

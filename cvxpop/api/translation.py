@@ -16,7 +16,7 @@ from cvxpop.search.sampler import Hints
 
 
 class Solution(NamedTuple):
-    """This holds where a solve ended. The next goes on from it if `values` are kept."""
+    """This holds where a solve ended. The next goes on from it if the variables keep `values`."""
 
     values: list[Any]
     x: Floats  # by node of the lifted model, and true of its variables
@@ -36,7 +36,7 @@ class Solution(NamedTuple):
 
 
 class Translation(NamedTuple):
-    """This class takes points as ONE and the variables of the presolved model."""
+    """This class translates points, each given as ONE and the presolved model's variables."""
 
     parametric: ParametricModel
     judge: Judge

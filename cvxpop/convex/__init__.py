@@ -1,1 +1,1 @@
-"""Interfaces to the convex solvers that cvxpy ships."""
+"""These modules are the interfaces to the convex solvers that cvxpy ships."""

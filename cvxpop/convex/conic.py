@@ -1,4 +1,4 @@
-"""Convex programs as the conic solvers take them: b - Ax in a product of cones."""
+"""State convex programs as the conic solvers take them, with b - Ax in a product of cones."""
 
 from typing import Any, NamedTuple
 
@@ -77,7 +77,7 @@ def clarabel_solver(P: sp.csc_matrix, q: Floats, conic: Conic, **options: Any) -
 
 
 def is_quick(P: Any, A: Any) -> bool:
-    """Return whether a program is too small to be worth solving on a thread of its own."""
+    """Tell whether a program is too small to be worth solving on a thread of its own."""
     return P.nnz + A.nnz + A.shape[0] <= QUICK_ENTRIES
 
 

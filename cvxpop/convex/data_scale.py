@@ -11,7 +11,7 @@ COST_RANGE = 1e-3, 1e6
 COEFFICIENT_RANGE = 1e-4, 1e5
 CONSTANT_RANGE = 1e-4, 1e6
 
-# cvxpy's keys, for the solvers of cone programs and for those of quadratic ones.
+# The keys of cvxpy's data, both for the solvers of cone programs and for those of quadratic ones.
 _COSTS, _MATRICES = ("c", "q", "P"), ("A", "F")
 _CONSTANTS = "b", "G", "lower_bounds", "upper_bounds"
 Data = dict[str, Any]

@@ -1,4 +1,4 @@
-"""Linear and mixed-integer linear programs on HiGHS."""
+"""Solve linear and mixed-integer linear programs with HiGHS."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""What each convex solver calls its options, and where it reports its duality gap."""
+"""Set each convex solver's options by its own names for them, and read its duality gap."""
 
 import math
 from typing import Any

@@ -1,4 +1,4 @@
-"""The user's problem as cvxpop reads it."""
+"""Read the parts of the user's problem, and tell whether cvxpy can solve it as a convex one."""
 
 from functools import cached_property
 from typing import Any
@@ -82,7 +82,7 @@ class Source:
         return not any(isinstance(each, cp.FiniteSet) for each in self.constraints)
 
     def _is_indefinite(self, form: Any) -> bool:
-        """Tell whether a form is indefinite for good. cvxpy's own test is slow, and may fail."""
+        """Tell whether a form's matrix is fixed and indefinite. cvxpy's test is slow or fails."""
         is_fixed = self.graph.varies(form) and not self.graph.is_parametric(form.args[1])
         return is_fixed and not self._definiteness_of(form)
 
@@ -115,7 +115,7 @@ class Source:
 
 
 def _loses_an_attribute(variable: cp.Variable) -> bool:
-    """Return whether cvxpy drops an attribute of this variable, misplaces it or fails on it."""
+    """Tell whether cvxpy drops an attribute of this variable, misplaces it or fails on it."""
     flags = variable.attributes
     integers = [flags[name] for name in ("boolean", "integer") if flags[name] is not False]
     is_hermitian = any(map(flags.get, ("hermitian", "PSD", "NSD")))

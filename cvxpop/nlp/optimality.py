@@ -1,4 +1,4 @@
-"""How far a point is from feasible and from stationary, whatever method found it.
+"""Measure how far a point is from feasible and from stationary, whatever method found it.
 
 No measure here depends on the user's units, except that `feas_tol` is also absolute.
 
@@ -24,29 +24,45 @@ from cvxpop.model.tape import ONE, Tape, term_curvature, term_slopes, term_value
 from cvxpop.nlp.flatten import Flat
 from cvxpop.nlp.scaling import Sizes, spread_sizes
 
-STATIONARY = 1e-5  # the relative KKT error that `optimal` allows
-NEARLY_FEASIBLE = 100  # times feas_tol, for `optimal_inaccurate`
-TERM_SHARE = 1e-2  # a slope must cancel well below its own terms, which multipliers can inflate
-SAME_OBJECTIVE = 1e-6  # what using up feas_tol gains, so no real improvement
-ENDLESS = 1e15  # growth at which floating point can no longer tell
-KKT_TARGET = 1e-8  # far inside STATIONARY, and one or two steps beyond it
-SAME_MINIMUM = 1e-5  # objectives this close are one minimum
+# The largest relative KKT error of an `optimal` point.
+STATIONARY = 1e-5
+# The largest violation of an `optimal_inaccurate` point, as a multiple of feas_tol.
+NEARLY_FEASIBLE = 100
+# The share of its terms against which a slope is measured. Large multipliers can inflate the terms.
+TERM_SHARE = 1e-2
+# The relative gain in the objective that is no improvement, since using up feas_tol gains as much.
+SAME_OBJECTIVE = 1e-6
+# The growth that counts as unbounded, since the original values are then lost in the rounding.
+ENDLESS = 1e15
+# The KKT error at which a polish aims. It is far below STATIONARY, for one or two more steps.
+KKT_TARGET = 1e-8
+# The relative difference within which two objectives belong to the same minimum.
+SAME_MINIMUM = 1e-5
 
-ROUNDING = 1e-15  # of a sum, relative to its terms
-VANISHED_ROW = 1e-3  # of its usual size; with feas_tol, about as near zero as a barrier goes
-VANISHED_OBJECTIVE = 1e-8  # of its usual size, which may be guessed far too large
-FINEST_ROW = 1e-7  # of its terms: feas_tol times less than this is lost in a Newton step's error
-CANCELLED_OBJECTIVE = 1e-4  # of its terms; with KKT_TARGET, still well above their rounding
-CONSTRAINT_WORTH = 1e-2  # of multipliers times terms, which a degenerate constraint inflates
-FAR_SMALLER = 1e-2  # than its size: a square of such a variable is misjudged 10,000 times
-FAR_OUT = 4.0  # times its size, at which an exponential has lost most of its slope
-UNCANCELLED = 0.1  # a slope with this much left of its terms is small, but not near a root
+# The rounding error of a sum, relative to its terms.
+ROUNDING = 1e-15
+# A row's floor, as a share of its usual size. Times feas_tol, it is as near zero as a barrier goes.
+VANISHED_ROW = 1e-3
+# The objective's floor, as a share of its usual size, which may be guessed far too large.
+VANISHED_OBJECTIVE = 1e-8
+# The least share of its terms against which a row is measured. Newton steps are no more accurate.
+FINEST_ROW = 1e-7
+# The least share of its terms in the objective's scale. Times KKT_TARGET, it is above rounding.
+CANCELLED_OBJECTIVE = 1e-4
+# The share of multipliers times terms in the objective's scale. Degenerate rows inflate them.
+CONSTRAINT_WORTH = 1e-2
+# The share of its size below which a variable is mis-sized. Its square is then off 10,000 times.
+FAR_SMALLER = 1e-2
+# The multiple of its size at which a variable is on a tail, where an exponential has little slope.
+FAR_OUT = 4.0
+# The share of its terms above which a slope has not cancelled, and so is not near a root.
+UNCANCELLED = 0.1
 
 _spread_sizes = link(spread_sizes)
 
 
 class Tolerances(NamedTuple):
-    """By node of a flat model: its cost, its bounds, and what its errors are measured against."""
+    """This holds each flat node's cost and bounds, and what its errors are measured against."""
 
     cost: Floats
     lower: Floats
@@ -59,7 +75,7 @@ class Tolerances(NamedTuple):
     infimum: float  # of a sum of squares, and otherwise -inf
 
     def holding(self, nodes: Ints, x: Floats) -> "Tolerances":
-        """The same, with some variables fixed where x has them."""
+        """Return these tolerances with the given variables fixed at their values in x."""
         if not nodes.size:
             return self
         lower, upper = self.lower.copy(), self.upper.copy()
@@ -67,7 +83,7 @@ class Tolerances(NamedTuple):
         return self._replace(lower=lower, upper=upper)
 
     def sized_by(self, x: Floats) -> "Tolerances | None":
-        """The same, with x for the size of each variable that is far smaller. None if none is."""
+        """Return these tolerances with |x| for each size far above it, or None if none is."""
         own = abs(x[: self.size.size])
         is_smaller = (own > 0) & (own < FAR_SMALLER * self.balanced)
         if not is_smaller.any():
@@ -121,7 +137,7 @@ def set_floors(
 
 
 class Point(NamedTuple):
-    """A point of a flat model with its multipliers, and how good it is."""
+    """This holds a point of a flat model, its multipliers, and the measures of its quality."""
 
     x: Floats
     duals: Duals
@@ -134,9 +150,10 @@ class Point(NamedTuple):
     is_flat: bool  # whether some slope is small without cancelling, or the objective is a remnant
 
     def beats(self, other: "Point", feas_tol: float) -> bool:
-        """Feasibility counts first, then the objective, and between equals stationarity.
+        """Tell whether this point is better than another.
 
-        What a point gains by using the tolerance is charged to it twice over.
+        Feasibility counts first, then the objective, and between equals stationarity. What a point
+        gains by using the tolerance is charged to it twice over.
         """
         mine, theirs = self._tier(feas_tol), other._tier(feas_tol)
         if mine != theirs:
@@ -164,7 +181,10 @@ class Point(NamedTuple):
 
 
 def measure(model: Model, tolerances: Tolerances, x: Floats, duals: Duals) -> Point:
-    """Judge x, whose defined nodes are up to date. The variables' bounds get new multipliers."""
+    """Return x as a measured `Point`, with new multipliers for the variables' bounds.
+
+    The defined nodes of x must be up to date.
+    """
     if not model.cones.cones:
         return measure_by_nodes(model, tolerances, x, model.node_duals(duals))
     duals = Duals(duals.rows, _in_dual_cones(model, tolerances, x, duals.cones))
@@ -176,7 +196,7 @@ def measure(model: Model, tolerances: Tolerances, x: Floats, duals: Duals) -> Po
 
 
 def measure_by_nodes(model: Model, tolerances: Tolerances, x: Floats, y: Floats) -> Point:
-    """The same without cones, from the multipliers y of the nodes, which it overwrites."""
+    """Measure x in a model without cones, from the nodes' multipliers y, which it overwrites."""
     work = np.empty((5, x.size))
     work[0] = tolerances.cost
     return _point(model, tolerances, x, y, work, model.cones.gain)
@@ -192,7 +212,7 @@ def _point(
 
 
 def _multipliers(model: Model, tolerances: Tolerances, duals: Duals) -> tuple[Floats, Floats]:
-    """The `work` and the `y` that `assess` takes."""
+    """Return the arrays `work` and `y` that `assess` takes, for the given duals."""
     work, cones = np.empty((5, model.size)), model.cones
     work[0] = tolerances.cost
     if cones.cones:
@@ -201,7 +221,7 @@ def _multipliers(model: Model, tolerances: Tolerances, duals: Duals) -> tuple[Fl
 
 
 def _in_dual_cones(model: Model, tolerances: Tolerances, x: Floats, z: Floats) -> Floats:
-    """The nearest valid multipliers. What they lose shows as a slope of the Lagrangian."""
+    """Project z on the dual cones. What it loses then shows as a slope of the Lagrangian."""
     node, gain, _ = model.cones
     sizes = abs(gain) * np.maximum(abs(x), tolerances.floor / VANISHED_ROW)[node]
     factors = balancing(model.cone_table, sizes)
@@ -210,7 +230,7 @@ def _in_dual_cones(model: Model, tolerances: Tolerances, x: Floats, z: Floats) -
 
 
 def _with_cones(model: Model, point: Point, terms: Floats) -> Point:
-    """Count in the cones as `assess` counts in the rows, given the size of each node's terms."""
+    """Return the point with the cones' violation and gap added, given each node's size of terms."""
     (node, gain, _), table, z = model.cones, model.cone_table, point.duals.cones
     s, sizes, starts = gain * point.x[node], abs(gain) * terms[node], table.ptr[:-1]
     factors = balancing(table, np.minimum(np.maximum(1.0, FINEST_ROW * sizes), sizes))
@@ -227,7 +247,7 @@ def _with_cones(model: Model, point: Point, terms: Floats) -> Point:
 
 
 def uncancelled_slopes(model: Model, tolerances: Tolerances, point: Point) -> Floats:
-    """The slopes that make a point flat, by variable, and zero for the others."""
+    """Return, for each variable, the slope that makes the point flat, or zero if it has none."""
     work, y = _multipliers(model, tolerances, point.duals)
     assess(model.tape, tolerances, point.x, y, work)
     return work[2, : tolerances.size.size]
@@ -237,7 +257,7 @@ def uncancelled_slopes(model: Model, tolerances: Tolerances, point: Point) -> Fl
 def assess(
     tape: Tape, tolerances: Tolerances, x: Floats, y: Floats, work: Floats
 ) -> tuple[float, float, float, float, float, float, bool]:
-    """The fields of a `Point` at x, from its objective on.
+    """Return the fields of a `Point` at x, from its objective on.
 
     On entry y holds the multipliers of the outputs, and `work[0]` the cost with any cones' share
     of the Lagrangian. Multipliers of the wrong sign are cleared, and the variables' are filled in.

@@ -1,4 +1,4 @@
-"""Points that pass as stationary only because they are flat, as x**9 is near zero.
+"""Find descents from points that pass as stationary only because they are flat, like x**9 at 0.
 
 Such a slope is small without cancelling. So it is followed downhill in steps that double, for as
 long as the Lagrangian falls. So is the ray from the origin, along which an objective whose terms
@@ -23,13 +23,16 @@ from cvxpop.nlp.optimality import (
     uncancelled_slopes,
 )
 
-MOST_ALONE = 8  # variables followed one by one, since those in a true minimum hold back the rest
-LEAST_STEP = 1e-3  # of a size, so that a true minimum shows at once above the rounding
-MOST_DOUBLINGS = 40  # from a flat point's distance to zero to far beyond any size
+# The most variables that are followed singly. In a joint step, one at its minimum blocks the rest.
+MOST_ALONE = 8
+# The shortest first step, as a share of a size. A true minimum then shows at once above rounding.
+LEAST_STEP = 1e-3
+# The most doublings of a step, which take it far beyond any variable's size.
+MOST_DOUBLINGS = 40
 
 
 def descents(model: Model, tolerances: Tolerances, point: Point) -> Iterator[Floats]:
-    """ONE and the variables at points from which a polish may end lower than a flat one."""
+    """Yield starts, as ONE and the variables, from which a polish may end below a flat point."""
     if not point.is_flat or point.error > STATIONARY:
         return
     held = tolerances.holding(model.integer, point.x)
@@ -64,7 +67,7 @@ def descents(model: Model, tolerances: Tolerances, point: Point) -> Iterator[Flo
 
 
 def _without_negligible_duals(model: Model, tolerances: Tolerances, point: Point) -> Point:
-    """Those of inactive rows are left by the barrier, and so are the slopes that they give."""
+    """Return the point without the tiny multipliers that the barrier leaves on inactive rows."""
     rows, duals = model.rows, point.duals
     worth = abs(duals.rows * rows.gain) * np.maximum(abs(point.x), tolerances.floor)[rows.node]
     kept = np.where(worth < KKT_TARGET * point.scale, 0.0, duals.rows)

@@ -1,4 +1,4 @@
-"""Points that are stationary only in the lifted model, because of the variables that lifting added.
+"""Find descents from points that are stationary only because of the variables that lifting added.
 
 To restate a point is to work those variables out afresh from the user's. A true minimum survives
 that, at the point and next to it. These do not:
@@ -17,7 +17,7 @@ import numpy as np
 from cvxpop.jit import Floats, Ints
 from cvxpop.nlp.nlp import Nlp
 
-# The distance of the points close by, in the variables' sizes. The polish stops nearer to a tie.
+# The distance of the trial points, in the variables' sizes. The polish stops nearer to a tie.
 KINK_STEP = 1e-4
 # The least change of an added variable that shows a kink. Such a step moves nothing smooth as far.
 KINK_JUMP = 1e-2
@@ -36,8 +36,10 @@ class Original(NamedTuple):
 
 
 def other_sides(nlp: Nlp, x: Floats, restate: Restate, seed: int) -> Iterator[tuple[Floats, Ints]]:
-    """Yield points that are next to x in the user's variables, but far from it and from each other
-    in the added ones. With each come the variables that restating has changed."""
+    """Yield points across the kinks at x, each with the variables that restating changed.
+
+    They are next to x in the user's variables, but far from it and each other in the added ones.
+    """
     rng, size = np.random.default_rng(seed), np.maximum(abs(x), nlp.tolerances.size)
     seen = [x]
     for _ in range(KINK_DIRECTIONS):

@@ -24,7 +24,8 @@ from cvxpop.search.start import on_present_sides, polish_on_sides, settled
 
 # The most polishes without floors. One that works gains 5 to 10 digits at the tip of a norm.
 MOST_EXACT_PASSES = 7
-# Each way is a path, and whether the kinks keep their sides. It is used until it fails.
+# The ways to polish without floors, each of which is used until it fails. A way is a path, and
+# whether the kinks keep their sides.
 EXACT_WAYS = (
     (EXACT_PATH, False),
     (LOW_EXACT_PATH, True),
@@ -36,7 +37,7 @@ MOST_RESCALINGS = 2
 
 
 class Methods(NamedTuple):
-    """This holds the ways to go on from a point. ADMM would stray, so it only stands in."""
+    """This holds the ways to go on from a point. ADMM strays, so any polish is preferred."""
 
     deadline: Deadline
     polisher: Callable[[Nlp], Polisher] | None
@@ -138,7 +139,7 @@ class Refinement:
         return found
 
     def _leads_lower(self, found: Point) -> bool:
-        """Keep the better point, and tell whether it is another minimum."""
+        """Keep a point if it is better, and tell whether it is a new, lower minimum."""
         nlp, before = self._nlp, self._judged
         if not self._offer(found) or not nlp.is_feasible(found):
             return False

@@ -1,4 +1,4 @@
-"""Replace the sizes that a point shows to be far too large with its own.
+"""Replace sizes that prove far too large at a point with the point's own magnitudes.
 
 Where terms vanish, a point is judged against a floor, which is a share of their usual size. That
 size is a guess, and a high power can make it wrong by many orders, so that a minimum passes for
@@ -26,7 +26,7 @@ from cvxpop.nlp.scaling import node_sizes
 EXACT_TOLERANCE = 1e-12
 # The share of the objective's constant below which a change of the objective is near its rounding.
 LOST_BESIDE_CONSTANT = 1e-12
-# The least floor of the objective. Sizes sink no lower, so that a true zero would stand above it.
+# The least floor of the objective. Sizes sink no further, so a true zero would pass a lower floor.
 LEAST_UNIT = 1e-100
 # The share of the other variables below which one counts as zero. Its powers might underflow.
 NEGLIGIBLE = 1e-20
@@ -72,7 +72,7 @@ def has_vanished(nlp: Nlp, point: Point) -> bool:
 
 
 def is_like_zero(point: Point, unit: Any, constant: Any) -> Any:
-    """Tell the same from the floor and the cost's constant. The numbers may be arrays of cases."""
+    """Do the test of `has_vanished` from the floor and the cost's constant, on arrays too."""
     by_violation = np.maximum(KKT_TARGET, 2 * point.violation) * point.sensitivity
     floor = np.maximum(np.maximum(unit, LOST_BESIDE_CONSTANT * abs(constant)), by_violation)
     return (abs(point.objective) <= floor) | (abs(point.objective - constant) <= floor)

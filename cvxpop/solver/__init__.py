@@ -1,1 +1,1 @@
-"""The solve of a lifted model, on arrays alone."""
+"""These modules solve a lifted model, on arrays alone."""

@@ -19,9 +19,9 @@ from cvxpop.presolve.simplify import Aliases, simplify
 
 # The share of a bound by which rounding may make it cross another.
 CROSSING = 1e-12
-# Zeros of theta are left out of the structure if they are in the majority, at least this many, and
-# this many for each node. They are then those of a large sparse matrix, and would fill the Newton
-# system. Any others cost less than a second set-up would.
+# The fewest zeros of theta, in all and for each node, that are left out of the structure. They must
+# also be the majority. Such zeros are a large sparse matrix's, and would fill the Newton system.
+# Fewer cost less than a second set-up would.
 LEAST_ZEROS = 10_000
 LEAST_ZEROS_PER_NODE = 10
 
@@ -78,7 +78,7 @@ class OpenForms:
         return simplify(folded.model(structure, theta))[0]
 
     def sound_model(self, theta: Floats) -> Model | None:
-        """Return the same, or None if bounds cross or a number is out of place."""
+        """Return the presolved model, or None if bounds cross or a coefficient is not finite."""
         model = self.model(theta)
         is_finite = np.isfinite(model.tape.coef).all() and np.isfinite(model.cost).all()
         is_sound = is_finite and not np.isnan(model.rows[2:]).any()

@@ -157,9 +157,9 @@ def global_bound(ladder: Ladder, multistart: Multistart, context: Context) -> Gl
 
 
 def with_snapped(nlp: Nlp, point: Point) -> tuple[Point, ...]:
-    """Return a point, after a copy with variables put on their bounds if that does no harm.
+    """Return a copy of the point that is snapped to its bounds, if harmless, and then the point.
 
-    A barrier stops just short of the bounds.
+    The copy is worth trying because a barrier method stops just short of the active bounds.
     """
     if not nlp.flat.model.has_bounds:
         return (point,)

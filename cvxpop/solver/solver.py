@@ -32,12 +32,13 @@ from cvxpop.solver.open_forms import OpenForms
 from cvxpop.solver.pipeline import Context, Result, with_snapped
 from cvxpop.solver.warm_start import Cases, WarmStart
 
-# The change of a number up to which a search keeps the sizes, by which it draws its starts.
+# The largest factor by which a number may change before the sizes, which guide the starts, go
+# stale.
 KEPT_SIZES_CHANGE = 10.0
-# A variable has outgrown the set-up once it is this many times as large as it was then. The sizes
-# and the origin, on which the verdict relies, must then be looked at again.
+# The factor by which a variable may outgrow its size at the set-up. Beyond it, the sizes and the
+# origin, on which the verdict relies, must be checked again.
 OUTGROWN = 1e3
-# How far a solution that may have become a saddle is moved, in its sizes, to give it a slope.
+# The distance, in its sizes, by which a solution is moved so that a saddle would show a slope.
 NUDGE = 1e-3
 # The most runs of the kernel: one ends at a saddle, one leaves it, and one confirms the minimum.
 SADDLE_TRIES = 3
@@ -195,7 +196,7 @@ class Solver:
         return OUTGROWN * np.maximum(abs(x), self._sized.tolerances.size)
 
     def _is_far_from_origin(self, x: Floats, theta: Floats) -> Any:
-        """Tell, by the last axes, whether theta has shrunk and left the origin far from a point."""
+        """Tell, for each case, whether theta has shrunk and left the origin far from the point."""
         center = self.presolved.center
         is_far = center is not None and np.any(abs(x) > OUTGROWN * abs(x + center), axis=-1)
         return is_far & np.any(abs(self._first_theta) > OUTGROWN * abs(theta), axis=-1)

@@ -8,14 +8,14 @@ from cvxpop.nlp.optimality import NEARLY_FEASIBLE, STATIONARY
 from cvxpop.runtime.deadline import INTERRUPT
 from cvxpop.settings import Settings
 
-# The share of a constraint's terms that a long sum and a last Newton step leave as an error.
+# The violation, relative to a constraint's terms, that a long sum and a last Newton step may leave.
 ONLY_ROUNDING = 1e-12
 
 _BY_SOLVER = "The problem has no products, so {solver} solved it: {status}."
 
 
 class Status(Enum):
-    """Each way in which a solve can end has one of cvxpy's statuses, and a message."""
+    """This lists the ways in which a solve can end, each with cvxpy's status and a message."""
 
     STATIONARY = "optimal", "Found a feasible, stationary point."
     CERTIFIED = "optimal", "Found a global optimum, certified by a bound."
@@ -157,7 +157,7 @@ def _of_claim(evidence: Evidence, holds: bool) -> Status:
 
 
 def _worst(evidence: Evidence, feas_tol: float) -> Violation | None:
-    """Return the constraint to name. Terms that all vanish count only if no others are at fault."""
+    """Return the violation to report. Constraints whose terms all vanish are the last choice."""
     if evidence.is_feasible(feas_tol):
         return None
     missed = [v for v in evidence.violations() if v.excess > feas_tol * min(1.0, v.terms)]

@@ -1,7 +1,7 @@
-"""The kernel of a re-solve: from theta and the last primal-dual point to an assessed point.
+"""These kernels do a re-solve, from theta and the last primal-dual point to an assessed point.
 
-It updates the numbers of a flat model, enters the barrier method near the end of its path, and
-judges the point as any other is judged. Two things could make that verdict too lenient.
+They update the numbers of a flat model, enter the barrier method near the end of its path, and
+judge the point as any other is judged. Two things could make that verdict too lenient.
 
 - The sizes were found for an earlier theta. They enter the verdict through the floors, so these
   are lowered by the square of the largest factor by which a number has changed.
@@ -25,7 +25,7 @@ from cvxpop.solver.pipeline import SNAP, SNAP_SHARE
 
 # The most Newton steps. A re-solve that takes more has lost the use of its start.
 MOST_STEPS = 50
-# The change of a number up to which the floors stay. The barrier aims far below the verdict.
+# The factor by which a number may change before the floors fall. The barrier has that much margin.
 SMALL_CHANGE = 30.0
 # The least share of the floors that is left after a change, at which they are as good as gone.
 LEAST_FLOOR_SHARE = 1e-12
@@ -33,9 +33,10 @@ LEAST_FLOOR_SHARE = 1e-12
 SADDLE_CORRECTION = 1e-6
 # The share of the objective's scale up to which a slight correction hides no descent that matters.
 HARMLESS_CURVATURE = 1e-3
-# The first guess at a negative curvature. Near a minimum it comes of a whole constraint's change.
+# The first inertia correction to try. It is large, since negative curvature near a minimum comes
+# from a change in the active set.
 FIRST_CORRECTION = 0.3
-# The worth of a row's floor, in the objective's scale, at which its multiplier has blown up.
+# The share of the objective's scale above which a multiplier times its row's floor has blown up.
 DEGENERATE = 1e-2
 # A case looks for its start among so many before it, and compares so many entries of their theta.
 # That costs less than a Newton step, and more would find a start that is hardly nearer.

@@ -18,7 +18,7 @@ from cvxpop.search.rescaling import is_like_zero
 from cvxpop.solver import warm
 from cvxpop.solver.open_forms import OpenForms
 
-# After a re-solve of so few steps the active set seems settled, and the next begins at a lower mu.
+# The most steps of a re-solve whose active set seems settled, and the lower mu that the next gets.
 EASY_STEPS = 4
 EASY_MU = 1e-7
 
