@@ -18,7 +18,7 @@ from cvxpop.jit import Floats, inner
 PENALTY_PERIOD = 5  # rho may change every so many iterations, which shows a short cycle whole.
 STALL = 0.7  # A period that leaves more than this share of the residual has stalled.
 LARGE_MULTIPLIER = 0.25  # Above this, the projection expands distances enough to sustain a cycle.
-# Below this rho may halve, since the doubled multiplier is still not large.
+# The scaled multiplier below which rho may halve, since its double is still not large.
 SMALL_MULTIPLIER = 0.12
 # rho also rises if the primal residual is this many times the dual. At a smaller ratio it would
 # rise too often and freeze the iterate.

@@ -52,7 +52,8 @@ class StoppingCriteria(NamedTuple):
     eps_rel: float
 
 
-# More iterations before the polish gained nothing. Without it, `optimal` needs far more accuracy.
+# The default stopping criteria with and without a polish. More iterations before one gained
+# nothing. Without one, `optimal` needs far more accuracy.
 BEFORE_POLISH = StoppingCriteria(max_iter=40, eps_abs=1e-3, eps_rel=1e-3)
 ADMM_ALONE = StoppingCriteria(max_iter=10_000, eps_abs=1e-10, eps_rel=1e-10)
 

@@ -1,1 +1,1 @@
-"""Global bounds from convex relaxations."""
+"""These modules find global bounds from convex relaxations."""

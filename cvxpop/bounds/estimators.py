@@ -1,4 +1,4 @@
-"""Lines that stay below or above a function of one variable over an interval.
+"""Find lines that stay below or above a function of one variable over an interval.
 
 Below a convex function they are tangents, and below a concave one the secant. Where the curvature
 changes, the interval is cut into pieces, each piece is put above a segment in one of those ways,
@@ -16,8 +16,9 @@ ROUNDING = 1e-12  # The share of its terms by which a line is moved away from th
 PIECES = 32  # The pieces of an interval. Their error falls with the square of this.
 # The share of an interval by which a tangent stays off the domain's edge, where it may be vertical.
 INSIDE = 1e-6
-FIXED_PLACES = 0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0  # Where the lines touch a bounded interval.
-# Where they touch an unbounded one, in sizes from a guess.
+# The points where the lines touch on a bounded interval, as shares of its length.
+FIXED_PLACES = 0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0
+# The points where tangents touch on an unbounded interval, in sizes from a guess.
 FIXED_STEPS = -30.0, -3.0, -0.5, 0.0, 0.5, 3.0, 30.0
 
 

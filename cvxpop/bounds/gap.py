@@ -1,4 +1,4 @@
-"""The relative gap between a point's objective and a bound, the one rule behind a certificate.
+"""Measure the relative gap between an objective and a bound, on which every certificate rests.
 
 It is (value - bound) / abs(value). That depends neither on units nor on the origin, but no bound
 could ever certify an optimum of 0. So a value that cannot be told from 0 is measured against a

@@ -1,4 +1,4 @@
-"""The McCormick relaxation: each product between its envelopes, over bounds that it tightens."""
+"""Solve the McCormick relaxation, which holds each product between its envelopes over a box."""
 
 import numpy as np
 import scipy.sparse as sp

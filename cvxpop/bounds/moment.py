@@ -1,4 +1,4 @@
-"""Lasserre's moment relaxation over cliques. At order 1 it is Shor's."""
+"""Solve Lasserre's moment relaxation over cliques. At order 1 it is Shor's."""
 
 import itertools
 import math

@@ -1,4 +1,4 @@
-"""The constraints of a moment relaxation, as rows over one unknown for each monomial."""
+"""Write the constraints of a moment relaxation as rows, with one unknown for each monomial."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""McCormick's planes, which bound a product a * b by linear functions of its factors.
+"""Compute McCormick's planes, which bound a product a * b by linear functions of its factors.
 
 At a corner (p, q) of the box of the factors, (a - p) (b - q) has a known sign, and is linear in a,
 b and their product. For a square, p = q may be any point, which gives a tangent.

@@ -1,4 +1,4 @@
-"""A flat model as explicit polynomials of limited degree, in variables scaled to about [-1, 1]."""
+"""Expand a flat model into polynomials of limited degree, in variables scaled to about [-1, 1]."""
 
 import math
 from collections import defaultdict

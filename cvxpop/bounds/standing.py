@@ -1,4 +1,4 @@
-"""The incumbent and the best bound, which the relaxations move toward each other."""
+"""Track the incumbent and the best bound, which the relaxations move toward each other."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,8 +12,8 @@ from cvxpop.model.model import Box, Model
 from cvxpop.nlp.flatten import Flat
 from cvxpop.nlp.optimality import Point
 
-# How far the cutoff lies above the incumbent, relative to the gap's scale, so that the incumbent
-# stays inside every relaxation.
+# The distance of the cutoff above the incumbent, relative to the gap's scale. It keeps the
+# incumbent inside every relaxation.
 CUTOFF_MARGIN = 1e-6
 INTEGRALITY = 1e-6  # A bound this near an integer is not rounded past it.
 AIM = 0.9  # The share of gap_tol to aim for, since the final polish may move the value a little.

@@ -1,1 +1,1 @@
-"""Derivatives of a solution by the Parameters, from its KKT system."""
+"""These modules differentiate a solution by the Parameters, through its KKT system."""

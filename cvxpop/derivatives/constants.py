@@ -1,4 +1,4 @@
-"""Jacobians of expressions that hold only Parameters and constants, by the chain rule.
+"""Compute the Jacobians of expressions in Parameters and constants alone, by the chain rule.
 
 A value is a real vector: its entries in Fortran order, followed by their imaginary parts if it is
 complex. Each atom's own Jacobian is cvxpy's `grad`, once a difference quotient has confirmed it:

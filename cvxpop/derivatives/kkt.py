@@ -1,4 +1,4 @@
-"""The KKT conditions of a lifted model on one active set, and their Jacobian.
+"""Evaluate the KKT conditions of a lifted model on one active set, and their Jacobian.
 
 Every node but ONE and the integers is an unknown. Three kinds of equalities c(x) = 0 hold them:
 each defined node's terms less its value, each active bound, and the face of each cone. With the

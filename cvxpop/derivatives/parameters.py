@@ -1,4 +1,4 @@
-"""The Parameters as one real vector, and how the numbers of the lifted model depend on it."""
+"""Treat the Parameters as one real vector, and differentiate the lifted model's numbers by it."""
 
 from typing import Any
 

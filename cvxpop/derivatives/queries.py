@@ -1,4 +1,4 @@
-"""`backward` and `derivative`, which read and write the attributes that cvxpy's methods do."""
+"""`backward` and `derivative` read and write the same attributes as cvxpy's own methods."""
 
 import weakref
 from collections.abc import Iterator
@@ -23,7 +23,8 @@ from cvxpop.modeling.parametric import ParametricModel
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.settings import Settings
 
-ASYMMETRY = 1e-10  # in the delta of a symmetric Parameter, which rounding may leave
+# The asymmetry that is allowed in the delta of a symmetric Parameter, since rounding may leave it.
+ASYMMETRY = 1e-10
 
 # The factors of the last solution, beside the record of the solve that they belong to.
 _FACTORED: "weakref.WeakKeyDictionary[Compiled, tuple[object, Sensitivity]]" = (

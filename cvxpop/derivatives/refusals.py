@@ -1,4 +1,4 @@
-"""The cases in which a solution has no derivative, and what to tell the user of each."""
+"""This module names the cases in which a solution has no derivative, and explains each."""
 
 from typing import Any
 

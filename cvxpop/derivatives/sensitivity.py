@@ -1,4 +1,4 @@
-"""The implicit function theorem on the KKT conditions, with a check of each of its hypotheses.
+"""Apply the implicit function theorem to the KKT conditions, and check each of its hypotheses.
 
 If the conditions r(v, p) = 0 hold at the unknowns v, then K dv = -B dp, where K and B are the
 Jacobians of r by v and by the Parameters p (Fiacco, 1976). K may be singular where that does no

@@ -1,4 +1,4 @@
-"""What the KKT systems around one solution share: the unknowns, their bounds and their units."""
+"""Find what the KKT systems around one solution share: the unknowns, their bounds and units."""
 
 import numpy as np
 import scipy.sparse as sp

@@ -13,9 +13,9 @@ LEAST_WEIGHT = 0.1  # Each move keeps this share of the best's weight, in case i
 FRESH_WEIGHT = 2.0  # Fresh starts weigh this much more, since they are one move against many.
 MEMORY = 1 / 3  # A reward fades to 1 / e over this share of all the work so far.
 PRIOR_REWARD = 0.3  # Each move is credited with this, so that one success starves no other move.
-# With these factors a strength settles where 3 in 10 starts are too weak.
+# The factors by which a move's strength changes. It settles where 3 in 10 starts are too weak.
 GROWTH, DECLINE = 1.3, 1 / 1.12
-# This one follows a search that was cut off, since those are few and costly.
+# The factor after a search that was cut off. It is steep, since those are few and costly.
 STEEP_DECLINE = 1 / 1.5
 IDLENESS_RATE = 0.3  # At this rate, three idle starts in a row take two thirds off a weight.
 

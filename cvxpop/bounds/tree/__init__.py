@@ -1,1 +1,1 @@
-"""Spatial and integer branch and bound."""
+"""These modules do spatial and integer branch and bound."""

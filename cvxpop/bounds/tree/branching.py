@@ -1,4 +1,4 @@
-"""Where to split a node.
+"""Choose where to split a node.
 
 A factor's share is that of the errors of its products, each weighted by what the multipliers make
 it worth (as in RAPOSa, Gonzalez-Rodriguez and others, 2022). Pseudocosts learn how much of the gap
@@ -24,8 +24,8 @@ UNPROVEN = 1e-5  # A bound this many units below the program's minimum shows a f
 UNPRICED = 0.5  # The weight of the errors without their multipliers, which are often degenerate.
 NARROWEST = 1e-9  # The narrowest range to split, in sizes. Envelopes are exact long before.
 OUTWARD = 8.0  # An unbounded range is split this many times further out than it begins.
-# How far a split moves from the relaxation's point to the middle of the range. At that point alone
-# it could shave off slivers forever.
+# The share of the way that a split moves from the relaxation's point to the middle of the range. At
+# that point alone it could shave off slivers forever.
 TOWARD_MIDDLE = 0.5
 PRIOR = 0.1  # The share that the average pseudocost counts for in each node's own.
 

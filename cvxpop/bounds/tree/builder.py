@@ -1,4 +1,4 @@
-"""A tape under construction in which every node is a sum of nodes, one product or one function."""
+"""Build a tape in which every node is a sum of nodes, one product or one function."""
 
 from collections import defaultdict
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""Inequalities that hold within a box, and that the point of a linear relaxation violates."""
+"""Find inequalities that hold within a box, and that the point of a linear relaxation violates."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Odd-cycle inequalities, which do for sparse products what triangles do for dense ones.
+"""Find odd-cycle inequalities, which do for sparse products what triangles do for dense ones.
 
 On the unit box, each product u v is an edge of a graph, with d = u + v - 2 u v. At a corner d tells
 whether the edge's ends differ, and around a cycle they differ an even number of times. So for an

@@ -1,4 +1,4 @@
-"""Implicit enumeration (Balas, 1965), for a small model in which every variable is discrete.
+"""Solve a small model of discrete variables by implicit enumeration (Balas, 1965).
 
 The variables are set one after another, depth first, and a branch ends when a partial sum can no
 longer reach its bounds. A step costs nanoseconds, where a linear program costs a millisecond, so

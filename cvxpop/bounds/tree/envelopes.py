@@ -1,4 +1,4 @@
-"""The rows that tie each product and each function to its arguments, within a node's box."""
+"""Write the rows that tie each product and each function to its arguments, within a node's box."""
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from cvxpop.model.tape import ONE
 # A corner beyond this many times a node's size or least magnitude is left out, since it would spoil
 # the linear program.
 FAR = 1e7
-# Where the first tangents touch a square, in sizes from a guess. They keep the first linear program
-# bounded when a factor has no bounds.
+# The points where the first tangents touch a square, in sizes from a guess. They keep the first
+# linear program bounded when a factor has no bounds.
 FIRST_TANGENTS = 0.0, -1.0, 1.0, -1e3, 1e3
 
 

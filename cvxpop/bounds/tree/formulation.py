@@ -1,4 +1,4 @@
-"""The model as the tree sees it: linear equations among nodes, and nodes that are products.
+"""The tree sees a model as linear equations among nodes, and nodes that are products.
 
 Every node is a column of the linear relaxation, and has bounds of its own in each node of the tree.
 """

@@ -1,4 +1,4 @@
-"""Groups of nodes whose products all exist, on which triangle and eigenvector cuts can be made."""
+"""Find groups of nodes whose products all exist, for triangle and eigenvector cuts."""
 
 import itertools
 from collections import defaultdict

@@ -35,9 +35,9 @@ class Effort(NamedTuple):
 
 
 MOST_ROUNDS = 60  # The most rounds of cuts, after which a node waits for its next turn.
-# The root gets many rounds, since all nodes inherit its cuts.
+# The root gets many rounds of cuts, since all nodes inherit them.
 ROOT_CUTS = Effort(least_rounds=4, most_rounds=MOST_ROUNDS, stall=0.01)
-# Any other node gets few, since a split gains about as much.
+# Any other node gets few rounds of cuts, since a split gains about as much.
 NODE_CUTS = Effort(least_rounds=1, most_rounds=6, stall=0.15)
 LEAST_ERROR = 1e-8  # The least error to cut off, in units: ten times the program's tolerance.
 CUTS_PER_VARIABLE = 2  # The most cuts of each kind in one round, for each variable.

@@ -1,4 +1,4 @@
-"""A discrete model as a tape that can be computed one variable at a time.
+"""Arrange a discrete model as a tape that can be computed one variable at a time.
 
 Each sum becomes a chain of partial sums, one for each variable at which some of its terms become
 known, with the bounds that the ranges of the other terms leave it. Products are nested as in

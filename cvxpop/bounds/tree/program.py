@@ -1,4 +1,4 @@
-"""One HiGHS linear program, which takes on the rows, the box and the basis of each node in turn."""
+"""Keep one HiGHS linear program, which takes on the rows, box and basis of each node in turn."""
 
 from threading import current_thread, main_thread
 from typing import Any, NamedTuple

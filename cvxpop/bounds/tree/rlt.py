@@ -1,4 +1,4 @@
-"""The reformulation-linearization technique of Sherali and Adams.
+"""Apply the reformulation-linearization technique of Sherali and Adams.
 
 A sum s = a'x, times a node y, gives s y = sum of a[i] (x[i] y): a linear equation among products.
 Where s is a constraint with a range, the envelopes of s y are then the products of that constraint

@@ -1,4 +1,4 @@
-"""The root of the tree: rounds of cuts, and optimization-based tightening while it pays."""
+"""Bound the root of the tree by rounds of cuts, and by optimization-based tightening."""
 
 import numpy as np
 

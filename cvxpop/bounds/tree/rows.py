@@ -1,4 +1,4 @@
-"""Linear forms in the nodes, stored by rows. scipy's matrices take too long to make."""
+"""Store linear forms in the nodes by rows, since scipy's matrices take too long to make."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The kernels around a linear program: its scaling, and the bound that its multipliers prove.
+"""These kernels scale a linear program, and compute the bound that its multipliers prove.
 
 For rows A x >= 0, with the equations first, any y that is nonnegative on the inequalities gives
 c'x >= (c - A'y)'x. The least of that over the box is a bound however inexact y is, as in

@@ -1,4 +1,4 @@
-"""Spatial and integer branch and bound.
+"""Run spatial and integer branch and bound.
 
 The search space is split into boxes, each with a proven bound from a linear relaxation. A box is
 dropped once no point in it can beat the incumbent by more than the tolerance, so the least bound of
@@ -31,7 +31,7 @@ MOST_SUBTREES = 16  # The most subtrees in a round.
 NODES_PER_SUBTREE = 8, 64
 COLUMNS_PER_THREAD = 200  # The columns that earn a thread. With fewer, threads queue for the GIL.
 MOST_BYTES = 2**28  # The memory of the open nodes at which the search turns depth first.
-# Pairs of a number of bits and of the seconds that enumeration then gets for each second of the
+# Each pair is a number of bits, and the seconds that enumeration then gets for each second of the
 # subtrees. It is sure to end soon on the fewest, and on the most only if constraints prune well.
 ENUMERATION_SHARES = (28, 8.0), (40, 1.0), (64, 0.1)
 START_PATIENCE = 1.1  # The factor by which the work between local solves grows after a failure.

@@ -22,7 +22,7 @@ CORRECTION_GROWTH = 7.0  # A failed inertia correction grows by this, so that fe
 # stays negative, and a try costs a factorization.
 UNCORRECTED_EVERY = 4
 CORRECTION_DECAY = 0.3  # A step first tries this share of the last correction.
-# Inner nodes get this share of it, for their pivots. Their variables have the rest.
+# Inner nodes get this share of the correction, for their pivots. Their variables have the rest.
 INNER_CORRECTION = 0.06
 MOST_CORRECTION = 1e20  # If this correction is not enough, the matrix is not finite.
 REFINEMENTS = 4  # This limits iterative refinement, which helps at once or not at all.

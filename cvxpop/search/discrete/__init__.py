@@ -1,1 +1,1 @@
-"""Local search over integers, and over the corners of a box."""
+"""These modules search locally over integers, and over the corners of a box."""

@@ -1,4 +1,4 @@
-"""Annealing by ejection chains, for any model: its state, and its temperatures and prices."""
+"""Anneal any model by ejection chains, and set the temperatures and prices for that."""
 
 import numpy as np
 

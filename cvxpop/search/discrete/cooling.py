@@ -1,4 +1,4 @@
-"""The schedule of simulated annealing (Kirkpatrick, Gelatt and Vecchi).
+"""Compute the schedule of simulated annealing (Kirkpatrick, Gelatt and Vecchi).
 
 The temperature falls to zero from a share of the mean change that the moves at the first point make
 in the objective. So it has no units, and the last sweeps are a plain descent.

@@ -1,4 +1,4 @@
-"""Diving: from a minimum with the integers let go, round a few of them, minimize again, and so on.
+"""Dive from a minimum with the integers relaxed: round a few, minimize again, and so on.
 
 The continuous variables and the other integers adjust to each rounding before the next is chosen.
 """

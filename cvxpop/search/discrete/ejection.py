@@ -1,4 +1,4 @@
-"""Annealing sweeps whose moves are ejection chains (Glover).
+"""Run annealing sweeps whose moves are ejection chains (Glover).
 
 A move begins with a step of one variable. Each constraint that this breaks is then mended by a
 step of another of its variables, the one that harms the other constraints least, and so on. That

@@ -1,4 +1,4 @@
-"""Annealing for a quadratic objective over a box, where judging a move takes one product.
+"""Anneal a quadratic objective over a box, where judging a move takes one product.
 
 Along a coordinate the objective is a parabola. If that is concave, or the variable a boolean, the
 move is a flip to the other bound, under Metropolis's rule. If it is convex, the variable is drawn

@@ -1,4 +1,4 @@
-"""A move of several variables, built up one step at a time and then made or dropped.
+"""Build up a move of several variables one step at a time, and then make it or drop it.
 
 The move is an overlay on the present point: each node that it touches holds its `change`. The
 energy is the objective plus, for each output, its price times its distance from its bounds.

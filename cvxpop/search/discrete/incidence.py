@@ -1,4 +1,4 @@
-"""A flat model by factor instead of by node, so that a move touches only its own terms.
+"""Index a flat model by factor instead of by node, so that a move touches only its own terms.
 
 Every node r is quadratic in earlier ones, so when one factor a changes by d,
 

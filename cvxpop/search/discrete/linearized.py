@@ -1,4 +1,4 @@
-"""A flat model within a box, as a mixed-integer linear program.
+"""Approximate a flat model within a box by a mixed-integer linear program.
 
 A product with a fixed factor is linear. Any other gets a column of its own between McCormick's
 planes, which is exact if a factor is a boolean. Where that would take too many columns, a product
@@ -18,7 +18,7 @@ from cvxpop.model.model import Box, Model
 from cvxpop.model.tape import ONE
 
 MOST_PRODUCTS = 6000  # The most columns for products. With more, HiGHS never gets past the root.
-# Where tangents touch a square, as multiples of its present argument.
+# The points where tangents touch a square, as multiples of its present argument.
 TANGENTS = np.array([0.5, 0.8, 1.25, 2.0])
 ELASTIC_PRICE = 1e3  # The price of violating a row by its size, relative to the largest cost.
 

@@ -1,4 +1,4 @@
-"""Rounding, repair and large neighbourhood search, each as one mixed-integer linear program.
+"""Round, repair or search a large neighbourhood, each by one mixed-integer linear program.
 
 A neighbourhood frees some of the integers of a point. Its products of continuous factors are made
 linear by fixing one factor of each (Berthold and Gleixner's Undercover), or are relaxed in a box

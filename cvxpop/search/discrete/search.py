@@ -1,4 +1,4 @@
-"""How one start searches the integers, or the corners of a box, with a polish after each change."""
+"""Search the integers or the corners of a box within one start, and polish after each change."""
 
 from collections.abc import Iterator
 
