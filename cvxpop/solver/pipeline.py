@@ -11,7 +11,6 @@ from cvxpop.bounds.standing import Standing, Subject
 from cvxpop.jit import Floats
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point
-from cvxpop.presolve.presolve import Presolved
 from cvxpop.report import BoundStep, Iteration, Start
 from cvxpop.runtime.deadline import ENOUGH, INTERRUPT, Deadline
 from cvxpop.runtime.executor import usable_cores
@@ -51,7 +50,6 @@ class Result(NamedTuple):
     """This holds where the solve of a presolved model ended."""
 
     nlp: Nlp
-    presolved: Presolved
     points: tuple[Point, ...]  # the best, perhaps after a copy with variables put on their bounds
     starts: tuple[Start, ...]
     history: tuple[Iteration, ...]
@@ -89,7 +87,6 @@ def solve_instance(instance: Instance, hints: Hints, context: Context) -> Result
     best, nlp = multistart.incumbent, instance.stages.nlp
     return Result(
         nlp,
-        instance.presolved,
         with_snapped(nlp, best.point) if settings.polish else (best.point,),
         tuple(multistart.starts),
         best.history,

@@ -148,7 +148,6 @@ class Solver:
             listeners.tell(0, Iteration("start", 0, shown, point.violation, point.error, np.nan))
         return Result(
             nlp,
-            self.presolved,
             (point,) if self.is_compiled and point is first else with_snapped(nlp, point),
             (Start(shown, point.violation, 0),),
             tuple(recorder.history),

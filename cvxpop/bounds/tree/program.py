@@ -11,7 +11,7 @@ from cvxpop.bounds.repair import project
 from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.bounds.tree.rows import NO_ROWS, SparseRows, stacked
 from cvxpop.bounds.tree.safe_bound import WIDE, dual_bound, scale_columns, scale_rows
-from cvxpop.jit import Floats, Mask
+from cvxpop.jit import Floats
 from cvxpop.linalg.arrays import pointers
 from cvxpop.model.model import Box
 from cvxpop.runtime.background import Stopped, run_apart
@@ -44,7 +44,6 @@ class ProvenMinimum(NamedTuple):
     x: Floats | None = None
     residual: Floats = NO_ROWS.coef  # the reduced costs, with which the bound was proven
     prices: Floats = NO_ROWS.coef  # the size of the multipliers' terms on each node
-    active: Mask = np.zeros(0, dtype=bool)  # the rows that have a multiplier
 
 
 class Basis:
@@ -173,7 +172,7 @@ class Program:
             bound = dual_bound(*self.rows, y, *self.box, x, self.unit, residual, terms)
             if last or not self._cancel(cost, y, x, residual):
                 break
-        return ProvenMinimum(bound, x, residual, terms, y != 0)
+        return ProvenMinimum(bound, x, residual, terms)
 
     def _cancel(self, cost: Floats, y: Floats, x: Floats, residual: Floats) -> bool:
         """Move y to cancel the residuals that point to a far bound, and tell whether it moved."""
