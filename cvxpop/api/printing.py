@@ -13,9 +13,9 @@ from cvxpop.report import BoundProgress, Progress, count_statuses
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.search.job import Stages
 
-_WIDTH = 79
-_BAR = 18
-_QUIET_SECONDS = 5.0
+_WIDTH = 79  # The characters of a line, which fit any terminal.
+_BAR = 18  # The characters of a progress bar.
+_QUIET_SECONDS = 5.0  # The longest silence, after which a solve might seem to hang.
 _ACTIVITIES = {"admm": "ADMM", "polish": "the polish", "start": "more starts", "bound": "the bound"}
 
 

@@ -10,7 +10,7 @@ Options = dict[str, Any]
 SHORTEST_LIMIT = 1e-6  # The shortest time limit in seconds, since to some solvers 0 means none.
 DEFAULT_MIP_GAP = 1e-4  # The relative gap at which Gurobi, CPLEX, MOSEK, COPT and Xpress stop.
 OSQP_INTERRUPTED = 10  # OSQP's status after Ctrl-C.
-SCIP_INFINITY = 1e20
+SCIP_INFINITY = 1e20  # The value that SCIP reports for an infinite bound.
 
 # The path to each option, through the nested dicts in which cvxpy wants some of them.
 _TIME_LIMIT = {

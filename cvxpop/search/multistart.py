@@ -289,6 +289,6 @@ class Multistart:
         return self._nlp.is_feasible(outcome.point) and outcome.point.error <= STATIONARY
 
     def _is_relaxed(self, outcome: Outcome) -> bool:
-        """Tell whether it solves the relaxed variant, which is not meant to be feasible."""
+        """Tell whether a start solved the relaxed variant, which is not meant to be feasible."""
         _, admm, polish, _ = self.job.stages
         return bool(admm and admm.variant.gamma is not None and not polish and outcome.converged)
