@@ -16,6 +16,7 @@ import numpy as np
 
 from cvxpop.jit import Floats, Ints
 from cvxpop.nlp.nlp import Nlp
+from cvxpop.nlp.optimality import SAME_MINIMUM, Point
 
 # The distance of the trial points, in the variables' sizes. The polish stops nearer to a tie.
 KINK_STEP = 1e-4
@@ -23,6 +24,7 @@ KINK_STEP = 1e-4
 KINK_JUMP = 1e-2
 # The number of random directions. One covers ties of two pieces, and the others ties of more.
 KINK_DIRECTIONS = 3
+KINK_DOUBLINGS = 14  # So many doublings of a step take it to about the variables' sizes.
 
 Restate = Callable[[Floats], Floats]  # works out the added variables from the user's
 
@@ -35,18 +37,39 @@ class Original(NamedTuple):
     has_kinks: bool = True  # False if every added variable is a smooth function of the user's
 
 
-def other_sides(nlp: Nlp, x: Floats, restate: Restate, seed: int) -> Iterator[tuple[Floats, Ints]]:
-    """Yield points across the kinks at x, each with the variables that restating changed.
+def other_sides(
+    nlp: Nlp, point: Point, restate: Restate, seed: int
+) -> Iterator[tuple[Point, Ints]]:
+    """Yield starts across the kinks at a point, each with the variables that restating changed.
 
-    They are next to x in the user's variables, but far from it and each other in the added ones.
+    They are next to it in the user's variables, but far from it and each other in the added ones.
+    A start that is plainly lower is yielded too, since inflated multipliers can hide any slope.
     """
+    x, lower = nlp.variables(point), point.objective - SAME_MINIMUM * point.scale
     rng, size = np.random.default_rng(seed), np.maximum(abs(x), nlp.tolerances.size)
     seen = [x]
     for _ in range(KINK_DIRECTIONS):
         step = KINK_STEP * size * rng.standard_normal(x.size)
         for moved in (x + step, x - step):  # opposite steps take both sides of every tie
             moved = nlp.flat.model.complete(moved)[: x.size]
-            side = restate(moved)
-            if all(np.any(abs(side - old) > KINK_JUMP * size) for old in seen):
+            start = _downhill(nlp, point, side := restate(moved), restate)
+            is_new = all(np.any(abs(side - old) > KINK_JUMP * size) for old in seen)
+            if is_new or nlp.is_feasible(start) and start.objective < lower:
                 seen.append(side)
-                yield side, np.flatnonzero(side != moved)
+                yield start, np.flatnonzero(side != moved)
+
+
+def _downhill(nlp: Nlp, point: Point, side: Floats, restate: Restate) -> Point:
+    """Return the point `side`, or a farther one in its direction if the objective falls there.
+
+    A polish can be drawn back to a tie from next to it, but must not end above its start.
+    """
+    x, best, found = nlp.variables(point), point, nlp.measure(side)
+    start = found
+    for doublings in range(1, KINK_DOUBLINGS + 1):
+        if not (nlp.is_feasible(found) and found.objective < best.objective):
+            break
+        start = best = found
+        moved = nlp.flat.model.complete(x + 2.0**doublings * (side - x))
+        found = nlp.measure(restate(moved[: x.size]))
+    return start

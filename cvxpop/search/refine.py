@@ -13,7 +13,7 @@ import numpy as np
 
 from cvxpop.jit import Floats, Ints
 from cvxpop.nlp.nlp import Nlp
-from cvxpop.nlp.optimality import SAME_MINIMUM, SAME_OBJECTIVE, STATIONARY, Point
+from cvxpop.nlp.optimality import ENDLESS, SAME_MINIMUM, SAME_OBJECTIVE, STATIONARY, Point
 from cvxpop.polish.paths import CLOSE_PATH, EXACT_PATH, LOW_EXACT_PATH, WARM_PATH, Path
 from cvxpop.polish.polisher import Polisher
 from cvxpop.runtime.deadline import Deadline
@@ -34,6 +34,8 @@ EXACT_WAYS = (
 )
 # The most times that the objective's floor is lowered, each time by a factor of 1e8 or more.
 MOST_RESCALINGS = 2
+# The most rounds that end lower but at no minimum. More would follow a logarithm down for ever.
+MOST_ROUGH_ROUNDS = 10
 
 
 class Methods(NamedTuple):
@@ -56,11 +58,15 @@ class Refinement:
 
     def run(self) -> bool:
         """Refine the point, and tell whether every test came to its end before the deadline."""
-        self._judged = self._as_written(self.point)
+        self._judged, rough_rounds = self._as_written(self.point), 0
         while not (self._nlp.is_unbounded(self.point) or self._was_cut):
             self._rescale()
             self._make_exact()
             if not any(map(self._leads_lower, self._proposals())):
+                break
+            rough_rounds += not self._holds() or self._has_diverged()
+            if rough_rounds == MOST_ROUGH_ROUNDS:  # the point is untested, so it claims nothing
+                self.point = self.point._replace(error=max(self.point.error, 1.0))
                 break
         return not self._was_cut
 
@@ -116,8 +122,8 @@ class Refinement:
         """Yield where the polish ends from the other sides of kinks, and from flat descents."""
         nlp, point, original = self._nlp, self.point, self._original
         if original and (original.has_kinks or not self._holds()):
-            for side, added in other_sides(nlp, nlp.variables(point), original.restate, self._seed):
-                yield self._resume(nlp, nlp.measure(side), WARM_PATH, added)
+            for start, added in other_sides(nlp, point, original.restate, self._seed):
+                yield self._resume(nlp, start, WARM_PATH, added)
                 if self._was_cut:
                     return
         for x in descents(nlp.flat.model, nlp.tolerances, point):
@@ -141,18 +147,26 @@ class Refinement:
     def _leads_lower(self, found: Point) -> bool:
         """Keep a point if it is better, and tell whether it is a new, lower minimum."""
         nlp, before = self._nlp, self._judged
-        if not self._offer(found) or not nlp.is_feasible(found):
+        if not self._offer(found) or not nlp.is_feasible(self.point):
             return False
         gain = before.objective - self._judged.objective
         return gain > SAME_MINIMUM * before.scale or not nlp.is_feasible(before)
 
     def _offer(self, found: Point) -> bool:
         """Keep a point if it is better, and tell whether it was."""
+        nlp, original = self._nlp, self._original
+        if original and self._methods.polisher and not nlp.is_feasible(found):
+            # Perhaps only the added variables are at fault.
+            found = nlp.better(found, nlp.measure(original.restate(nlp.variables(found))))
         judged = self._as_written(found)
         is_better = judged.beats(self._judged, self._nlp.feas_tol)
         if is_better:
             self.point, self._judged = found, judged
         return is_better
+
+    def _has_diverged(self) -> bool:
+        nlp = self._nlp
+        return bool(np.any(abs(nlp.variables(self.point)) > ENDLESS * nlp.tolerances.size))
 
     def _holds(self) -> bool:
         """Tell whether the point is feasible and stationary, with the user's own objective."""

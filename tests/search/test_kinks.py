@@ -87,3 +87,15 @@ def test_a_tip_that_is_no_minimum_is_left(start):
 def test_a_heavy_cusp_does_not_distort_the_sizes():
     x = cp.Variable(bounds=[-2, 3])
     assert one_start(1 + x + 1e8 * cp.sqrt(cp.abs(x))) == pytest.approx(1, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*stationary only")
+@pytest.mark.parametrize("seed", [0, 2, 3, 6])
+def test_a_norm_that_gains_without_end_is_not_optimal(seed):
+    """Wherever -y is the larger entry, a lower y is better."""
+    x, y = cp.Variable(bounds=[-np.inf, 5]), cp.Variable(bounds=[-np.inf, 2])
+    n = cp.Variable(bounds=[-3, 5], integer=True)
+    gain = 2 * cp.log((x - 2) * cp.norm(cp.hstack([n, y]), "inf")) + n / (1 + n**2)
+    problem = cp.Problem(cp.Minimize(cp.exp(x) / 2 - gain))
+    problem.solve(method="admm4pop", seed=seed)
+    assert problem.status != cp.OPTIMAL or y.value > 1e-3 - abs(n.value)
