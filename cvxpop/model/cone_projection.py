@@ -14,7 +14,8 @@ from cvxpop.model.cones import EXP, POWER, PSD, SOC, Cone, triangle
 
 KINDS = SOC, PSD, EXP, POWER
 
-_BISECTIONS = 64  # one for each bit of a float, and some for the width of the first interval
+# The number of bisections: one for each bit of a float, and some for the first interval's width.
+_BISECTIONS = 64
 _STEEPEST = 700.0  # the largest x / y in an exponential cone whose exponential is a float
 
 

@@ -24,7 +24,8 @@ from cvxpop.model.functions import (
 # normcdf magnifies its argument's error 1,000 times.
 _ROUNDING = 1e-12
 _UNDERFLOW = 1e-300  # the widening of a value that may have underflowed to zero
-_BISECTIONS = 54  # enough to bisect the logarithms of all floats down to their own rounding
+# The number of bisections, which narrows the logarithms of all floats down to their own rounding.
+_BISECTIONS = 54
 _VALUE, _SLOPE, _CURVATURE, _LEAST, _GREATEST, _BEND = range(6)
 
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from cvxpop.jit import Floats, Mask, deferred, inlined
 
-SIGNED = 2.0**100  # it exceeds any exponent, and as a power of two it rounds none
+# The factor that marks the exponent of a signed power. It exceeds any exponent, and rounds none.
+SIGNED = 2.0**100
 
 _TINY = 1e-300  # this replaces an argument of zero where a derivative is infinite there
 _FLAT = 0.1  # the least that a function is taken to move, as a share of its usual size

@@ -1,4 +1,4 @@
-"""A model whose numbers are left open: each is a constant times an entry of a vector theta."""
+"""An open model leaves its numbers open: each is a constant times an entry of a vector theta."""
 
 from typing import Any, NamedTuple
 

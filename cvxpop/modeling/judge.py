@@ -19,7 +19,8 @@ from cvxpop.modeling.refusals import describe
 from cvxpop.modeling.source import Source
 from cvxpop.solver.status import Violation
 
-_NO_SUMS = (internals.DivExpression, cp.cumprod)  # cvxpy files them with the affine atoms
+# These atoms are no sums of terms, although cvxpy files them with the affine atoms.
+_NO_SUMS = (internals.DivExpression, cp.cumprod)
 # Atoms that are infinite at the edge of their domain, which an atom above them could hide.
 _WITH_POLES = (cp.log, internals.DivExpression, internals.Power)
 _COMPARISONS = (kinds.Equality, kinds.Inequality)

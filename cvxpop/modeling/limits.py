@@ -13,12 +13,14 @@ from cvxpop.runtime.memory import require_memory
 
 # These are the documented limits. A model that reaches a limit on size takes 10 GB or more.
 MAX_PRODUCTS = 100_000_000
-MAX_ADDED_VARIABLES = 10_000_000  # for ratios, kinks and cones; each comes with a constraint
+# The most variables that ratios, kinks and cones may add. Each comes with a constraint.
+MAX_ADDED_VARIABLES = 10_000_000
 MAX_VARIABLES = 50_000_000
 MAX_NESTING = 5000
 
 MAX_ENTRIES = 200_000_000
-MAX_EXPONENT = 2**32  # a higher power is zero or overflows, unless its base is within 2e-7 of 1
+# The largest exponent. A higher power is zero or overflows, unless its base is within 2e-7 of 1.
+MAX_EXPONENT = 2**32
 
 # These are the most bytes that a solve takes for each product, entry and variable. They were
 # measured on products of matrices, dense forms and long chains.

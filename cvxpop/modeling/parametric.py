@@ -1,4 +1,4 @@
-"""A lifted problem: its arrays at the Parameters' present values, and the way back to cvxpy."""
+"""Give a lifted problem's arrays at the Parameters' present values, and the way back to cvxpy."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

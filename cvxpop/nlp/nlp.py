@@ -27,7 +27,7 @@ from cvxpop.nlp.smooth_cones import ConeMaps, smooth_cones
 UNBOUNDED_GROWTH = 1e9
 # A function's value at an initial point is huge if it is this many times its node's size.
 HUGE_FUNCTION = 1e4
-# Such a point is multiplied by each of these in turn. After the last no argument is large.
+# The factors tried in turn on a point with a huge function. After the last no argument is large.
 SHRINKING = 1.0, 1 / 4, 1 / 16, 1 / 64
 # A propagated bound within this share of its node's size counts as zero, since propagation widens
 # every bound for rounding.

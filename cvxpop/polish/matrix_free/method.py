@@ -28,7 +28,7 @@ SOLVED = 0.03  # New multipliers are due when the gain left is this share of the
 # about as the root of the decrement, and measuring it costs tens of products.
 ASSESS_FALL = 1e-5, 1e-1
 ASSESS_GAIN = 1e-10  # While this share of the value is left to gain, the error is above its target.
-# It is also measured every so many steps, since rounding can stall the decrement.
+# The error is also measured every so many steps, since rounding can stall the decrement.
 ASSESS_EVERY = 50
 ASSESS_WORK = 20  # Measuring it takes so many nanoseconds for each term.
 NUDGE = 1e-3  # A cold start moves by this share of the sizes: above the target, yet in its region.
