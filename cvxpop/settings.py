@@ -36,4 +36,4 @@ class Settings(NamedTuple):
     def asks_for_admm(self) -> bool:
         """Tell whether any option says how ADMM is to run."""
         of_admm = self.rho, self.gamma, self.solver, self.max_iter, self.eps_abs, self.eps_rel
-        return not (self.polish and self.scaling and all(each is None for each in of_admm))
+        return not (self.polish and self.scaling and of_admm.count(None) == len(of_admm))

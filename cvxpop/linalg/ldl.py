@@ -223,12 +223,13 @@ def subtract_product(pattern: Pattern, values: Floats, x: Floats, b: Floats) -> 
         b[pattern.column[e]] -= values[e] * x[pattern.row[e]]
 
 
-def is_semidefinite(Q: sp.coo_array, tolerance: float = 1e-9) -> bool:
+def is_semidefinite(Q: sp.sparray, tolerance: float = 1e-9) -> bool:
     """Tell whether a symmetric matrix is positive semidefinite, within a tolerance.
 
     The test is a Cholesky factorization with the diagonal multiplied by 1 + `tolerance`. The answer
     is also False for a huge matrix, if it would take long to find out.
     """
+    Q = Q.tocoo()
     diagonal, present = Q.diagonal(), Q.data != 0
     row, column, data = Q.row[present], Q.col[present], Q.data[present]
     if np.any(diagonal[row] <= 0):

@@ -1,5 +1,6 @@
 """Walk cvxpy expressions as a graph: each shared node once, and without recursion."""
 
+import operator
 from collections.abc import Callable, Container, Iterable
 from typing import Any
 
@@ -74,16 +75,16 @@ class Graph:
 
 
 def dense(value: Any) -> Any:
-    is_dense = isinstance(value, (np.ndarray, float))
+    is_dense = type(value) is np.ndarray or isinstance(value, float)
     return value if is_dense or not hasattr(value, "toarray") else value.toarray()
 
 
 def leaf_value(leaf: Any) -> Any:
     """Return a Constant's value as it is, and a Variable's or Parameter's as a dense array."""
-    if isinstance(leaf, cp.Constant):
-        return leaf.value
     value = leaf.value if leaf.sparse_idx is None else leaf.value_sparse
-    return None if value is None else np.asarray(dense(value))
+    if type(value) is np.ndarray or value is None or isinstance(leaf, cp.Constant):
+        return value
+    return np.asarray(dense(value))
 
 
 def _is_sparse(node: Any) -> bool:
@@ -101,11 +102,11 @@ def evaluator(node: Any) -> Callable[[dict[int, Any]], Any]:
     if not keys:
         return lambda values: leaf_value(node)
     has_sparse = any(map(_is_sparse, node.args))
-    if len(keys) <= 2 and not has_sparse and (function := internals.numpy_function(node)):
-        a, b = keys[0], keys[-1]  # most nodes, so worth a short cut
+    if not has_sparse and (function := internals.numpy_function(node)):  # true of most nodes
+        first, fetch = keys[0], operator.itemgetter(*keys)
         if len(keys) == 1:
-            return lambda values: function(values[a])
-        return lambda values: function(values[a], values[b])
+            return lambda values: function(values[first])
+        return lambda values: function(*fetch(values))
     # Only a Constant's value can be sparse, and only a matrix product is faster for it.
     numeric = internals.numeric(node)
     densify = has_sparse and type(node) is not internals.MulExpression

@@ -145,7 +145,7 @@ class ParametricModel:
         values |= {id(own): dense(values[id(expression)]).real for own, expression in sources}
         values = self._bounds.run(values, cases)
         nodes = [*(own for own, _ in sources), *(bound for _, _, bound in self._open_bounds)]
-        parts = [np.real(dense(values[id(node)])) for node in nodes]
+        parts = [dense(values[id(node)]).real for node in nodes]
         if cases is None:
             return np.concatenate([*(part.ravel("F") for part in parts), [1.0]], dtype=float)
         parts = [np.broadcast_to(part, (cases, *node.shape)) for part, node in zip(parts, nodes)]

@@ -140,7 +140,7 @@ class Solver:
             refinement.run()
         point = refinement.point
         is_minimum = nlp.is_feasible(point) and point.error <= STATIONARY
-        is_sound = is_minimum and not np.any(abs(nlp.variables(point)) > self._largest)
+        is_sound = is_minimum and not (abs(nlp.variables(point)) > self._largest).any()
         if deadline.reason is None and (not is_sound or nlp.is_unbounded(point)):
             return None
         shown = readout.shown(point.objective)
@@ -197,8 +197,10 @@ class Solver:
     def _is_far_from_origin(self, x: Floats, theta: Floats) -> Any:
         """Tell, for each case, whether theta has shrunk and left the origin far from the point."""
         center = self.presolved.center
-        is_far = center is not None and np.any(abs(x) > OUTGROWN * abs(x + center), axis=-1)
-        return is_far & np.any(abs(self._first_theta) > OUTGROWN * abs(theta), axis=-1)
+        has_shrunk = (abs(self._first_theta) > OUTGROWN * abs(theta)).any(axis=-1)
+        if center is None or not has_shrunk.any():
+            return np.zeros_like(has_shrunk)
+        return has_shrunk & (abs(x) > OUTGROWN * abs(x + center)).any(axis=-1)
 
     def _new_warm_start(self) -> WarmStart:
         assert self._polish is not None
