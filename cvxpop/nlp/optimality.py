@@ -30,6 +30,9 @@ STATIONARY = 1e-5
 NEARLY_FEASIBLE = 100
 # The share of its terms against which a slope is measured. Large multipliers can inflate the terms.
 TERM_SHARE = 1e-2
+# The most times the objective's scale that those terms count for, over their variable's size. The
+# multipliers of redundant rows can grow without bound, and would excuse any slope.
+MOST_TERMS_WORTH = 10.0
 # The relative gain in the objective that is no improvement, since using up feas_tol gains as much.
 SAME_OBJECTIVE = 1e-6
 # The growth that counts as unbounded, since the original values are then lost in the rounding.
@@ -323,7 +326,8 @@ def assess(
             return objective, violation, np.inf, scale, gain_by_violation, sensitivity, False
         noise = ROUNDING / KKT_TARGET * (direct[j] + indirect[j])
         share = scale / (first * max(tolerances.size[j], abs(x[j])))
-        unit = max(share, TERM_SHARE * terms[j], noise)
+        of_terms = min(TERM_SHARE * terms[j], MOST_TERMS_WORTH * first * share)
+        unit = max(max(share, of_terms), max(noise, ROUNDING / KKT_TARGET * terms[j]))
         room = x[j] - tolerances.lower[j] if slope[j] > 0 else tolerances.upper[j] - x[j]
         room = max(room - ROUNDING * abs(x[j]) / KKT_TARGET, 0.0)
         direct[j] = 0.0
