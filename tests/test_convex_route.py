@@ -135,3 +135,24 @@ def test_a_large_program_is_solved_again_on_clarabel():
     problem = solve(cp.Minimize(cp.sum(x)), [x >= least])
     least.value = 2.0
     assert (problem.value, problem.solve(method="admm4pop")) == (close(600), close(1200))
+
+
+def test_a_wide_box_is_not_unbounded():
+    x = cp.Variable(3, bounds=[np.array([-200, -0.1, -1e-5]), np.array([1e6, 10, 5e-5])])
+    cost = cp.abs((x[0] / 100) ** 4 + 0.5) + 1e3 * x[1] + 1e5 * x[2]
+    assert solve(cp.Minimize(cost)).value == close(-100.5)
+
+
+def test_a_tiny_cost_is_minimized_in_every_variable():
+    low, high = np.array([-1e4, 1e-3, -0.3]), np.array([300, 3e-3, 0.3])
+    x, cost = cp.Variable(3, bounds=[low, high]), np.array([-1e-8, -2e-3, 7e-6])
+    least = np.minimum(cost * low, cost * high).sum()
+    assert solve(cp.Minimize(cost @ x)).value == pytest.approx(least, rel=1e-5)
+
+
+def test_a_proof_of_infeasibility_beats_a_claim_of_unboundedness():
+    x, y = cp.Variable(bounds=[0, 1e-3]), cp.Variable(bounds=[-1e6, 1e8])
+    rows = [3e-4 * y + 1.5 * cp.maximum(1e5 * x, 1e-4 * y) <= -1.1, 100 * x <= -1e-3]
+    problem = cp.Problem(cp.Maximize(2e11 * x), rows)
+    problem.solve(method="admm4pop")
+    assert problem.status == cp.INFEASIBLE

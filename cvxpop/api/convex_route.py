@@ -28,6 +28,8 @@ from cvxpop.solver.status import Evidence, Status, classify
 SAME_VALUE = 1e-6
 # The most entries of data at which ADMM4POP checks an answer unasked. That takes about a second.
 MOST_ENTRIES = 200_000
+# An objective in this range is more than a solver's zero, but near its absolute tolerances.
+TINY = 1e-7, 1e-4
 
 _OF_THE_SEARCH = ("best_of", "seed", "threads", "executor", "order")
 _OF_ADMM = ("rho", "gamma", "max_iter", "eps_abs", "eps_rel", "scaling", "polish", "history")
@@ -71,7 +73,8 @@ def by_convex_solver(
         own = admm4pop(settings._replace(best_of=1) if one_will_do else settings)
         if failed or _is_better(own, call, sense):
             return own
-        if call.status in _INACCURATE and not own.status.in_cvxpy.startswith(call.status):
+        is_confirmed = call.is_well_scaled or own.status.in_cvxpy.startswith(call.status)
+        if call.status in _INACCURATE and not is_confirmed:
             call.solution.status = _INACCURATE[call.status]
         elif settings.bound and call.status == cp.INFEASIBLE:
             facts["bound"] = sense * math.inf
@@ -102,6 +105,10 @@ def _is_in_doubt(
     is_cheap = call.entries <= MOST_ENTRIES and not problem.is_mixed_integer()
     if is_cheap and call.status == cp.USER_LIMIT and not settings.solver_opts:
         return True  # the limit is the solver's own, and not the user's
+    if is_cheap and call.status == cp.UNBOUNDED:  # a minimum that is far out can pass for that
+        return True
+    if is_cheap and call.status == cp.OPTIMAL and TINY[0] < abs(call.objective) < TINY[1]:
+        return True
     if settings.bound:
         return not call.is_well_scaled or (call.status == cp.OPTIMAL and not facts["certified"])
     return is_cheap and (call.status == cp.OPTIMAL_INACCURATE or not call.is_well_scaled)
@@ -110,7 +117,8 @@ def _is_in_doubt(
 def _is_better(own: Answer, call: SolverCall, sense: float) -> bool:
     """Tell whether ADMM4POP's answer is to be taken in place of the convex solver's."""
     if own.status in (Status.INFEASIBLE, Status.UNBOUNDED):
-        return call.status in cp.settings.SOLUTION_PRESENT
+        is_refuted = own.status is Status.INFEASIBLE and call.status.startswith(cp.UNBOUNDED)
+        return is_refuted or call.status in cp.settings.SOLUTION_PRESENT
     if own.status.in_cvxpy != cp.OPTIMAL or call.status != cp.OPTIMAL:
         return own.status.in_cvxpy == cp.OPTIMAL
     gain, margin = sense * (call.objective - own.value), SAME_VALUE * abs(own.value)
