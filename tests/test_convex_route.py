@@ -156,3 +156,18 @@ def test_a_proof_of_infeasibility_beats_a_claim_of_unboundedness():
     problem = cp.Problem(cp.Maximize(2e11 * x), rows)
     problem.solve(method="admm4pop")
     assert problem.status == cp.INFEASIBLE
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("bound", [None, True])
+def test_a_root_that_grows_without_end_is_not_optimal(bound):
+    x, y = cp.Variable(bounds=[-2, np.inf]), cp.Variable(bounds=[0, 5])
+    problem = cp.Problem(cp.Maximize(2 * y + 0.3 * cp.sqrt(x)))
+    problem.solve(method="admm4pop", bound=bound)
+    assert problem.status != cp.OPTIMAL and not report(problem).certified
+
+
+def test_a_bound_counts_a_tiny_cost_on_a_wide_range():
+    x = cp.Variable(2, bounds=[np.array([-1, -100]), np.array([3e-4, 300])])
+    problem = solve(cp.Minimize(3e-2 * x[0] + 5e-9 * x[1]), bound=True)
+    assert report(problem).bound <= -3e-2 - 5e-7 + 1e-10

@@ -26,6 +26,7 @@ from cvxpop.solver.status import Evidence, Status, classify
 
 # The relative difference within which two answers are equally good.
 SAME_VALUE = 1e-6
+PLAINLY_BETTER = 1e-2  # A feasible point that gains this share refutes a claim of optimality.
 # The most entries of data at which ADMM4POP checks an answer unasked. That takes about a second.
 MOST_ENTRIES = 200_000
 # An objective in this range is more than a solver's zero, but near its absolute tolerances.
@@ -119,6 +120,8 @@ def _is_better(own: Answer, call: SolverCall, sense: float) -> bool:
     if own.status in (Status.INFEASIBLE, Status.UNBOUNDED):
         is_refuted = own.status is Status.INFEASIBLE and call.status.startswith(cp.UNBOUNDED)
         return is_refuted or call.status in cp.settings.SOLUTION_PRESENT
+    if own.status is Status.NOT_STATIONARY and call.status == cp.OPTIMAL:  # it is feasible
+        return sense * (call.objective - own.value) > PLAINLY_BETTER * abs(own.value)
     if own.status.in_cvxpy != cp.OPTIMAL or call.status != cp.OPTIMAL:
         return own.status.in_cvxpy == cp.OPTIMAL
     gain, margin = sense * (call.objective - own.value), SAME_VALUE * abs(own.value)

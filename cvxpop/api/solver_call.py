@@ -9,7 +9,13 @@ import numpy as np
 from cvxpop.api.compiled import Compiled
 from cvxpop.api.interruptible import Request, solve
 from cvxpop.convex import solver_options
-from cvxpop.convex.data_scale import entry_count, is_well_scaled, normalize_cost, without_cost
+from cvxpop.convex.data_scale import (
+    entry_count,
+    is_far_out,
+    is_well_scaled,
+    normalize_cost,
+    without_cost,
+)
 from cvxpop.modeling import internals
 from cvxpop.modeling.graph import dense, walk
 from cvxpop.modeling.parametric import stored_form
@@ -71,6 +77,7 @@ class SolverCall:
             variables, found = self._compiled.source.variables, solution.primal_vars
             found |= {v.id: _rounded(found[v.id]) for v in variables if _has_integers(v)}
             values = [dense(found[v.id]) for v in variables]
+            self.is_well_scaled &= not is_far_out(values)
             with np.errstate(all="ignore"):
                 values = self._in_domains(values, found)
                 objective, violation, is_defined = self._compiled.judge(values)

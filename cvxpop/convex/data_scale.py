@@ -10,6 +10,8 @@ import scipy.sparse as sp
 COST_RANGE = 1e-3, 1e6
 COEFFICIENT_RANGE = 1e-4, 1e5
 CONSTANT_RANGE = 1e-4, 1e6
+# A linear cost in this range is more than rounding, but may be lost in the dual tolerance.
+LOST_COSTS = 1e-13, 1e-7
 
 # The keys of cvxpy's data, both for the solvers of cone programs and for those of quadratic ones.
 _COSTS, _MATRICES = ("c", "q", "P"), ("A", "F")
@@ -34,12 +36,20 @@ def _matrices(data: Data) -> list[Any]:
 def is_well_scaled(data: Data) -> bool:
     if not _within(_largest(data, _COSTS), COST_RANGE):
         return False
+    costs = (abs(data[key]) for key in ("c", "q") if data.get(key) is not None)
+    if any(np.any((LOST_COSTS[0] < cost) & (cost < LOST_COSTS[1])) for cost in costs):
+        return False
     if not _within(_largest(data, _CONSTANTS), CONSTANT_RANGE):
         return False
     if all(_within(abs(matrix.data), COEFFICIENT_RANGE) for matrix in _matrices(data)):
         return True
     sizes = abs(sp.vstack(_matrices(data), "coo"))  # a small entry is harmless beside a usual one
     return all(_within(sizes.max(axis=axis).toarray(), COEFFICIENT_RANGE) for axis in (0, 1))
+
+
+def is_far_out(values: list[Any]) -> bool:
+    """Tell whether a point is so large that tolerances relative to it could hide a descent."""
+    return any(np.max(abs(value), initial=0.0) > CONSTANT_RANGE[1] for value in values)
 
 
 def entry_count(data: Data) -> int:
