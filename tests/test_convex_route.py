@@ -171,3 +171,8 @@ def test_a_bound_counts_a_tiny_cost_on_a_wide_range():
     x = cp.Variable(2, bounds=[np.array([-1, -100]), np.array([3e-4, 300])])
     problem = solve(cp.Minimize(3e-2 * x[0] + 5e-9 * x[1]), bound=True)
     assert report(problem).bound <= -3e-2 - 5e-7 + 1e-10
+
+
+def test_a_box_in_odd_units_is_not_infeasible():
+    x = cp.Variable(bounds=[1e-5, 1e-3])
+    assert solve(cp.Minimize(1000 * (0.5 * (x / 1e-5) ** 2))).value == close(500)

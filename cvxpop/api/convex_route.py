@@ -108,6 +108,8 @@ def _is_in_doubt(
         return True  # the limit is the solver's own, and not the user's
     if is_cheap and call.status == cp.UNBOUNDED:  # a minimum that is far out can pass for that
         return True
+    if is_cheap and call.status == cp.INFEASIBLE and call.name in (cp.OSQP, cp.SCS):
+        return True  # their certificates hold only roughly
     if is_cheap and call.status == cp.OPTIMAL and TINY[0] < abs(call.objective) < TINY[1]:
         return True
     if settings.bound:
