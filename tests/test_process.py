@@ -45,7 +45,6 @@ def test_ctrl_c_ends_a_convex_solve_with_a_point(solver, monkeypatch):
 
     monkeypatch.setattr(interruptible, "SCS_FIRST_WORK", 1e7)
     monkeypatch.setattr("cvxpop.api.solver_call.solve", interrupted)
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
     try:
         with pytest.warns(UserWarning, match="stopped by Ctrl-C"):
             problem.solve(
@@ -55,7 +54,6 @@ def test_ctrl_c_ends_a_convex_solve_with_a_point(solver, monkeypatch):
         for sender in senders:
             sender.kill()
             sender.wait()
-        signal.signal(signal.SIGINT, handler)
     assert problem.status == "user_limit" and problem.value == close(problem.objective.value)
     assert np.any(problem.variables()[0].value)
 

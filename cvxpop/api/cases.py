@@ -10,11 +10,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpop.modeling import internals
-from cvxpop.modeling.graph import dense
+from cvxpop.modeling.graph import dense, has_structure
 from cvxpop.modeling.source import Source
-
-# The attributes that hold for all cases if they hold for the least and the greatest of each entry.
-_BOUNDS = "bounds", "nonneg", "nonpos", "pos", "neg"
 
 Columns = dict[int, np.ndarray]  # the values of the cases, by the Parameter's place in the source
 
@@ -64,8 +61,8 @@ def _checked(parameter: cp.Parameter, given: Any) -> np.ndarray:
     if np.isnan(array).any():
         case = np.argwhere(np.isnan(array))[0, 0]
         raise ValueError(f"The Parameter {name} holds NaN in case {case}. Check its values.")
-    flags = {key for key, flag in parameter.attributes.items() if flag is not None and flag}
-    is_interval = flags <= set(_BOUNDS) and array.dtype == float and len(array)
+    # Bounds hold for all cases if they hold for the least and the greatest of each entry.
+    is_interval = not has_structure(parameter) and array.dtype == float and len(array)
     if is_interval and not any(_fault(parameter, end(axis=0)) for end in (array.min, array.max)):
         return array
     for case, value in enumerate(array):

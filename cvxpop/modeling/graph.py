@@ -87,6 +87,13 @@ def leaf_value(leaf: Any) -> Any:
     return np.asarray(dense(value))
 
 
+def has_structure(leaf: Any) -> bool:
+    """Tell whether a Variable or a Parameter has an attribute that is no bound."""
+    bounds = "bounds", "nonneg", "nonpos", "pos", "neg"
+    flags = (flag for name, flag in leaf.attributes.items() if name not in bounds)
+    return any(flag is not False and flag is not None for flag in flags)
+
+
 def _is_sparse(node: Any) -> bool:
     return isinstance(node, cp.Constant) and sp.issparse(node.value)
 

@@ -14,7 +14,7 @@ from cvxpop.modeling.builder import attribute_bounds, integer_masks, structural_
 from cvxpop.modeling.constraints import cone_layout
 from cvxpop.modeling.domains import NONNEGATIVE_DOMAIN
 from cvxpop.modeling.evaluation import Evaluation, Values, aligned, of_case
-from cvxpop.modeling.graph import dense
+from cvxpop.modeling.graph import dense, has_structure
 from cvxpop.modeling.refusals import describe
 from cvxpop.modeling.source import Source
 from cvxpop.solver.status import Violation
@@ -39,7 +39,7 @@ class Judge:
         self._source, variables = source, [v for v in source.variables if v.size]
         self._keys = list(map(id, source.variables))
         self._constraints = [constraint for constraint in source.constraints if constraint.size]
-        self._structured = [v for v in variables if _has_structure(v)]
+        self._structured = [v for v in variables if has_structure(v)]
         cast = cp.Expression.cast_to_const
         self._bounds = [(v, *map(cast, ends)) for v in variables for ends in attribute_bounds(v)]
         sides = [arg for constraint in source.constraints for arg in constraint.args]
@@ -231,15 +231,8 @@ def _definiteness(variable: cp.Variable) -> int:
     return variable.attributes["PSD"] - variable.attributes["NSD"]
 
 
-def _has_structure(variable: cp.Variable) -> bool:
-    """Tell whether a variable has an attribute that is no bound."""
-    bounds = "bounds", "nonneg", "nonpos", "pos", "neg"
-    flags = (flag for name, flag in variable.attributes.items() if name not in bounds)
-    return any(flag is not False and flag is not None for flag in flags)
-
-
 def _structure_violation(variable: cp.Variable, value: Any) -> float:
-    """Return the most by which a value misses any such attribute."""
+    """Return the most by which a value misses any attribute that is no bound."""
     flags, sign = variable.attributes, _definiteness(variable)
     errors = [_negative_part(sign * value) if sign else 0.0]
     if flags["symmetric"]:

@@ -42,7 +42,7 @@ def step_work(unknowns: int, cost: Cost) -> float:
 def spans_if_faster(flat: Flat, sparse_work: float) -> Ints | None:
     """Return the range of each node's variables, if condensing at least halves the work."""
     tape, count = flat.model.tape, flat.first_inner
-    if count > MOST_VARIABLES or sparse_work < LEAST_WORK:
+    if sparse_work < LEAST_WORK:
         return None
     outputs, span = tape.size - 1 - flat.first_output, np.zeros((tape.size, 2), dtype=np.uint32)
     work = step_work(count + outputs, Cost.of(np.minimum(np.arange(count + outputs) + 1, count)))
