@@ -106,6 +106,8 @@ class Report:
     time : dict
         Seconds spent in each stage: "lift", "presolve", "admm", "polish", "bound" and "check".
         Those of "admm" and "polish" are summed over the starts, on whichever thread they ran.
+    subproblems : int
+        The number of subproblems into which the model was split, or 1 without a split.
     """
 
     message: str
@@ -122,6 +124,7 @@ class Report:
     objectives: tuple[float, ...] = ()
     nodes: int = 0
     bound_history: tuple[BoundStep, ...] = ()
+    subproblems: int = 1
 
     def keys(self) -> tuple[str, ...]:
         """Return the one key that programs written for ``nlp=True`` read from `extra_stats`."""
@@ -145,6 +148,8 @@ class Report:
             "starts": f"{len(self.starts):,}",
             "iterations": f"{self.iterations:,}",
         }
+        if self.subproblems > 1:
+            lines["split into"] = f"{self.subproblems:,} subproblems"
         if self.bound is not None:
             verdict = "certified" if self.certified else "not certified"
             lines["bound"] = f"{self.bound:.8g} (gap {self.gap:.1e}, {verdict})"

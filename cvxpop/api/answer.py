@@ -143,6 +143,7 @@ def _facts_of_search(result: Result, sense: float, feas_tol: float) -> dict[str,
         "starts": starts,
         "objectives": tuple(s.objective if s.violation <= feas_tol else worst for s in starts),
         "history": result.history,
+        "subproblems": result.subproblems,
     }
 
 

@@ -61,6 +61,7 @@ class Result(NamedTuple):
     conflict: float = 0.0
     is_unbounded: bool = False
     bound: GlobalBound | None = None
+    subproblems: int = 1
 
 
 def solve_instance(instance: Instance, hints: Hints, context: Context) -> Result:
