@@ -62,6 +62,8 @@ class Multistart:
         self._wanted: float | None = None
         self._incumbent_start, self._incumbent_was_cut = 0, False
         self._refined: Outcome | None = None
+        # This is asked between starts whether the search is over, given what the search would say.
+        self.interlude: Callable[[bool], bool] = bool
         self.starts: list[Start] = []
         self.count = self.iterations = 0
         self.admm_seconds = self.polish_seconds = self._work = self._seconds_to_leave = 0.0
@@ -69,6 +71,10 @@ class Multistart:
     @property
     def _nlp(self) -> Nlp:
         return self.job.stages.nlp
+
+    @property
+    def work(self) -> float:
+        return self._work
 
     @property
     def is_feasible(self) -> bool:
@@ -123,6 +129,13 @@ class Multistart:
         self._take(outcome)
         if self.incumbent is outcome:
             self._descend_further()
+
+    def offer(self, point: Point) -> bool:
+        """Let a point that was found elsewhere take the incumbent's place, if it is better."""
+        outcome = self.incumbent._replace(point=point)
+        if is_better := self._improves(outcome):
+            self._make_incumbent(outcome, self._incumbent_start)
+        return is_better
 
     def _first(self, plan: Plan) -> None:
         """Run the first start, which the listeners follow and whose projections threads share."""
@@ -191,7 +204,7 @@ class Multistart:
         else:
             enough = self.count >= self._wanted
         is_late = self.deadline.remaining() <= self._seconds_to_leave
-        return enough or self.deadline.stopped() or is_late or self.is_unbounded
+        return self.deadline.stopped() or is_late or self.is_unbounded or self.interlude(enough)
 
     def _is_exact_fit(self) -> bool:
         """Tell whether the cost is a sum of squares that has vanished, so no start can be lower."""

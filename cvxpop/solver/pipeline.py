@@ -1,7 +1,7 @@
 """Solve an instance from the beginning: run its starts, and then bound its minimum."""
 
 import time
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -64,11 +64,26 @@ class Result(NamedTuple):
     subproblems: int = 1
 
 
-def solve_instance(instance: Instance, hints: Hints, context: Context) -> Result:
+class Splitter(Protocol):
+    """This splits a model into subproblems, for the search and for the bound, where that pays."""
+
+    @property
+    def subproblems(self) -> int: ...
+
+    def join(self, multistart: Multistart) -> None: ...
+
+    def climb(self, ladder: Ladder, standing: Standing) -> None: ...
+
+
+def solve_instance(
+    instance: Instance, hints: Hints, context: Context, splitter: Splitter | None = None
+) -> Result:
     """Run the search and any bound. Raise `InfeasibleError` if a proof of that turns up."""
     settings, deadline, subject = context.settings, context.deadline, subject_of(instance)
     ladder = Ladder(subject, settings.bound, settings.order) if settings.bound else None
     multistart = new_multistart(instance, hints, context)
+    if splitter:
+        splitter.join(multistart)
     for_bound = deadline.remaining() / 2 if ladder else 0.0
     multistart.run(
         settings.best_of, settings.executor, lambda: refute(subject, deadline), for_bound
@@ -80,7 +95,7 @@ def solve_instance(instance: Instance, hints: Hints, context: Context) -> Result
     except KeyboardInterrupt:
         deadline.stop(stopped_by := INTERRUPT)
     searched = time.perf_counter()
-    bound = global_bound(ladder, multistart, context) if ladder else None
+    bound = global_bound(ladder, multistart, context, splitter) if ladder else None
     bound_seconds = time.perf_counter() - searched if ladder else 0.0
     is_decided = stopped_by or multistart.is_unbounded or bound and bound.is_closed
     if not is_decided and not multistart.finish_refining():
@@ -103,6 +118,7 @@ def solve_instance(instance: Instance, hints: Hints, context: Context) -> Result
         instance.conflict,
         multistart.is_unbounded,
         bound,
+        subproblems=splitter.subproblems if splitter else 1,
     )
 
 
@@ -123,7 +139,9 @@ def subject_of(instance: Instance) -> Subject:
     return Subject(instance.model, nlp.flat, nlp.reachable, nlp.tolerances.size)
 
 
-def global_bound(ladder: Ladder, multistart: Multistart, context: Context) -> GlobalBound:
+def global_bound(
+    ladder: Ladder, multistart: Multistart, context: Context, splitter: Splitter | None = None
+) -> GlobalBound:
     """Return a lower bound. The relaxations' points are more starts for the search."""
     (settings, deadline, readout, listeners, _), history = context, []
 
@@ -149,7 +167,10 @@ def global_bound(ladder: Ladder, multistart: Multistart, context: Context) -> Gl
         return GlobalBound(-np.inf)
     standing = Standing(ladder.subject, settings.gap_tol, incumbent(), local_solve, tell)
     standing.tell("multistart")
-    ladder.climb(standing, deadline, settings.threads or usable_cores(), settings.executor)
+    if splitter:
+        splitter.climb(ladder, standing)
+    else:
+        ladder.climb(standing, deadline, settings.threads or usable_cores(), settings.executor)
     bound = -np.inf if multistart.is_unbounded else standing.bound
     return GlobalBound(bound, standing.nodes, tuple(history), not standing.is_open)
 
