@@ -92,6 +92,21 @@ def deferred(name: str, letters: str, *functions: Callable[..., float]) -> Calla
     return call
 
 
+def callback(function: Callable[[int, float, int], float]) -> Callable[[int, float, int], float]:
+    """Return a function by which a kernel calls Python. An exception there ends the kernel too."""
+    if numba.config.DISABLE_JIT:
+        return function
+    if USES_INTERNALS:
+        return stubs.python_call(function, numba.float64(numba.int64, numba.float64, numba.int64))
+
+    def call(key: int, x: float, order: int) -> float:
+        with numba.objmode(value="float64"):
+            value = function(key, x, order)
+        return value
+
+    return numba.njit(call)
+
+
 def external(module: str, name: str, arguments: int) -> Any:
     """Return a Cython module's C function, which takes only addresses, for kernels to call.
 
@@ -106,7 +121,9 @@ def external(module: str, name: str, arguments: int) -> Any:
 
 def _python_argument(letter: str, argument: Any) -> Any:
     kind = _TYPES[letter][1]
-    return argument.ctypes.data_as(kind) if letter in "pu" else kind(argument)
+    if letter in "pu":
+        return argument.ctypes.data_as(kind) if isinstance(argument, np.ndarray) else argument
+    return kind(argument)
 
 
 def _switch(name: str, functions: Sequence[Any]) -> Any:

@@ -13,18 +13,19 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import lower_builtin
+from numba.extending import intrinsic, lower_builtin
 
 _KERNELS: dict[str, Sequence[Any]] = {}
 
 
-def _resolve(name: str, pickled_signature: str, k: int, slot: int) -> None:
+def _resolve(name: str, pickled_signature: str, k: int, slot: int) -> float:
     """Load or compile kernel k of the given name, and write its address to the slot."""
     kernel, signature = _KERNELS[name][k], pickle.loads(bytes.fromhex(pickled_signature))
     kernel.compile(signature)
     version = kernel.overloads[getattr(signature, "args", signature)]
     address = version.library.get_pointer_to_function(version.fndesc.llvm_func_name)
     ctypes.c_void_p.from_address(slot).value = address
+    return 0.0
 
 
 binding.add_symbol("cvxpop_resolve", id(_resolve))
@@ -60,20 +61,9 @@ def call(
     slot = builder.gep(slots, [k.type(0), k])
 
     with builder.if_then(cgutils.is_null(builder, builder.load(slot)), likely=False):
-        resolve = module.globals.get("cvxpop_resolve")
-        resolve = resolve or ir.GlobalVariable(module, pointer.pointee, "cvxpop_resolve")
-        variadic = ir.FunctionType(pointer, [pointer, pointer], var_arg=True)
-        call_python = cgutils.get_or_insert_function(module, variadic, "PyObject_CallFunction")
-        texts = [_text(builder, each) for each in ("ssLn", name, pickle.dumps(request).hex())]
-        python = context.get_python_api(builder)
-        gil = python.gil_ensure()
-        result = builder.call(
-            call_python, [resolve, *texts, k, builder.ptrtoint(slot, cgutils.intp_t)]
-        )
-        python.decref(result)
-        python.gil_release(gil)
-        with builder.if_then(cgutils.is_null(builder, result)):
-            convention.return_exc(builder)
+        texts = [_text(builder, each) for each in (name, pickle.dumps(request).hex())]
+        where = builder.ptrtoint(slot, cgutils.intp_t)
+        _call_python(context, builder, "cvxpop_resolve", "ssLn", [*texts, k, where])
 
     types_of_call = signature.return_type, signature.args
     callee = convention.get_function_type(*types_of_call).as_pointer()
@@ -81,6 +71,34 @@ def call(
     status, value = convention.call_function(builder, code, *types_of_call, values)
     with builder.if_then(status.is_error, likely=False):
         convention.return_status_propagate(builder, status)
+    return value
+
+
+def python_call(function: Callable[..., float], signature: Any) -> Any:
+    """Return what kernels call in place of a Python function of an integer, a float and another."""
+    symbol = f"{function.__module__}.{function.__name__}"
+    binding.add_symbol(symbol, id(function))
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return _call_python(context, builder, symbol, "LdL", values)
+
+    return intrinsic(lambda typing, key, x, order: (signature, lower))
+
+
+def _call_python(context: Any, builder: Any, symbol: str, letters: str, values: Any) -> Any:
+    """Emit a call of the Python function at a symbol, which returns a float, with the GIL held."""
+    module, pointer, python = builder.module, cgutils.voidptr_t, context.get_python_api(builder)
+    function = module.globals.get(symbol) or ir.GlobalVariable(module, pointer.pointee, symbol)
+    variadic = ir.FunctionType(pointer, [pointer, pointer], var_arg=True)
+    call_function = cgutils.get_or_insert_function(module, variadic, "PyObject_CallFunction")
+    gil = python.gil_ensure()
+    result = builder.call(call_function, [function, _text(builder, letters), *values])
+    with builder.if_then(cgutils.is_null(builder, result), likely=False):
+        python.gil_release(gil)
+        context.call_conv.return_exc(builder)
+    value = python.float_as_double(result)
+    python.decref(result)
+    python.gil_release(gil)
     return value
 
 
