@@ -9,10 +9,13 @@ Any point of the graph bounds |u - a| by its own distance. That interval is scan
 where h rises through zero, and each is found by Newton's method, safeguarded by bisection.
 """
 
+from typing import Any
+
 import numpy as np
 
 from cvxpop.jit import deferred, inlined, inner
-from cvxpop.model.functions import FACTS, INFLECTION, LOWER, UPPER, derivative, place
+from cvxpop.model.functions import derivative
+from cvxpop.model.records import BENDS, INFLECTIONS, LOWER, MIDDLE, UPPER
 
 # A scan looks at these shares of its interval. Even parts tell apart the roots on one bend, and the
 # finer ones at each end are for the edge of a domain, where the graph may be vertical.
@@ -20,7 +23,7 @@ _FINE = np.array([1e-12, 1e-6, 1e-4, 1e-3, 1e-2, 3e-2])
 _SHARES = np.concatenate([_FINE, np.arange(1, 12) / 12, 1 - _FINE[::-1], [1.0]])
 _SCANS = 8  # This limits the scans. Another follows only if the last has halved the interval.
 _STEPS = 100  # This limits the steps to a root. Bisection alone needs about 70.
-_Graph = tuple[float, float, float]  # the function, the width and the height
+_Graph = tuple[Any, float, float]  # the function, the width and the height
 
 
 @inner
@@ -58,17 +61,18 @@ def _root(graph: _Graph, low: float, high: float, a: float, c: float) -> float:
     return u
 
 
-def _nearest(function: float, width: float, height: float, a: float, c: float) -> float:
+def _nearest(function: Any, width: float, height: float, a: float, c: float) -> float:
     """Return the u of the point on the graph that is nearest to (a, c)."""
-    graph, facts = (function, width, height), FACTS[place(function)]
-    first, last = facts[LOWER] / width, facts[UPPER] / width
-    first, last = first * (1 - 1e-15) + 1e-300, last * (1 - 1e-15)
+    graph, first, last = (function, width, height), function[LOWER], function[UPPER]
+    first, last = first * (1 + 1e-15 * np.sign(first)), last * (1 - 1e-15 * np.sign(last))
+    first, last = first / width + 1e-300, last / width
     best, least = np.nan, np.inf
-    for u in (a, 0.0, 0.5 / width):
+    for u in (a, 0.0, function[MIDDLE] / width):
         u = min(max(u, first), last)
         if _distance(graph, u, a, c) < least:
             best, least = u, _distance(graph, u, a, c)
-    if np.isnan(facts[INFLECTION]):  # on an outward normal of a convex set, a root is the nearest
+    if function[INFLECTIONS] == function[BENDS]:
+        # On an outward normal of a convex set, a root is the nearest.
         u = _root(graph, max(a - least, first), min(a + least, last), a, c)
         h, slope = _residual(graph, u, a, c)
         tangent = height * width * derivative(function, width * u, 1)
@@ -93,20 +97,19 @@ def _nearest(function: float, width: float, height: float, a: float, c: float) -
     return best
 
 
-_call = deferred("nearest_on_graph", "ddddd", _nearest)
+_call = deferred("nearest_on_graph", "pdddd", _nearest)
 
 
 @inlined
 def project_graph(
-    function: float, width: float, height: float, a: float, c: float, or_above: bool
+    function: Any, width: float, height: float, a: float, c: float, or_above: bool
 ) -> tuple[float, float]:
     """Return the nearest (u, v) with v == height * f(width * u), or with >= if `or_above`.
 
     The width must be positive.
     """
     if or_above:  # the point is in the epigraph, or beside the barrier over the domain's edge
-        facts = FACTS[place(function)]
-        edge = min(max(width * a, facts[LOWER]), facts[UPPER])
+        edge = min(max(width * a, function[LOWER]), function[UPPER])
         if height * derivative(function, edge, 0) <= c:
             return edge / width, c
     u = _call(0, (function, width, height, a, c))

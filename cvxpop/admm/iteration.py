@@ -96,9 +96,8 @@ def _project_graphs(slots: Slots, v: Floats, z: Floats, right: int, part: int, p
     count, graphs = len(slots.graphs), slots.graphs
     for k in range(count * part // parts, count * (part + 1) // parts):
         a, c, kind = right - count + k, v.size - count + k, slots.kind[k - count]
-        z[a], z[c] = project_graph(
-            graphs[k, 0], graphs[k, 1], graphs[k, 2], v[a], v[c], kind == ABOVE_GRAPH
-        )
+        f = slots.table[int(graphs[k, 0]) :]
+        z[a], z[c] = project_graph(f, graphs[k, 1], graphs[k, 2], v[a], v[c], kind == ABOVE_GRAPH)
         z[a + slots.ptr[-1]] = 0.0
 
 

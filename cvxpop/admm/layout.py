@@ -15,6 +15,7 @@ from cvxpop.linalg.arrays import mask, scatter
 from cvxpop.model import function_ranges
 from cvxpop.model.cone_projection import ConeTable, balancing, cone_table
 from cvxpop.model.model import Box, Duals
+from cvxpop.model.table import FunctionArray
 from cvxpop.model.tape import ONE
 
 # An equality has this weight in the x-step, so it holds to 1e-6 at once and exactly with its
@@ -44,6 +45,7 @@ class Slots(NamedTuple):
     ptr: Ints  # of the blocks that follow the triples
     kind: Ints
     graphs: Floats  # a row for each of the last blocks: its function, width and height
+    table: Floats  # of the functions
     cones: ConeTable
     apex: Floats  # of the cones, which their constant entries move off the origin
 
@@ -112,6 +114,7 @@ class Layout:
             ptr=blocks.ptr[triples:],
             kind=blocks.kind[triples:],
             graphs=graphs,
+            table=s.model.tape.table,
             cones=cones,
             apex=apex,
         )
@@ -123,12 +126,13 @@ class Layout:
         at = blocks.function.nonzero()[0]
         if not at.size:
             return np.zeros((0, 3))
-        terms, function = blocks.ptr[at], blocks.function[at]
+        terms = blocks.ptr[at]
+        function = FunctionArray(self.splitting.model.tape.table, blocks.function[at])
         left[terms], right[terms] = 1.0, 0.0
         bend = blocks.coef[terms] * function_ranges.convexity(function, -np.inf, np.inf)
         self._block_size[at[bend < 0]] *= -1
         height = blocks.coef[terms] / self._block_size[at]
-        return np.column_stack([function, self.d[blocks.left[terms]], height])
+        return np.column_stack([function.places, self.d[blocks.left[terms]], height])
 
     def _lay_out_cones(self, conic: bool) -> tuple[ConeTable, Ints, Floats, Floats]:
         """Return the cones that z keeps, their slots' sources and gains, and their apex."""
@@ -196,7 +200,8 @@ class Layout:
         z = self.slots.gain * self.variables(x)[self.slots.source]
         left, right = z[cones.size : z.size - results.size].reshape(2, -1)
         if self.slots.graphs.size:
-            function, width, height = self.slots.graphs.T
+            places, width, height = self.slots.graphs.T
+            function = FunctionArray(self.slots.table, places)
             last = slice(left.size - function.size, None)
             right[last] = height * width * function_ranges.values(function, width * left[last], 1)
             left[last] = 0.0

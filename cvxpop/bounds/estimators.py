@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxpop.jit import Floats
-from cvxpop.model.function_ranges import convexity, domain, image, values
+from cvxpop.model.function_ranges import convexity, domain, image, inflections, values
+from cvxpop.model.records import ERROR
+from cvxpop.model.table import FunctionArray
 
 ROUNDING = 1e-12  # The share of its terms by which a line is moved away from the function.
 PIECES = 32  # The pieces of an interval. Their error falls with the square of this.
@@ -34,7 +36,9 @@ class Lines(NamedTuple):
     intercept: Floats
 
 
-def closest_lines(function: Floats, lower: Floats, upper: Floats, at: Floats, side: Any) -> Lines:
+def closest_lines(
+    function: FunctionArray, lower: Floats, upper: Floats, at: Floats, side: Any
+) -> Lines:
     """Return the line on the given side that is closest at `at`, for each function with one."""
     first, last = domain(function)
     low, high = np.clip(lower, first, last), np.clip(upper, first, last)
@@ -48,16 +52,18 @@ def closest_lines(function: Floats, lower: Floats, upper: Floats, at: Floats, si
     x = np.where(bend > 0, at, [low, high])
     y = side * np.where(bend > 0, values(function, at), ends)
     intercept = _lowest(x, y, side * slope)
-    for k in np.flatnonzero((bend == 0) & (low < high) & (high - low < np.inf)):
+    error = function.fact(ERROR)  # which is infinite for a user's function, so that it has no line
+    for k in np.flatnonzero((bend == 0) & (low < high) & (high - low + error < np.inf)):
         x, y = _segments(function[k], low[k], high[k], side[k])
         rise = _hull_slope(x, y, at[k])
         slope[k], intercept[k] = side[k] * rise, _lowest(x, y, rise)
+    intercept -= error
     which = np.flatnonzero(np.isfinite(slope + intercept) & ((bend != 0) | (high - low < np.inf)))
     return Lines(which, side[which], slope[which], (side * intercept)[which])
 
 
 def fixed_lines(
-    function: Floats, lower: Floats, upper: Floats, guess: Floats, sizes: Floats
+    function: FunctionArray, lower: Floats, upper: Floats, guess: Floats, sizes: Floats
 ) -> Lines:
     """Return several lines on each side, for a relaxation that is solved only once."""
     width = upper - lower
@@ -74,9 +80,12 @@ def _lowest(x: Floats, y: Floats, slope: Any) -> Any:
     return np.min(y - slope * x - ROUNDING * (abs(y) + abs(slope * x)), axis=0)
 
 
-def _segments(function: float, low: float, high: float, side: float) -> tuple[Floats, Floats]:
+def _segments(
+    function: FunctionArray, low: float, high: float, side: float
+) -> tuple[Floats, Floats]:
     """Return the ends of segments below `side` times the function, from `low` to `high`."""
-    grid = np.union1d(np.linspace(low, high, PIECES + 1), np.clip(0.0, low, high))
+    cuts = np.unique(np.clip(inflections(function), low, high))
+    grid = np.union1d(np.linspace(low, high, PIECES + 1), cuts if cuts.size <= PIECES else low)
     x, middle = np.array([grid[:-1], grid[1:]]), (grid[:-1] + grid[1:]) / 2
     bend = side * convexity(function, *x)
     tangent = values(function, middle) + values(function, middle, 1) * (x - middle)

@@ -14,6 +14,7 @@ from cvxpop.linalg.ldl import is_semidefinite
 from cvxpop.model.cones import SOC, Cone
 from cvxpop.model.intervals import propagate_below
 from cvxpop.model.model import Box, Model
+from cvxpop.model.table import FunctionArray
 from cvxpop.model.tape import ONE
 from cvxpop.nlp.scaling import node_sizes
 from cvxpop.runtime.deadline import Deadline
@@ -140,8 +141,9 @@ class McCormick:
         blocks = self._s.blocks
         graphs = np.flatnonzero(blocks.function)
         a = blocks.left[graphs]
+        function = FunctionArray(self._s.model.tape.table, blocks.function[graphs])
         which, side, slope, intercept = fixed_lines(
-            blocks.function[graphs], lower[a], upper[a], self._tangent_at[a], sizes[a]
+            function, lower[a], upper[a], self._tangent_at[a], sizes[a]
         )
         at, row = graphs[which], np.arange(which.size)
         entries = Entries(row, blocks.out[at], side * blocks.gain[at] / blocks.coef[at])

@@ -10,6 +10,7 @@ from cvxpop.errors import TooLargeError
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.function_ranges import image, values
 from cvxpop.model.model import Box, Model
+from cvxpop.model.table import FunctionArray
 from cvxpop.model.tape import ONE
 from cvxpop.nlp.flatten import Flat
 from cvxpop.nlp.scaling import node_sizes
@@ -113,8 +114,8 @@ class Polynomials:
         """Return the box, sizes and guess with an entry for each function, and find its lines."""
         tape, terms = model.tape, np.flatnonzero(model.tape.function)
         pairs = np.array([tape.function[terms], tape.right[terms]])
-        (function, nodes), place = np.unique(pairs, axis=1, return_inverse=True)
-        a = nodes.astype(np.int64)
+        (codes, a), place = np.unique(pairs, axis=1, return_inverse=True)
+        function = FunctionArray(tape.table, codes)
         self._function_at = dict(zip(terms.tolist(), place.ravel().tolist()))
         self._functions: dict[int, Polynomial] = {}
         lower, upper, at = box.lower[a], box.upper[a], box.clip(guess)[a]

@@ -68,7 +68,7 @@ def term_derivatives(tape: Tape, x: Floats, unit: Floats) -> TermDerivatives:
     value, by_both, node = by_left * by_right, np.ones(by_left.size), tape.right[at]
     if not at.size:
         return TermDerivatives(value, by_left, by_right, by_both, node)
-    function, (lower, upper) = tape.function[at], domain(tape.function[at])
+    function, (lower, upper) = tape.functions(at), domain(tape.functions(at))
     argument, inset = x[node].clip(lower, upper), INSET * np.maximum(unit[node], abs(x[node]))
     inward = (argument == lower).astype(float) - (argument == upper)
     value[at] = values(function, argument)

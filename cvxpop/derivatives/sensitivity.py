@@ -24,7 +24,7 @@ from cvxpop.derivatives.newton import Newton
 from cvxpop.derivatives.refusals import NoDerivativeError
 from cvxpop.derivatives.structure import KktStructure, depend_on
 from cvxpop.jit import Floats, Ints, Mask
-from cvxpop.model.functions import SIGNED
+from cvxpop.model.functions import signed_power
 from cvxpop.model.model import Model
 from cvxpop.model.tape import ONE, forward
 
@@ -58,7 +58,8 @@ class Sensitivity:
         newton = Newton(self._structure, x, solution.lifted_duals)
         self._converged = newton.converge()
         self._system = newton.system
-        tape, at = model.tape, model.tape.function > SIGNED  # its curvature jumps at zero
+        tape, at = model.tape, np.flatnonzero(model.tape.function)
+        at = at[tape.functions(at).are(signed_power(2).derivative)]  # its curvature jumps at zero
         x, unit = self._system.point.x, self._structure.unit
         if np.any((abs(x) < TIE * unit)[tape.right[at]]):
             raise NoDerivativeError(refusals.KINK)

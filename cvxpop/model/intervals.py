@@ -52,7 +52,7 @@ def _term(tape: Tape, t: int, lower: Floats, upper: Floats) -> tuple[float, floa
     if a == ONE:
         low, high = min(lower[b], 1e300), max(upper[b], -1e300)
     elif is_function(tape, t):
-        low, high = interval_image(tape.function[t], lower[a], upper[a])
+        low, high = interval_image(tape.table[tape.function[t] :], lower[a], upper[a])
     else:
         low, high = _times(lower[a], upper[a], lower[b], upper[b])
         low = max(low, 0.0) if a == b else low
@@ -127,7 +127,9 @@ def _sweep(tape: Tape, lower: Floats, upper: Floats, sweeps: int, has_functions:
                     least, most = most, least
                 a, b = tape.left[t], tape.right[t]
                 if is_function(tape, t):
-                    ends = interval_preimage(tape.function[t], lower[a], upper[a], least, most)
+                    ends = interval_preimage(
+                        tape.table[tape.function[t] :], lower[a], upper[a], least, most
+                    )
                     worth |= _tighten(a, ends[0], ends[1], lower, upper)
                 else:
                     worth |= _divide(a, b, least, most, lower, upper)

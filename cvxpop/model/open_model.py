@@ -63,7 +63,7 @@ class OpenModel(NamedTuple):
             np.append(tape.function, none),
         )
         return Model(
-            from_terms(last + 1, *terms),
+            from_terms(last + 1, *terms, table=tape.table),
             1.0 * (np.arange(last + 1) == last),
             base.rows._replace(node=moved[base.rows.node]),
             base.cones._replace(node=moved[base.cones.node]),

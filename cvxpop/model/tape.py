@@ -8,6 +8,7 @@ from cvxpop.jit import Floats, Ints, Mask, inlined, int64, kernel
 from cvxpop.linalg.arrays import chunks, mask, pointers, scatter
 from cvxpop.model import function_ranges
 from cvxpop.model.functions import derivative
+from cvxpop.model.table import FunctionArray
 
 ONE = 0  # the node whose value is always 1, which makes linear and constant terms products too
 
@@ -17,14 +18,16 @@ class Tape(NamedTuple):
 
     A node without terms is a free variable. Always `left <= right < j`, so a term is linear
     when `left` is ONE, and constant when `right` is too. If `function[t]` is not zero, `left` and
-    `right` are one node, and the term is `coef[t] * f(x[right[t]])` for that f of `functions.py`.
+    `right` are one node, and the term is `coef[t] * f(x[right[t]])`, for the f at that place in
+    `table`. A tape that is made of another's terms keeps its table as it is.
     """
 
     ptr: Ints
     left: Ints
     right: Ints
     coef: Floats
-    function: Floats
+    function: Ints
+    table: Floats
 
     @property
     def size(self) -> int:
@@ -36,6 +39,14 @@ class Tape(NamedTuple):
     def owners(self) -> Ints:
         """Return the node that each term belongs to."""
         return np.arange(self.size).repeat(self.term_counts())
+
+    def columns(self) -> tuple[Ints, Ints, Ints, Floats, Ints]:
+        """Return each term's owner, factors, coefficient and function, for `from_terms`."""
+        return self.owners(), self.left, self.right, self.coef, self.function
+
+    def functions(self, terms: Any) -> FunctionArray:
+        """Return the functions of some terms, each of which must have one."""
+        return FunctionArray(self.table, self.function[terms])
 
     def products(self) -> Mask:
         """Mark the nodes that hold a product or a function."""
@@ -54,7 +65,7 @@ class Tape(NamedTuple):
 
     def term_values(self, x: Floats) -> Floats:
         values, at = x[self.left] * x[self.right], self.function.nonzero()
-        values[at] = function_ranges.values(self.function[at], x[self.right[at]])
+        values[at] = function_ranges.values(self.functions(at), x[self.right[at]])
         return self.coef * values
 
     def term_sums(self, x: Floats) -> Floats:
@@ -76,31 +87,32 @@ class Tape(NamedTuple):
 
     def first_terms(self, ptr: Ints) -> "Tape":
         """Return the tape of the first terms, divided among nodes by `ptr`. It shares them."""
-        return Tape(ptr, *(array[: ptr[-1]] for array in self[1:]))
+        left, right, coef, function = (array[: ptr[-1]] for array in self[1:5])
+        return Tape(ptr, left, right, coef, function, self.table)
 
 
-def blank(size: int, terms: int) -> Tape:
+def blank(size: int, terms: int, table: Floats) -> Tape:
     """Return a tape of zeros. Those that are never written take no memory."""
-    ptr, left, right = (np.zeros(count, dtype=np.int64) for count in (size + 1, terms, terms))
-    return Tape(ptr, left, right, np.zeros(terms), np.zeros(terms))
+    ptr, left, right, function = (np.zeros(n, dtype=np.int64) for n in (size + 1, *[terms] * 3))
+    return Tape(ptr, left, right, np.zeros(terms), function, table)
 
 
 def from_terms(
-    size: int, owner: Ints, left: Ints, right: Ints, coef: Floats, function: Floats | None = None
+    size: int, owner: Ints, left: Ints, right: Ints, coef: Floats, function: Ints, *, table: Floats
 ) -> Tape:
     """Gather terms, given in any order, into a tape. It shares the arrays that need no change."""
     order = owner.argsort(kind="stable") if np.any(owner[1:] < owner[:-1]) else slice(None)
     if np.any(left > right):
         left, right = np.minimum(left, right), np.maximum(left, right)
-    function = function[order] if function is not None and function.any() else np.zeros(owner.size)
-    ptr = pointers(np.bincount(owner, minlength=size))
-    return Tape(ptr, left[order], right[order], coef[order], function)
+    function = function[order] if function.any() else np.zeros(owner.size, dtype=np.int64)
+    ptr, function = pointers(np.bincount(owner, minlength=size)), np.asarray(function, np.int64)
+    return Tape(ptr, left[order], right[order], coef[order], function, table)
 
 
 def with_linear_terms(tape: Tape, size: int, owner: Ints, node: Ints, coef: Floats) -> Tape:
     """Return the tape extended to `size` nodes, with `coef * x[node]` added to each `owner`."""
-    more = owner, np.zeros_like(owner), node, coef, np.zeros(owner.size)
-    return from_terms(size, *map(np.concatenate, zip((tape.owners(), *tape[1:]), more)))
+    more = owner, np.zeros_like(owner), node, coef, np.zeros_like(owner)
+    return from_terms(size, *map(np.concatenate, zip(tape.columns(), more)), table=tape.table)
 
 
 @inlined
@@ -117,10 +129,16 @@ def is_function(tape: Tape, t: int) -> bool:
 
 
 @inlined
+def term_function(tape: Tape, t: int, x: float, order: int) -> float:
+    """Return a derivative of a term's function at x, without the term's coefficient."""
+    return derivative(tape.table[tape.function[t] :], x, order)
+
+
+@inlined
 def term_value(tape: Tape, t: int, x: Floats) -> float:
     left, right, coef = unpacked(tape, t)
     if is_function(tape, t):
-        return coef * derivative(tape.function[t], x[right], int64(0))
+        return coef * term_function(tape, t, x[right], int64(0))
     return coef * x[left] * x[right]
 
 
@@ -129,7 +147,7 @@ def term_slopes(tape: Tape, t: int, x: Floats) -> tuple[float, float]:
     """Return a term's derivatives by its left and right node. For a function each is f' / 2."""
     left, right, coef = unpacked(tape, t)
     if is_function(tape, t):
-        half = coef * derivative(tape.function[t], x[right], int64(1)) / 2
+        half = coef * term_function(tape, t, x[right], int64(1)) / 2
         return half, half
     return coef * x[right], coef * x[left]
 
@@ -138,7 +156,7 @@ def term_slopes(tape: Tape, t: int, x: Floats) -> tuple[float, float]:
 def term_curvature(tape: Tape, t: int, x: Floats) -> float:
     """Return the derivative of either of `term_slopes` by the other node."""
     if is_function(tape, t):
-        return tape.coef[t] * derivative(tape.function[t], x[tape.right[t]], int64(2)) / 2
+        return tape.coef[t] * term_function(tape, t, x[tape.right[t]], int64(2)) / 2
     return tape.coef[t]
 
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.model.cones import PSD, Cone
+from cvxpop.model.table import STANDARD, TableBuilder
 from cvxpop.model.tape import ONE, Tape
 from cvxpop.modeling import internals
 from cvxpop.modeling.graph import arguments, walk
@@ -41,7 +42,7 @@ class ProductSums(NamedTuple):
     left: Ints
     right: Ints
     coef: Any
-    function: float = 0.0  # which takes the place of the product, if it is not zero
+    function: int = 0  # which takes the place of the product, if it is not zero
 
     def write(self, tape: Tape) -> None:
         """Write the terms into their place on a tape, whose pointers are set."""
@@ -91,6 +92,7 @@ class TapeBuilder:
         self.offsets: dict[int, int] = {}  # the first node of each variable, by cvxpy's id
         self.affine: list[tuple[int, Any]] = []  # the first node of each named expression
         self.sums: list[ProductSums] = []
+        self.functions = TableBuilder(STANDARD)
         self.linear: list[Sequence[Any]] = []  # the owners, nodes and coefficients
         self.domains: list[Ints] = []  # the arguments of atoms that are undefined below zero
         self.bounds: list[Bounds] = []
@@ -247,8 +249,8 @@ class TapeBuilder:
             self.define(self.nodes(result).ravel(), ONE, 0.0)
         return result
 
-    def function(self, function: float, arguments: Ints, nonneg: bool = False) -> cp.Variable:
-        """Return new nodes that hold a function of `model/functions.py`, elementwise."""
+    def function(self, function: int, arguments: Ints, nonneg: bool = False) -> cp.Variable:
+        """Return new nodes that hold the function at a place in the table, elementwise."""
         column = arguments[..., None]
         self.sums.append(ProductSums(self.size, column, column, 1.0, function))
         return self.variable(arguments.shape, nonneg)

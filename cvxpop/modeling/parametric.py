@@ -77,7 +77,8 @@ class ParametricModel:
         counts[named] += widths
         for first, left, *_ in builder.sums:
             counts[first : first + left.size // left.shape[-1]] = left.shape[-1]
-        tape, coef_entry = blank(0, counts.sum())._replace(ptr=pointers(counts)), None
+        tape = blank(0, counts.sum(), builder.functions.table())._replace(ptr=pointers(counts))
+        coef_entry = None
 
         for products in builder.sums:
             products.write(tape)

@@ -63,7 +63,9 @@ def flatten(model: Model, times: Callable[[Floats, Floats], Floats] = np.multipl
     order = owner.argsort(kind="stable")
     node, gain = node[order], gain[order]
 
-    joined = blank(node.size, int(np.where(node < 0, 1, counts[np.maximum(node, ONE)]).sum()))
+    joined = blank(
+        node.size, int(np.where(node < 0, 1, counts[np.maximum(node, ONE)]).sum()), tape.table
+    )
     copy_terms(tape, node, new, inline, joined)
     scaled = np.flatnonzero(gain != 1)
     terms, position = joined.terms(scaled)

@@ -13,8 +13,9 @@ import numpy as np
 from cvxpop.jit import Floats, Ints, Mask, kernel
 from cvxpop.linalg.arrays import mask
 from cvxpop.linalg.least_squares import least_squares
-from cvxpop.model.functions import growth, magnitude
+from cvxpop.model.functions import magnitude
 from cvxpop.model.model import Box, Model
+from cvxpop.model.records import DEGREE, HEIGHT, WIDTH
 from cvxpop.model.tape import ONE, Tape, is_function
 
 # A bound beyond this many balanced sizes is not taken for a size, since it may stand for infinity.
@@ -99,15 +100,17 @@ def _balance(flat: Model, guess: Floats, bounded: Mask) -> Floats:
     trust = np.where(nodes[:, 2] == objective, WEAK_EVIDENCE, 1.0)
     trust[terms + costly.size :][near[rows] == 0] = WEAK_EVIDENCE
     value = (nodes != ONE) * np.array([1.0, 1.0, -1.0])
-    function = tape.function[real]
-    at = function.nonzero()[0]
+    at = tape.function[real].nonzero()[0]
     if at.size:
-        degree, has_scale = growth(function[at])
+        degree, height, width = map(tape.functions(real[at]).fact, (DEGREE, HEIGHT, WIDTH))
         value[at, 0], value[at, 1] = 0.0, degree
-        count = int(has_scale.sum())  # these arguments suggest a size of 1
-        nodes = np.vstack([nodes, nodes[at[has_scale]]])
+        b[at] -= np.log(np.where(height > 0, height, 1.0))
+        trust[at[height == 0]] = 0.0
+        count = int(np.count_nonzero(width))  # these arguments suggest their own size
+        nodes = np.vstack([nodes, nodes[at[width > 0]]])
         value = np.vstack([value, np.tile([1.0, 0.0, 0.0], (count, 1))])
-        b, trust = np.append(b, np.zeros(count)), np.append(trust, np.full(count, WEAK_EVIDENCE))
+        b = np.append(b, np.log(width[width > 0]))
+        trust = np.append(trust, np.full(count, WEAK_EVIDENCE))
 
     start, is_cap = np.log(node_sizes(flat, guess)), near[rows] == 0
     caps = terms + costly.size + np.flatnonzero(is_cap)
@@ -159,7 +162,7 @@ def spread_sizes(tape: Tape, size: Floats) -> None:
         largest = 0.0
         for t in range(tape.ptr[j], tape.ptr[j + 1]):
             if is_function(tape, t):
-                own = magnitude(tape.function[t], size[tape.right[t]])
+                own = magnitude(tape.table[tape.function[t] :], size[tape.right[t]])
                 largest = max(largest, abs(tape.coef[t]) * own)
             elif tape.right[t] != ONE:
                 largest = max(largest, abs(tape.coef[t]) * size[tape.left[t]] * size[tape.right[t]])

@@ -22,8 +22,9 @@ import numpy as np
 
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.cones import EXP, POWER, PSD, SOC, Cones, triangle
-from cvxpop.model.functions import CODES
+from cvxpop.model.functions import power
 from cvxpop.model.model import Duals, Model, Rows
+from cvxpop.model.table import CODES, TableBuilder
 from cvxpop.model.tape import ONE, from_terms
 from cvxpop.presolve.simplify import simplify
 
@@ -34,8 +35,8 @@ _STEEPEST = 30.0
 class _Additions:
     """This class collects nodes to follow those of a model, with their terms and bounds."""
 
-    def __init__(self, size: int) -> None:
-        self.size = size
+    def __init__(self, model: Model) -> None:
+        self.size, self.functions = model.size, TableBuilder(model.tape.table)
         self.terms: list[tuple[Any, ...]] = []
         self.bounds: list[tuple[Any, ...]] = []
 
@@ -46,7 +47,7 @@ class _Additions:
             self.bounds.append(_flat(nodes, 1.0, lower, upper))
         return nodes
 
-    def add(self, owner: Ints, left: Any, right: Any, coef: Any = 1.0, function: Any = 0.0) -> None:
+    def add(self, owner: Ints, left: Any, right: Any, coef: Any = 1.0, function: Any = 0) -> None:
         self.terms.append(_flat(owner, left, right, coef, function))
 
 
@@ -120,8 +121,7 @@ def _power_map(new: _Additions, exponents: Floats) -> Ints:
         earlier, product = product, new.nodes((count,))
         new.add(product, earlier, factor)
     s = new.nodes((count, size))
-    power = 1 / exponents[:, :-1]  # an integer would name another function
-    new.add(s[:, :-1], u, u, function=np.where(power % 1, power, np.nextafter(power, np.inf)))
+    new.add(s[:, :-1], u, u, function=new.functions.add_each(power, 1 / exponents[:, :-1]))
     new.add(s, ONE, np.column_stack([p, product]))
     return s
 
@@ -178,17 +178,17 @@ def smooth_cones(model: Model) -> tuple[Model, ConeMaps]:
 
     Its variables and rows are the model's, followed by those that stand for the cones.
     """
-    tape, cones, new = model.tape, model.cones, _Additions(model.size)
+    tape, cones, new = model.tape, model.cones, _Additions(model)
     groups, mapped = _groups(model), np.zeros_like(cones.node)
     for kind, entries, exponents in groups:
         mapped[entries] = _FORMS[kind][0](new, exponents)
     difference = new.nodes(mapped.shape, 0.0, 0.0)
     new.add(difference, ONE, cones.node, cones.gain)
     new.add(difference, ONE, mapped, -1.0)
-    terms = zip((tape.owners(), *tape[1:]), *new.terms)
+    terms = zip(tape.columns(), *new.terms)
     rows = zip(model.rows, new.bounds[-1], *new.bounds[:-1])
     smooth = Model(
-        from_terms(new.size, *map(np.concatenate, terms)),
+        from_terms(new.size, *map(np.concatenate, terms), table=new.functions.table()),
         np.append(model.cost, np.zeros(new.size - model.size)),
         Rows(*map(np.concatenate, rows)),
         Cones(cones.node[:0], cones.gain[:0], ()),

@@ -16,6 +16,7 @@ from cvxpop.linalg.arrays import mask, scatter
 from cvxpop.model import function_ranges
 from cvxpop.model.model import Model
 from cvxpop.model.open_model import CONSTANT
+from cvxpop.model.table import STANDARD, FunctionArray
 from cvxpop.model.tape import ONE, Tape, forward, from_terms, term_value
 from cvxpop.presolve.shift import ROUNDING
 
@@ -58,16 +59,19 @@ class Numbers:
 
     def __init__(self, entries: int) -> None:
         self.values = np.append([0.0, 1.0], np.full(entries, np.nan))
+        self.table = STANDARD  # that of the model that is folded
         self._terms: list[tuple[np.ndarray, ...]] = []
 
     def sums(
-        self, owner: Ints, left: Ints, right: Ints, coef: Floats, function: Floats, count: int
+        self, owner: Ints, left: Ints, right: Ints, coef: Floats, function: Ints, count: int
     ) -> Ints:
         """Add `count` numbers with these terms, and return their indices."""
         first, at = self.values.size, function.nonzero()[0]
         known = np.append(self.values, np.full(count, np.nan))  # a factor may be a new number
         terms = known[left] * known[right]
-        terms[at] = function_ranges.values(function[at], known[right[at]])
+        terms[at] = function_ranges.values(
+            FunctionArray(self.table, function[at]), known[right[at]]
+        )
         known[first:] = scatter(count, owner, coef * terms)
         self.values, is_open = known, np.isnan(known[first + owner])
         self._terms.append(tuple(a[is_open] for a in (first + owner, left, right, coef, function)))
@@ -85,7 +89,9 @@ class Numbers:
 
     def folded(self, model: Model) -> Folded:
         """Return the finished tape, for a model that holds indices in place of its numbers."""
-        tape = from_terms(self.values.size, *map(np.concatenate, zip(*self._terms)))
+        tape = from_terms(
+            self.values.size, *map(np.concatenate, zip(*self._terms)), table=self.table
+        )
         indices = model.tape.coef, model.cost, model.rows.lower, model.rows.upper
         return Folded(tape, self.values, *(each.astype(np.int64) for each in indices))
 
@@ -97,7 +103,7 @@ def fold(model: Model, entries: Ints, bound_entry: Ints, numbers: Numbers) -> Mo
     added to each bound of the first rows.
     """
     tape, owner = model.tape, model.tape.owners()
-    is_constant = _constant_nodes(tape, entries.size)
+    is_constant, numbers.table = _constant_nodes(tape, entries.size), tape.table
     number = np.full(model.size, UNIT)
     number[1 : 1 + entries.size] = FIRST_ENTRY + entries
     worked_out = np.flatnonzero(is_constant & (tape.term_counts() > 0))
@@ -115,9 +121,9 @@ def fold(model: Model, entries: Ints, bound_entry: Ints, numbers: Numbers) -> Mo
 
     terms, factor = np.flatnonzero(~is_constant[owner]), np.where(is_constant, ONE, new)
     left, right, function = tape.left[terms], tape.right[terms], tape.function[terms]
-    of_constant = np.where(is_constant[right], function, 0.0)
+    of_constant = np.where(is_constant[right], function, 0)
     ends = np.sort([factor[left], factor[right]], axis=0)
-    keys = np.column_stack([new[owner[terms]], *ends, (function - of_constant).view(np.int64)])
+    keys = np.column_stack([new[owner[terms]], *ends, function - of_constant])
     keys, group = np.unique(keys, axis=0, return_inverse=True)
     factors = number[left], number[right]
     coef = numbers.sums(group.ravel(), *factors, tape.coef[terms], of_constant, len(keys))
@@ -128,7 +134,8 @@ def fold(model: Model, entries: Ints, bound_entry: Ints, numbers: Numbers) -> Mo
         np.append(keys[:, 1], none),
         np.append(keys[:, 2], none),
         1.0 * np.append(coef, number[referred]),
-        np.append(keys[:, 3].copy().view(float), none),
+        np.append(keys[:, 3], none),
+        table=tape.table,
     )
 
     costly, cost = np.flatnonzero(model.cost), np.zeros(kept.size)
@@ -177,7 +184,9 @@ def largest_change(reference: Floats, numbers: Floats, open_numbers: Ints, entri
 def _constant_nodes(tape: Tape, parameters: int) -> Mask:
     """Return which nodes depend on no variable."""
     x = np.where(np.arange(tape.size) <= parameters, 0.0, np.nan)
-    forward(tape._replace(coef=np.ones(tape.coef.size), function=np.zeros(tape.coef.size)), x, 0)
+    forward(
+        tape._replace(coef=np.ones(tape.coef.size), function=np.zeros_like(tape.function)), x, 0
+    )
     return x == 0
 
 

@@ -97,7 +97,7 @@ def shifted(model: Model, center: Floats) -> Model:
     """Return the model in the variables x - center. The other nodes keep their values."""
     tape, offset = model.tape, np.zeros(model.size)
     offset[: center.size] = center
-    terms, product = (tape.owners(), *tape[1:]), tape.function == 0
+    terms, product = tape.columns(), tape.function == 0
     functions = [array[~product] for array in terms]
     owner, a, b, coef = (array[product] for array in terms[:4])
     none = np.zeros_like(a)
@@ -117,12 +117,14 @@ def shifted(model: Model, center: Floats) -> Model:
     real = abs(total) > ROUNDING * np.add.reduceat(abs(coef), first)
     kept, rows = first[real], model.rows
     moved = rows.gain * offset[rows.node]
-    products = owner[kept], a[kept], b[kept], total[real], np.zeros(kept.size)
+    products = owner[kept], a[kept], b[kept], total[real], np.zeros_like(kept)
     cost = model.cost.copy()
     cost[ONE] += model.cost @ offset
     return replace(
         model,
         cost=cost,
-        tape=from_terms(model.size, *map(np.concatenate, zip(products, functions))),
+        tape=from_terms(
+            model.size, *map(np.concatenate, zip(products, functions)), table=tape.table
+        ),
         rows=rows._replace(lower=rows.lower - moved, upper=rows.upper - moved),
     )

@@ -12,7 +12,6 @@ import numpy as np
 from cvxpop.jit import Floats, Ints, Mask, inner, int64, kernel
 from cvxpop.linalg.arrays import mask, scatter
 from cvxpop.model.cones import Cones
-from cvxpop.model.functions import derivative
 from cvxpop.model.model import Model, Rows
 from cvxpop.model.tape import (
     ONE,
@@ -21,6 +20,7 @@ from cvxpop.model.tape import (
     copy_terms,
     from_terms,
     is_function,
+    term_function,
     with_linear_terms,
 )
 
@@ -99,7 +99,7 @@ def _with_own_arguments(tape: Tape) -> tuple[Tape, Ints | slice, Mask]:
     copies, left, right = owner[terms] + np.arange(terms.size), place[tape.left], place[tape.right]
     originals = right[terms]
     left[terms] = right[terms] = copies
-    longer = from_terms(size, place[owner], left, right, tape.coef, tape.function)
+    longer = from_terms(size, place[owner], left, right, tape.coef, tape.function, table=tape.table)
     longer = with_linear_terms(longer, size, copies, originals, np.ones(terms.size))
     return longer, place, mask(size, copies)
 
@@ -125,12 +125,11 @@ def _shift_bounds(tape: Tape, rows: Rows) -> Rows:
 def _number_values(tape: Tape, is_argument: Mask) -> tuple[Tape, Aliases]:
     """Return a tape in which only the first of each set of equal nodes has terms."""
     n = tape.size
-    out = blank(n, tape.coef.size)
+    out = blank(n, tape.coef.size, tape.table)
     aliases = Aliases(np.arange(n), np.ones(n))
     table = np.zeros(1 << (2 * n).bit_length(), dtype=np.int32)
     fingerprint, seen = np.zeros(n, dtype=np.int64), np.full(n, -1)
-    bits = out.coef.view(np.int64), out.function.view(np.int64)
-    _merge(tape, is_argument, out, *bits, *aliases, fingerprint, table, seen)
+    _merge(tape, is_argument, out, out.coef.view(np.int64), *aliases, fingerprint, table, seen)
     return out, aliases
 
 
@@ -144,7 +143,7 @@ def _mix(key: int) -> int:
 
 
 @inner
-def _set_function(tape: Tape, t: int, function: float) -> None:
+def _set_function(tape: Tape, t: int, function: int) -> None:
     if tape.function[t] != function:  # Zeros that are never written take no memory.
         tape.function[t] = function
 
@@ -155,7 +154,6 @@ def _merge(
     is_argument: Mask,
     out: Tape,
     coef_bits: Ints,
-    function_bits: Ints,
     base: Ints,
     gain: Floats,
     fingerprint: Ints,
@@ -172,9 +170,9 @@ def _merge(
             a, b = base[tape.left[t]], base[tape.right[t]]
             a, b = (a, b) if a < b else (b, a)
             coef = tape.coef[t] * gain[tape.left[t]] * gain[tape.right[t]]
-            function, earlier = tape.function[t] if is_function(tape, t) else 0.0, seen[b]
+            function, earlier = tape.function[t] if is_function(tape, t) else 0, seen[b]
             if function != 0 and b == ONE:
-                function, coef = 0.0, derivative(function, gain[tape.right[t]], int64(0))
+                function, coef = 0, term_function(tape, t, gain[tape.right[t]], int64(0))
                 coef *= tape.coef[t]
             same = start <= earlier < end and out.left[earlier] == a and out.right[earlier] == b
             if same and out.function[earlier] == function:
@@ -191,7 +189,7 @@ def _merge(
                 a, b = out.left[t], out.right[t]
                 term_key = fingerprint[a] + fingerprint[b]
                 if is_function(out, t):
-                    term_key = _mix(term_key ^ _mix(function_bits[t]))
+                    term_key = _mix(term_key ^ _mix(out.function[t]))
                 key += _mix(term_key ^ _mix(coef_bits[t]))
                 key -= _PRIME if key >= _PRIME else 0
                 out.left[kept], out.right[kept], out.coef[kept] = a, b, out.coef[t]

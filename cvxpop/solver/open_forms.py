@@ -106,8 +106,8 @@ class OpenForms:
 
 def _with_linear_cost(flat: Flat, numbers: Numbers) -> Model:
     """Move the objective's terms on ONE and the variables to their costs, as presolve does."""
-    model, (_, left, right, coef, function) = flat.model, flat.model.tape
-    owner, objective, count = model.tape.owners(), model.size - 1, flat.first_inner
+    model, (owner, left, right, coef, function) = flat.model, flat.model.tape.columns()
+    objective, count = model.size - 1, flat.first_inner
     is_linear = (owner == objective) & (left == ONE) & (right < count)
     summands = np.append(model.cost[:count], coef[is_linear]).astype(np.int64)
     cost = model.cost.copy()
@@ -115,4 +115,5 @@ def _with_linear_cost(flat: Flat, numbers: Numbers) -> Model:
     cost[objective] = UNIT if np.any((owner == objective) & ~is_linear) else ZERO
     zero_term = objective, ONE, ONE, ZERO, 0.0  # which keeps the node from being a variable
     terms = (each[~is_linear] for each in (owner, left, right, coef, function))
-    return replace(model, tape=from_terms(model.size, *map(np.append, terms, zero_term)), cost=cost)
+    tape = from_terms(model.size, *map(np.append, terms, zero_term), table=model.tape.table)
+    return replace(model, tape=tape, cost=cost)

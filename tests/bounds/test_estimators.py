@@ -3,16 +3,20 @@ import pytest
 
 from cvxpop.bounds.estimators import closest_lines
 from cvxpop.model.function_ranges import domain, values
-from cvxpop.model.functions import CODES, SIGNED
+from cvxpop.model.functions import FUNCTIONS, power, signed_power
+from cvxpop.model.table import STANDARD, FunctionArray, TableBuilder
 
-FUNCTIONS = CODES | {"root": 0.5, "power": 1.7, "reciprocal": -1.0, "friction": SIGNED * 1.852}
+CASES = FUNCTIONS | {"root": power(0.5), "power": power(1.7), "reciprocal": power(-1.0)}
+CASES |= {"friction": signed_power(1.852)}
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("side", [1.0, -1.0])
 @np.errstate(all="ignore")
 def test_a_line_stays_on_its_side_and_closes_in_on_a_short_interval(name, side):
-    rng, function = np.random.default_rng(0), np.full(40, FUNCTIONS[name])
+    rng, builder = np.random.default_rng(0), TableBuilder(STANDARD)
+    places = np.full(40, builder.add(CASES[name]))
+    function = FunctionArray(builder.table(), places)
     first, last = domain(function)
     low, high = np.sort(np.clip(rng.normal(0, 3, (2, 40)), first, last), axis=0)
     low[0], high[0] = 0.4, 0.401

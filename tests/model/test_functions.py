@@ -11,19 +11,28 @@ from cvxpop.admm.graph_projection import project_graph
 from cvxpop.jit import kernel
 from cvxpop.jit.kernels import USES_INTERNALS
 from cvxpop.model.function_ranges import convexity, domain, image, interval_preimage, values
-from cvxpop.model.functions import CODES, SIGNED
+from cvxpop.model.functions import FUNCTIONS, power, signed_power
+from cvxpop.model.records import SPACING
+from cvxpop.model.table import STANDARD, FunctionArray, TableBuilder
 
 REFERENCE = {
     "entr": scipy.special.entr,
     "logistic": lambda x: np.logaddexp(0, x),
     "normcdf": scipy.special.ndtr,
+    "erf": scipy.special.erf,
 }
-FUNCTIONS = {name: (code, REFERENCE.get(name) or getattr(np, name)) for name, code in CODES.items()}
-FUNCTIONS |= {f"power {p}": (p, lambda x, p=p: x**p) for p in (-1.73, -2.0, 0.4, 1.3, 2.6)}
-FUNCTIONS |= {
-    f"signed power {p}": (SIGNED * p, lambda x, p=p: np.sign(x) * abs(x) ** p) for p in (1.852, 2)
+CASES = {name: (each, REFERENCE.get(name) or getattr(np, name)) for name, each in FUNCTIONS.items()}
+CASES |= {f"power {p}": (power(p), lambda x, p=p: x**p) for p in (-1.73, -2.0, 0.4, 1.3, 2.6, 3.0)}
+CASES |= {
+    f"signed power {p}": (signed_power(p), lambda x, p=p: np.sign(x) * abs(x) ** p)
+    for p in (1.852, 2)
 }
-each_function = pytest.mark.parametrize(("code", "f"), FUNCTIONS.values(), ids=FUNCTIONS)
+_builder = TableBuilder(STANDARD)
+_places = [_builder.add(function) for function, _ in CASES.values()]
+_all = FunctionArray(_builder.table(), _places)
+each_function = pytest.mark.parametrize(
+    ("code", "f"), [(_all[k], f) for k, (_, f) in enumerate(CASES.values())], ids=list(CASES)
+)
 _project_graph, _preimage = kernel(project_graph), kernel(interval_preimage)
 
 
@@ -61,11 +70,18 @@ def test_the_image_of_an_interval_is_valid_and_tight(code, f):
 
 @each_function
 def test_a_preimage_keeps_every_point_whose_value_is_allowed(code, f):
-    monotone = code not in (CODES["sin"], CODES["cos"], CODES["entr"])
+    grid, rng = np.linspace(*np.clip(domain(code), -8, 8), 20_001)[1:-1], np.random.default_rng(2)
     for ends in np.sort(inside(code, (30, 2), reach=3.0)):
-        low, high = _preimage(code, -np.inf, np.inf, *np.sort(f(ends)))
+        least, most = np.sort(f(ends))
+        low, high = _preimage(code.record(), -np.inf, np.inf, least, most)
         assert low <= ends[0] and ends[1] <= high
-        assert not monotone or [low, high] == pytest.approx(ends, abs=1e-8)
+        part = grid[rng.integers(grid.searchsorted(ends[0])) :]
+        low, high = _preimage(code.record(), part[0], part[-1], least, most)
+        allowed = np.append(part[(least <= f(part)) & (f(part) <= most)], ends)
+        assert low <= allowed.min() and allowed.max() <= high
+        for end, given in (low, part[0]), (high, part[-1]):  # an end that has moved is tight
+            assert end == given or min(abs(f(end) - f(ends))) < 1e-7 * max(1, abs(f(end)))
+        assert code.fact(SPACING) < np.inf or least - 1e-7 <= f(low) <= most + 1e-7
 
 
 @each_function
@@ -84,7 +100,7 @@ def test_no_point_of_the_graph_is_nearer_than_the_projection(code, f, or_above):
     for a, c, width, height in rng.normal(size=(100, 4)) * [2, 3, 0.7, 2]:
         width, x = np.exp(width), np.linspace(*np.clip(domain(code), -60, 60), 20_001)[1:-1]
         height += 0.5 * np.sign(height)  # or the nearest point is closer to a pole than floats go
-        u, v = _project_graph(code, width, height, a, c, or_above)
+        u, v = _project_graph(code.record(), width, height, a, c, or_above)
         level, curve = height * values(code, np.clip(width * u, *domain(code))), height * f(x)
         assert v == pytest.approx(max(level, v) if or_above else level)
         curve = np.maximum(curve, c) if or_above else curve
@@ -96,14 +112,16 @@ def test_ctrl_c_while_a_function_compiles_is_raised_and_spoils_no_value():
     code = """
 import numba, pytest
 from cvxpop.model.function_ranges import values
-values(1.0, 0.0)
+from cvxpop.model.table import CODES, STANDARD, FunctionArray
+exp, cosh = (FunctionArray(STANDARD, CODES[name]) for name in ('exp', 'cosh'))
+values(exp, 0.0)
 original = numba.njit
 def interrupted(**options):
     numba.njit = original
     raise KeyboardInterrupt
 numba.njit = interrupted
 with pytest.raises(KeyboardInterrupt):
-    values(0.5, 9.0)
-assert values(0.5, 9.0) == 3
+    values(cosh, 0.0)
+assert values(cosh, 0.0) == 1
 """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -51,7 +51,7 @@ class Blocks(NamedTuple):
     gain: Floats
     kind: Ints
     node: Ints
-    function: Floats  # of each block, and zero unless it is a graph
+    function: Ints  # of each block, and zero unless it is a graph
 
     @property
     def triples(self) -> int:
@@ -194,11 +194,11 @@ def _separate(model: Model, each_term: bool) -> Model:
     made = source[opens] + np.arange(np.count_nonzero(opens))
     owner = new[owner]
     owner[moved] = made[opens.cumsum() - 1]
-    links = new[source[opens]], np.zeros_like(made), made, np.ones(made.size), np.zeros(made.size)
+    links = new[source[opens]], np.zeros_like(made), made, np.ones(made.size), np.zeros_like(made)
     terms = zip((owner, new[tape.left], new[tape.right], tape.coef, tape.function), links)
     separated = replace(
         model,
-        tape=from_terms(new[-1] + 1, *map(np.concatenate, terms)),
+        tape=from_terms(new[-1] + 1, *map(np.concatenate, terms), table=tape.table),
         cost=scatter(new[-1] + 1, new, model.cost),
         rows=model.rows._replace(node=new[model.rows.node]),
         cones=model.cones._replace(node=new[model.cones.node]),
@@ -275,7 +275,7 @@ def _blocks(
     graphs = tape.owners()[terms]
     kind[graphs] = GRAPH
     if graphs.size and not triples_only:
-        bend = tape.coef[terms] * convexity(tape.function[terms], -np.inf, np.inf)
+        bend = tape.coef[terms] * convexity(tape.functions(terms), -np.inf, np.inf)
         rising, falling = (gains[graphs] for gains in gains_by_erring(model))
         kind[graphs[(bend > 0) & ~rising | (bend < 0) & ~falling]] = ABOVE_GRAPH
     counts = tape.term_counts()

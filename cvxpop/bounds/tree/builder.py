@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from cvxpop.jit import Floats
 from cvxpop.model.tape import ONE, Tape, from_terms
 
 Sum = dict[int, float]  # the coefficient of each node
@@ -24,11 +25,11 @@ def summed(terms: Iterable[tuple[int, float]]) -> Sum:
 class Builder:
     """This class builds the tape. Equal sums are one node, and so are equal monomials."""
 
-    def __init__(self, count: int) -> None:
-        self.size = count
+    def __init__(self, count: int, table: Floats) -> None:
+        self.size, self._table = count, table
         self.sums: dict[int, Sum] = {}
         self.products: dict[int, tuple[int, int]] = {}
-        self.functions: dict[int, tuple[float, int]] = {}
+        self.functions: dict[int, tuple[int, int]] = {}
         self.partners: dict[int, set[int]] = defaultdict(set)  # what each node is multiplied by
         self.bounds: dict[int, tuple[float, float]] = {}  # of the nodes that are constraints
         self.switches: dict[int, int] = {}  # a boolean that makes a node zero by being zero
@@ -67,7 +68,7 @@ class Builder:
             terms = summed((i, coef * own) for coef, part in parts for i, own in part.items())
         return terms
 
-    def function(self, function: float, a: int) -> int:
+    def function(self, function: int, a: int) -> int:
         node = self._node(("function", function, a))
         self.functions[node] = function, a
         return node
@@ -85,7 +86,7 @@ class Builder:
         terms += [(j, a, a, 1.0, function) for j, (function, a) in self.functions.items()]
         *nodes, coef, function = np.array(terms).reshape(-1, 5).T
         owner, left, right = (part.astype(np.int64) for part in nodes)
-        return from_terms(self.size, owner, left, right, coef, function)
+        return from_terms(self.size, owner, left, right, coef, function, table=self._table)
 
     def _monomial(self, a: int, b: int) -> tuple[int, ...]:
         return tuple(sorted(self._monomials.get(a, (a,)) + self._monomials.get(b, (b,))))

@@ -15,9 +15,9 @@ from cvxpop.bounds.tree.rows import rows_of_sums
 from cvxpop.bounds.tree.squares import Form, add_quadratic
 from cvxpop.jit import Mask
 from cvxpop.model.cones import Cones
-from cvxpop.model.functions import CODES
 from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box, Model, Rows
+from cvxpop.model.table import CODES
 from cvxpop.model.tape import ONE, Tape
 from cvxpop.nlp.scaling import node_sizes
 
@@ -26,7 +26,7 @@ PROBING_TERMS = 5_000_000  # The most terms, summed over the propagations that p
 
 def formulate(subject: Subject, with_objective: bool = True) -> Formulation:
     model, count = subject.flat.model, subject.sizes.size
-    builder, new = Builder(count), list(range(count))
+    builder, new = Builder(count, model.tape.table), list(range(count))
     rising, falling = gains_by_erring(model)
     sides, switches = 1.0 * falling - rising, _switches(subject)
     for j in range(model.size - 1):
@@ -69,7 +69,7 @@ def formulate(subject: Subject, with_objective: bool = True) -> Formulation:
         sizes=node_sizes(Model(tape, box.lower, model.rows, cones, model.integer), subject.sizes),
         equations=rows_of_sums([{**terms, j: -1.0} for j, terms in builder.sums.items()]),
         products=Products(np.array(list(builder.products), dtype=np.int64), *factors.T.copy()),
-        functions=Functions(graphs, tape.right[tape.ptr[graphs]], tape.function[tape.ptr[graphs]]),
+        functions=Functions(graphs, tape.right[tape.ptr[graphs]], tape.functions(tape.ptr[graphs])),
         too_low=np.pad(too_low, grown, constant_values=False),
         too_high=np.pad(too_high, grown, constant_values=False),
         is_constraint=box.bounded(),

@@ -15,6 +15,7 @@ from cvxpop.model.cones import Cones
 from cvxpop.model.function_ranges import domain, values
 from cvxpop.model.intervals import propagate
 from cvxpop.model.model import Box
+from cvxpop.model.table import FunctionArray
 from cvxpop.model.tape import Tape
 
 FARTHEST = 1e6  # A range that is still unbounded this many sizes out is not split further.
@@ -30,12 +31,12 @@ class Products(NamedTuple):
 class Functions(NamedTuple):
     node: Ints
     argument: Ints
-    function: Floats
+    function: FunctionArray
 
     def errors(self, x: Floats) -> Floats:
         """Return how far each function is above its node, with the argument in its domain."""
         if not self.node.size:
-            return self.function
+            return np.zeros(0)
         inside = np.clip(x[self.argument], *domain(self.function))
         return np.clip(values(self.function, inside) - x[self.node], -1e100, 1e100)
 

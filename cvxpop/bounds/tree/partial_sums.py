@@ -124,7 +124,7 @@ def partial_sums(form: Formulation) -> PartialSums:
     low, high, rest = (np.array(check)[order] for check in checks)
     step = form.lattice.step[np.argsort(form.lattice.node)]
     return PartialSums(
-        tape=from_terms(order.size, owner, left, right, coef, function),
+        tape=from_terms(order.size, owner, left, right, coef, function, table=form.tape.table),
         ptr=np.append(new[1:count], order.size),
         first=lower[1:count].copy(),
         step=step,

@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxpop.model import functions
 from cvxpop.modeling import internals
 from cvxpop.modeling.builder import Rule, TapeBuilder
 from cvxpop.modeling.constraints import require
@@ -39,7 +40,7 @@ def _real_power(builder: TapeBuilder, base: Any, exponent: float, need: int) -> 
     """Lift a power as a function, or as a root if it is concave and may be pushed down to zero."""
     if 0 < exponent < 1 and need & Need.UPPER:
         return _root(builder, base, 1 / exponent, need)
-    return applied(builder, exponent, base, nonneg=True)
+    return applied(builder, functions.power(exponent), base, nonneg=True)
 
 
 def _root(builder: TapeBuilder, radicand: Any, degree: float, need: int) -> Any:

@@ -5,8 +5,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpop.model.function_ranges import domain
-from cvxpop.model.functions import CODES, SIGNED
+from cvxpop.model.functions import FUNCTIONS, signed_power
+from cvxpop.model.records import Function
 from cvxpop.modeling.builder import Rule, TapeBuilder
 from cvxpop.modeling.constraints import require
 from cvxpop.modeling.needs import Need, fits
@@ -14,29 +14,30 @@ from cvxpop.modeling.rules.basic import convex, gather, keep_sign
 from cvxpop.modeling.signed_power import SignedPower
 
 
-def applied(builder: TapeBuilder, function: float, argument: Any, nonneg: bool = False) -> Any:
+def applied(builder: TapeBuilder, function: Function, argument: Any, nonneg: bool = False) -> Any:
     """Return new nodes for a function of an affine expression.
 
     The methods keep the bounds of variables at every step, and other constraints only in the end.
     So an argument that could leave the domain becomes a new variable, which is bounded to it.
     """
-    (lower, upper), nodes = domain(function), builder.nodes(argument)
+    lower, upper, nodes = function.lower, function.upper, builder.nodes(argument)
+    place = builder.functions.add(function)
     if upper < np.inf or lower > -np.inf and not builder.is_nonneg(argument):
         inside = builder.variable(argument.shape)
         builder.guess(inside, lambda x: np.clip(x[nodes], lower, upper))
         builder.bound(builder.nodes(inside), lower, upper)
         require(builder, [inside == builder.expression(nodes)])
-        return builder.function(function, builder.nodes(inside), nonneg)
-    return builder.function(function, nodes, nonneg)
+        return builder.function(place, builder.nodes(inside), nonneg)
+    return builder.function(place, nodes, nonneg)
 
 
 def _function(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
-    name = next(kind.__name__ for kind in type(node).__mro__ if kind.__name__ in CODES)
-    return applied(builder, CODES[name], args[0], nonneg=name in ("exp", "logistic", "normcdf"))
+    name = next(kind.__name__ for kind in type(node).__mro__ if kind.__name__ in FUNCTIONS)
+    return applied(builder, FUNCTIONS[name], args[0], nonneg=name in ("exp", "logistic", "normcdf"))
 
 
 def _signed_power(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
-    return applied(builder, SIGNED * node.exponent, args[0])
+    return applied(builder, signed_power(node.exponent), args[0])
 
 
 def _xexp(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
@@ -67,8 +68,12 @@ def _relative_entropy(builder: TapeBuilder, node: Any, args: list[Any], need: in
     return builder.exact(entropy - x + y if isinstance(node, cp.kl_div) else entropy)
 
 
+def _cvxpy_atom(name: str) -> Any:
+    return getattr(cp.nlp, name, None) or getattr(cp, name, None)
+
+
 RULES: dict[type, Rule] = {
-    **{getattr(cp.nlp, name, None) or getattr(cp, name): _function for name in CODES},
+    **{atom: _function for name in FUNCTIONS if (atom := _cvxpy_atom(name))},
     SignedPower: _signed_power,
     cp.xexp: _xexp,
     cp.log_sum_exp: _log_sum_exp,

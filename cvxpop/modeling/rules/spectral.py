@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpop.jit import Floats, Ints
-from cvxpop.model.functions import CODES
+from cvxpop.model.table import CODES
 from cvxpop.modeling.builder import Rule, TapeBuilder
 from cvxpop.modeling.constraints import require
 from cvxpop.modeling.needs import Need, fits

@@ -156,7 +156,7 @@ def rescale(tape: Tape, cost: Floats, least_unit: float, nodes: Any, x: Floats, 
             a, b = nodes[tape.left[t]], nodes[tape.right[t]]
             moved = max(a.value * b.size, a.size * b.value)
             if is_function(tape, t):
-                moved = movement(tape.function[t], x[tape.right[t]], b.size)
+                moved = movement(tape.table[tape.function[t] :], x[tape.right[t]], b.size)
             size = max(size, abs(tape.coef[t]) * moved)
         state.unit = max(state.unit, abs(cost[j]) * size)
         node.size = min(max(size, 1e-100), 1e100) if size > 0 else 1.0

@@ -33,7 +33,7 @@ class Sweeps:
         kept = np.flatnonzero(~(taken | constant))
         left, right = unsigned(tape.left[kept]), unsigned(tape.right[kept])
         ptr = unsigned(kept.searchsorted(tape.ptr))
-        self._rest = Tape(ptr, left, right, tape.coef[kept], tape.function[kept])
+        self._rest = Tape(ptr, left, right, tape.coef[kept], tape.function[kept], tape.table)
         self.has_functions = bool(self._rest.function.any())
         # Each product follows the other terms of all the nodes before it.
         edges = [first, *(product.nodes.start for product in self.products), tape.size]

@@ -74,7 +74,7 @@ def _shift(graph: Incidence, walk: Walk, state: Any, a: int, d: float) -> None:
         if change != 0:
             _add(graph, walk, state, graph.owner[e], change)
     for k in range(graph.function_ptr[a], graph.function_ptr[a + 1]):
-        f, now = graph.function[k], node.x + node.change
+        f, now = graph.table[graph.function[k] :], node.x + node.change
         change = derivative(f, now + d, int64(0)) - derivative(f, now, int64(0))
         _add(graph, walk, state, graph.function_owner[k], graph.function_coef[k] * change)
     first, end = graph.pair_ptr[a], graph.pair_ptr[a + 1]

@@ -39,9 +39,10 @@ class Incidence(NamedTuple):
     row_entry: Ints
     row_variable: Ints
     function_ptr: Ints  # the terms that are functions of node a
-    function: Floats
+    function: Ints
     function_owner: Ints
     function_coef: Floats
+    table: Floats
     level: Ints  # by node: 0 for variables and outputs, and for an inner node its depth
 
     @property
@@ -110,6 +111,7 @@ def incidence_of(flat: Flat) -> Incidence | None:
         function=tape.function[functions],
         function_owner=unsigned(tape.owners()[functions]),
         function_coef=tape.coef[functions],
+        table=tape.table,
         level=level,
     )
 
@@ -145,8 +147,8 @@ def _expanded(flat: Flat) -> Tape:
     merged = sp.csr_array((coef, (row, np.maximum(left, right))), (heads.size, size)).tocoo()
     owner, left = np.divmod(heads[merged.row], size)
     products = owner, left, merged.col, merged.data, np.zeros(owner.size)
-    functions = (part[is_function] for part in (tape.owners(), *tape[1:]))
-    return from_terms(size, *map(np.concatenate, zip(products, functions)))
+    functions = (part[is_function] for part in tape.columns())
+    return from_terms(size, *map(np.concatenate, zip(products, functions)), table=tape.table)
 
 
 def _most_entries(A: sp.csr_array, B: sp.csr_array) -> float:

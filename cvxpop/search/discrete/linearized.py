@@ -43,7 +43,7 @@ def linearize(
     coef, function = tape.coef[~lifted], tape.function[~lifted]
     row, by_left, by_right, curved = owner[~lifted], coef * at[j], coef * at[i], function != 0
     by_left[curved] = 0.0
-    by_right[curved] = coef[curved] * values(function[curved], at[j[curved]], 1)
+    by_right[curved] = coef[curved] * values(tape.functions(~lifted)[curved], at[j[curved]], 1)
     constant = tape.term_values(at)[~lifted] - by_left * at[i] - by_right * at[j]
     defined, stretches = np.flatnonzero(tape.term_counts()), np.arange(width - slack.size, width)
     definitions = _matrix(
