@@ -42,7 +42,7 @@ class ProductSums(NamedTuple):
     left: Ints
     right: Ints
     coef: Any
-    function: int = 0  # which takes the place of the product, if it is not zero
+    function: Any = None  # of all the nodes or of each, which then replaces the product
 
     def write(self, tape: Tape) -> None:
         """Write the terms into their place on a tape, whose pointers are set."""
@@ -54,8 +54,8 @@ class ProductSums(NamedTuple):
         np.minimum(self.left, self.right, out=left)
         np.maximum(self.left, self.right, out=right)
         coef[...] = self.coef
-        if self.function:
-            tape.function[terms] = self.function
+        if self.function is not None:
+            tape.function[terms] = np.ravel(self.function, order="F")
 
 
 class Bounds(NamedTuple):
@@ -249,8 +249,8 @@ class TapeBuilder:
             self.define(self.nodes(result).ravel(), ONE, 0.0)
         return result
 
-    def function(self, function: int, arguments: Ints, nonneg: bool = False) -> cp.Variable:
-        """Return new nodes that hold the function at a place in the table, elementwise."""
+    def function(self, function: Any, arguments: Ints, nonneg: bool = False) -> cp.Variable:
+        """Return new nodes that hold the function at a place in the table, or at one each."""
         column = arguments[..., None]
         self.sums.append(ProductSums(self.size, column, column, 1.0, function))
         return self.variable(arguments.shape, nonneg)

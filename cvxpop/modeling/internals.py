@@ -228,6 +228,14 @@ def _perspective(atom: Any, scale: float, point: list[Floats]) -> Any:
         return scale * f.value
 
 
+def jacobian(atom: Any, argument: Floats, slopes: Any) -> Any:
+    """Return an elementwise atom's gradient as cvxpy holds it, or None if a slope is not finite."""
+    places = np.arange(argument.size).reshape(argument.shape, order="F")
+    rows, slopes = (np.broadcast_to(each, atom.shape).ravel("F") for each in (places, slopes))
+    matrix = sp.csc_array((slopes, (rows, np.arange(atom.size))), (argument.size, atom.size))
+    return matrix if np.isfinite(slopes).all() else None
+
+
 def hidden_parameters(node: Any) -> list[cp.Parameter]:
     """Return the Parameters that a node holds outside its arguments, such as an exponent."""
     if isinstance(node, (AffAtom, PartialProblem)):

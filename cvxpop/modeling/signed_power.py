@@ -10,12 +10,16 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpop.jit import Floats
+from cvxpop.model.functions import signed_power
+from cvxpop.model.records import Function
 from cvxpop.modeling import internals
+from cvxpop.modeling.function_atoms import FunctionAtom
 
 MOST_COMPARED = 30  # the most nodes compared; users name a larger expression, so it is one object
 
 
-class SignedPower(internals.Elementwise):
+class SignedPower(FunctionAtom):
     """This atom is sign(x) * abs(x)**exponent, for an exponent above 1."""
 
     def __init__(self, x: Any, exponent: float) -> None:
@@ -25,26 +29,15 @@ class SignedPower(internals.Elementwise):
     def get_data(self) -> list[float]:
         return [self.exponent]
 
-    def numeric(self, values: list[Any]) -> Any:
-        return np.sign(values[0]) * abs(values[0]) ** self.exponent
+    @property
+    def function(self) -> Function:
+        return signed_power(self.exponent)
 
-    def sign_from_args(self) -> tuple[bool, bool]:
-        return False, False
-
-    def is_atom_convex(self) -> bool:
-        return False
-
-    def is_atom_concave(self) -> bool:
-        return False
+    def evaluate(self, x: Floats) -> Any:
+        return np.sign(x) * abs(x) ** self.exponent
 
     def is_incr(self, idx: int) -> bool:
         return True
-
-    def is_decr(self, idx: int) -> bool:
-        return False
-
-    def _grad(self, values: list[Any]) -> list[None]:
-        return [None]
 
 
 def as_signed_power(a: Any, b: Any) -> Any:
