@@ -14,6 +14,10 @@ from cvxpop.derivatives.queries import backward, derivative
 from cvxpop.errors import NotPolynomialError
 from cvxpop.modeling.atoms import convolve, kron, polynomial
 from cvxpop.modeling.bilinear import Bilinear
+from cvxpop.modeling.compound_atoms import atan2, det, inv, power
+from cvxpop.modeling.curve_atom import interp
+from cvxpop.modeling.function_atoms import acos, asin, atan, cosh, erf
+from cvxpop.modeling.user_atom import elementwise
 from cvxpop.plotting import plot_convergence
 from cvxpop.report import Report
 
@@ -21,14 +25,25 @@ __all__ = [
     "Bilinear",
     "NotPolynomialError",
     "Report",
+    "acos",
+    "asin",
+    "atan",
+    "atan2",
     "backward",
     "bound",
     "convolve",
+    "cosh",
     "derivative",
+    "det",
+    "elementwise",
+    "erf",
+    "interp",
+    "inv",
     "is_pop",
     "kron",
     "plot_convergence",
     "polynomial",
+    "power",
     "project_bilinear",
     "solve",
     "solve_many",

@@ -10,9 +10,9 @@ from cvxpop.jit import inner
 from cvxpop.model.records import DATA
 
 KNOTS = DATA + 1
-# A broken line has these numbers for each knot: the value, the slope to its right, the half-width
-# of the stretch over which the slope turns, and 1 if the values follow that slope or else 0.
-VALUE, SLOPE, CORNER, IS_ROUNDED = range(4)
+# A broken line has these numbers for each knot: the value, the slope to its right, and the
+# half-width of the tiny stretch over which the slope turns.
+VALUE, SLOPE, CORNER = range(3)
 
 
 @inner
@@ -49,8 +49,8 @@ def broken_line(f: Any, x: float, order: int) -> float:
     if f[KNOTS + k + 1] - x < t:
         at, t = at + 4, x - f[KNOTS + k + 1]
     value, width, curvature = f[at + VALUE] + slope * t, f[at + CORNER], 0.0
-    if (depth := width - abs(t)) > 0:
+    depth = width - abs(t)
+    if depth > 0:
         curvature = (f[at + SLOPE] - f[at - 4 + SLOPE]) / (2 * width)
-        value += f[at + IS_ROUNDED] * curvature * depth * depth / 2
         slope += curvature * (depth if t < 0 else -depth)
     return value if order == 0 else slope if order == 1 else curvature

@@ -10,6 +10,8 @@ from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.linalg.arrays import mask, scatter
 from cvxpop.model.cone_projection import ConeTable, cone_table, projected
 from cvxpop.model.cones import Cones
+from cvxpop.model.curves import broken_line
+from cvxpop.model.table import STANDARD
 from cvxpop.model.tape import ONE, Tape, backward, forward
 
 T = TypeVar("T")
@@ -114,6 +116,13 @@ class Model:
     def constrained(self) -> Mask:
         """Mark the nodes that have a bound or lie in a cone."""
         return self.box.bounded() | mask(self.size, self.cones.node)
+
+    @cached_property
+    def broken_lines(self) -> Ints:
+        """Return the terms that are piecewise linear functions."""
+        tape = self.tape
+        terms = tape.function.nonzero()[0] if tape.table.size > STANDARD.size else tape.left[:0]
+        return terms[tape.functions(terms).are(broken_line)]
 
     @cached_property
     def cone_table(self) -> ConeTable:

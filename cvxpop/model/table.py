@@ -43,14 +43,6 @@ class FunctionArray:
         return self.table[self.places : self.places + int(self.fact(END))]
 
 
-def all_functions(table: Floats) -> FunctionArray:
-    """Return the functions that a table has beyond the standard ones."""
-    places = [STANDARD.size]
-    while places[-1] < table.size:
-        places.append(places[-1] + int(table[places[-1] + END]))
-    return FunctionArray(table, places[:-1])
-
-
 class _TableWithUsers(np.ndarray):
     """This table keeps alive the user's functions that it names, and is pickled with them."""
 

@@ -14,9 +14,11 @@ from cvxpop.modeling.builder import attribute_bounds, integer_masks, structural_
 from cvxpop.modeling.constraints import cone_layout
 from cvxpop.modeling.domains import NONNEGATIVE_DOMAIN
 from cvxpop.modeling.evaluation import Evaluation, Values, aligned, of_case
+from cvxpop.modeling.function_atoms import CurvedAtom
 from cvxpop.modeling.graph import dense, has_structure
 from cvxpop.modeling.refusals import describe
 from cvxpop.modeling.source import Source
+from cvxpop.modeling.user_atom import UserAtom
 from cvxpop.solver.status import Violation
 
 # These atoms are no sums of terms, although cvxpy files them with the affine atoms.
@@ -47,10 +49,13 @@ class Judge:
         self._evaluation = Evaluation([source.objective, *sides, *ends])
         self._pairs, self._others = _pairs_of_sides(source, self._constraints, self._bounds)
         self._poles = [key for node, key, _ in self._evaluation.steps if _has_pole(node, source)]
+        self._user_atoms = [node for node in source.graph.nodes if isinstance(node, UserAtom)]
 
     def __call__(self, point: list[Any]) -> Judgement:
-        objective, violation = self._measure(self._values(point), 0.0)
+        objective, violation = self._measure(values := self._values(point), 0.0)
         if violation < np.inf:
+            for atom in self._user_atoms:
+                atom.check_slopes(dense(values[id(atom.args[0])]))
             return Judgement(objective, violation, True)
         return Judgement(*self._measure(*self._at_edges(point)), False)
 
@@ -134,6 +139,11 @@ class Judge:
                 args = {id(arg): dense(values[id(arg)]) for arg in node.args}
                 distance = np.max([distance, *(np.max(-arg) for arg in args.values())])
                 values[key] = value_of({key: np.maximum(a, 0) for key, a in args.items()})
+            elif isinstance(node, CurvedAtom) and not np.isfinite(values[key]).all():
+                first = dense(values[id(node.args[0])])
+                inside = np.clip(first, *node.ends())
+                distance = np.max([distance, np.max(abs(first - inside))])
+                values[key] = value_of(values | {id(node.args[0]): inside})
         return values, distance
 
     def _terms(self, values: Values) -> Values:

@@ -117,7 +117,7 @@ def shifted(model: Model, center: Floats) -> Model:
     real = abs(total) > ROUNDING * np.add.reduceat(abs(coef), first)
     kept, rows = first[real], model.rows
     moved = rows.gain * offset[rows.node]
-    products = owner[kept], a[kept], b[kept], total[real], np.zeros_like(kept)
+    products = owner[kept], a[kept], b[kept], total[real], np.zeros(kept.size)
     cost = model.cost.copy()
     cost[ONE] += model.cost @ offset
     return replace(
