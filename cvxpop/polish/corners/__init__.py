@@ -1,0 +1,1 @@
+"""This package polishes a model with piecewise linear functions, which have corners."""
