@@ -78,6 +78,7 @@ def from_result(
         result.stopped_by,
         result.admm_converged,
         violations=lambda: judge.violations(values),
+        without_effect=translation.names(result.without_effect) if result.without_effect else "",
     )
     if result.bound is not None:
         value = readout.minimized(objective) if evidence.is_feasible(settings.feas_tol) else np.inf

@@ -1,5 +1,6 @@
 """Translate between the values of the user's variables and the points of a presolved model."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from cvxpop.presolve.presolve import Presolved
 from cvxpop.presolve.simplify import Aliases
 from cvxpop.search.kinks import Original
 from cvxpop.search.sampler import Hints
+
+MOST_NAMES = 8  # A message lists so many entries, which fit on a line.
 
 
 class Solution(NamedTuple):
@@ -65,6 +68,12 @@ class Translation(NamedTuple):
         restated = self.presolved.reduce(self.parametric.point(values))
         return np.where(np.isfinite(restated), restated, x)
 
+    def names(self, variables: Sequence[int]) -> str:
+        """Return the names of the user's entries for which some presolved variables stand."""
+        base, gain = self.presolved.aliases
+        marks = self.parametric.values(np.isin(base, variables) * gain)
+        return entry_names(self.parametric.source.variables, marks)
+
     def original(self) -> Original | None:
         """Return the user's problem as the search sees it, if it differs from the lifted one."""
         if not self.parametric.adds_variables:
@@ -85,6 +94,17 @@ class Translation(NamedTuple):
             ends = reduce(box.lower), reduce(box.upper)
             box = Box(np.minimum(*ends), np.maximum(*ends))
         return Hints(seed, values, duals, box)
+
+
+def entry_names(variables: Sequence[Any], marks: Sequence[Any]) -> str:
+    """Return a text such as "rate[1], width", of the first few entries whose mark is not zero."""
+    names = [
+        variable.name() + (str(index) if index else "")
+        for variable, mark in zip(variables, marks)
+        for index in np.argwhere(mark).tolist()
+    ]
+    more = len(names) - MOST_NAMES
+    return ", ".join(names[:MOST_NAMES]) + (f" and {more} more" if more > 0 else "")
 
 
 def _is_same(value: Any, kept: np.ndarray) -> bool:

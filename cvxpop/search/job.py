@@ -13,6 +13,7 @@ from cvxpop.runtime.deadline import Deadline
 from cvxpop.runtime.monitor import Listeners, Recorder
 from cvxpop.runtime.readout import Readout
 from cvxpop.search.discrete.incidence import Incidence, incidence_of
+from cvxpop.search.fitting.screening import Fit
 from cvxpop.search.sampler import Hints, InitialPoint
 
 # Before a matrix-free polish, ADMM may cost as much as this many Hessian-vector products. It saves
@@ -125,6 +126,7 @@ class Job(NamedTuple):
     criteria: StoppingCriteria
     readout: Readout
     history: bool
+    fit: Fit | None = None  # if the model is searched as a regression
 
     def recorder(self, deadline: Deadline, listeners: Listeners | None = None) -> Recorder:
         return Recorder(deadline, self.readout, self.history, listeners)

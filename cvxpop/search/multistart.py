@@ -14,20 +14,21 @@ from contextlib import closing
 from cvxpop.admm.run import Helpers
 from cvxpop.jit import Floats
 from cvxpop.nlp.nlp import Nlp
-from cvxpop.nlp.optimality import SAME_MINIMUM, STATIONARY, Point
+from cvxpop.nlp.optimality import SAME_MINIMUM, Point
 from cvxpop.polish.polisher import Polisher
 from cvxpop.report import Iteration, Start
 from cvxpop.runtime.deadline import INTERRUPT, TIME_LIMIT, Deadline
 from cvxpop.runtime.executor import usable_cores
 from cvxpop.runtime.memory import how_many_fit
 from cvxpop.runtime.monitor import Listeners
+from cvxpop.search.fitting.screening import Screening
 from cvxpop.search.job import Job, Workspace
 from cvxpop.search.kinks import Original
 from cvxpop.search.plan import FORGETFUL, Move, Plan
 from cvxpop.search.planner import Planner
 from cvxpop.search.refine import Methods, Refinement
 from cvxpop.search.sampler import FIRST_ROUND, beside, near
-from cvxpop.search.start import Outcome, run_start, run_starts
+from cvxpop.search.start import Outcome, is_minimum, run_start, run_starts, settled
 from cvxpop.search.stopping import MOST_STARTS, StoppingRule
 from cvxpop.search.workers import THREADED_WORK, Workers
 
@@ -58,7 +59,7 @@ class Multistart:
         self.job, self._workspace, self.deadline = job, workspace, deadline
         self._threads, self._original = threads, original
         self._listeners = listeners
-        self._rule = StoppingRule(self._nlp.feas_tol)
+        self._rule = StoppingRule(self._nlp.feas_tol, job.fit.patience() if job.fit else 0)
         self._wanted: float | None = None
         self._incumbent_start, self._incumbent_was_cut = 0, False
         self._refined: Outcome | None = None
@@ -143,11 +144,12 @@ class Multistart:
         is_large = job.stages.slots() >= THREADED_SLOTS
         if is_large and (threads := self._threads or usable_cores()) > 1:
             with ThreadPoolExecutor(threads) as pool:
-                self._take(run_start(job, self._workspace, recorder, plan, Helpers(pool, threads)))
+                outcome = run_start(job, self._workspace, recorder, plan, Helpers(pool, threads))
         elif self._listeners:  # They hear of each iteration, which a round cannot tell.
-            self._take(run_start(job, self._workspace, recorder, plan))
+            outcome = run_start(job, self._workspace, recorder, plan)
         else:
-            self._take(run_starts(job, self._workspace, self.deadline, [plan])[0])
+            (outcome,) = run_starts(job, self._workspace, self.deadline, [plan])
+        self._take(outcome, plan.move)
 
     def _others(
         self, planner: Planner, executor: Executor | None, refute: Callable[[], None]
@@ -219,6 +221,13 @@ class Multistart:
         self._descend_further()
         return self._is_exact_fit()
 
+    def without_effect(self) -> list[int]:
+        """Return the unknowns of a regression that have no effect at the incumbent."""
+        if self.job.fit is None:
+            return []
+        screening = Screening(self._nlp, self.job.fit, self.job.recorder(self.deadline))
+        return screening.without_effect(self.incumbent.point)
+
     def finish_refining(self) -> bool:
         """Tell whether the incumbent has been refined, if need be just after the time limit."""
         if self.deadline.reason == TIME_LIMIT:
@@ -242,7 +251,10 @@ class Multistart:
             return run_start(judged_by, workspace, recorder, Plan(Move.FRESH, beside(x))).point
 
         methods = Methods(recorder.deadline, polisher if job.stages.polish else None, admm)
-        refinement = Refinement(self._nlp, methods, self._original, job.hints.seed, outcome.point)
+        point = outcome.point
+        if job.fit and not self._is_settled(outcome):  # Its start has left out the polish.
+            point = settled(self._nlp, polisher(self._nlp), point)
+        refinement = Refinement(self._nlp, methods, self._original, job.hints.seed, point)
         is_complete = False
         try:
             is_complete = refinement.run()
@@ -262,7 +274,7 @@ class Multistart:
         if self._wanted is None:
             point = outcome.point
             point = point._replace(violation=0.0) if self._is_relaxed(outcome) else point
-            self._rule.add(point, outcome.work, is_independent=move in FORGETFUL)
+            self._rule.add(point, outcome.work, move in FORGETFUL and not outcome.on_plateau)
         self.count, self.iterations = self.count + 1, self.iterations + outcome.iterations
         self._work += outcome.work
         self.admm_seconds += outcome.admm_seconds
@@ -299,7 +311,7 @@ class Multistart:
         return at_planned_end and self._is_settled(self.incumbent) and not self._is_settled(outcome)
 
     def _is_settled(self, outcome: Outcome) -> bool:
-        return self._nlp.is_feasible(outcome.point) and outcome.point.error <= STATIONARY
+        return is_minimum(self._nlp, outcome.point)
 
     def _is_relaxed(self, outcome: Outcome) -> bool:
         """Tell whether a start solved the relaxed variant, which is not meant to be feasible."""

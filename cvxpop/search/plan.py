@@ -1,5 +1,6 @@
 """This module says what one start is to do. A plan is plain data, so it can travel to a worker."""
 
+import math
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -11,6 +12,9 @@ class Move(Enum):
     """A move is how a start gets from a known point to a new one. The manual describes each."""
 
     FRESH = auto()
+    SCREEN = auto()
+    RESCREEN = auto()
+    SPLIT = auto()
     REDRAW = auto()
     SHAKE = auto()
     SWAP = auto()
@@ -27,7 +31,9 @@ class Move(Enum):
 
 # These run ADMM from their initial point, and the others go straight to a search or the polish.
 THROUGH_ADMM = {Move.FRESH, Move.REDRAW, Move.SHAKE, Move.SWAP, Move.RELOCATE}
-FORGETFUL = {Move.FRESH, Move.ANNEAL}  # Where these end does not depend on the pool.
+ON_FIT = {Move.SCREEN, Move.RESCREEN, Move.SPLIT}  # These search a regression in its unknowns.
+# Where these end does not depend on the pool.
+FORGETFUL = {Move.FRESH, Move.SCREEN, Move.ANNEAL}
 ON_HIGHS = {Move.NEIGHBOURHOOD, Move.RELEASE, Move.LINEAR_DIVE}  # These solve linear programs.
 
 
@@ -50,3 +56,4 @@ class Plan(NamedTuple):
     work: float = 0.0  # that a search may take
     timed: bool = False  # whether it may go by the clock as well
     sides: Ints | None = None  # the variables that hold the chosen sides of kinks
+    target: float = math.inf  # the objective above which a start on a regression needs no polish

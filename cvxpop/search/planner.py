@@ -14,7 +14,7 @@ from cvxpop.polish.paths import LOW_PATH, NEAR_PATH, SOFT_PATH
 from cvxpop.search.job import Job
 from cvxpop.search.kinks import Restate
 from cvxpop.search.perturbations import Perturbations
-from cvxpop.search.plan import ON_HIGHS, Move, Plan
+from cvxpop.search.plan import ON_FIT, ON_HIGHS, Move, Plan
 from cvxpop.search.pool import Member, Pool
 from cvxpop.search.sampler import FIRST_ROUND, LOCAL_RHO, InitialPoint, Sampler, draw_rho
 from cvxpop.search.schedule import Account, Schedule, Strength
@@ -22,6 +22,9 @@ from cvxpop.search.start import Outcome
 
 # These are the moves with their strengths, in the order in which they are first tried.
 STRENGTHS = {
+    Move.SPLIT: Strength(first=1.0, least=1.0, most=1.0),
+    Move.RESCREEN: Strength(first=0.3, least=0.05, most=0.7),
+    Move.SCREEN: Strength(first=1.0, least=1.0, most=1.0),
     Move.LINEAR_DIVE: Strength(first=0.7, least=0.02, most=1.0),
     Move.NEIGHBOURHOOD: Strength(first=0.3, least=0.02, most=1.0),
     Move.ANNEAL: Strength(first=0.4, least=0.4, most=0.4),
@@ -39,6 +42,9 @@ STRENGTHS = {
 FRESH_WORK = 1e9  # The first round of fresh starts ends at this work, as on a large problem.
 FRESH_WORK_WITH_INTEGERS = 1e8  # With integers it ends sooner, since the moves gain far more.
 PROGRAM_WORK = 3e7  # Even a tiny mixed-integer program takes this much work.
+# On a regression the usual starts seldom win. They wait until each other move has had the work of
+# so many barrier steps, which is that of about ten of them.
+USUAL_START_STEPS = 1000
 JITTER = 0.5  # A strength varies from start to start, with this deviation of its logarithm.
 MEMBER_REWARD = 0.2  # A move earns this for a better member of the pool, and 1 for a new best.
 # A search over integers gets a share of all the work so far, whose binary logarithm is in this
@@ -65,7 +71,9 @@ class Planner:
         self._stages, self._nlp, self._hints = job.stages, job.stages.nlp, job.hints
         self._restate, self._timed, self._pool = restate, timed, Pool(self._nlp)
         self._sampler = Sampler(self._nlp, self._hints)
-        self._fresh = Account(Move.FRESH, STRENGTHS[Move.FRESH])
+        self._fit = job.fit
+        fresh = Move.SCREEN if job.fit else Move.FRESH
+        self._fresh = Account(fresh, STRENGTHS[fresh])
         self._schedule, self._fresh_starts = Schedule(self._fresh), 0
 
     @cached_property
@@ -84,11 +92,11 @@ class Planner:
             self._fresh_starts < FIRST_ROUND
             and schedule.expected_work(self._fresh_starts) < most_work
         ):
-            return Ticket(self._fresh_plan(), self._fresh)
+            return Ticket(self._fresh_plan(self._fresh.move), self._fresh)
         if len(schedule.accounts) == 1:
             schedule.accounts = [
                 self._fresh
-                if move is Move.FRESH
+                if move is self._fresh.move
                 else Account(move, strength, self._head_start(move))
                 for move, strength in STRENGTHS.items()
                 if self._applies(move)
@@ -96,8 +104,8 @@ class Planner:
             if self._nlp.flat.model.integer.size:
                 self._fresh.progress = schedule.expected_work(1)
         account, charge = schedule.choose()
-        if account is self._fresh:
-            return Ticket(self._fresh_plan(), account, charge)
+        if account.move in (Move.FRESH, Move.SCREEN):
+            return Ticket(self._fresh_plan(account.move), account, charge)
         parent = self._pool.choose(self._rng)
         strength = min(account.strength * self._rng.lognormal(sigma=JITTER), 1.0)
         plan = self._move_plan(account.move, parent.point, strength)
@@ -121,12 +129,20 @@ class Planner:
         """Return the work that the other moves get first, if this one is known to be costly."""
         if move is Move.DIVE:
             return self._schedule.expected_work(1)
+        if move is Move.FRESH and self._stages.polish:  # on a regression
+            return USUAL_START_STEPS * self._stages.polish.choice.step_work
         return PROGRAM_WORK if move in ON_HIGHS else 0.0
 
     def _applies(self, move: Move) -> bool:
         flat, polish = self._nlp.flat, self._stages.polish is not None
         integers = flat.model.integer.size > 0
         continuous = flat.model.integer.size < flat.model.free.size
+        if self._fit is not None:
+            draws = self._fit.draws
+            has_alike = draws is not None and bool(draws.alike)
+            return has_alike if move is Move.SPLIT else move in ON_FIT or move is Move.FRESH
+        if move in ON_FIT:
+            return False
         match move:
             case Move.ANNEAL | Move.REHEAT:
                 return self._stages.incidence is not None
@@ -146,14 +162,33 @@ class Planner:
                 return continuous or not polish
         return True
 
-    def _fresh_plan(self) -> Plan:
-        self._fresh_starts += 1
-        return Plan(Move.FRESH, self._sampler.initial_point(self._fresh_starts - 1))
+    def _fresh_plan(self, move: Move) -> Plan:
+        index, self._fresh_starts = self._fresh_starts, self._fresh_starts + 1
+        initial = self._sampler.initial_point(index)
+        if move is Move.FRESH:
+            return Plan(move, initial)
+        is_given = index == 0 and self._hints.values is not None
+        return Plan(
+            move, initial._replace(seed=self._seed()), float(not is_given), target=self._target()
+        )
+
+    def _seed(self) -> int:
+        return int(self._rng.random() * 2**53)
+
+    def _target(self) -> float:
+        """Return the highest objective that counts as the best so far, or infinity if none does."""
+        for best in self._pool.members[:1]:
+            if self._nlp.is_feasible(best.point):
+                return best.point.objective + best.margin
+        return np.inf
 
     def _move_plan(self, move: Move, point: Point, strength: float) -> Plan:
         rng, perturb, x = self._rng, self._perturbations, self._nlp.variables(point)
-        seed = int(rng.random() * 2**53)
+        seed = self._seed()
         match move:
+            case Move.RESCREEN | Move.SPLIT:
+                initial = InitialPoint(x, LOCAL_RHO, LOW_PATH, seed=seed)
+                return Plan(move, initial, strength, target=self._target())
             case Move.REDRAW:
                 moved = perturb.redraw(x, strength)
             case Move.SHAKE | Move.SIDES:

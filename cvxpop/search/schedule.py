@@ -90,4 +90,4 @@ class Schedule:
 
         weight = (rate(account) / max(map(rate, self.accounts))) ** 2 * (1 - account.idleness)
         weight = max(weight, LEAST_WEIGHT)
-        return FRESH_WEIGHT * weight if account.move is Move.FRESH else weight
+        return FRESH_WEIGHT * weight if account.move in (Move.FRESH, Move.SCREEN) else weight

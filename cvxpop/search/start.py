@@ -21,8 +21,9 @@ from cvxpop.report import Iteration
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.runtime.monitor import Recorder
 from cvxpop.search.discrete.search import DiscreteSearch
+from cvxpop.search.fitting.screening import Screening
 from cvxpop.search.job import Job, Workspace
-from cvxpop.search.plan import THROUGH_ADMM, AdmmSummary, Plan
+from cvxpop.search.plan import ON_FIT, THROUGH_ADMM, AdmmSummary, Move, Plan
 from cvxpop.search.rounds import Polished, run_round
 from cvxpop.search.sampler import InitialPoint
 
@@ -42,6 +43,7 @@ class Outcome(NamedTuple):
     work: float
     history: tuple[Iteration, ...]
     complete: bool | None = None  # whether its mixed-integer program was solved to the end
+    on_plateau: bool = False  # whether an unknown of a regression has no effect there
 
     @property
     def seconds(self) -> float:
@@ -69,6 +71,8 @@ def run_start(
 ) -> Outcome:
     """Carry out a plan, or what is left of it if a round has `polished` its point."""
     began, stages, nlp, initial = time.perf_counter(), job.stages, job.stages.nlp, plan.initial
+    if plan.move in ON_FIT:
+        return _on_fit(job, workspace, recorder, plan)
     if polished is not None and stages.admm:
         point, admm, polish_work, polish_seconds = polished
         recorder.work = recorder.work + stages.admm.iteration_work * admm.iterations + polish_work
@@ -95,12 +99,48 @@ def run_start(
             point = _or_initial(nlp, polisher, point, initial)
         point = settled(nlp, polisher, point)
 
-    if job.history and not recorder.history and plan.move not in THROUGH_ADMM:
-        # A search over integers alone has no iterations, so its end stands for them.
-        measures = job.readout.shown(point.objective), point.violation, point.error, np.nan
-        recorder.history.append(Iteration("polish", 1, *measures))
+    history = (
+        tuple(recorder.history) if plan.move in THROUGH_ADMM else _history(job, recorder, point)
+    )
+    on_plateau = bool(job.fit and Screening(nlp, job.fit, recorder).without_effect(point))
     polish_seconds = time.perf_counter() - began - admm.seconds
-    return Outcome(point, *admm, polish_seconds, recorder.work, tuple(recorder.history), complete)
+    return Outcome(point, *admm, polish_seconds, recorder.work, history, complete, on_plateau)
+
+
+def _on_fit(job: Job, workspace: Workspace, recorder: Recorder, plan: Plan) -> Outcome:
+    """Carry out a start on a regression. A good end is polished if it violates an inequality.
+
+    If that fails before any feasible point is known, the start takes the usual course as well.
+    """
+    assert job.fit is not None
+    began, nlp, admm = time.perf_counter(), job.stages.nlp, AdmmSummary()
+    screening, initial = Screening(nlp, job.fit, recorder, plan.target), plan.initial
+    x = initial.x if initial.given is None else initial.given
+    rng = np.random.default_rng(initial.seed)
+    u = (
+        screening.split(x, rng)
+        if plan.move is Move.SPLIT
+        else screening.screen(x, plan.strength, rng)
+    )
+    point, is_promising = screening.descend(u)
+    if is_promising and not nlp.is_feasible(point):
+        polisher = job.stages.polisher(workspace, recorder)
+        point = settled(nlp, polisher, polisher.polish(point, WARM_PATH))
+    if plan.target == np.inf and not nlp.is_feasible(point):
+        usual = run_start(job, workspace, recorder, Plan(Move.FRESH, initial))
+        point, admm = nlp.better(point, usual.point), AdmmSummary(*usual[1:6])
+    on_plateau = bool(screening.without_effect(point))
+    seconds, history = time.perf_counter() - began - admm.seconds, _history(job, recorder, point)
+    return Outcome(point, *admm, seconds, recorder.work, history, on_plateau=on_plateau)
+
+
+def _history(job: Job, recorder: Recorder, end: Point) -> tuple[Iteration, ...]:
+    """Return the iterations of a start. If it has recorded none, its end stands for them."""
+    if recorder.history or not job.history:
+        return tuple(recorder.history)
+    return (
+        Iteration("polish", 1, job.readout.shown(end.objective), end.violation, end.error, np.nan),
+    )
 
 
 def _admm(
@@ -155,7 +195,7 @@ def _handed_over(nlp: Nlp, run: Run, initial: InitialPoint, to_polish: bool) -> 
 
 def _or_initial(nlp: Nlp, polisher: Polisher, best: Point, initial: InitialPoint) -> Point:
     """Return `best`, unless the initial point is better, as it is or polished by itself."""
-    if initial.given is not None and not (nlp.is_feasible(best) and best.error <= STATIONARY):
+    if initial.given is not None and not is_minimum(nlp, best):
         best = nlp.better(best, _in_given_sizes(nlp, polisher, initial, initial.given))
     return nlp.better(best, nlp.measure(initial.x, best.duals))
 
@@ -195,3 +235,8 @@ def settled(nlp: Nlp, polisher: Polisher, point: Point) -> Point:
     if nlp.is_feasible(point) and point.error > STATIONARY:
         return polisher.polish(point, CLOSE_PATH)
     return point
+
+
+def is_minimum(nlp: Nlp, point: Point) -> bool:
+    """Tell whether a point is feasible and stationary."""
+    return nlp.is_feasible(point) and point.error <= STATIONARY

@@ -36,10 +36,13 @@ class _Minimum:
 
 
 class StoppingRule:
-    """This counts the visits to each minimum, and applies the rule above."""
+    """This counts the visits to each minimum, and applies the rule above.
 
-    def __init__(self, feas_tol: float) -> None:
-        self._feas_tol = feas_tol
+    With `patience`, the best minimum must also withstand that many starts after the first round.
+    """
+
+    def __init__(self, feas_tol: float, patience: int = 0) -> None:
+        self._feas_tol, self._patience, self._best_since = feas_tol, patience, 0
         self._minima: list[_Minimum] = []  # the best first
         self._starts, self._work, self._novelty = 0, 0.0, -1.0
 
@@ -54,6 +57,7 @@ class StoppingRule:
             minimum = _Minimum(point.objective)
             is_best = not minima or point.objective < minima[0].objective
             minima.insert(0 if is_best else len(minima), minimum)
+            self._best_since = self._starts if is_best else self._best_since
         self._novelty += 2 if minimum.ends == 0 else -1 if minimum.ends == 1 else 0
         minimum.ends += 1
         minimum.visits += 1.0 if is_independent else DEPENDENT_VISIT
@@ -67,6 +71,9 @@ class StoppingRule:
         if starts < LEAST_STARTS and work < WORTH_OF_LEAST_STARTS:
             return False
         if starts < FIRST_ROUND and work < WORTH_OF_FIRST_ROUND:
+            return False
+        is_new = starts < max(self._best_since, FIRST_ROUND) + self._patience
+        if self._patience and is_new and work < MOST_WORK:
             return False
         visits = max(self._minima[0].visits, 1.0)
         worth = WORTH_OF_AGREEMENT / visits**2 + WORTH_OF_NOVELTY * self._novelty / visits**1.5

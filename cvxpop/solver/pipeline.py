@@ -1,6 +1,7 @@
 """Solve an instance from the beginning: run its starts, and then bound its minimum."""
 
 import time
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,6 +17,7 @@ from cvxpop.runtime.deadline import ENOUGH, INTERRUPT, Deadline
 from cvxpop.runtime.executor import usable_cores
 from cvxpop.runtime.monitor import Listeners
 from cvxpop.runtime.readout import Readout
+from cvxpop.search.fitting.screening import fit_of
 from cvxpop.search.job import Job
 from cvxpop.search.kinks import Original
 from cvxpop.search.multistart import Multistart
@@ -62,6 +64,7 @@ class Result(NamedTuple):
     is_unbounded: bool = False
     bound: GlobalBound | None = None
     subproblems: int = 1
+    without_effect: Sequence[int] = ()  # the variables in which a fit has ended on a plateau
 
 
 class Splitter(Protocol):
@@ -119,6 +122,7 @@ def solve_instance(
         multistart.is_unbounded,
         bound,
         subproblems=splitter.subproblems if splitter else 1,
+        without_effect=multistart.without_effect(),
     )
 
 
@@ -130,7 +134,11 @@ def new_multistart(instance: Instance, hints: Hints, context: Context) -> Multis
         default.eps_abs if settings.eps_abs is None else settings.eps_abs,
         default.eps_rel if settings.eps_rel is None else settings.eps_rel,
     )
-    job = Job(instance.stages, hints, criteria, readout, settings.history)
+    is_local = settings.best_of == 1 and hints.values is not None
+    fit = None
+    if not (settings.asks_for_admm or is_local and hints.duals is not None):
+        fit = fit_of(instance.stages.nlp, hints, deadline, is_local)
+    job = Job(instance.stages, hints, criteria, readout, settings.history, fit)
     return Multistart(job, instance.workspace, deadline, listeners, settings.threads, original)
 
 

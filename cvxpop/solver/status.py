@@ -12,6 +12,10 @@ from cvxpop.settings import Settings
 ONLY_ROUNDING = 1e-12
 
 _BY_SOLVER = "The problem has no products, so {solver} solved it: {status}."
+_ON_PLATEAU = (
+    " The fit is on a plateau, where it does not depend on {}. Give a starting value or bounds, or "
+    "remove a term that the data do not need."
+)
 
 
 class Status(Enum):
@@ -94,6 +98,7 @@ class Evidence(NamedTuple):
     is_certified: bool = False
     violations: Callable[[], list[Violation]] = list  # which only a failure needs
     claim: str | None = None  # the status that a convex solver gave
+    without_effect: str = ""  # the names of the entries in which a fit is on a plateau
 
     def is_feasible(self, feas_tol: float) -> bool:
         return max(self.violation, self.relative_violation) <= feas_tol
@@ -127,8 +132,9 @@ def classify(evidence: Evidence, settings: Settings) -> Status:
 
 def explain(status: Status, evidence: Evidence, settings: Settings) -> str:
     """Return the message of a status that `classify` gave to a point of ADMM4POP."""
+    plateau = _ON_PLATEAU.format(evidence.without_effect) if evidence.without_effect else ""
     if status.in_cvxpy == "optimal":
-        return status.message()
+        return status.message() + plateau
     if not settings.polish:
         advice = "Lower eps_abs and eps_rel, or use polish=True."
     elif status is Status.NO_FEASIBLE_POINT:
@@ -138,12 +144,13 @@ def explain(status: Status, evidence: Evidence, settings: Settings) -> str:
         )
     else:
         advice = "Solve again to go on from it, or raise best_of."
-    return status.message(
+    message = status.message(
         found=_describe(evidence, settings.feas_tol),
         advice=advice,
         error=max(evidence.error, evidence.relative_violation),  # of a ratio's or root's own row
         stopped_by=evidence.stopped_by,
     )
+    return message + plateau
 
 
 def _of_claim(evidence: Evidence, holds: bool) -> Status:
