@@ -12,10 +12,11 @@ from cvxpop.nlp.optimality import Point, Tolerances
 from cvxpop.polish.barrier import newton
 from cvxpop.polish.barrier.method import Barrier
 from cvxpop.polish.choice import Choice
+from cvxpop.polish.corners.method import CornerPolish, CornerSetup, set_up_corners
 from cvxpop.polish.matrix_free.method import MatrixFree
 from cvxpop.polish.paths import STIFF_PATH, Path
 from cvxpop.polish.protocol import PolishMethod
-from cvxpop.polish.through_cones import through_smooth_form
+from cvxpop.polish.through_cones import Found, through_smooth_form
 from cvxpop.runtime.monitor import Recorder
 
 
@@ -23,6 +24,7 @@ class PolishSetup(NamedTuple):
     """This is what the polishes of all starts share."""
 
     choice: Choice
+    corners: CornerSetup | None = None  # if the model has piecewise linear functions
 
     def new_buffers(self) -> newton.Buffers | None:
         """Return the barrier's arrays for one thread, or None if the polish begins matrix-free."""
@@ -34,7 +36,8 @@ class PolishSetup(NamedTuple):
 
 def set_up_polish(flat: Flat, analyze: Analyze) -> PolishSetup:
     """Choose and prepare the polish of a flat model without cones."""
-    return PolishSetup(Choice(flat, analyze))
+    corners = set_up_corners(flat, analyze) if flat.model.broken_lines.size else None
+    return PolishSetup(corners.for_curves if corners else Choice(flat, analyze), corners)
 
 
 class Polisher:
@@ -72,6 +75,9 @@ class Polisher:
         if nlp.smooth is not None:
             smooth = Polisher(nlp.without_cones, self._setup, self._buffers, self._recorder)
             return through_smooth_form(nlp, smooth._run, self._recorder, point, path, tolerances)
+        if corners := self._setup.corners:
+            walk = CornerPolish(nlp, corners, self._run_on, self._recorder, tolerances)
+            return walk.polish(point, path)
 
         y = model.node_duals(point.duals) if path.warm else None
         if choice.sweeps is not None:
@@ -86,6 +92,12 @@ class Polisher:
             nlp.flat, tolerances, choice.system, buffers, point.x, y, path, nlp.feas_tol
         )
         return self._follow(barrier, choice.step_work), barrier.runaway()
+
+    def _run_on(
+        self, nlp: Nlp, choice: Choice, point: Point, path: Path, held: Tolerances
+    ) -> Found:
+        buffers = self._buffers if choice is self._setup.choice else None
+        return Polisher(nlp, PolishSetup(choice), buffers, self._recorder)._run(point, path, held)
 
     def _follow(self, method: PolishMethod, step_work: float) -> Point:
         """Run a method to its end or to the deadline, and return the point that it reaches."""

@@ -109,7 +109,7 @@ def _is_small(job: Job) -> bool:
         return False
     model, iterations = nlp.flat.model, job.criteria.max_iter
     return (
-        not (model.cones.cones or model.integer.size)
+        not (model.cones.cones or model.integer.size or polish.corners)
         and polish.choice.step_work <= MOST_STEP_WORK
         and iterations * admm.iteration_work <= MOST_ADMM_WORK
         and iterations < anderson.LEAST_ITERATIONS
