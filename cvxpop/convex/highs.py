@@ -1,6 +1,6 @@
 """Solve linear and mixed-integer linear programs with HiGHS."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -75,6 +75,7 @@ def solve_within(
     work: float,
     deadline: Deadline,
     start: Floats | None = None,
+    on_point: Callable[[Floats], object] | None = None,
     **options: Any,
 ) -> MilpResult:
     """Search for about `work` estimated nanoseconds, from the point `start` if there is one.
@@ -94,6 +95,10 @@ def solve_within(
             event.interrupt(checks * check_work > work or stopped())
 
         highs.cbMipInterrupt.subscribe(check)
+        if on_point is not None:
+            highs.cbMipImprovingSolution.subscribe(
+                lambda event: on_point(np.array(event.data_out.mip_solution))
+            )
         highs.run()
 
     run_apart(search, deadline)

@@ -6,15 +6,14 @@ a unit of share closes for each factor, and strong branching stands in until the
 (Achterberg, Koch and Martin, "Branching rules revisited", 2005).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxpop.bounds.standing import INTEGRALITY
-from cvxpop.bounds.tree.formulation import FARTHEST, Formulation, Lattice
+from cvxpop.bounds.tree.formulation import FARTHEST, Formulation
 from cvxpop.bounds.tree.program import ProvenMinimum
 from cvxpop.jit import Floats, Ints, kernel
-from cvxpop.linalg.arrays import scatter
 from cvxpop.model.model import Box
 from cvxpop.model.tape import ONE
 
@@ -34,33 +33,49 @@ class Split(NamedTuple):
     node: int
     value: float  # at the relaxation's minimum
     share: float
+    is_fractional: bool = False
 
 
 NO_SPLIT = Split(ONE, 1.0, 0.0)  # A split whose one child is the same box, to get more cuts.
 
 
 class Pseudocosts:
-    """This class holds each node's count of splits, and the sums of their shares and gains."""
+    """This class holds each node's count of splits, and the sums of their shares and gains.
+
+    The first index of the table tells the splits of fractional integers from the others.
+    """
 
     def __init__(self, table: Floats) -> None:
         self.table = table
 
+    @staticmethod
+    def blank(form: Formulation) -> Floats:
+        return np.zeros((2, 3, form.tape.size))
+
     def record(self, split: Split, gain: float) -> None:
-        self.table[:, split.node] += 1.0, split.share, gain
-        self.table[:, ONE] += 1.0, split.share, gain
+        for node in (split.node, ONE):
+            self.table[int(split.is_fractional), :, node] += 1.0, split.share, gain
 
     def count(self, split: Split) -> float:
-        return self.table[0, split.node]
+        return self.table[int(split.is_fractional), 0, split.node]
 
     def estimate(self, split: Split) -> float:
-        _, shares, gains = self.table
+        return split.share * self.rates(split.node, split.is_fractional)
+
+    def rates(self, nodes: Any, is_fractional: bool) -> Any:
+        """Return the gain that a split of each of these nodes has made for a unit of share."""
+        _, shares, gains = self.table[int(is_fractional)]
         average = gains[ONE] / shares[ONE] if gains[ONE] else 1.0
-        return split.share * (gains[split.node] + PRIOR * average) / (shares[split.node] + PRIOR)
+        return (gains[nodes] + PRIOR * average) / (shares[nodes] + PRIOR)
 
 
-def candidates(form: Formulation, box: Box, solution: ProvenMinimum, unit: Floats) -> list[Split]:
+def candidates(
+    form: Formulation, box: Box, solution: ProvenMinimum, unit: Floats, pseudocosts: Pseudocosts
+) -> list[Split]:
     """Return the most promising splits, or none if the point is feasible or none would help."""
-    lattice, x, width = form.lattice, solution.x, box.upper - box.lower
+    if form.is_convex and (splits := fractional(form, box, solution, pseudocosts)):
+        return splits
+    x, width = solution.x, box.upper - box.lower
     relative = np.empty(width.size)
     _relative_widths(*box, *form.box, form.sizes, relative)
     if x is None:
@@ -70,11 +85,34 @@ def candidates(form: Formulation, box: Box, solution: ProvenMinimum, unit: Float
         unproven = x[form.objective] - solution.bound > UNPROVEN * unit[form.objective]
         if unproven and not share.any():
             share = _of_blind(form, width, relative)
-        if lattice.node.size:
-            share = _with_fractions(lattice, x, share, relative)
+        if splits := fractional(form, box, solution, pseudocosts, share):
+            return splits
     best = np.argsort(-share, kind="stable")[:CANDIDATES]
     best = best[share[best] > 0]
     return list(map(Split, best.tolist(), x[best].tolist(), share[best].tolist()))
+
+
+def fractional(
+    form: Formulation,
+    box: Box,
+    solution: ProvenMinimum,
+    pseudocosts: Pseudocosts,
+    of_errors: Floats | None = None,
+) -> list[Split]:
+    """Return the best splits of fractional integers. A share of the errors makes one count more."""
+    node, x = form.lattice.node, solution.x
+    if x is None or not node.size:
+        return []
+    steps = form.lattice.steps(x)
+    fraction = abs(steps - steps.round())
+    which = np.flatnonzero((fraction > INTEGRALITY) & (box.lower[node] < box.upper[node]))
+    node, fraction = node[which], fraction[which]
+    share = np.sqrt(fraction * (1 - fraction))
+    if of_errors is not None:
+        share *= 1 + steps.size * of_errors[node]
+    best = np.argsort(-share * pseudocosts.rates(node, True), kind="stable")[:CANDIDATES]
+    columns = node[best].tolist(), x[node[best]].tolist(), share[best].tolist()
+    return [Split(*each, True) for each in zip(*columns)]
 
 
 def children(form: Formulation, box: Box, split: Split) -> list[Box]:
@@ -102,14 +140,6 @@ def _of_errors(
     error = abs(error) * (matters & (abs(error) > EXACT * unit[node]))
     weight = _shares(error * prices[node]) + UNPRICED * _shares(error / form.sizes[node])
     return _shares(_passed_down(form, weight, relative))
-
-
-def _with_fractions(lattice: Lattice, x: Floats, share: Floats, relative: Floats) -> Floats:
-    """Return the shares of the fractional integers if there are any, and otherwise `share`."""
-    steps = lattice.steps(x)
-    fraction = abs(steps - np.round(steps)) * (relative[lattice.node] > 0)
-    fraction *= (fraction > INTEGRALITY) * (1 + steps.size * share[lattice.node])
-    return scatter(x.size, lattice.node, _shares(fraction)) if fraction.any() else share
 
 
 def _of_blind(form: Formulation, width: Floats, relative: Floats) -> Floats:
@@ -161,7 +191,7 @@ def _shares(weight: Floats) -> Floats:
 
 def _ends(form: Formulation, box: Box, split: Split) -> tuple[float, float]:
     """Return where the first child ends, and where the second begins."""
-    j, value, _ = split
+    j, value = split.node, split.value
     low, high, size, lattice = box.lower[j], box.upper[j], form.sizes[j], form.lattice
     near = min(max(0.0, low), high)
     reach = OUTWARD * max(size, abs(near))

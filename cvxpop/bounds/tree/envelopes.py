@@ -6,7 +6,7 @@ from cvxpop.bounds.estimators import Lines, closest_lines, fixed_lines
 from cvxpop.bounds.planes import corners, planes
 from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.bounds.tree.rows import NO_ROWS, SparseRows, rows_of_table, stacked
-from cvxpop.jit import Floats, Ints, kernel
+from cvxpop.jit import Floats, Ints, Mask, kernel
 from cvxpop.model.model import Box
 from cvxpop.model.tape import ONE
 
@@ -70,8 +70,15 @@ def violated_estimators(form: Formulation, box: Box, x: Floats, least: Floats) -
     return rows.only(rows.at(x) < -least[node[lines.which]]) if rows.size else rows
 
 
-def first_estimators(form: Formulation, box: Box, guess: Floats) -> SparseRows:
+def first_estimators(
+    form: Formulation, box: Box, guess: Floats, only: Mask | None = None
+) -> SparseRows:
+    """Return several lines around each function, or around those whose node is among `only`."""
     node, a, function = form.functions
+    if only is not None:
+        node, a, function = node[only[node]], a[only[node]], function[only[node]]
+    if not node.size:
+        return NO_ROWS
     lines = fixed_lines(function, box.lower[a], box.upper[a], guess[a], form.sizes[a])
     return _rows_of_lines(node, a, lines)
 

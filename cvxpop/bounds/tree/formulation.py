@@ -13,12 +13,13 @@ from cvxpop.bounds.tree.rows import SparseRows
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.model.cones import Cones
 from cvxpop.model.function_ranges import domain, values
-from cvxpop.model.intervals import propagate
+from cvxpop.model.intervals import PROPAGATION_SWEEPS, propagate
 from cvxpop.model.model import Box
 from cvxpop.model.table import FunctionArray
-from cvxpop.model.tape import Tape
+from cvxpop.model.tape import Tape, forward
 
 FARTHEST = 1e6  # A range that is still unbounded this many sizes out is not split further.
+FEW_SWEEPS = 3  # The sweeps after a split of an integer, where more cost more than they prune.
 ROUNDINGS = 3  # How often the integers' bounds are rounded, each time with more propagation.
 
 
@@ -41,6 +42,26 @@ class Functions(NamedTuple):
         return np.clip(values(self.function, inside) - x[self.node], -1e100, 1e100)
 
 
+class Means(NamedTuple):
+    """This class holds convex inequalities: a weighted geometric mean is at least `gain * |c|`."""
+
+    weights: SparseRows  # which add up to 1 in each row
+    place: Ints  # the entry of each row that is its c
+    gain: Floats
+    is_term: Mask  # whether the row's first node is a convex function of the others
+
+
+class Perspectives(NamedTuple):
+    """This class holds the nodes that equal `gain * scale * f(top / scale)`, with scale >= 0."""
+
+    node: Ints
+    function: FunctionArray
+    scale: Ints
+    top: Ints
+    side: Floats  # 1 if f is convex, and -1 if it is concave
+    gain: Floats
+
+
 class Lattice(NamedTuple):
     """This class holds the nodes that need only be searched at `origin` plus whole `step`s."""
 
@@ -61,6 +82,7 @@ class Formulation(NamedTuple):
 
     tape: Tape
     first_inner: int
+    variables: Ints  # the node that stands for each, which for a defined variable is a later one
     objective: int
     box: Box
     sizes: Floats
@@ -70,10 +92,31 @@ class Formulation(NamedTuple):
     too_low: Mask  # the nodes of which too low a value could help the objective or a constraint
     too_high: Mask
     is_constraint: Mask
+    is_convex_term: Mask  # the squares and functions that only tangents need to hold
+    shapes_envelope: Mask  # the nodes on whose bounds the planes of the other terms depend
     switched: Products  # squares, each with its factor and a boolean that switches that off
+    means: Means
+    perspectives: Perspectives
     lattice: Lattice
     cones: Cones
     groups: Groups
+
+    @property
+    def is_convex(self) -> bool:
+        return not self.shapes_envelope.any()
+
+    def at(self, first_nodes: Floats) -> Floats:
+        """Return the values of all nodes, given those of ONE and the variables."""
+        x = np.zeros(self.tape.size)
+        x[: self.first_inner] = first_nodes[: self.first_inner]
+        forward(self.tape, x, self.first_inner)
+        return x
+
+    def point(self, x: Floats) -> Floats:
+        """Return ONE and the model's variables, with the defined ones worked out afresh."""
+        if self.variables.max() < self.first_inner:
+            return x[self.variables]
+        return np.nan_to_num(self.at(x)[self.variables], nan=0.0, posinf=0.0, neginf=0.0)
 
     def nonlinear(self) -> Products:
         """Return the products, and then the functions with their argument as both factors."""
@@ -96,12 +139,13 @@ class Formulation(NamedTuple):
         distance = np.maximum(box.lower, -box.upper)[: self.first_inner]
         return bool((distance > FARTHEST * self.sizes[: self.first_inner]).any())
 
-    def tightened(self, box: Box, cutoff: float) -> Box | None:
+    def tightened(self, box: Box, cutoff: float, briefly: bool = False) -> Box | None:
         """Return the box after propagating the bounds and the cutoff, or None if it is empty."""
         box, node = Box(box.lower, box.upper.copy()), self.lattice.node
         box.upper[self.objective] = min(box.upper[self.objective], cutoff)
+        sweeps = FEW_SWEEPS if briefly else PROPAGATION_SWEEPS
         for _ in range(ROUNDINGS):
-            if (found := propagate(self.tape, box)) is None:
+            if (found := propagate(self.tape, box, sweeps)) is None:
                 return None
             if self._has_run_off(found):  # a linear program refutes such a box, at its own scale
                 found = propagate(self.tape, box, sweeps=1) or found

@@ -1,11 +1,16 @@
-"""Bound one node of the tree: propagate, solve, cut, and tighten the box."""
+"""Bound one node of the tree: propagate, solve, cut, and tighten the box.
+
+A split of an integer seldom changes the envelopes, and never the tangents of a convex term. So the
+rows are written for a scope, which is wider than the node's box wherever that costs nothing, and
+the next node within that scope only changes the bounds of the program that HiGHS holds.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxpop.bounds.tree import cuts
-from cvxpop.bounds.tree.branching import NO_SPLIT, Split, candidates
+from cvxpop.bounds.tree.branching import NO_SPLIT, Pseudocosts, Split, candidates, fractional
 from cvxpop.bounds.tree.cycles import cycle_cuts
 from cvxpop.bounds.tree.envelopes import (
     Envelopes,
@@ -18,6 +23,7 @@ from cvxpop.bounds.tree.envelopes import (
 from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.bounds.tree.program import Basis, Program, ProvenMinimum
 from cvxpop.bounds.tree.rows import SparseRows, stacked
+from cvxpop.bounds.tree.tangents import first_recognized, recognized_tangents, violated
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.model import Box
 from cvxpop.runtime.deadline import Deadline
@@ -44,6 +50,11 @@ CUTS_PER_VARIABLE = 2  # The most cuts of each kind in one round, for each varia
 AT_BOUND = 1e-6  # A point this many units from a bound shows that it cannot be tightened.
 LEAST_TIGHTENING = 0.05  # The share of a range that a tightening must remove to count as a gain.
 IDLE_WORK = 0.1  # The seconds without a gain after which tightening gives up.
+# The share of its range in the scope that each factor must keep, for a node to be solved in place.
+SAME_ENVELOPES = 0.8
+# A node with a fractional integer is cut in place only while that closes this share of the gap.
+# After each failure twice as many such nodes go uncut, up to this number.
+WORTH_CUTTING, MOST_UNCUT = 0.05, 32
 NODE_WORK = 5e-4  # The seconds that a node takes beside its linear programs.
 
 
@@ -53,22 +64,45 @@ class Node(NamedTuple):
     bound: float
     depth: int
     box: Box
+    scope: Box  # a box around it, within which its cuts hold
     cuts: SparseRows
     basis: Basis | None = None
     splits: tuple[Split, ...] = ()
-    x: Floats | None = None  # ONE and the variables, at the relaxation's minimum
+    x: Floats | None = None  # the relaxation's minimum
     error: float = np.inf  # how far that is from feasible
+
+    @property
+    def is_fractional(self) -> bool:
+        return bool(self.splits) and self.splits[0].is_fractional
 
     @property
     def bytes(self) -> int:
         """Return its memory, with an allowance for Python's objects and for the basis."""
-        return 2000 + 32 * self.box.lower.size + 16 * self.cuts.node.size
+        return 2000 + 40 * self.box.lower.size + 16 * self.cuts.node.size
 
 
 def first_node(form: Formulation, guess: Floats) -> Node:
     box = form.tightened(form.box, np.inf) or form.box
     lines = first_tangents(form, box, guess), first_estimators(form, box, guess)
-    return Node(-np.inf, 0, box, stacked([*lines, cuts.first_cone_cuts(form)]))
+    return Node(
+        -np.inf,
+        0,
+        box,
+        box,
+        stacked([*lines, cuts.first_cone_cuts(form), *first_recognized(form, box, guess)]),
+    )
+
+
+def violated_tangents(form: Formulation, box: Box, x: Floats, least: Floats) -> SparseRows:
+    """Return the planes of single terms and cones that x violates, each by more than `least`."""
+    found = [
+        violated_envelopes(form, box, x, least),
+        violated_estimators(form, box, x, least),
+        perspective_cuts(form, box, x, least),
+        cuts.cone_cuts(form, x),
+        *(rows.only(violated(rows, x)) for rows in recognized_tangents(form, box, x)),
+    ]
+    return stacked(found)
 
 
 class NodeSolver:
@@ -79,6 +113,8 @@ class NodeSolver:
     ) -> None:
         self._form, self.cutoff, self._deadline = form, cutoff, deadline
         self._envelopes, self._program = Envelopes(form), Program(form, deadline, for_root)
+        self.pseudocosts = Pseudocosts(Pseudocosts.blank(form))
+        self._shaping, self._uncut, self._patience = np.flatnonzero(form.shapes_envelope), 0, 0
 
     @property
     def work(self) -> float:
@@ -87,52 +123,80 @@ class NodeSolver:
     def solve(self, node: Node) -> Node | None:
         """Return the node with its bound and splits. If its program fails, it keeps its bound."""
         form, program = self._form, self._program
-        program.work += NODE_WORK
-        if (box := form.tightened(node.box, self.cutoff)) is None:
+        program.work += NODE_WORK / 2
+        if (box := form.tightened(node.box, self.cutoff, node.is_fractional)) is None:
             return None
-        first = self._load(box, node, capped=False)
-        solution, proven, splits = self._cut(box, first, NODE_CUTS if node.depth else ROOT_CUTS)
+        if in_place := self.fits(box):
+            program.move(box, node.basis if node.cuts is program.cuts else None)
+        else:
+            self._load(box, node, capped=False)
+        solution, proven, splits = self._cut(NODE_CUTS if node.depth else ROOT_CUTS, in_place)
         if (bound := max(node.bound, box.lower[form.objective], proven)) >= self.cutoff:
             return None
-        x, error = None, np.inf
+        if not splits and program.scope is not box:  # A leaf must be exact at its own scale.
+            program.is_loaded = False
+            return self.solve(node._replace(bound=bound, box=box, scope=box))
+        is_fractional, error = bool(splits) and splits[0].is_fractional, np.inf
         if solution.x is not None:
-            program.remove_slack(first)
-            x, error = solution.x[: form.first_inner].copy(), form.error(solution.x)
-        kept = program.rows.only(np.arange(program.rows.size) >= first)
+            program.remove_slack(keep_recent=in_place or form.is_convex and is_fractional)
+            error = form.error(solution.x)
         box = self._by_reduced_costs(box, solution)
-        return Node(bound, node.depth, box, kept, program.basis(), tuple(splits), x, error)
+        scope, basis = program.scope if is_fractional else box, program.basis()
+        return Node(
+            bound, node.depth, box, scope, program.cuts, basis, tuple(splits), solution.x, error
+        )
 
-    def _cut(
-        self, box: Box, first: int, effort: Effort
-    ) -> tuple[ProvenMinimum, float, list[Split]]:
+    def fits(self, box: Box) -> bool:
+        """Tell whether the rows that are loaded hold in a box, and are about as tight as any."""
+        scope, shaping = self._program.scope, self._shaping
+        if not (self._program.is_loaded and self._form.lattice.node.size):
+            return False
+        if (box.lower < scope.lower).any() or (box.upper > scope.upper).any():
+            return False
+        own, loaded = (each.upper[shaping] - each.lower[shaping] for each in (box, scope))
+        return bool((own >= SAME_ENVELOPES * loaded).all())
+
+    def _cut(self, effort: Effort, in_place: bool) -> tuple[ProvenMinimum, float, list[Split]]:
         """Add rounds of cuts while they pay, or while there is nothing to split.
 
         Return the last solution, the best bound, and the splits.
         """
         form, program = self._form, self._program
         solution = program.minimize(form.objective)
+        if in_place and solution.bound < self.cutoff and self._uncut < self._patience:
+            self._uncut += 1
+            if splits := fractional(form, program.box, solution, self.pseudocosts):
+                return solution, solution.bound, splits
         bound = before = start = solution.bound
+        if in_place and bound < self.cutoff:
+            self._uncut, self._patience = 0, min(2 * self._patience + 1, MOST_UNCUT)
         for done in range(MOST_ROUNDS):
+            gap = self.cutoff - bound if self.cutoff < np.inf else abs(bound)
+            if bound - before > WORTH_CUTTING * gap and done:
+                self._patience = 0
             if bound >= self.cutoff:
                 return solution, bound, []
-            gap = self.cutoff - bound if self.cutoff < np.inf else abs(bound)
             stalled = done >= effort.least_rounds and not bound - before > effort.stall * gap
             is_enough = stalled or done >= effort.most_rounds
-            if is_enough and (splits := candidates(form, box, solution, program.unit)):
+            if is_enough and (splits := self._splits(solution)):
                 return solution, bound, splits
             if solution.x is None or self._deadline.stopped():
                 break
-            if not (found := self._separate(box, solution.x, effort is ROOT_CUTS)).size:
+            if not (found := self._separate(solution.x, effort is ROOT_CUTS)).size:
                 break
             if done:
-                program.remove_slack(first)
+                program.remove_slack(keep_recent=in_place or form.is_convex)
             program.add(found)
             solution = program.minimize(form.objective)
             before, bound = bound, max(bound, solution.bound)
         else:
             if bound - start > ROOT_CUTS.stall * gap:
-                return solution, bound, candidates(form, box, solution, program.unit) or [NO_SPLIT]
-        return solution, bound, candidates(form, box, solution, program.unit)
+                return solution, bound, self._splits(solution) or [NO_SPLIT]
+        return solution, bound, self._splits(solution)
+
+    def _splits(self, solution: ProvenMinimum) -> list[Split]:
+        program = self._program
+        return candidates(self._form, program.box, solution, program.unit, self.pseudocosts)
 
     def tighten(self, node: Node, columns: Ints, work: float) -> Node | None:
         """Minimize and maximize each column over the relaxation, for about `work` seconds."""
@@ -161,25 +225,31 @@ class NodeSolver:
                     unreached &= (
                         np.array([solution.x, -solution.x]) > ends + AT_BOUND * program.unit
                     )
-        return node._replace(box=Box(ends[0], -ends[1]))
+        return node._replace(box=(box := Box(ends[0], -ends[1])), scope=box)
 
-    def _load(self, box: Box, node: Node, capped: bool) -> int:
-        """Load the node's linear program, and return the number of rows before its cuts."""
-        self._program.load(box, [self._envelopes.over(box), node.cuts], node.basis, capped)
-        return self._program.rows.size - node.cuts.size
-
-    def _separate(self, box: Box, x: Floats, is_root: bool) -> SparseRows:
-        form, most = self._form, CUTS_PER_VARIABLE * self._form.first_inner
+    def _load(self, box: Box, node: Node, capped: bool) -> None:
+        form, scope = self._form, box
         self._program.work += NODE_WORK / 2
-        least = LEAST_ERROR * self._program.unit
+        if form.lattice.node.size and node.scope is not node.box and not capped:
+            scope = Box(*np.where(form.shapes_envelope, box, node.scope))
+        self._program.load(box, scope, self._envelopes.over(scope), node.cuts, node.basis, capped)
+
+    def _separate(self, x: Floats, is_root: bool) -> SparseRows:
+        form, box, most = (
+            self._form,
+            self._program.scope,
+            CUTS_PER_VARIABLE * self._form.first_inner,
+        )
+        self._program.work += NODE_WORK / 2
         found = [
-            violated_envelopes(form, box, x, least),
-            violated_estimators(form, box, x, least),
-            perspective_cuts(form, box, x, least),
-            cuts.cone_cuts(form, x),
+            violated_tangents(form, box, x, LEAST_ERROR * self._program.unit),
             triangles := cuts.triangle_cuts(form, box, x, most),
         ]
-        if triangles.size < most // 4 and (is_root or form.lattice.node.size):
+        if (
+            not form.is_convex
+            and triangles.size < most // 4
+            and (is_root or form.lattice.node.size)
+        ):
             found.append(cycle_cuts(form, box, x))
         if triangles.size < most:  # these are denser, so they come last
             found.append(cuts.eigenvector_cuts(form, box, x, most // 4))

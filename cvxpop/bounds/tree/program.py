@@ -1,4 +1,4 @@
-"""Keep one HiGHS linear program, which takes on the rows, box and basis of each node in turn."""
+"""Keep one HiGHS linear program, which takes on each node in turn, in place where it can."""
 
 from threading import current_thread, main_thread
 from typing import Any, NamedTuple
@@ -11,9 +11,11 @@ from cvxpop.bounds.repair import project
 from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.bounds.tree.rows import NO_ROWS, SparseRows, stacked
 from cvxpop.bounds.tree.safe_bound import WIDE, dual_bound, scale_columns, scale_rows
-from cvxpop.jit import Floats
+from cvxpop.convex.highs import LinearProgram
+from cvxpop.jit import Floats, Ints
 from cvxpop.linalg.arrays import pointers
 from cvxpop.model.model import Box
+from cvxpop.model.tape import ONE
 from cvxpop.runtime.background import Stopped, run_apart
 from cvxpop.runtime.deadline import Deadline
 
@@ -34,6 +36,9 @@ QUICK_ENTRIES = 30_000
 # The seconds of a solve, of each entry, and of each entry in a pivot. Unlike a clock, these
 # estimates are the same in every run.
 SOLVE_WORK, ENTRY_WORK, PIVOT_WORK = 3e-4, 2e-7, 7e-9
+# In place, a cut stays until it has been unused for so many solves, and such cuts are this share of
+# the rows. Removing any makes HiGHS factor its basis anew.
+MEMORY, STALE_SHARE = 60, 0.2
 
 _DUAL, _PRIMAL = 1, 4
 _DEVEX, _STEEPEST_EDGE = 1, 2
@@ -72,24 +77,34 @@ class Program:
         self._highs.setOptionValue("simplex_dual_edge_weight_strategy", pricing)
         self._continuous = np.zeros(form.tape.size, dtype=np.int32)
         self._center, self.unit = np.empty((2, form.tape.size))
-        self.work = 0.0
+        self._columns = np.arange(form.tape.size, dtype=np.int32)
+        self.box = self.scope = form.box  # The rows hold within the scope.
+        self.is_loaded = False
+        self._cuts: SparseRows | None = None  # the last rows, if they have been copied out
+        self.work, self._solves = 0.0, 0
+        self._basis: Basis | None = None  # which HiGHS holds, if it is known
 
     def load(
-        self, box: Box, inequalities: list[SparseRows], basis: Basis | None, capped: bool
+        self,
+        box: Box,
+        scope: Box,
+        envelopes: SparseRows,
+        cuts: SparseRows,
+        basis: Basis | None,
+        capped: bool,
     ) -> None:
         """Load a node. The objective's upper bound is kept only if it is `capped`.
 
         Otherwise the objective is left free, so that its own bounds hide nothing.
         """
-        form, center, unit = self._form, self._center, self.unit
-        self.box, self.rows = box, stacked([form.equations, *inequalities])
-        scale_columns(form.tape, *box, form.sizes, center, unit)
-        low, high = ((side - center) / unit for side in box)
-        low[0] = high[0] = 0.0
-        low[form.objective], high[form.objective] = (
-            -np.inf,
-            high[form.objective] if capped else np.inf,
+        form, unit, self.is_loaded = self._form, self.unit, True
+        self.scope, self.rows, self._cuts = scope, stacked([form.equations, envelopes, cuts]), cuts
+        self._first_cut, self._used = (
+            self.rows.size - cuts.size,
+            np.full(self.rows.size, self._solves),
         )
+        scale_columns(form.tape, *scope, form.sizes, self._center, unit)
+        low, high = self._take(box, capped)
         starts, index, value, side, self._gain = self._scaled(self.rows)
         other_side = side.copy()
         other_side[form.equations.size :] = np.inf
@@ -104,31 +119,62 @@ class Program:
         if basis is not None:
             self._highs.setBasis(basis.native)
 
+    def move(self, box: Box, basis: Basis | None) -> None:
+        """Change the bounds in place to a box within the scope, and go back to a basis if given."""
+        self._highs.changeColsBounds(self._columns.size, self._columns, *self._take(box, False))
+        if basis is not None and basis is not self._basis:
+            self._highs.setBasis(basis.native)
+
+    def _take(self, box: Box, capped: bool) -> tuple[Floats, Floats]:
+        self.box, objective = box, self._form.objective
+        low, high = (box.lower - self._center) / self.unit, (box.upper - self._center) / self.unit
+        low[ONE] = high[ONE] = 0.0
+        low[objective], high[objective] = -np.inf, high[objective] if capped else np.inf
+        return low, high
+
+    @property
+    def cuts(self) -> SparseRows:
+        if self._cuts is None:
+            self._cuts = self.rows.only(np.arange(self.rows.size) >= self._first_cut)
+        return self._cuts
+
     def add(self, cuts: SparseRows) -> None:
         starts, index, value, side, gain = self._scaled(cuts)
         endless = np.full(cuts.size, np.inf)
         self._highs.addRows(cuts.size, side, endless, int(starts[-1]), starts[:-1], index, value)
         self.rows, self._gain = stacked([self.rows, cuts]), np.append(self._gain, gain)
+        self._cuts, self._used = None, np.append(self._used, np.full(cuts.size, self._solves))
 
-    def remove_slack(self, first: int) -> None:
-        """Remove the rows from `first` on that are basic, which leaves the basis optimal."""
-        if self.rows.size == first:
+    def remove_slack(self, keep_recent: bool) -> None:
+        """Remove the cuts that are basic, which leaves the basis optimal.
+
+        With `keep_recent` only those go that have long been unused, once there are many of them.
+        """
+        is_old = self._used[self._first_cut :] <= self._solves - keep_recent * MEMORY
+        if np.count_nonzero(is_old) <= keep_recent * STALE_SHARE * self.rows.size:
             return
         status, basic = self._highs.getBasicVariables()
-        slack = np.sort(-1 - basic[basic < -first]).astype(np.int32)
+        slack = np.sort(-1 - basic[basic < -self._first_cut]).astype(np.int32)
+        slack = slack[is_old[slack - self._first_cut]]
         if slack.size and status == highspy.HighsStatus.kOk:
             self._highs.deleteRows(slack.size, slack)
             kept = np.ones(self.rows.size, dtype=bool)
             kept[slack] = False
-            self.rows, self._gain = self.rows.only(kept), self._gain[kept]
+            self.rows, self._gain, self._used = (
+                self.rows.only(kept),
+                self._gain[kept],
+                self._used[kept],
+            )
+            self._cuts = None
 
     def basis(self) -> Basis | None:
         native = self._highs.getBasis()
-        return Basis(native) if native.valid else None
+        self._basis = Basis(native) if native.valid else None
+        return self._basis
 
     def minimize(self, node: int, sign: float = 1.0) -> ProvenMinimum:
         """Return a proven lower bound on `sign * x[node]`, with the point that reaches it."""
-        highs, is_new = self._highs, self._goal != (node, sign)
+        highs, is_new, self._basis = self._highs, self._goal != (node, sign), None
         if is_new:
             highs.changeColCost(self._goal[0], 0.0)
             highs.changeColCost(node, sign)
@@ -166,6 +212,8 @@ class Program:
     def _proven(self, cost: Floats, scaled: Floats, x: Floats) -> ProvenMinimum:
         y, equations = scaled * self._gain, self._form.equations.size
         y[abs(scaled) < NOISE * abs(scaled).max(initial=0.0)] = 0.0
+        self._solves += 1
+        self._used[y != 0] = self._solves
         for last in (False, True):
             np.maximum(y[equations:], 0.0, out=y[equations:])
             residual, terms = cost.copy(), np.empty(cost.size)
@@ -190,7 +238,27 @@ class Program:
         return done
 
     def _scaled(self, rows: SparseRows) -> tuple[Any, ...]:
-        starts, index = (np.empty(n, dtype=np.int32) for n in (rows.size + 1, rows.node.size))
-        value, side, gain = np.empty(index.size), np.empty(rows.size), np.empty(rows.size)
-        scale_rows(*rows, self._center, self.unit, starts, index, value, side, gain)
-        return starts, index[: starts[-1]], value[: starts[-1]], side, gain
+        return _scaled(rows, self._center, self.unit)
+
+
+def scaled_program(
+    form: Formulation, box: Box, rows: SparseRows, integer: Ints
+) -> tuple[LinearProgram, Floats, Floats]:
+    """Return the program of rows that begin with the equations, and each node's center and unit."""
+    center, unit = np.empty((2, form.tape.size))
+    scale_columns(form.tape, *box, form.sizes, center, unit)
+    unit[integer] = 1.0
+    low, high = ((side - center) / unit for side in box)
+    low[ONE] = high[ONE] = 0.0
+    starts, index, value, side, _ = _scaled(rows, center, unit)
+    A = sp.csc_array(sp.csr_array((value, index, starts), (rows.size, unit.size)))
+    sides = Box(side, np.where(np.arange(rows.size) < form.equations.size, side, np.inf))
+    cost = np.eye(1, unit.size, form.objective)[0]
+    return LinearProgram(cost, A, sides, Box(low, high), integer), center, unit
+
+
+def _scaled(rows: SparseRows, center: Floats, unit: Floats) -> tuple[Any, ...]:
+    starts, index = (np.empty(n, dtype=np.int32) for n in (rows.size + 1, rows.node.size))
+    value, side, gain = np.empty(index.size), np.empty(rows.size), np.empty(rows.size)
+    scale_rows(*rows, center, unit, starts, index, value, side, gain)
+    return starts, index[: starts[-1]], value[: starts[-1]], side, gain

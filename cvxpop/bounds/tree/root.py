@@ -6,7 +6,6 @@ from cvxpop.bounds.standing import Standing
 from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.bounds.tree.nodes import Node, NodeSolver, first_node
 from cvxpop.linalg.arrays import mask
-from cvxpop.model.tape import forward
 from cvxpop.runtime.deadline import Deadline
 
 MOST_ROUNDS = 30  # The most rounds of tightening.
@@ -23,10 +22,9 @@ class Root:
 
     def __init__(self, form: Formulation, standing: Standing, deadline: Deadline) -> None:
         self.form, self._standing, self._deadline = form, standing, deadline
-        guess = form.box.clip(np.zeros(form.tape.size))
-        if standing.x is not None:
-            guess[: form.first_inner] = standing.x[: form.first_inner]
-        forward(form.tape, guess, form.first_inner)
+        guess = form.at(
+            form.box.clip(np.zeros(form.tape.size)) if standing.x is None else standing.x
+        )
         self.node: Node | None = first_node(form, guess)
         self.work, self.is_done, self._rounds = 0.0, False, 0
 
@@ -41,7 +39,7 @@ class Root:
         self.work, standing.nodes = self.work + solver.work, standing.nodes + (not self._rounds)
         standing.raise_bound(node.bound if node else cutoff, PROOF)
         if node is not None and node.x is not None and standing.is_open and self._rounds < 2:
-            standing.start_from(node.x)
+            standing.start_from(self.form.point(node.x))
         standing.tell("root")
         self._rounds += 1
         self.is_done = node is None or self._rounds > MOST_ROUNDS or not self._paid(before, node)

@@ -45,18 +45,22 @@ def explore(subtree: Subtree, deadline: Deadline) -> Explored:
     """Branch below the subtree's nodes until its work is spent, or a leaf is found."""
     solver = NodeSolver(subtree.form, subtree.cutoff, deadline)
     pseudocosts, order = Pseudocosts(subtree.pseudocosts.copy()), itertools.count()
+    solver.pseudocosts = pseudocosts
     heap = [(priority(node, subtree.depth_first), next(order), node) for node in subtree.nodes]
     heapq.heapify(heap)
     leaves: list[Node] = []
     count = 0
-    while heap and solver.work < subtree.work and not deadline.stopped() and not leaves:
-        for child in _branch(subtree.form, heapq.heappop(heap)[2], solver, pseudocosts):
-            if child.splits:
+    near: Node | None = None
+    while (heap or near) and solver.work < subtree.work and not deadline.stopped() and not leaves:
+        found = _branch(subtree.form, near or heapq.heappop(heap)[2], solver, pseudocosts)
+        leaves, near = [child for child in found if not child.splits], None
+        for child in sorted(found, key=lambda child: child.bound):
+            if near is None and child.is_fractional and solver.fits(child.box):
+                near = child  # It is a few pivots from the basis at hand.
+            elif child.splits:
                 heapq.heappush(heap, (priority(child, subtree.depth_first), next(order), child))
-            else:
-                leaves.append(child)
         count += 2
-    left = leaves + [node for *_, node in heap]
+    left = leaves + [node for *_, node in heap] + ([near] if near else [])
     return Explored(left, pseudocosts.table - subtree.pseudocosts, count, solver.work)
 
 
@@ -72,7 +76,10 @@ def _branch(
         boxes = children(form, node.box, split)
         found = [solver.solve(node._replace(box=box, depth=node.depth + 1)) for box in boxes]
         gain = float(np.sqrt(np.prod([_gain(node, child, solver.cutoff) for child in found])))
-        pseudocosts.record(split, gain)
+        # An integer's split gains about as much in every node, whatever gap is left there.
+        is_absolute = split.is_fractional and solver.cutoff - node.bound < np.inf
+        gap = (solver.cutoff - node.bound) / form.sizes[form.objective] if is_absolute else 1.0
+        pseudocosts.record(split, gain * gap)
         left = [child for child in found if child is not None]
         if gain > most or len(left) < len(best):
             best, most = left, gain
@@ -86,4 +93,4 @@ def _gain(parent: Node, child: Node | None, cutoff: float) -> float:
     if child is None or child.bound > parent.bound == -np.inf:
         return 1.0
     gap = cutoff - parent.bound if cutoff < np.inf else abs(parent.bound) + abs(child.bound)
-    return max((child.bound - parent.bound) / gap, LEAST_GAIN) if 0 < gap < np.inf else LEAST_GAIN
+    return LEAST_GAIN + ((child.bound - parent.bound) / gap if 0 < gap < np.inf else 0.0)

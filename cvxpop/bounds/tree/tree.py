@@ -14,6 +14,7 @@ from contextlib import closing
 import numpy as np
 
 from cvxpop.bounds.standing import Standing, Subject
+from cvxpop.bounds.tree.branching import Pseudocosts
 from cvxpop.bounds.tree.enumeration import Enumeration, bits_to_enumerate
 from cvxpop.bounds.tree.formulate import formulate
 from cvxpop.bounds.tree.nodes import Node, NodeSolver, first_node
@@ -54,7 +55,7 @@ class Tree:
         self._threads, self._executor = min(threads, useful), executor
         self._open: list[Node] = []
         self._leaves = np.inf  # the least bound of the nodes that cannot be split
-        self._pseudocosts = np.zeros((3, self._root.form.tape.size))
+        self._pseudocosts = Pseudocosts.blank(self._root.form)
         self._start_work = max(SUBTREE_WORK / 2, START_WORK * subject.model.tape.coef.size)
         self._next_start, self._between_starts = 0.0, self._start_work
         self._subtree_work, self._rounds, self._begun = 0.0, 0, False
@@ -69,7 +70,7 @@ class Tree:
     def box(self) -> Box:
         """Return the bounds of ONE and the variables at the points below the target."""
         form = self._root.form
-        return Box(form.box.lower[: form.first_inner], form.box.upper[: form.first_inner])
+        return Box(form.box.lower[form.variables], form.box.upper[form.variables])
 
     @property
     def bound(self) -> float:
@@ -117,7 +118,7 @@ class Tree:
         enumeration, standing = self._enumeration, self._standing
         assert enumeration is not None
         if (x := enumeration.advance(SUBTREE_WORK, standing.target)) is not None:
-            standing.start_from(x)
+            standing.start_from(self._root.form.point(x))
         if enumeration.is_done:
             self._open = []
             standing.raise_bound(enumeration.bound, PROOF)
@@ -163,7 +164,7 @@ class Tree:
         for node in leaves or (promising if self._subtree_work >= self._next_start else []):
             if node.x is not None and node.bound < standing.target and not self._deadline.stopped():
                 before = standing.target
-                standing.start_from(node.x)
+                standing.start_from(self._root.form.point(node.x))
                 failed = standing.target >= before - standing.tolerance
                 self._between_starts = (
                     START_PATIENCE * self._between_starts if failed else self._start_work
@@ -184,5 +185,5 @@ def has_no_point(subject: Subject, work: float, deadline: Deadline) -> bool:
     root = solver.solve(first_node(form, form.box.clip(np.zeros(form.tape.size))))
     if root is None or not root.splits:
         return root is None
-    pseudocosts = np.zeros((3, form.tape.size))
+    pseudocosts = Pseudocosts.blank(form)
     return not explore(Subtree(form, [root], np.inf, pseudocosts, work, True), deadline).nodes
