@@ -18,7 +18,7 @@ from cvxpop.model.model import Box, Duals, Model
 from cvxpop.model.open_model import OpenModel
 from cvxpop.nlp.nlp import Nlp, nlp_of
 from cvxpop.nlp.optimality import STATIONARY, Point
-from cvxpop.polish.paths import WARM_PATH
+from cvxpop.polish.paths import WARM_PATH, Path
 from cvxpop.polish.polisher import Polisher, PolishSetup, set_up_polish
 from cvxpop.presolve.presolve import Presolved
 from cvxpop.presolve.shift import FAR, find_center
@@ -190,6 +190,10 @@ class Solver:
         is_sound &= ~self._is_far_from_origin(cases.x, thetas)
         lifted = self.presolved.restore(cases.x)
         return cases._replace(x=lifted, is_minimum=cases.is_minimum & is_sound)
+
+    def polish_each(self, thetas: Floats, xs: Floats, rows: Floats, path: Path) -> Point:
+        """Polish presolved points with their rows' duals, each for its own theta, on any thread."""
+        return self._new_warm_start().run_each(thetas, xs, rows, path)
 
     def _largest_after(self, x: Floats) -> Floats:
         return OUTGROWN * np.maximum(abs(x), self._sized.tolerances.size)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxpop.jit import Floats, Ints, inner, int64, kernel, link
+from cvxpop.jit import Floats, Ints, inner, kernel, link
 from cvxpop.model.tape import ONE, Tape, forward
 from cvxpop.nlp.optimality import STATIONARY, Tolerances, assess, set_floors
 from cvxpop.polish.barrier import method as barrier
@@ -64,6 +64,7 @@ class WarmSetup(NamedTuple):
     system: newton.NewtonSystem
     first_state: Any  # of the barrier method, in an array
     first_node: Any
+    most_steps: int = MOST_STEPS
 
 
 class WarmWork(NamedTuple):
@@ -144,7 +145,7 @@ def advance(setup: WarmSetup, w: WarmWork, theta: Floats, x: Floats, y: Floats, 
             start[j], multipliers[j] = x[j] if j < x.size else 0.0, y[j]
         _begin(w.tape, tolerances, w.nodes, start, multipliers, state)
         state.last_correction = FIRST_CORRECTION
-    count = min(count, MOST_STEPS - state.iteration)
+    count = min(count, setup.most_steps - state.iteration)
     _iterate(w.tape, tolerances, setup.system, w.buffers, w.nodes, w.work, state, count)
     if state.status == barrier.DONE and state.correction <= SADDLE_CORRECTION:
         is_solved = _conclude(w, tolerances, SNAP, SNAP_SHARE) or _conclude(w, tolerances, 0.0, 1.0)
@@ -152,7 +153,7 @@ def advance(setup: WarmSetup, w: WarmWork, theta: Floats, x: Floats, y: Floats, 
         is_harmless = state.correction * state.unit <= HARMLESS_CURVATURE * measures[3]
         measures[MAY_BE_SADDLE] = is_corrected and not is_harmless
         measures[PHASE] = SOLVED if is_solved else FAILED
-    elif state.status != barrier.RUNNING or state.iteration >= MOST_STEPS:
+    elif state.status != barrier.RUNNING or state.iteration >= setup.most_steps:
         measures[PHASE] = FAILED
 
 
@@ -197,14 +198,35 @@ def solve_cases(
             if distance < least and ends[other, PHASE] == SOLVED:
                 start, least = other, distance
         w.measures[PHASE] = NEW
-        _advance(setup, w, thetas[k], xs[start], ys[start], int64(MOST_STEPS + 1))
-        for j in range(xs.shape[1]):
-            xs[k, j] = w.x[j]
-        for j in range(w.y.size):
-            ys[k, j] = w.y[j]
-        for i in range(MEASURES):
-            ends[k, i] = w.measures[i]
-        ends[k, MEASURES] = w.tolerances.cost[ONE]
+        _advance(setup, w, thetas[k], xs[start], ys[start], setup.most_steps + 1)
+        _store(w, xs[k], ys[k], ends[k])
+
+
+@kernel
+def polish_each(
+    setup: WarmSetup, w: WarmWork, thetas: Floats, xs: Floats, ys: Floats, ends: Floats
+) -> None:
+    """Do as `solve_cases` does, but start each case from its own rows of `xs` and `ys`.
+
+    A case that fails leaves the best point of its run, which may still be feasible.
+    """
+    for k in range(len(thetas)):
+        w.measures[PHASE] = NEW
+        _advance(setup, w, thetas[k], xs[k], ys[k], setup.most_steps + 1)
+        if w.measures[PHASE] != SOLVED:
+            _conclude(w, w.tolerances, 0.0, 1.0)
+        _store(w, xs[k], ys[k], ends[k])
+
+
+@inner
+def _store(w: WarmWork, x: Floats, y: Floats, end: Floats) -> None:
+    for j in range(x.size):
+        x[j] = w.x[j]
+    for j in range(y.size):
+        y[j] = w.y[j]
+    for i in range(MEASURES):
+        end[i] = w.measures[i]
+    end[MEASURES] = w.tolerances.cost[ONE]
 
 
 @inner

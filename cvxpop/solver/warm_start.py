@@ -12,7 +12,7 @@ from cvxpop.nlp.optimality import FAR_SMALLER, Point
 from cvxpop.polish.barrier import method as barrier
 from cvxpop.polish.barrier import newton
 from cvxpop.polish.choice import Choice
-from cvxpop.polish.paths import RESOLVE_PATH
+from cvxpop.polish.paths import RESOLVE_PATH, Path
 from cvxpop.runtime.monitor import Recorder
 from cvxpop.search.rescaling import is_like_zero
 from cvxpop.solver import warm
@@ -21,6 +21,7 @@ from cvxpop.solver.open_forms import OpenForms
 # The most steps of a re-solve whose active set seems settled, and the lower mu that the next gets.
 EASY_STEPS = 4
 EASY_MU = 1e-7
+MOST_POLISH_STEPS = 150  # The most steps from a point that may be far off, as down a tail.
 
 
 class Cases(NamedTuple):
@@ -125,6 +126,20 @@ class WarmStart:
         own = np.minimum(abs(points.objective), abs(points.objective - constant))
         is_minimum = (phase == warm.SOLVED) & ~is_in_doubt
         return Cases(xs, np.asarray(points.objective), np.maximum(own, unit), is_minimum)
+
+    def run_each(self, thetas: Floats, xs: Floats, rows: Floats, path: Path) -> Point:
+        """Polish each row of `xs` for its own theta, and return the points with a row for each.
+
+        `rows` has the first duals. No verdict rests on the points, so the floors stay as they are.
+        """
+        node, gain, _, _ = self._model.rows
+        setup = self._setup._replace(open_numbers=node[:0], most_steps=MOST_POLISH_STEPS)
+        state = setup.first_state
+        state["mu"], state["delta"], state["is_resolve"], state["least_factor"] = path
+        xs, ys = xs.copy(), np.zeros((len(xs), self._model.size))
+        ys[:, node], ends = gain * rows, np.empty((len(xs), warm.MEASURES + 1))
+        warm.polish_each(setup, self._work, thetas, xs, ys, ends)
+        return Point(xs, Duals(ys[:, node] / gain, gain[:0]), *ends.T[: warm.UNIT])
 
     def saddle(self) -> Floats | None:
         """Return where a failed run ended, if its last step met negative curvature."""
