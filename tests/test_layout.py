@@ -11,9 +11,9 @@ MODULES = {
     path.relative_to(PACKAGE): ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")
 }
 # Each imports only from those after it.
-ORDER = ["__init__", "plotting", "derivatives", "api", "modeling", "solver", "search", "bounds"]
-ORDER += ["admm", "polish", "nlp", "presolve", "convex", "model", "linalg", "runtime", "jit"]
-ORDER += ["settings", "errors", "report"]
+ORDER = ["__init__", "plotting", "derivatives", "api", "modeling", "decomposition", "solver"]
+ORDER += ["search", "bounds", "admm", "polish", "nlp", "presolve", "convex", "model", "linalg"]
+ORDER += ["runtime", "jit", "settings", "errors", "report"]
 
 
 def imported(tree):

@@ -1,0 +1,1 @@
+"""Split a model into subproblems, and solve and bound it through them."""

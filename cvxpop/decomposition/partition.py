@@ -1,0 +1,201 @@
+"""Find the subproblems of a flat model, and the rows and variables that link them.
+
+A term ties its factors to each other and to its node, and a cone ties its entries. The objective
+ties nothing, since it is a sum. The connected components of these ties are separate subproblems.
+
+A model with one component may fall apart without its longest rows, or once the variables with the
+most neighbours are held fixed. The neighbours are counted by Cohen's estimate (J. Comput. Syst.
+Sci. 55, 1997): if each variable draws an exponential key, the least of n keys has the mean 1 / n.
+Each trial is one sweep of the tape.
+"""
+
+from bisect import bisect_left
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpop.decomposition.rewriting import Rewritten, with_sums_as_variables
+from cvxpop.jit import Floats, Ints, Mask, inner, kernel
+from cvxpop.linalg.arrays import mask
+from cvxpop.model.model import Model
+from cvxpop.model.tape import ONE, Tape
+
+# The label of a node that is in no one subproblem: a linking row, the objective, or a node that
+# depends only on linking variables.
+COMMON = -1
+
+LEAST_LINKED = 4  # With fewer linked subproblems, a search of the whole tries their combinations.
+# The fewest subproblems for each linking row. The duality gap is that of as many subproblems as
+# there are rows, so it is then a small share of the whole.
+SUBPROBLEMS_PER_ROW = 4
+MOST_ROWS = 100  # The most linking rows. ADMM's multipliers settle too slowly with more.
+MOST_VARIABLES = 16  # The most linking variables. Every subproblem gets a copy of each.
+LARGEST_SHARE = 0.5  # A split gains little if one subproblem keeps more than this share of it all.
+ROW_LENGTH_STEP = 3.0  # Each trial cuts rows that are shorter by this factor than the last did.
+MOST_ROW_TRIALS = 4  # So many trials reach rows of a fiftieth of the longest.
+KEY_DRAWS = 8  # So many draws of the keys tell a variable with a few times the neighbours.
+
+
+class Partition(NamedTuple):
+    """This holds the subproblem of each node of a model, and the links between the subproblems."""
+
+    rewritten: Rewritten
+    label: Ints
+    number: int  # of subproblems
+    nonlinear: int  # how many of them are nonlinear. The last holds all that is linear, if any is.
+    rows: Ints  # the nodes of the linking rows
+    variables: Ints
+
+    @property
+    def is_linked(self) -> bool:
+        return self.rows.size + self.variables.size > 0
+
+
+def separate(rewritten: Rewritten) -> Partition:
+    """Return the components of a model."""
+    none = np.zeros(0, dtype=np.int64)
+    return _partition(rewritten, none, none)
+
+
+def linked(rewritten: Rewritten) -> Partition | None:
+    """Return the finest partition of a model that has few links, or None if there is none."""
+
+    def finest(form: Rewritten | None) -> Partition | None:
+        trials = (_cut(form, rows) for rows in _long_rows(form)) if form else ()
+        return max(filter(None, trials), key=lambda each: each.nonlinear, default=None)
+
+    return finest(rewritten) or finest(with_sums_as_variables(rewritten))
+
+
+def _long_rows(rewritten: Rewritten) -> Iterator[Ints]:
+    """Yield ever larger sets of the longest rows. Each has the rows that rewriting added."""
+    model = rewritten.model
+    lengths = model.tape.term_counts() * model.box.bounded()
+    added = np.arange(rewritten.objective + 1, model.size)
+    yield added
+    least, last = float(lengths.max()), added.size
+    for _ in range(MOST_ROW_TRIALS):
+        least /= ROW_LENGTH_STEP
+        rows = np.union1d(added, np.flatnonzero(lengths >= max(least, SUBPROBLEMS_PER_ROW)))
+        if rows.size > last:
+            yield rows
+        last = rows.size
+
+
+def _cut(rewritten: Rewritten, rows: Ints) -> Partition | None:
+    """Return a useful partition by some of these rows and the fewest variables, if there is one."""
+    if rows.size and _is_useful(found := _partition(rewritten, rows, rows[:0])):
+        return found
+    model = rewritten.model
+    variables = _by_neighbours(model, mask(model.size, np.append(rows, rewritten.objective)))
+    variables = variables[: min(MOST_VARIABLES, variables.size // LEAST_LINKED)]
+
+    def splits(count: int) -> bool:
+        return _is_split(_partition(rewritten, rows, variables[:count]))
+
+    if not variables.size or not splits(variables.size):
+        return None
+    count = bisect_left(range(variables.size), True, lo=1, key=splits)
+    found = _partition(rewritten, rows, np.sort(variables[:count]))
+    return found if _is_useful(found) else None
+
+
+def _is_split(partition: Partition) -> bool:
+    sizes = np.bincount(partition.label + 1)[1 : 1 + partition.nonlinear]
+    return partition.nonlinear >= LEAST_LINKED and sizes.max() <= LARGEST_SHARE * sizes.sum()
+
+
+def _is_useful(partition: Partition) -> bool:
+    most_rows = min(MOST_ROWS, partition.nonlinear // SUBPROBLEMS_PER_ROW)
+    return _is_split(partition) and partition.rows.size <= most_rows
+
+
+def _partition(rewritten: Rewritten, rows: Ints, variables: Ints) -> Partition:
+    """Return the components without these rows and variables. A row within one is put back."""
+    model, objective, _, _ = rewritten
+    tape, cones = model.tape, model.cones
+    root, is_cut = np.arange(model.size), mask(model.size, np.append(rows, objective))
+    root[variables] = root[ONE] = COMMON
+    is_nonlinear = mask(model.size, np.append(model.integer, cones.node))
+    cone = np.arange(len(cones.cones)).repeat([each.size for each in cones.cones])
+    _find_roots(tape, is_cut, cones.node, cone, root, is_nonlinear)
+
+    roots = np.flatnonzero(root == np.arange(model.size))
+    nonlinear = roots[is_nonlinear[roots]]
+    label_of = np.full(model.size + 1, nonlinear.size)
+    label_of[nonlinear], label_of[COMMON] = np.arange(nonlinear.size), COMMON
+    label = label_of[root]
+    if rows.size:
+        terms, row = tape.terms(rows)
+        own = np.maximum(label[tape.left[terms]], label[tape.right[terms]])
+        first, last = np.full(rows.size, model.size), np.full(rows.size, COMMON)
+        np.minimum.at(first, row[own != COMMON], own[own != COMMON])
+        np.maximum.at(last, row, own)
+        label[rows], rows = np.where(first < last, COMMON, last), rows[first < last]
+    number = nonlinear.size + (roots.size > nonlinear.size)
+    return Partition(rewritten, label, number, nonlinear.size, rows, variables)
+
+
+def _by_neighbours(model: Model, is_cut: Mask) -> Ints:
+    """Return the variables, with those first that share terms or rows with the most others."""
+    rng, total = np.random.default_rng(0), np.zeros(model.free.size)
+    for _ in range(KEY_DRAWS):
+        below = np.full(model.size, np.inf)
+        below[model.free] = rng.exponential(size=total.size)
+        around = np.full(model.size, np.inf)
+        _spread_least(model.tape, is_cut, below, around)
+        total += np.minimum(around, below)[model.free]
+    return model.free[total.argsort(kind="stable")]
+
+
+@inner
+def _join(root: Ints, a: int, b: int) -> int:
+    """Join the components of two nodes, and return the root. Either may be COMMON, for no node."""
+    while a != COMMON and root[a] != a:
+        root[a] = root[root[a]] if root[a] != COMMON else COMMON
+        a = root[a]
+    while b != COMMON and root[b] != b:
+        root[b] = root[root[b]] if root[b] != COMMON else COMMON
+        b = root[b]
+    if a == COMMON or b == COMMON:
+        return max(a, b)
+    root[max(a, b)] = min(a, b)
+    return min(a, b)
+
+
+@kernel
+def _find_roots(
+    tape: Tape, is_cut: Mask, entries: Ints, cone: Ints, root: Ints, is_nonlinear: Mask
+) -> None:
+    """Give each node the first node of its component, and mark those of nonlinear components."""
+    for j in range(root.size):
+        if tape.ptr[j] < tape.ptr[j + 1]:
+            joined = COMMON
+            for t in range(tape.ptr[j], tape.ptr[j + 1]):
+                own = _join(root, tape.left[t], tape.right[t])
+                if own != COMMON and tape.left[t] != ONE:
+                    is_nonlinear[own] = True
+                if not is_cut[j]:
+                    joined = _join(root, joined, own)
+            root[j] = joined
+    joined = COMMON
+    for k in range(entries.size):
+        joined = _join(root, joined if k and cone[k] == cone[k - 1] else COMMON, entries[k])
+    for j in range(root.size):
+        if root[j] != COMMON:
+            root[j] = root[root[j]]
+            is_nonlinear[root[j]] |= is_nonlinear[j]
+
+
+@kernel
+def _spread_least(tape: Tape, is_cut: Mask, below: Floats, around: Floats) -> None:
+    """Find the least key on which each node depends, and the least that it is tied to by a user."""
+    for j in range(below.size):
+        for t in range(tape.ptr[j], tape.ptr[j + 1]):
+            below[j] = min(below[j], below[tape.left[t]], below[tape.right[t]])
+    for j in range(below.size - 1, 0, -1):
+        for t in range(tape.ptr[j], tape.ptr[j + 1]):
+            a, b = tape.left[t], tape.right[t]
+            least = min(below[a], below[b]) if is_cut[j] else min(below[j], around[j])
+            around[a], around[b] = min(around[a], least), min(around[b], least)
