@@ -13,4 +13,10 @@ class TooLargeError(ValueError):
 
 
 class InfeasibleError(Exception):
-    """The model was proved infeasible. The package catches this, and reports it as a status."""
+    """The model was proved infeasible. The package catches this, and reports it as a status.
+
+    Its arguments are the proof and, if only one subproblem is at fault, that one's variables.
+    """
+
+    def __str__(self) -> str:
+        return self.args[0]

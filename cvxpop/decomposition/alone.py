@@ -1,0 +1,72 @@
+"""Search or bound one subproblem as a model of its own, by the whole pipeline."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpop.decomposition.subproblems import BatchMember
+from cvxpop.errors import InfeasibleError
+from cvxpop.jit import Floats
+from cvxpop.linalg.ldl import Analyze
+from cvxpop.model.model import Box, Duals
+from cvxpop.runtime.deadline import INTERRUPT, Deadline
+from cvxpop.runtime.readout import Readout
+from cvxpop.search.sampler import Hints
+from cvxpop.settings import Settings
+from cvxpop.solver.instance import Instance, instance_of, setup_options
+from cvxpop.solver.pipeline import Context, Splitter, solve_instance
+
+
+class Resources(NamedTuple):
+    """This says where the subproblems run."""
+
+    threads: int
+    executor: Executor | None
+
+
+class SolveMethod(NamedTuple):
+    """This says how a subproblem is solved. A separate one may `split` further."""
+
+    settings: Settings
+    split: Callable[[Instance, Hints, Context], Splitter | None] | None = None
+
+
+class Found(NamedTuple):
+    """This holds where the solve of a subproblem ended."""
+
+    x: Floats  # ONE and the variables
+    duals: Duals
+    objective: float
+    is_feasible: bool
+    bound: float = -np.inf
+    nodes: int = 0
+
+
+def solve_alone(
+    member: BatchMember, method: SolveMethod, deadline: Deadline, analyze: Analyze
+) -> Found:
+    """Solve a subproblem. If it is proven infeasible, raise an error that has its variables."""
+    model, (seed, values, _, box) = member.subproblem.model, member.hints
+    context = Context(method.settings, deadline, Readout())
+    try:
+        instance = instance_of(model, setup_options(method.settings), analyze, lambda stage: None)
+        reduce = instance.presolved.reduce
+        box = box and Box(*np.sort([reduce(box.lower), reduce(box.upper)], axis=0))
+        hints = Hints(seed, None if values is None else reduce(values), None, box)
+        splitter = method.split(instance, hints, context) if method.split else None
+        result = solve_instance(instance, hints, context, splitter)
+    except InfeasibleError as proof:
+        raise InfeasibleError(str(proof), member.origin) from None
+    if deadline.reason == INTERRUPT:  # The deadline may be only this subproblem's.
+        raise KeyboardInterrupt
+    point, presolved = result.points[-1], instance.presolved
+    x = result.nlp.variables(point)
+    return Found(
+        presolved.restore(x)[: model.free.size + 1],
+        presolved.restore_duals(x, point.duals),
+        point.objective,
+        result.nlp.is_feasible(point),
+        *(result.bound[:2] if result.bound else ()),
+    )
