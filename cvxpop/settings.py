@@ -31,6 +31,7 @@ class Settings(NamedTuple):
     callback: Callable[[Any], Any] | None = None
     history: bool = False
     ignore_dpp: bool = False
+    decompose: bool = True
 
     @property
     def asks_for_admm(self) -> bool:

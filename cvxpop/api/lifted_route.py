@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import closing, suppress
 from functools import partial
 from typing import TypeVar
 
@@ -11,15 +12,19 @@ import numpy as np
 from cvxpop.api import answer
 from cvxpop.api.answer import Answer
 from cvxpop.api.compiled import Begin, Compiled
-from cvxpop.api.printing import Printer
+from cvxpop.api.printing import Printer, entry_names
 from cvxpop.api.set_up import StoppedInSetUpError, in_time
 from cvxpop.api.translation import Solution, Translation
+from cvxpop.decomposition.culprit import infeasible_variables
+from cvxpop.decomposition.decomposition import Decomposition, may_split
 from cvxpop.errors import InfeasibleError
+from cvxpop.linalg.arrays import mask
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.runtime.monitor import Listeners
+from cvxpop.search.sampler import Hints
 from cvxpop.settings import Settings
 from cvxpop.solver.instance import Instance
-from cvxpop.solver.pipeline import Context, solve_instance
+from cvxpop.solver.pipeline import Context, Result, solve_instance
 from cvxpop.solver.solver import nudged
 from cvxpop.solver.status import Status
 
@@ -56,7 +61,8 @@ class LiftedRoute:
             return answer.stopped_in_set_up(self._compiled.source, settings, seconds, deadline)
         except InfeasibleError as proof:
             with np.errstate(all="ignore"):
-                return answer.infeasible(self._parametric, proof, settings, seconds, deadline)
+                located = self._located(proof)
+                return answer.infeasible(self._parametric, located, settings, seconds, deadline)
 
     def _answer(self) -> Answer:
         compiled, settings = self._compiled, self._settings
@@ -124,8 +130,34 @@ class LiftedRoute:
         if nudge and hints.values is not None:
             values = nudged(hints.values, instance.stages.nlp, settings.seed)
             hints = hints._replace(values=values, duals=None)
-        result = solve_instance(instance, hints, self._context(translation))
+        result = self._solve(instance, hints, self._context(translation))
         return answer.from_result(result, translation, settings, self._seconds)
+
+    def _solve(self, instance: Instance, hints: Hints, context: Context) -> Result:
+        if not may_split(instance, self._settings):
+            return solve_instance(instance, hints, context)
+        announce = self._printer.open_split if self._printer else None
+        try:
+            with closing(Decomposition(instance, hints, context, announce)) as splitter:
+                return solve_instance(instance, hints, context, splitter)
+        except InfeasibleError as proof:
+            base, gain = instance.presolved.aliases
+            lifted = (np.flatnonzero(np.isin(base, own) & (gain != 0)) for own in proof.args[1:])
+            raise InfeasibleError(str(proof), *lifted) from None
+
+    def _located(self, proof: InfeasibleError) -> InfeasibleError:
+        """Return a proof that names the variables of the infeasible subproblem, if there is one."""
+        parametric, settings, nodes = self._parametric, self._settings, None
+        if len(proof.args) > 1:
+            nodes = proof.args[1]
+        elif settings.decompose:
+            with suppress(KeyboardInterrupt):  # The answer is known.
+                nodes = infeasible_variables(parametric.model(), settings.feas_tol, self._deadline)
+        if nodes is None:
+            return proof
+        marks = parametric.values(mask(parametric.open_model.base.size, nodes).astype(float))
+        names = entry_names(parametric.source.variables, marks)
+        return InfeasibleError(f"in the subproblem of {names}, {proof}") if names else proof
 
     def _instance(self) -> Instance:
         return self._set_up("presolve", partial(self._compiled.instance, self._settings))

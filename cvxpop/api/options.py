@@ -92,7 +92,7 @@ _RULES: dict[str, _Rule] = {
     **dict.fromkeys(["eps_abs", "eps_rel"], _TOLERANCE),
     **dict.fromkeys(["max_iter", "threads", "order"], _COUNT),
     **dict.fromkeys(["scaling", "polish", "warm_start", "verbose", "history"], _FLAG),
-    "ignore_dpp": _FLAG,
+    **dict.fromkeys(["ignore_dpp", "decompose"], _FLAG),
 }
 # The other keywords of cvxpy's own solve(). Each has its harmless values, and advice for any other.
 _PLAIN_KEYWORDS: dict[str, tuple[tuple[Any, ...], str]] = {

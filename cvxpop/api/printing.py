@@ -2,12 +2,14 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+import cvxpy as cp
 import numpy as np
 
 from cvxpop.api.answer import Answer
+from cvxpop.decomposition.partition import Partition
 from cvxpop.modeling.source import Source
 from cvxpop.report import BoundProgress, Progress, count_statuses
 from cvxpop.runtime.deadline import Deadline
@@ -16,7 +18,14 @@ from cvxpop.search.job import Stages
 _WIDTH = 79  # The characters of a line, which fit any terminal.
 _BAR = 18  # The characters of a progress bar.
 _QUIET_SECONDS = 5.0  # The longest silence, after which a solve might seem to hang.
-_ACTIVITIES = {"admm": "ADMM", "polish": "the polish", "start": "more starts", "bound": "the bound"}
+_ACTIVITIES = {
+    "admm": "ADMM",
+    "polish": "the polish",
+    "start": "more starts",
+    "subproblems": "the subproblems",
+    "bound": "the bound",
+}
+_MOST_NAMES = 12  # So many names of variables fit in a message.
 
 
 class Printer:
@@ -72,6 +81,13 @@ class Printer:
         self.activity, self._count = "the polish", 1
         self._say(_describe(source), "re-solve: the polish goes on from the last solution")
 
+    def open_split(self, partition: Partition) -> None:
+        self._flush()
+        self.activity = _ACTIVITIES["subproblems"]
+        links = f"linking rows: {partition.rows.size}, variables: {partition.variables.size}"
+        found = f"{partition.number:,} subproblems, {links if partition.is_linked else 'separate'}"
+        self._say("-" * _WIDTH, f"split:    {found}")
+
     def __call__(self, progress: Progress) -> None:
         if self._stage == "bound" and progress.stage != "bound":  # its table has the incumbent
             return
@@ -113,6 +129,8 @@ class Printer:
         columns = {
             "admm": f"{'iter':>8}{'objective':>15}{'primal res':>12}{'dual res':>12}{'rho':>10}",
             "polish": f"{'polish':>8}{'objective':>15}{'violation':>12}{'KKT error':>12}{'':>10}",
+            "subproblems": f"{'step':>8}{'best objective':>15}{'primal res':>12}{'dual res':>12}"
+            f"{'rho':>10}",
             "start": f"{'start':>8}{'best objective':>15}{'violation':>12}{'':>22}",
             "bound": f"{'method':<21}{'nodes':>9}{'incumbent':>15}{'bound':>15}{'gap':>9}",
         }
@@ -130,8 +148,11 @@ class Printer:
             filled = min(_BAR * (row.start + 1) // self._count, _BAR) if self._count else 0
             bar = f"[{'#' * filled:.<{_BAR}}]" if self._count else ""
             count, middle, self._best = row.start + 1, f"{bar:>22}", row.objective
+        elif np.isnan(row.primal_residual) and row.stage == "subproblems":  # They are separate.
+            self._say(f"{row.iteration:>8}{row.objective:>15.6e}{row.seconds:>43.2f}s")
+            return
         else:
-            rho = f"{row.rho:.3g}" if row.stage == "admm" else ""
+            rho = f"{row.rho:.3g}" if row.stage != "polish" else ""
             count, middle = row.iteration, f"{row.dual_residual:>12.2e}{rho:>10}"
         self._say(
             f"{count:>8}{row.objective:>15.6e}{row.primal_residual:>12.2e}{middle}{row.seconds:>9.2f}s"
@@ -158,6 +179,20 @@ class CaseCounter:
 
     def close(self, status: np.ndarray) -> None:
         print(f"status:   {count_statuses(status)}", flush=True)
+
+
+def entry_names(variables: Sequence[cp.Variable], marks: Sequence[np.ndarray]) -> str:
+    """Return a text such as "x[2], y[2, 0], z" for the entries whose marks are not zero."""
+    names = []
+    for variable, marked in zip(variables, marks):
+        if np.all(marked):
+            names.append(variable.name())
+        else:
+            names += [
+                f"{variable.name()}{at.tolist()}" for at in np.argwhere(np.atleast_1d(marked))
+            ]
+    more = f" and {len(names) - _MOST_NAMES:,} more" if len(names) > _MOST_NAMES else ""
+    return ", ".join(names[:_MOST_NAMES]) + more
 
 
 def _describe(source: Source) -> str:

@@ -44,10 +44,12 @@ def solve(problem: cp.Problem, **options: Any) -> float:
         The order of the moment relaxation.
     gap_tol : float, default 1e-4
         The relative gap at which an answer is certified, and at which `bound` stops.
+    decompose : bool, default True
+        Split the model into subproblems where that pays. False never does.
     threads : int, optional
         The cores to use. By default, all that the process may use.
     executor : concurrent.futures.Executor, optional
-        Where to run the starts after the first.
+        Where to run the starts after the first, and the subproblems.
     verbose : bool, default False
         Print the progress.
     callback : callable, optional
