@@ -103,9 +103,10 @@ class Solver:
 
     @property
     def is_compiled(self) -> bool:
-        """Tell whether one kernel does a whole solve: the barrier, with no cone or integer."""
+        """Tell whether one kernel does a whole solve: the barrier, on a smooth model."""
         has_barrier = self._polish is not None and self._polish.choice.sweeps is None
-        return has_barrier and self._sized.smooth is None and not self._has_integers
+        is_smooth = self._sized.smooth is None and not self._sized.flat.model.broken_lines.size
+        return has_barrier and is_smooth and not self._has_integers
 
     @property
     def step_work(self) -> float:
