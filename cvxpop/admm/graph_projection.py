@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from cvxpop.jit import deferred, inlined, inner
-from cvxpop.model.functions import derivative
-from cvxpop.model.records import BENDS, INFLECTIONS, LOWER, MIDDLE, UPPER
+from cvxpop.model.curves import KNOTS, SLOPE, VALUE, broken_line, piece
+from cvxpop.model.functions import KINDS, derivative
+from cvxpop.model.records import BENDS, DATA, ERROR, INFLECTIONS, KIND, LOWER, MIDDLE, UPPER
 
 # A scan looks at these shares of its interval. Even parts tell apart the roots on one bend, and the
 # finer ones at each end are for the edge of a domain, where the graph may be vertical.
@@ -23,6 +24,8 @@ _FINE = np.array([1e-12, 1e-6, 1e-4, 1e-3, 1e-2, 3e-2])
 _SHARES = np.concatenate([_FINE, np.arange(1, 12) / 12, 1 - _FINE[::-1], [1.0]])
 _SCANS = 8  # This limits the scans. Another follows only if the last has halved the interval.
 _STEPS = 100  # This limits the steps to a root. Bisection alone needs about 70.
+_SEGMENTS = 16  # A broken line's scan tries at least so many segments, and at most twice as many.
+_BROKEN_LINE = KINDS.index(broken_line)
 _Graph = tuple[Any, float, float]  # the function, the width and the height
 
 
@@ -74,6 +77,8 @@ def _nearest(function: Any, width: float, height: float, a: float, c: float) -> 
     if function[INFLECTIONS] == function[BENDS]:
         # On an outward normal of a convex set, a root is the nearest.
         u = _root(graph, max(a - least, first), min(a + least, last), a, c)
+        if function[ERROR] == np.inf and _distance(graph, u, a, c) <= least:
+            return u  # A scan would call a user's function a hundred times more.
         h, slope = _residual(graph, u, a, c)
         tangent = height * width * derivative(function, width * u, 1)
         if slope >= 1 + tangent * tangent and abs(h) <= 1e-12 * slope * abs(u) < np.inf:
@@ -97,7 +102,27 @@ def _nearest(function: Any, width: float, height: float, a: float, c: float) -> 
     return best
 
 
-_call = deferred("nearest_on_graph", "pdddd", _nearest)
+def _nearest_on_segments(function: Any, width: float, height: float, a: float, c: float) -> float:
+    """Do the same for a broken line. Of many segments in reach it tries a few, and closes in."""
+    best = min(max(a, function[LOWER] / width), function[UPPER] / width)
+    radius, count = _distance((function, width, height), best, a, c), int(function[DATA])
+    first, last = piece(function, width * (a - radius)), piece(function, width * (a + radius))
+    nearest, least, stride = first, np.inf, 0
+    while stride != 1:
+        stride = max((last - first) // _SEGMENTS, 1)
+        for k in range(first, last + 1, stride):
+            start, end = function[KNOTS + k] / width, function[KNOTS + k + 1] / width
+            at = KNOTS + count + 4 * k
+            miss, slope = height * function[at + VALUE] - c, height * width * function[at + SLOPE]
+            u = min(max(start + (a - start - slope * miss) / (1 + slope * slope), start), end)
+            distance = (u - a) ** 2 + (miss + slope * (u - start)) ** 2
+            if distance < least:
+                best, nearest, least = u, k, distance
+        first, last = max(nearest - stride, first), min(nearest + stride, last)
+    return best
+
+
+_call = deferred("nearest_on_graph", "pdddd", _nearest, _nearest_on_segments)
 
 
 @inlined
@@ -112,5 +137,5 @@ def project_graph(
         edge = min(max(width * a, function[LOWER]), function[UPPER])
         if height * derivative(function, edge, 0) <= c:
             return edge / width, c
-    u = _call(0, (function, width, height, a, c))
+    u = _call(int(function[KIND] == _BROKEN_LINE), (function, width, height, a, c))
     return u, height * derivative(function, width * u, 0)

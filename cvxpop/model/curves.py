@@ -16,7 +16,7 @@ VALUE, SLOPE, CORNER = range(3)
 
 
 @inner
-def _piece(f: Any, x: float) -> int:
+def piece(f: Any, x: float) -> int:
     """Return the number of the knot at which the piece that holds x begins."""
     low, high = 0, int(f[DATA]) - 1
     share = (x - f[KNOTS]) / (f[KNOTS + high] - f[KNOTS])
@@ -33,7 +33,7 @@ def _piece(f: Any, x: float) -> int:
 def spline(f: Any, x: float, order: int) -> float:
     """Return a derivative of a piecewise cubic, whose numbers are its coefficients at each knot."""
     count = int(f[DATA])
-    k = count - 1 if x >= f[KNOTS + count - 1] else _piece(f, x)
+    k = count - 1 if x >= f[KNOTS + count - 1] else piece(f, x)
     at, t = KNOTS + count + 4 * k, x - f[KNOTS + k]
     square, cube = (0.0, 0.0) if t < 0 or t > 0 and k == count - 1 else (f[at + 2], f[at + 3])
     if order == 0:
@@ -43,7 +43,7 @@ def spline(f: Any, x: float, order: int) -> float:
 
 def broken_line(f: Any, x: float, order: int) -> float:
     """Return a derivative of a piecewise linear function, whose slope turns evenly at a corner."""
-    k = _piece(f, x)
+    k = piece(f, x)
     at = KNOTS + int(f[DATA]) + 4 * k
     slope, t = f[at + SLOPE], x - f[KNOTS + k]
     if f[KNOTS + k + 1] - x < t:

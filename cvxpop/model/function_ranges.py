@@ -58,12 +58,12 @@ def inflections(function: FunctionArray) -> Floats:
 
 def _mapped(query: int, function: FunctionArray, *ends: Any) -> Floats:
     """Answer one kind of query elementwise, with broadcasting. One kernel serves all the kinds."""
-    places, *both = np.broadcast_arrays(function.places, *ends)
-    result = np.empty(places.shape)
-    if result.size:
-        lower, upper = (np.array(a, float, order="C").ravel() for a in both)
-        _map(query, function.table, places.flatten(), lower, upper, result.reshape(-1))
-    return result
+    shape = np.broadcast(function.places, *ends).shape
+    places, numbers = np.empty(shape, dtype=np.int64), np.empty((3, *shape))
+    places[...], numbers[0], numbers[1] = function.places, *ends
+    if places.size:
+        _map(query, function.table, places.reshape(-1), *numbers.reshape(3, -1))
+    return numbers[2, ...]
 
 
 @kernel

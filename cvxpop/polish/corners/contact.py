@@ -41,6 +41,7 @@ class Contact:
         margin = (np.minimum(-left, right) / (right - left)).clip(0.0, NEAR)
         self._is_held = self._is_convex & (margin > 0) & (is_near | (distance < margin))
         self.crosses = is_near & (beyond > LEAST_JUMP) & self._is_inside
+        self.is_at_knot = self._is_held | self.crosses
 
     def next_windows(self, may_split: Mask) -> Windows:
         """Return windows on both sides of a convex corner, and else on the side that is lower."""
@@ -60,8 +61,7 @@ class Contact:
 
     def placed(self, v: Floats) -> Floats:
         """Return v with each variable that is at a knot put where the slopes balance."""
-        moves = self._is_held | self.crosses
-        return np.where(moves, self._own.clip(self._slopes.roots(self._knots)), v)
+        return np.where(self.is_at_knot, self._own.clip(self._slopes.roots(self._knots)), v)
 
     def _box(self, side: Floats) -> Box:
         """Return the piece on a side of each knot, or both pieces where the side is zero."""

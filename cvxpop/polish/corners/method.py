@@ -32,7 +32,6 @@ from cvxpop.nlp.optimality import (
 )
 from cvxpop.polish.choice import Choice
 from cvxpop.polish.corners.contact import Contact
-from cvxpop.polish.corners.knots import BrokenLines
 from cvxpop.polish.corners.window import WindowForm, Windows
 from cvxpop.polish.paths import Path
 from cvxpop.polish.through_cones import Found
@@ -56,12 +55,14 @@ class CornerSetup(NamedTuple):
     table: Floats
     for_curves: Choice
     for_windows: Choice
+    form: WindowForm  # which serves until a Parameter changes
 
 
 def set_up_corners(flat: Flat, analyze: Analyze) -> CornerSetup:
-    lines = BrokenLines(flat)
-    table, window = smoothed(lines.functions), WindowForm(flat, lines).flat
-    return CornerSetup(table, Choice(_with_table(flat, table), analyze), Choice(window, Analysis))
+    form = WindowForm(flat)
+    table = smoothed(form.lines.functions)
+    for_curves = Choice(_with_table(flat, table), analyze)
+    return CornerSetup(table, for_curves, Choice(form.flat, Analysis), form)
 
 
 def _with_table(flat: Flat, table: Floats) -> Flat:
@@ -75,13 +76,13 @@ class CornerPolish:
         self, nlp: Nlp, setup: CornerSetup, run: Run, recorder: Recorder, held: Tolerances
     ) -> None:
         self._nlp, self._setup, self._run, self._recorder = nlp, setup, run, recorder
-        self._lines, self._held = BrokenLines(nlp.flat), held
+        self._form = setup.form if setup.form.source is nlp.flat.model else WindowForm(nlp.flat)
+        self._lines, self._held = self._form.lines, held
         self._own = Box(held.lower[self._lines.variables], held.upper[self._lines.variables])
-        self._form = WindowForm(nlp.flat, self._lines)
 
     def polish(self, point: Point, path: Path) -> Found:
         """Return the best point that it finds from this one."""
-        nlp, (table, choice, _) = self._nlp, self._setup
+        nlp, (table, choice, *_) = self._nlp, self._setup
         curved = nlp._replace(flat=_with_table(nlp.flat, table))
         start = curved.measure(point.x, point.duals)
         found, runaway = self._run(curved, choice, start, path, self._held)
@@ -143,6 +144,8 @@ class CornerPolish:
         return point, inner, Contact(self._nlp.flat, self._lines, self._own, point, windows.box)
 
     def _placed(self, point: Point, contact: Contact) -> Point:
+        if not contact.is_at_knot.any():
+            return point
         x, variables = self._nlp.variables(point).copy(), self._lines.variables
         x[variables] = contact.placed(x[variables])
         return self._nlp.measure(x, point.duals)

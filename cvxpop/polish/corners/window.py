@@ -19,6 +19,8 @@ from cvxpop.polish.corners.knots import BESIDE, BrokenLines, Knots
 
 # A variable p that is above its least value by this share of its window is not pressed down.
 FLOATING = 1e-2
+# The ends of a short window are so near that the barrier's usual last push would spoil the slopes.
+GAP_WEIGHT = 1e5
 
 
 class Windows(NamedTuple):
@@ -33,12 +35,13 @@ class Windows(NamedTuple):
 class WindowForm:
     """This is the flat model with the variables p and their rows. Each window has its numbers."""
 
-    def __init__(self, flat: Flat, lines: BrokenLines) -> None:
+    def __init__(self, flat: Flat) -> None:
+        self.source, self.lines = flat.model, (lines := BrokenLines(flat))
         model, first, count = flat.model, flat.first_inner, lines.variables.size
         nodes, own = np.arange(model.size), np.arange(count)
         new = nodes + count * (nodes >= first) + count * (nodes == model.size - 1)
-        self._lines, self._p, self._r = lines, first + own, model.size - 1 + count + own
-        self._places = np.repeat([first, model.size - 1], count)  # of the new nodes among the old
+        self._p, self._r = first + own, model.size - 1 + count + own
+        self._new = new
         owner, left, right, coef, function = (
             np.delete(a, lines.terms) for a in model.tape.columns()
         )
@@ -63,7 +66,7 @@ class WindowForm:
 
     def within(self, nlp: Nlp, held: Tolerances, windows: Windows) -> Nlp:
         """Return the program for these windows, with the other bounds of `held`."""
-        lines, (box, knots, side, is_split), model = self._lines, windows, self.flat.model
+        lines, (box, knots, side, is_split), model = self.lines, windows, self.flat.model
         v, step, group = lines.variables, BESIDE * knots.corner, lines.group
         slope = lines.term_values(knots.at + np.where(is_split, -1.0, side) * step, 1)
         jump = (lines.term_values(knots.at + step, 1) - slope) * is_split[group]
@@ -82,6 +85,7 @@ class WindowForm:
             floor=self._widened(held.floor, held.floor[v], held.floor[v]),
             size=np.append(held.size, size),
             balanced=np.append(held.balanced, held.balanced[v]),
+            gap_weight=GAP_WEIGHT,
         )
         flat = self.flat._replace(model=changed(model, tape=model.tape._replace(coef=coef)))
         reachable = Box(*(np.append(ends, 0 * size) for ends in nlp.reachable))
@@ -89,7 +93,7 @@ class WindowForm:
 
     def start(self, nlp: Nlp, point: Point, windows: Windows) -> Point:
         """Return a point of the model as one of the program for these windows."""
-        x, variables = point.x[: self._p[0]].copy(), self._lines.variables
+        x, variables = point.x[: self._p[0]].copy(), self.lines.variables
         x[variables] = windows.box.clip(x[variables])
         p = self._least(x, windows)
         return nlp.measure(np.append(x, p), Duals(np.append(point.duals.rows, 0 * p), p[:0]))
@@ -100,8 +104,9 @@ class WindowForm:
         return excess > FLOATING * (windows.box.upper - windows.box.lower)
 
     def _least(self, x: Floats, windows: Windows) -> Floats:
-        return np.maximum(x[self._lines.variables] - windows.knots.at, 0.0) * windows.is_split
+        return np.maximum(x[self.lines.variables] - windows.knots.at, 0.0) * windows.is_split
 
     def _widened(self, of_nodes: Floats, of_p: Floats | float, of_rows: Floats | float) -> Floats:
-        zeros = np.zeros(self._p.size)
-        return np.insert(of_nodes, self._places, np.append(zeros + of_p, zeros + of_rows))
+        result = np.empty(of_nodes.size + 2 * self._p.size)
+        result[self._new], result[self._p], result[self._r] = of_nodes, of_p, of_rows
+        return result
