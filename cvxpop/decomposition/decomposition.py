@@ -44,9 +44,8 @@ LEAST_VARIABLES = 4  # A smaller model's minima are few enough for a search of t
 MOST_LINKED_TERMS = 2_000_000  # The largest model in which to look for links, in a second or two.
 # The work of the short search. It may take five times as much to get its third start.
 SHORT_WORK, LONGEST_SHORT_WORK, LEAST_STARTS = 1e8, 5e8, 3
-AGREEMENT = (
-    0.75  # If this share of the first starts end at the incumbent, there is no need to split.
-)
+# If this share of the first starts end at the incumbent, there is no need to split.
+AGREEMENT = 0.5
 # So many separate subproblems are split even so, since a small one's error would not show.
 FEW_SUBPROBLEMS = 64
 # The least work of a subproblem's search, and the most times the short search's for all of them.
@@ -151,7 +150,8 @@ class Decomposition:
         best, first = search.incumbent.point, search.starts[:FIRST_ROUND]
         top = best.objective + SAME_MINIMUM * self._nlp.own_scale(best)
         ends = [s.violation <= self._nlp.feas_tol and minimized(s.objective) <= top for s in first]
-        return len(ends) >= LEAST_STARTS and sum(ends) >= AGREEMENT * len(ends)
+        is_exact = best.objective - self._nlp.tolerances.infimum <= SAME_MINIMUM * best.scale
+        return is_exact and search.is_feasible or sum(ends) >= max(LEAST_STARTS, AGREEMENT * len(ends))
 
     def _search(self) -> None:
         settings, whole, *_ = self._context

@@ -89,7 +89,9 @@ def _cut(rewritten: Rewritten, rows: Ints) -> Partition | None:
         return found
     model = rewritten.model
     variables = _by_neighbours(model, mask(model.size, np.append(rows, rewritten.objective)))
-    variables = variables[: min(MOST_VARIABLES, variables.size // LEAST_LINKED)]
+    # Subproblems whose equalities settle all their own variables have nothing to choose.
+    freedom = variables.size - np.count_nonzero(model.box.lower == model.box.upper) + 1
+    variables = variables[: np.clip(freedom // LEAST_LINKED, 0, MOST_VARIABLES)]
 
     def splits(count: int) -> bool:
         return _is_split(_partition(rewritten, rows, variables[:count]))
