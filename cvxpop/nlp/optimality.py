@@ -76,6 +76,7 @@ class Tolerances(NamedTuple):
     balanced: Floats  # of the variables too: the size at which their terms balance
     unit: float  # the least that the objective's scale counts for
     infimum: float  # of a sum of squares, and otherwise -inf
+    gap_weight: float = 1.0  # A larger one makes a barrier method end nearer to its bounds.
 
     def holding(self, nodes: Ints, x: Floats) -> "Tolerances":
         """Return these tolerances with the given variables fixed at their values in x."""
@@ -339,6 +340,6 @@ def assess(
         is_uncancelled = abs(slope[j]) > max(UNCANCELLED * terms[j], STATIONARY * noise)
         if is_uncancelled and (not is_held or room > FAR_OUT * tolerances.size[j]):
             direct[j], is_flat = slope[j], True
-    error = max(error, gap / scale)
+    error = max(error, tolerances.gap_weight * gap / scale)
     error = min(error, (objective - tolerances.infimum) / scale)
     return objective, violation, error, scale, gain_by_violation, sensitivity, is_flat

@@ -135,7 +135,7 @@ def advance(setup: WarmSetup, w: WarmWork, theta: Floats, x: Floats, y: Floats, 
     t = w.tolerances
     unit, infimum = measures[UNIT], measures[INFIMUM]
     tolerances = Tolerances(
-        t.cost, t.lower, t.upper, t.gain, t.floor, t.size, t.balanced, unit, infimum
+        t.cost, t.lower, t.upper, t.gain, t.floor, t.size, t.balanced, unit, infimum, t.gap_weight
     )
     if is_new:
         w.state[0], measures[PHASE], measures[MAY_BE_SADDLE] = setup.first_state[0], RUNNING, 0.0

@@ -85,6 +85,7 @@ class WindowForm:
             floor=self._widened(held.floor, held.floor[v], held.floor[v]),
             size=np.append(held.size, size),
             balanced=np.append(held.balanced, held.balanced[v]),
+            gap_weight=GAP_WEIGHT,
         )
         flat = self.flat._replace(model=changed(model, tape=model.tape._replace(coef=coef)))
         reachable = Box(*(np.append(ends, 0 * size) for ends in nlp.reachable))
