@@ -48,7 +48,7 @@ def _scaling(matrix: sp.coo_array, guess: Floats) -> Floats:
     return guess * np.exp(exponent)
 
 
-class _SparseLU:
+class SparseLU:
     """This sparse LU with partial pivoting takes a dense row as a pivot only at the very end.
 
     An earlier one would fill in all that follows. Putting it off can mean tiny pivots, whose errors
@@ -89,7 +89,7 @@ class SingularSolver:
         values = np.append(matrix.data * d[matrix.row] * d[matrix.col], self._shift)
         places = np.append(matrix.row, diagonal), np.append(matrix.col, diagonal)
         self._shifted = sp.csc_array((values, places), matrix.shape)
-        self._factors, self._is_singular = _SparseLU(self._shifted), True
+        self._factors, self._is_singular = SparseLU(self._shifted), True
         self.null_vector = self.null_part(np.random.default_rng(0).standard_normal(d.size))
         self._is_singular = bool(abs(self.null_vector).max() > SHIFT)
 
