@@ -57,7 +57,7 @@ def backward(problem: cp.Problem) -> None:
     >>> round(float(area.gradient), 9)
     0.5
     """
-    compiled = _solved(problem)
+    compiled = last_solve(problem, "a derivative")
     variables, parameters = compiled.source.variables, compiled.source.parameters
     gradients = [_read(variable, "gradient", 1.0) for variable in variables]
     if not parameters:
@@ -94,7 +94,7 @@ def derivative(problem: cp.Problem) -> None:
         If the solution has no derivative in that direction, with the reason. No attribute is then
         changed.
     """
-    compiled = _solved(problem)
+    compiled = last_solve(problem, "a derivative")
     variables, parameters = compiled.source.variables, compiled.source.parameters
     deltas = [_read(parameter, "delta", 0.0) for parameter in parameters]
     for parameter, delta in zip(parameters, deltas):
@@ -116,7 +116,7 @@ def derivative(problem: cp.Problem) -> None:
             part.ravel() for pair in parametric.placements for part in pair if part is not None
         ]
         dx = _forward(parametric, sensitivity, dp, mask(sensitivity.size, np.concatenate(nodes)))
-    for variable, delta in zip(variables, _values(parametric, dx)):
+    for variable, delta in zip(variables, by_variable(parametric, dx)):
         variable.delta = delta
 
 
@@ -136,17 +136,18 @@ def _read(leaf: Any, attribute: str, default: float) -> Any:
     return value
 
 
-def _solved(problem: cp.Problem) -> Compiled:
+def last_solve(problem: cp.Problem, wanted: str) -> Compiled:
+    """Return a problem's caches, or raise if its last solve cannot give what is `wanted`."""
     compiled = compiled_for(problem)
     solved, stats = compiled.solved, problem.solver_stats
     if solved is None or stats is None or stats.extra_stats is not solved.report:
         raise NoDerivativeError(
-            'Derivatives need the last solve of this problem to be by method="admm4pop". A copy '
+            f'For {wanted}, the last solve of this problem must be by method="admm4pop". A copy '
             "or an unpickled problem must be solved again."
         )
     if problem.status != cp.OPTIMAL:
         raise NoDerivativeError(
-            f"Only an optimal solution has a derivative, and the last solve ended "
+            f"Only an optimal solution has {wanted}, and the last solve ended "
             f"{problem.status}. {solved.report.message}"
         )
     for parameter, value in zip(compiled.source.parameters, solved.parameters):
@@ -166,14 +167,14 @@ def _sensitivity(problem: cp.Problem, compiled: Compiled) -> Sensitivity:
     if dependence is None:
         raise NoDerivativeError(refusals.BUILT_IN)
     data = vectors.data_jacobian(model, dependence, compiled.source.parameters)
-    sensitivity = Sensitivity(model, _solution(problem, compiled), data)
+    sensitivity = Sensitivity(model, last_solution(problem, compiled), data)
     if parametric.adds_variables:
-        sensitivity.check_kinks(lambda x: parametric.point(_values(parametric, x)))
+        sensitivity.check_kinks(lambda x: parametric.point(by_variable(parametric, x)))
     _FACTORED[compiled] = compiled.solved, sensitivity
     return sensitivity
 
 
-def _solution(problem: cp.Problem, compiled: Compiled) -> Solution:
+def last_solution(problem: cp.Problem, compiled: Compiled) -> Solution:
     """Return the point of the lifted model. After a convex solver, one start finds it."""
     assert compiled.solved is not None
     if compiled.solved.solution:
@@ -187,7 +188,7 @@ def _solution(problem: cp.Problem, compiled: Compiled) -> Solution:
     return solution
 
 
-def _values(parametric: ParametricModel, x: Floats | Mask) -> list[Any]:
+def by_variable(parametric: ParametricModel, x: Floats | Mask) -> list[Any]:
     """Return each variable's part of a vector by node."""
     values = []
     for real, imaginary in parametric.placements:
@@ -200,7 +201,9 @@ def _forward(
     parametric: ParametricModel, sensitivity: Sensitivity, dp: Floats, wanted: Mask
 ) -> Floats:
     source = parametric.source
-    for variable, loose in zip(source.variables, _values(parametric, sensitivity.loose & wanted)):
+    for variable, loose in zip(
+        source.variables, by_variable(parametric, sensitivity.loose & wanted)
+    ):
         if np.any(loose):
             raise NoDerivativeError(refusals.NOT_UNIQUE.format(name=variable.name()))
     size = abs(dp / vectors.sizes(source.parameters)).max(initial=0.0)
