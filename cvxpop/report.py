@@ -68,6 +68,29 @@ class BoundStep(NamedTuple):
     seconds: float
 
 
+@dataclass(frozen=True, repr=False, eq=False)
+class LocalOptimum:
+    """This is one of a report's `solutions`. ``solution[variable]`` gives a variable's value.
+
+    Attributes
+    ----------
+    objective : float
+        The value of the objective there.
+    """
+
+    objective: float
+    _values: list[tuple[Any, Any]]  # Each is beside its variable, whose id changes in a deep copy.
+
+    def __getitem__(self, variable: Any) -> Any:
+        for own, value in self._values:
+            if own.id == getattr(variable, "id", None):
+                return value.copy()
+        raise KeyError(f"{variable} is not a Variable of the problem.")
+
+    def __repr__(self) -> str:
+        return f"LocalOptimum(objective={self.objective:.8g})"
+
+
 @dataclass(frozen=True, repr=False)
 class Report:
     """A report holds the details of a solve. It is in ``problem.solver_stats.extra_stats``.
@@ -108,6 +131,9 @@ class Report:
         Those of "admm" and "polish" are summed over the starts, on whichever thread they ran.
     subproblems : int
         The number of subproblems into which the model was split, or 1 without a split.
+    solutions : tuple
+        The distinct local optima that the search found, the best first and at most 20. Each has an
+        ``objective``, and ``solution[variable]`` is a variable's value there.
     """
 
     message: str
@@ -125,6 +151,7 @@ class Report:
     nodes: int = 0
     bound_history: tuple[BoundStep, ...] = ()
     subproblems: int = 1
+    solutions: tuple[LocalOptimum, ...] = ()
 
     def keys(self) -> tuple[str, ...]:
         """Return the one key that programs written for ``nlp=True`` read from `extra_stats`."""

@@ -16,7 +16,7 @@ from cvxpop.modeling.parametric import ParametricModel, stored_form
 from cvxpop.modeling.source import Source
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point
-from cvxpop.report import Report
+from cvxpop.report import LocalOptimum, Report
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.runtime.readout import Readout
 from cvxpop.settings import Settings
@@ -94,6 +94,11 @@ def from_result(
     )
     variables = [(v, stored_form(v, value)) for v, value in zip(source.variables, values)]
     by_constraint = parametric.duals(_of_root(duals, point, readout) if readout.squared else duals)
+    optima = _other_optima(result, translation, settings.feas_tol)
+    if evidence.is_minimum(settings.feas_tol):
+        own = [(v, stored_form(v, value)) for v, value in zip(source.variables, solution.values)]
+        optima.insert(0, LocalOptimum(np.float64(objective), own))
+    facts["solutions"] = tuple(optima)
     report = Report(explain(status, evidence, settings), violation, **facts)
     seconds["check"] = time.perf_counter() - began
     return Answer(status, np.float64(objective), variables, by_constraint, report, solution)
@@ -146,6 +151,19 @@ def _facts_of_search(result: Result, sense: float, feas_tol: float) -> dict[str,
         "history": result.history,
         "subproblems": result.subproblems,
     }
+
+
+def _other_optima(result: Result, translation: Translation, feas_tol: float) -> list[LocalOptimum]:
+    """Return those of the other minima that hold on the user's own expressions."""
+    nlp, source, optima = result.nlp, translation.parametric.source, []
+    for point in result.other_optima() if result.conflict <= feas_tol else ():
+        values, (objective, violation, is_defined) = translation.judged(nlp.variables(point))
+        minimized = translation.parametric.readout.minimized(objective)
+        is_feasible = violation <= feas_tol and is_defined
+        if is_feasible and _mismatch(translation, nlp, point, minimized) <= STATIONARY:
+            own = [(v, stored_form(v, value)) for v, value in zip(source.variables, values)]
+            optima.append(LocalOptimum(np.float64(objective), own))
+    return optima
 
 
 def _facts_of_bound(

@@ -1,7 +1,7 @@
 """This module finds the null space of a sparse matrix C, whose rows may be redundant.
 
-Solving with [[a I, C'], [C, -b I]] multiplies a vector by (I + C'C / (a b))^-1, which keeps its part
-in the null space and damps the rest. Random vectors are projected so until they are dependent.
+Solving with [[a I, C'], [C, -b I]] multiplies a vector by (I + C'C / (a b))^-1, which keeps its
+part in the null space and damps the rest. Random vectors are projected until they are dependent.
 """
 
 import numpy as np
@@ -14,9 +14,7 @@ from cvxpop.linalg.singular import PROJECTIONS, SparseLU
 # These are a and b. Neither is below rounding, and together they tell 1e-9 from zero.
 SHIFTS = 1e-6, 1e-12
 SPARE_DRAWS = 8  # A null space is sampled by so many more vectors than it is known to need.
-KEPT = (
-    1e-4  # A direction that keeps less of its length in the projections is not in the null space.
-)
+KEPT = 1e-4  # A direction that keeps less of its length is not in the null space.
 # A basis that leaves more than this of a row holds directions that are only nearly in the null space.
 LEFT = 1e-12
 

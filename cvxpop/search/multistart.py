@@ -24,6 +24,7 @@ from cvxpop.runtime.monitor import Listeners
 from cvxpop.search.fitting.screening import Screening
 from cvxpop.search.job import Job, Workspace
 from cvxpop.search.kinks import Original
+from cvxpop.search.optima import Optima
 from cvxpop.search.plan import FORGETFUL, Move, Plan
 from cvxpop.search.planner import Planner
 from cvxpop.search.refine import Methods, Refinement
@@ -38,6 +39,9 @@ THREADED_SLOTS = 300_000  # Fewer slots are projected faster than threads can be
 LEAD_SHARE = 1 / 8
 LEAST_LEAD, MOST_LEAD = 4, 128
 DESCENT_SHARE = 0.2  # This share of the time may go to refining incumbents that may yet be beaten.
+# Telling apart minima with one objective may take this share of the default search's work. With
+# `best_of` it may take as much as the starts, since their minima may be what the user is after.
+TIES_SHARE = 0.1
 # The time to test the last incumbent for kinks, where the time limit is a search's planned end.
 REFINING_GRACE_SECONDS = 0.1
 
@@ -63,6 +67,7 @@ class Multistart:
         self._wanted: float | None = None
         self._incumbent_start, self._incumbent_was_cut = 0, False
         self._refined: Outcome | None = None
+        self._optima = Optima(self._nlp)
         # This is asked between starts whether the search is over, given what the search would say.
         self.interlude: Callable[[bool], bool] = bool
         self.starts: list[Start] = []
@@ -133,6 +138,7 @@ class Multistart:
 
     def offer(self, point: Point) -> bool:
         """Let a point that was found elsewhere take the incumbent's place, if it is better."""
+        self._optima.add(point)
         outcome = self.incumbent._replace(point=point)
         if is_better := self._improves(outcome):
             self._make_incumbent(outcome, self._incumbent_start)
@@ -221,6 +227,17 @@ class Multistart:
         self._descend_further()
         return self._is_exact_fit()
 
+    def other_optima(self) -> tuple[Point, ...]:
+        """Return the distinct minima that were found besides the incumbent, the best first."""
+        stages, recorder = self.job.stages, self.job.recorder(self.deadline)
+        polisher = stages.polisher(self._workspace, recorder) if stages.polish else None
+        most_work = self._work * (TIES_SHARE if self._wanted is None else 1.0)
+        return tuple(
+            self._optima.besides(
+                self.incumbent.point, self._original, polisher, recorder, most_work
+            )
+        )
+
     def without_effect(self) -> list[int]:
         """Return the unknowns of a regression that have no effect at the incumbent."""
         if self.job.fit is None:
@@ -262,6 +279,8 @@ class Multistart:
             refined = outcome._replace(point=refinement.point, history=tuple(recorder.history))
             if refined.point is not outcome.point and (is_complete or not self._spoils(refined)):
                 self._make_incumbent(refined, self._incumbent_start)
+                self._optima.remove(outcome.point)
+                self._optima.add(refined.point)
             self._refined = self.incumbent if is_complete else None
             self.polish_seconds += time.perf_counter() - began
 
@@ -271,6 +290,8 @@ class Multistart:
             self.starts.append(self._summary(outcome))
         if not self.count or self._improves(outcome):
             self._make_incumbent(outcome, len(self.starts) - 1)
+        if not outcome.on_plateau:
+            self._optima.add(outcome.point)
         if self._wanted is None:
             point = outcome.point
             point = point._replace(violation=0.0) if self._is_relaxed(outcome) else point

@@ -1,7 +1,7 @@
 """Solve an instance from the beginning: run its starts, and then bound its minimum."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -65,6 +65,8 @@ class Result(NamedTuple):
     bound: GlobalBound | None = None
     subproblems: int = 1
     without_effect: Sequence[int] = ()  # the variables in which a fit has ended on a plateau
+    # This finds the distinct minima besides the best, which takes work that only an answer needs.
+    other_optima: Callable[[], tuple[Point, ...]] = tuple
 
 
 class Splitter(Protocol):
@@ -123,6 +125,7 @@ def solve_instance(
         bound,
         subproblems=splitter.subproblems if splitter else 1,
         without_effect=multistart.without_effect(),
+        other_optima=multistart.other_optima,
     )
 
 

@@ -103,6 +103,9 @@ class Evidence(NamedTuple):
     def is_feasible(self, feas_tol: float) -> bool:
         return max(self.violation, self.relative_violation) <= feas_tol
 
+    def is_minimum(self, feas_tol: float) -> bool:
+        return self.is_feasible(feas_tol) and self.error <= STATIONARY and not self.undefined
+
 
 def classify(evidence: Evidence, settings: Settings) -> Status:
     """Return the status that the evidence supports."""
@@ -112,7 +115,7 @@ def classify(evidence: Evidence, settings: Settings) -> Status:
         return _of_claim(evidence, is_feasible and not evidence.undefined)
     if evidence.stopped_by is not None:
         return Status.STOPPED
-    if is_feasible and evidence.error <= STATIONARY and not evidence.undefined:
+    if evidence.is_minimum(feas_tol):
         return Status.CERTIFIED if evidence.is_certified else Status.STATIONARY
     if not settings.polish and not evidence.admm_converged:
         return Status.NOT_CONVERGED
