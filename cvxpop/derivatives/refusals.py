@@ -34,6 +34,10 @@ DEGENERATE = (
     "does not converge as it does at a regular solution. The reduced Hessian is singular there, as "
     "at the minimum of x**4, or the constraints have no multipliers, as at a cusp or a root of 0."
 )
+KNOT = (
+    "The solution has no derivative: the Parameters draw the argument of a linear interp across a "
+    'knot, where it has a kink. Move them off that point, or use kind="pchip".'
+)
 KINK = (
     "The solution has no derivative that can be trusted: an abs, a maximum or a minimum that must "
     "hold exactly is at its kink. Move the Parameters off that point, or state the atom on its "

@@ -24,12 +24,15 @@ from cvxpop.derivatives.newton import Newton
 from cvxpop.derivatives.refusals import NoDerivativeError
 from cvxpop.derivatives.structure import KktStructure, depend_on
 from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.model.function_ranges import values
 from cvxpop.model.functions import signed_power
 from cvxpop.model.model import Model
 from cvxpop.model.tape import ONE, forward
 
 NEAR_KINK = 1e-8  # The relative change of the Parameters over which the active set must hold.
 TIE = 1e-7  # Candidates of a maximum that are nearer than this many units count as equal.
+# An argument stays at its knot if it moves by less than this share of the Parameters' change.
+HELD_AT_KNOT = 1e-5
 CONFLICTING = 1e-7  # The share of a right-hand side left unmet at which a system has no solution.
 UNSTEADY = 1e-3  # The relative change in a derivative that rounding in the solution may cause.
 
@@ -63,6 +66,9 @@ class Sensitivity:
         x, unit = self._system.point.x, self._structure.unit
         if np.any((abs(x) < TIE * unit)[tape.right[at]]):
             raise NoDerivativeError(refusals.KINK)
+        lines = model.broken_lines
+        bends = values(tape.functions(lines), x[tape.right[lines]], 2) != 0
+        self._at_knots = tape.right[lines[bends]]
         self._B = self._by_parameters(self._system)
         self.loose = loose_nodes(self._system)
 
@@ -89,6 +95,9 @@ class Sensitivity:
             raise NoDerivativeError(refusals.DEGENERATE)
         dv, left = system.solver.solve(-self._B @ dp)
         terms_size = abs(system.matrix) @ abs(dv) + abs(self._B) @ abs(dp)
+        reach = HELD_AT_KNOT * size * self._structure.unit
+        if self._at_knots.size and (abs(system.by_node(dv).x) > reach)[self._at_knots].any():
+            raise NoDerivativeError(refusals.KNOT)
         # Unlike a Newton iteration, one solve leaves in each entry the errors of the largest.
         largest = (system.solver.scale * terms_size).max() / system.solver.scale
         self._check_solved(abs(left) > CONFLICTING * terms_size + ROUNDING * largest)
