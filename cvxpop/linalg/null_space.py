@@ -15,8 +15,7 @@ from cvxpop.linalg.singular import PROJECTIONS, SparseLU
 SHIFTS = 1e-6, 1e-12
 SPARE_DRAWS = 8  # A null space is sampled by so many more vectors than it is known to need.
 KEPT = 1e-4  # A direction that keeps less of its length is not in the null space.
-# A basis that leaves more than this of a row holds directions that are only nearly in the null space.
-LEFT = 1e-12
+LEFT = 1e-12  # A direction that leaves more of a row is only nearly in it.
 
 
 def null_space(matrix: sp.csr_array, most: int) -> Floats | None:

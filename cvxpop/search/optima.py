@@ -18,7 +18,7 @@ from cvxpop.polish.polisher import Polisher
 from cvxpop.runtime.monitor import Recorder
 from cvxpop.search.flats import descents
 from cvxpop.search.kinks import Original, other_sides
-from cvxpop.search.rescaling import in_own_sizes
+from cvxpop.search.rescaling import LEAST_UNIT, has_vanished
 from cvxpop.search.start import is_minimum
 
 MOST_OPTIMA = 20  # So many are reported, which is more than the 16 poses of a general arm.
@@ -127,8 +127,8 @@ class Optima:
             starts = (start for start, _ in other_sides(nlp, point, original.restate, 0))
             if any(nlp.is_feasible(start) and start.objective < lower for start in starts):
                 return True
-        if own := in_own_sizes(nlp, point):  # Its objective has vanished, which hides any slope.
-            nlp, point = own, point._replace(is_flat=True)
+        if has_vanished(nlp, point):  # The objective's floor would hide any slope.
+            nlp, point = nlp.with_unit(LEAST_UNIT), point._replace(is_flat=True)
         return next(descents(nlp.flat.model, nlp.tolerances, point), None) is not None
 
 
