@@ -151,7 +151,9 @@ class Decomposition:
         top = best.objective + SAME_MINIMUM * self._nlp.own_scale(best)
         ends = [s.violation <= self._nlp.feas_tol and minimized(s.objective) <= top for s in first]
         is_exact = best.objective - self._nlp.tolerances.infimum <= SAME_MINIMUM * best.scale
-        return is_exact and search.is_feasible or sum(ends) >= max(LEAST_STARTS, AGREEMENT * len(ends))
+        return (
+            is_exact and search.is_feasible or sum(ends) >= max(LEAST_STARTS, AGREEMENT * len(ends))
+        )
 
     def _search(self) -> None:
         settings, whole, *_ = self._context

@@ -12,6 +12,7 @@ from cvxpop.settings import Settings
 ONLY_ROUNDING = 1e-12
 
 _BY_SOLVER = "The problem has no products, so {solver} solved it: {status}."
+_CONFLICT = "cvxpop.conflict(problem) names the constraints at fault."
 _ON_PLATEAU = (
     " The fit is on a plateau, where it does not depend on {}. Give a starting value or bounds, or "
     "remove a term that the data do not need."
@@ -52,7 +53,7 @@ class Status(Enum):
         "ADMM stopped before it converged. {found} Raise max_iter, change rho, or use polish=True.",
     )
     NO_FEASIBLE_POINT = "user_limit", "No feasible point was found. {found} {advice}"
-    INFEASIBLE = "infeasible", "The problem is infeasible: {proof}."
+    INFEASIBLE = "infeasible", "The problem is infeasible: {proof}. " + _CONFLICT
     UNBOUNDED = (
         "unbounded_inaccurate",
         "Feasible points were followed to an objective beyond all bounds. Check for a missing "
@@ -61,8 +62,8 @@ class Status(Enum):
     SOLVER_OPTIMAL = "optimal", _BY_SOLVER
     SOLVER_OPTIMAL_INACCURATE = "optimal_inaccurate", _BY_SOLVER
     SOLVER_USER_LIMIT = "user_limit", _BY_SOLVER
-    SOLVER_INFEASIBLE = "infeasible", _BY_SOLVER
-    SOLVER_INFEASIBLE_INACCURATE = "infeasible_inaccurate", _BY_SOLVER
+    SOLVER_INFEASIBLE = "infeasible", f"{_BY_SOLVER} {_CONFLICT}"
+    SOLVER_INFEASIBLE_INACCURATE = "infeasible_inaccurate", f"{_BY_SOLVER} {_CONFLICT}"
     SOLVER_UNBOUNDED = "unbounded", _BY_SOLVER
     SOLVER_UNBOUNDED_INACCURATE = "unbounded_inaccurate", _BY_SOLVER
     SOLVER_STOPPED = (
@@ -143,7 +144,7 @@ def explain(status: Status, evidence: Evidence, settings: Settings) -> str:
     elif status is Status.NO_FEASIBLE_POINT:
         advice = (
             "Raise best_of, give the variables bounds or starting values, or use bound=True to "
-            "look for a proof of infeasibility."
+            f"look for a proof of infeasibility. If the model may be infeasible, {_CONFLICT}"
         )
     else:
         advice = "Solve again to go on from it, or raise best_of."
