@@ -128,7 +128,8 @@ class Optima:
             if any(nlp.is_feasible(start) and start.objective < lower for start in starts):
                 return True
         if has_vanished(nlp, point):  # The objective's floor would hide any slope.
-            nlp, point = nlp.with_unit(LEAST_UNIT), point._replace(is_flat=True)
+            nlp = nlp.with_unit(LEAST_UNIT)
+            point = point._replace(duals=nlp.measure(point.x, point.duals).duals, is_flat=True)
         return next(descents(nlp.flat.model, nlp.tolerances, point), None) is not None
 
 
