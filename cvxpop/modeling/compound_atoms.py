@@ -53,8 +53,8 @@ def power(x: Any, p: Any) -> cp.Expression:
     atom = OpenPower(x, p)
     x, p = atom.args
     if p.variables():
-        if not (x.variables() or x.parameters() or np.all(dense(constant_value(x)) > 0)):
-            raise ValueError("power needs a positive base if its exponent holds a variable.")
+        if not (x.variables() or x.parameters() or np.all(dense(constant_value(x)) >= 0)):
+            raise ValueError("power cannot take a negative base if its exponent holds a variable.")
         return atom
     if p.parameters():  # which stay open if that loses no point
         is_open = not x.variables() or np.all(dense(x.get_bounds()[0]) > 0)

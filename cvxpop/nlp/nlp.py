@@ -7,6 +7,7 @@ import numpy as np
 from cvxpop.jit import Floats, Ints
 from cvxpop.model.model import Box, Duals, Model
 from cvxpop.model.tape import ONE
+from cvxpop.model.user_function import call_user
 from cvxpop.nlp.flatten import Flat, flatten
 from cvxpop.nlp.optimality import (
     CANCELLED_OBJECTIVE,
@@ -25,6 +26,7 @@ from cvxpop.nlp.smooth_cones import ConeMaps, smooth_cones
 # A point that is not stationary counts as unbounded once its objective and a variable are this many
 # times their sizes. No estimate of a size is so far off.
 UNBOUNDED_GROWTH = 1e9
+FAR_ARGUMENT = 1e2  # An argument that is this many times its size has taken part in that growth.
 # A function's value at an initial point is huge if it is this many times its node's size.
 HUGE_FUNCTION = 1e4
 # The factors tried in turn on a point with a huge function. After the last no argument is large.
@@ -146,9 +148,18 @@ class Nlp(NamedTuple):
         usual, size = self.tolerances.usual_objective, self.tolerances.size
         if not self.is_feasible(point) or point.objective > -UNBOUNDED_GROWTH * usual:
             return False
+        if self._rests_on_user_function(point):
+            return False
         endless = self.reachable.upper - self.reachable.lower == float("inf")
         growth = UNBOUNDED_GROWTH if point.error > STATIONARY else ENDLESS
         return bool((endless & (abs(self.variables(point)) >= growth * size)).any())
+
+    def _rests_on_user_function(self, point: Point) -> bool:
+        """Tell whether the argument of a user's function has grown. That function may yet turn."""
+        tape = self.flat.model.tape
+        terms = tape.function.nonzero()[0]
+        nodes = tape.right[terms[tape.functions(terms).are(call_user)]]
+        return bool((abs(point.x[nodes]) > FAR_ARGUMENT * self.sizes[nodes]).any())
 
 
 class Forms(NamedTuple):

@@ -5,9 +5,12 @@ from cvxpop.bounds.estimators import closest_lines
 from cvxpop.model.function_ranges import domain, values
 from cvxpop.model.functions import FUNCTIONS, power, signed_power
 from cvxpop.model.table import STANDARD, FunctionArray, TableBuilder
+from cvxpop.modeling.curve_atom import Curve
 
 CASES = FUNCTIONS | {"root": power(0.5), "power": power(1.7), "reciprocal": power(-1.0)}
 CASES |= {"friction": signed_power(1.852)}
+XP, FP = np.linspace(-4, 5, 90), np.cos(np.arange(90.0) ** 2)
+CASES |= {kind: Curve(XP, FP, kind).function for kind in ("linear", "cubic", "pchip")}
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -10,10 +10,12 @@ import scipy.special
 from cvxpop.admm.graph_projection import project_graph
 from cvxpop.jit import kernel
 from cvxpop.jit.kernels import USES_INTERNALS
+from cvxpop.model.curves import broken_line
 from cvxpop.model.function_ranges import convexity, domain, image, interval_preimage, values
 from cvxpop.model.functions import FUNCTIONS, power, signed_power
 from cvxpop.model.records import SPACING
 from cvxpop.model.table import STANDARD, FunctionArray, TableBuilder
+from cvxpop.modeling.curve_atom import Curve
 
 REFERENCE = {
     "entr": scipy.special.entr,
@@ -27,6 +29,11 @@ CASES |= {
     f"signed power {p}": (signed_power(p), lambda x, p=p: np.sign(x) * abs(x) ** p)
     for p in (1.852, 2)
 }
+_XP, _FP = np.sort(np.random.default_rng(3).uniform(-2.5, 4, 12)), np.cos(np.arange(12.0) ** 2)
+_FP[5] = _FP[6]  # a plateau
+for kind in ("linear", "cubic", "pchip"):
+    CASES[kind] = (curve := Curve(_XP, _FP, kind)).function, curve
+    CASES[f"{kind} of two points"] = (curve := Curve(_XP[-2:], _FP[-2:], kind)).function, curve
 _builder = TableBuilder(STANDARD)
 _places = [_builder.add(function) for function, _ in CASES.values()]
 _all = FunctionArray(_builder.table(), _places)
@@ -61,6 +68,8 @@ def test_the_image_of_an_interval_is_valid_and_tight(code, f):
     low, high, grid = intervals(code)
     least, most = image(code, low, high)
     assert np.all((least <= f(grid)) & (f(grid) <= most))
+    if code.are(broken_line):  # a grid misses a corner by far more than a smooth turn
+        grid = np.vstack([grid, _XP[:, None].clip(low, high)])
     assert np.array([least, most]) == pytest.approx(
         np.array([f(grid).min(axis=0), f(grid).max(axis=0)]), abs=1e-4
     )
@@ -90,7 +99,8 @@ def test_convexity_is_that_of_the_second_differences(code, f):
     bends, sign = np.diff(f(grid[::50]), 2, axis=0), convexity(code, low, high)
     assert np.all(sign * bends >= -1e-12 * abs(f(grid)).max(axis=0))
     signs = np.sign(values(code, grid, 2))
-    assert np.mean(sign == np.trunc(signs.mean(axis=0))) > 0.98
+    is_curved = signs.all(axis=0)  # a straight part may have either sign
+    assert np.mean((sign == np.trunc(signs.mean(axis=0))) | ~is_curved) > 0.98
 
 
 @each_function

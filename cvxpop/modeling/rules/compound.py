@@ -37,9 +37,14 @@ def _atan2(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
 
 
 def _open_power(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
+    """Lift a power as exp(p log x). A base that is a constant zero needs a positive exponent."""
     x, p = args
-    log = np.log(dense(x.value)) if isinstance(x, cp.Constant) else cp.log(x)
-    return builder.exact(cp.exp(cp.multiply(p, log)))
+    if not isinstance(x, cp.Constant):
+        return builder.exact(cp.exp(cp.multiply(p, cp.log(x))))
+    base = np.broadcast_to(dense(x.value), node.shape)
+    builder.bound(np.broadcast_to(builder.nodes(p), node.shape)[base == 0], 0.0, np.inf)
+    power = cp.exp(cp.multiply(p, np.log(np.where(base == 0, 1.0, base))))
+    return builder.exact(cp.multiply(1.0 * (base != 0), power))
 
 
 def _array_power(builder: TapeBuilder, node: Any, args: list[Any], need: int) -> Any:
