@@ -79,6 +79,7 @@ class InnerProducts:
 
 
 Rule = Callable[["TapeBuilder", Any, list[Any], int], Any]
+Counts = tuple[int, int, int]  # the lengths of a builder's `bounds`, `cones` and `integer`
 _LEAF = _Shape(1, 1, False)
 
 
@@ -106,6 +107,7 @@ class TapeBuilder:
         self.in_product = False  # whether an atom above it multiplies it by a variable
         # These are keyed by `id`. Each value keeps its key's object alive, so that no id is reused.
         self._lifted: dict[int, tuple[Any, Any]] = {}
+        self.spans: dict[int, tuple[Counts, Counts]] = {}  # around each rule that added to them
         self._shapes: dict[int, _Shape] = {}
         self._nodes: dict[int, tuple[Any, Ints]] = {}
 
@@ -130,7 +132,10 @@ class TapeBuilder:
                 self._lifted[id(arg)][1] for arg in arguments(node.args[0] if is_inner else node)
             ]
             rule = self._rule(InnerProducts if is_inner else type(node))
+            before = self.counts()
             result = rule(self, node, args, need.get(id(node), Need.EXACT))
+            if before != self.counts():
+                self.spans[id(node)] = before, self.counts()
             if id(node) in need and has_domain(node):
                 self.domains += [self.nodes(arg).ravel() for arg in args if not arg.is_constant()]
             if result.shape != node.shape:  # cvxpy is loose about axes of length 1
@@ -145,6 +150,9 @@ class TapeBuilder:
                 self.in_objective = False
         self.sign_matters, self.in_product = outer
         return [self._lifted[id(root)][1] for root in roots]
+
+    def counts(self) -> Counts:
+        return len(self.bounds), len(self.cones), len(self.integer)
 
     def exact(self, expression: Any) -> Any:
         """Return a stand-in that equals the expression, rather than bounding it on one side."""

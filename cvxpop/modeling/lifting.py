@@ -1,6 +1,7 @@
 """This module lifts a whole problem, and has cvxpy canonicalize its affine parts once."""
 
 from collections.abc import Callable
+from itertools import chain
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -16,6 +17,7 @@ from cvxpop.modeling.graph import Graph, dense, leaf_value
 from cvxpop.modeling.limits import check_size, size_of
 from cvxpop.modeling.needs import Need
 from cvxpop.modeling.normalize import Normalizer, integer_power, is_norm, square_of_root
+from cvxpop.modeling.owners import Owner
 from cvxpop.modeling.refusals import UnliftableError
 from cvxpop.modeling.rules import RULES
 from cvxpop.modeling.source import Source
@@ -39,6 +41,7 @@ class Canonicalized(NamedTuple):
     placements: list[tuple[Ints | None, Ints | None]]  # each variable's real and imaginary nodes
     readers: list[ReadDual]  # one for each constraint
     readout: Readout
+    owners: list[Owner]  # the objective, as None, the constraints and the variables
 
 
 class _RealForm(NamedTuple):
@@ -49,12 +52,15 @@ class _RealForm(NamedTuple):
     dual: Callable[[Any], Any]
 
 
-def lift(problem: cp.Problem, source: Source, as_polynomial: bool = False) -> Canonicalized:
+def lift(
+    problem: cp.Problem, source: Source, as_polynomial: bool = False, hides_signs: bool = False
+) -> Canonicalized:
     """Lift a problem, with its Parameters left symbolic if possible.
 
     Exponents and the options of atoms are always built in, at their present values. If lifting
     fails, so are all Parameters, which may settle a sign that a rule needs.
     `as_polynomial` asks for products wherever they can serve, even if a function solves better.
+    With `hides_signs`, no rule relies on a variable's sign, so its bounds can be taken away.
     """
     check_size(source.graph, size_of(source.graph) if source.rigid_parameters else source.size)
     _check_ids(source)
@@ -63,12 +69,12 @@ def lift(problem: cp.Problem, source: Source, as_polynomial: bool = False) -> Ca
         source.check_data()
     try:
         try:
-            return _lift(source, False, as_polynomial, origins)
+            return _lift(source, False, as_polynomial, hides_signs, origins)
         except UnliftableError:
             if not source.parameters or any(leaf_value(p) is None for p in source.parameters):
                 raise
         source.check_data()
-        return _lift(source, True, as_polynomial, origins)
+        return _lift(source, True, as_polynomial, hides_signs, origins)
     except UnliftableError as error:
         raise error.explain(problem, origins) from None
 
@@ -87,7 +93,11 @@ def _check_ids(source: Source) -> None:
 
 
 def _lift(
-    source: Source, frozen: bool, as_polynomial: bool, origins: list[dict[int, Any]]
+    source: Source,
+    frozen: bool,
+    as_polynomial: bool,
+    hides_signs: bool,
+    origins: list[dict[int, Any]],
 ) -> Canonicalized:
     """Split complex values, normalize and lift. `origins` is filled for the sake of errors."""
     parts = ComplexParts(source.graph)
@@ -98,23 +108,30 @@ def _lift(
     sides = [arg for form in forms for arg in form.args]
     variables = [part for v in source.variables for part in parts.of(v) if part is not None]
     graph = Graph([objective, *sides]) if source.graph.is_complex else source.graph
-    normal = Normalizer(graph, frozen, as_polynomial)
+    normal = Normalizer(graph, frozen, as_polynomial, hides_signs)
     origins[:] = [normal.origin, parts.origin]
 
     builder = TapeBuilder(RULES, parts.skew, MAX_ROOT if as_polynomial else SIMPLE_ROOT)
     builder.lift(variables, [Need.EXACT] * len(variables))
     needs = [Need.UPPER if source.sense > 0 else Need.LOWER]
     needs += [need for form in forms for need in constraints.needs(form.constraint)]
-    roots = [
-        arg for form in forms for arg in _squared(form.constraint, list(map(normal.of, form.args)))
-    ]
+    roots = [_squared(form.constraint, list(map(normal.of, form.args))) for form in forms]
     objective = normal.of(objective)
     square = None if as_polynomial else square_of_root(objective, source.sense)
     if square is not None:  # it has the same minimizers, and needs no cone
         objective = source.sense * square
-    stand_ins = iter(builder.lift([objective, *roots], needs, True))
+    stand_ins = iter(builder.lift([objective, *chain(*roots)], needs, True))
     cost = next(stand_ins)
-    readers = [_state(builder, form, [next(stand_ins) for _ in form.args]) for form in forms]
+    readers, owners, of_variables = [], [Owner(None, [objective], [])], {}
+    for v in source.variables:
+        of_variables[id(v)] = Owner(v, [part for part in parts.of(v) if part is not None], [])
+    for stated, form, own in zip(source.constraints + definite, forms, roots):
+        before = builder.counts()
+        readers.append(_state(builder, form, [next(stand_ins) for _ in form.args]))
+        if id(stated) not in of_variables:
+            owners.append(Owner(stated, own, []))
+        of_variables.get(id(stated), owners[-1]).spans.append((before, builder.counts()))
+    owners += of_variables.values()
 
     parameters = list(normal.sources.values())
     affine = [expression for _, expression in builder.affine] + [cost]
@@ -127,7 +144,9 @@ def _lift(
     ]
     readout = Readout(source.sense, square is not None)
     built_in = source.parameters if frozen else source.rigid_parameters
-    return Canonicalized(builder, coefficients, parameters, built_in, placements, readers, readout)
+    return Canonicalized(
+        builder, coefficients, parameters, built_in, placements, readers, readout, owners
+    )
 
 
 def _squared(constraint: cp.Constraint, args: list[Any]) -> list[Any]:

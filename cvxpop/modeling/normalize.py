@@ -21,11 +21,11 @@ class Normalizer:
 
     With `frozen`, Parameters become their present values. Otherwise each constant made of
     Parameters becomes one new Parameter, and `sources` says what it stands for. With
-    `as_polynomial`, no product becomes a function.
+    `as_polynomial`, no product becomes a function. With `hides_signs`, no variable has a sign.
     """
 
-    def __init__(self, graph: Graph, frozen: bool, as_polynomial: bool) -> None:
-        self._graph, self._frozen = graph, frozen
+    def __init__(self, graph: Graph, frozen: bool, as_polynomial: bool, hides_signs: bool) -> None:
+        self._graph, self._frozen, self._hides_signs = graph, frozen, hides_signs
         self._seeks_signed_powers = not as_polynomial and cp.abs in set(map(type, graph.nodes))
         self._done: dict[int, Any] = {}
         self.sources: dict[int, tuple[cp.Parameter, Any]] = {}
@@ -56,6 +56,8 @@ class Normalizer:
         return cp.Constant(value.astype(bool) if _is_boolean(node) else value.real)
 
     def _rewrite(self, node: Any) -> Any:
+        if self._hides_signs and isinstance(node, cp.Variable) and not node.attributes["boolean"]:
+            return signs.Unsigned(node) if node.is_nonneg() or node.is_nonpos() else node
         if isinstance(node, DivExpression) and not self._graph.varies(node.args[1]):
             divisor = node.args[1]
             reciprocal = self._constant(1 / divisor, self._graph.is_parametric(divisor))

@@ -17,7 +17,9 @@ from cvxpop.modeling.domains import MOST_STEPS, STEP_LENGTHS, into_domains
 from cvxpop.modeling.evaluation import Evaluation, Values
 from cvxpop.modeling.graph import dense
 from cvxpop.modeling.lifting import lift
+from cvxpop.modeling.owners import requirements
 from cvxpop.modeling.source import Source
+from cvxpop.solver.filters import Requirement
 
 _NONE = np.zeros(0, dtype=np.int64)
 
@@ -38,8 +40,14 @@ class ParametricModel:
     Parameter in it, then each such bound, and last a 1.
     """
 
-    def __init__(self, problem: cp.Problem, source: Source, as_polynomial: bool = False) -> None:
-        canonical = lift(problem, source, as_polynomial)
+    def __init__(
+        self,
+        problem: cp.Problem,
+        source: Source,
+        as_polynomial: bool = False,
+        hides_signs: bool = False,
+    ) -> None:
+        canonical = lift(problem, source, as_polynomial, hides_signs)
         builder = canonical.builder
         self.source, self._canonical, self.built_in = source, canonical, canonical.frozen
         self._frozen_at = source.parameter_values(canonical.frozen)
@@ -117,6 +125,11 @@ class ParametricModel:
     def placements(self) -> list[tuple[Ints | None, Ints | None]]:
         """Return the nodes of each variable's real and imaginary part."""
         return self._canonical.placements
+
+    def requirements(self) -> tuple[list[Any], list[Requirement]]:
+        """Return None for the objective, the constraints and the variables, and what each adds."""
+        builder, owners = self._canonical.builder, self._canonical.owners
+        return [owner.source for owner in owners], requirements(builder, owners)
 
     def dependence(self) -> Dependence | None:
         """Return how the numbers depend on the Parameters, or None if any value is built in."""
