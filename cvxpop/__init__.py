@@ -7,6 +7,7 @@ real, complex or integer variables.
 import cvxpy
 
 from cvxpop.admm.projection import project_bilinear
+from cvxpop.api.conflict import conflict
 from cvxpop.api.many import solve_many
 from cvxpop.api.queries import bound, is_pop, to_qop
 from cvxpop.api.solve import solve
@@ -31,6 +32,7 @@ __all__ = [
     "atan2",
     "backward",
     "bound",
+    "conflict",
     "convolve",
     "cosh",
     "derivative",
