@@ -11,6 +11,7 @@ from cvxpop.api.conflict import conflict
 from cvxpop.api.many import solve_many
 from cvxpop.api.queries import bound, is_pop, to_qop
 from cvxpop.api.solve import solve
+from cvxpop.derivatives.covariance import covariance
 from cvxpop.derivatives.queries import backward, derivative
 from cvxpop.errors import NotPolynomialError
 from cvxpop.modeling.atoms import convolve, kron, polynomial
@@ -35,6 +36,7 @@ __all__ = [
     "conflict",
     "convolve",
     "cosh",
+    "covariance",
     "derivative",
     "det",
     "elementwise",

@@ -4,6 +4,7 @@ That solver's tolerances are absolute. Where the data are so scaled that they ma
 solves the problem too, and its answer is taken if it is the better one.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,7 +19,7 @@ from cvxpop.api.options import chosen
 from cvxpop.api.solver_call import SolverCall
 from cvxpop.convex import solver_options
 from cvxpop.modeling.source import Source
-from cvxpop.report import Iteration, Report
+from cvxpop.report import Iteration, LocalOptimum, Report
 from cvxpop.runtime.deadline import INTERRUPT, Deadline
 from cvxpop.runtime.monitor import Listeners
 from cvxpop.settings import Settings
@@ -191,10 +192,14 @@ def _answer(
     has_point = status in cp.settings.SOLUTION_PRESENT
     value = np.float64(call.objective) if has_point else found.opt_val
     stats = {key: found.attr.get(key) for key in ("solve_time", "setup_time", "num_iters")}
+    variables = [(v, found.primal_vars[v.id] if has_point else None) for v in source.variables]
+    if status == cp.OPTIMAL:
+        only = LocalOptimum(value, [(v, copy.copy(x)) for v, x in variables])
+        facts = facts | {"solutions": (only,)}
     return Answer(
         classified,
         value,
-        [(v, found.primal_vars[v.id] if has_point else None) for v in source.variables],
+        variables,
         [(c, found.dual_vars.get(c.id)) for c in source.constraints],
         Report(message, violation, iterations=iterations, objectives=(value,), **facts),
         solver_stats=stats | {"solver_name": call.name},
