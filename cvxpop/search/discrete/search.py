@@ -18,6 +18,7 @@ from cvxpop.search.discrete import flips
 from cvxpop.search.discrete.chains import Chains
 from cvxpop.search.discrete.cooling import Cooling
 from cvxpop.search.discrete.diving import dive
+from cvxpop.search.discrete.fixed import implied_box, polish_within_reach
 from cvxpop.search.discrete.neighbourhoods import Subproblems, connected, released
 from cvxpop.search.job import Stages, Workspace
 from cvxpop.search.plan import Move, Plan
@@ -71,7 +72,7 @@ class DiscreteSearch:
             if integer.size == model.free.size and not self._can_afford(DIVE_WORK):
                 yield (point := nlp.better(point, self._anneal(point, cooling)))
             point = nlp.better(self._dive(point, integer[:0], path), point)
-        yield (point := self._polisher.polish(point, path))
+        yield (point := self._polish(point, path))
         if integer.size or self._at_corner(point):
             yield (point := nlp.better(point, self._anneal(point, cooling)))
         for by_dive, work in ((True, ROUNDING_WORK), (False, LEAST_PROGRAM_WORK)):
@@ -83,6 +84,11 @@ class DiscreteSearch:
             yield (point := nlp.better(point, self._polished(found, point)))
             if found.complete:
                 return
+
+    def _polish(self, point: Point, path: Path) -> Point:
+        is_mixed = 0 < self._model.integer.size < self._model.free.size
+        box = implied_box(self._nlp, point) if is_mixed else None
+        return polish_within_reach(self._nlp, self._polisher, point, path, box)
 
     def _can_afford(self, work: float) -> bool:
         """Tell whether a polish takes at most this work. A dearer one may outlast the deadline."""
@@ -99,7 +105,7 @@ class DiscreteSearch:
         if point.violation == np.inf:
             return point, None
         if move is Move.SWITCH:
-            return self._polisher.polish(point, LOW_PATH), None
+            return self._polish(point, LOW_PATH), None
         if move in (Move.ANNEAL, Move.REHEAT):
             is_short = move is Move.REHEAT or model.integer.size not in (0, model.free.size)
             work *= SHORT_SHARE if is_short else 1.0
@@ -109,7 +115,7 @@ class DiscreteSearch:
         freed = choose(self._nlp, point.x, plan.strength, self._rng)
         if move is Move.DIVE:
             found = self._dive(point, np.setdiff1d(model.integer, freed), LOW_PATH)
-            return self._polisher.polish(found, LOW_PATH), None
+            return self._polish(found, LOW_PATH), None
         work = min(max(work, LEAST_PROGRAM_WORK), MOST_PROGRAM_WORK)
         deadline = self._recorder.deadline
         deadline = Interval(deadline, OVERRUN * work / 1e9) if plan.timed else deadline
@@ -125,7 +131,7 @@ class DiscreteSearch:
     def _dive(self, point: Point, held: Ints, path: Path) -> Point:
         """Minimize with all but the `held` integers relaxed, and round them step by step."""
         nlp, model, recorder = self._nlp, self._model, self._recorder
-        relaxed = _loosened(_relaxed(nlp), self._rng)
+        relaxed = _loosened(relaxed_integers(nlp), self._rng)
         polisher = self._stages._replace(nlp=relaxed).polisher(self._workspace, recorder)
 
         def minimize(start: Point, fixed: Ints, values: Floats, path: Path = LOW_PATH) -> Point:
@@ -158,18 +164,18 @@ class DiscreteSearch:
         self._recorder.work += work
         if np.array_equal(x, self._nlp.variables(point)) and point.error <= STATIONARY:
             return point
-        return self._polisher.polish(self._nlp.measure(x, point.duals), LOW_PATH)
+        return self._polish(self._nlp.measure(x, point.duals), LOW_PATH)
 
     def _polished(self, solution: MilpResult, point: Point) -> Point:
         self._recorder.work += solution.work
         found = point if solution.x is None else self._nlp.measure(solution.x, point.duals)
-        return self._polisher.polish(found, LOW_PATH)
+        return self._polish(found, LOW_PATH)
 
 
-def _relaxed(nlp: Nlp) -> Nlp:
+def relaxed_integers(nlp: Nlp) -> Nlp:
     """Return the same problem with its integers made continuous."""
     model = changed(nlp.flat.model, integer=nlp.flat.model.integer[:0])
-    smooth = nlp.smooth and (_relaxed(nlp.smooth[0]), nlp.smooth[1])
+    smooth = nlp.smooth and (relaxed_integers(nlp.smooth[0]), nlp.smooth[1])
     return nlp._replace(flat=nlp.flat._replace(model=model), smooth=smooth)
 
 
