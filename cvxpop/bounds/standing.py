@@ -48,7 +48,7 @@ class Standing:
         self.value = self.cutoff = np.inf  # points above the cutoff need no bound
         self.target = np.inf  # a bound that reaches it closes the gap
         self.tolerance, self._bound, self.nodes = 0.0, -np.inf, 0
-        self._take(incumbent)
+        self.take(incumbent)
 
     @property
     def bound(self) -> float:
@@ -79,9 +79,10 @@ class Standing:
 
     def start_from(self, x: Floats) -> None:
         if self._local_solve is not None:
-            self._take(self._local_solve(x))
+            self.take(self._local_solve(x))
 
-    def _take(self, incumbent: Point | None) -> None:
+    def take(self, incumbent: Point | None) -> None:
+        """Take a feasible point that is at least as good as the last."""
         if incumbent is not None and incumbent.objective != self.value:
             self.x, self.value = incumbent.x, incumbent.objective
             scale = gap_scale(self._subject.flat.model, self._subject.sizes, self.x, self.value)

@@ -76,14 +76,16 @@ def solve_within(
     deadline: Deadline,
     start: Floats | None = None,
     on_point: Callable[[Floats], object] | None = None,
+    node_share: float = 1.0,
     **options: Any,
 ) -> MilpResult:
     """Search for about `work` estimated nanoseconds, from the point `start` if there is one.
 
     The work is counted in the times that HiGHS checks its limits, so that the result is the same
-    in every run unless the deadline comes first.
+    in every run unless the deadline comes first. Past the root, steps count for `node_share`.
+    `on_point` is given each point that improves on the last.
     """
-    checks, check_work = 0, 5e5 + 100 * program.size
+    checks, check_work = 0.0, 5e5 + 100 * program.size
     highs = load(program, time_limit=max(deadline.remaining(), 0.0), **HEURISTIC_SETTINGS | options)
     if start is not None:
         highs.setSolution(start.size, np.arange(start.size, dtype=np.int32), start)
@@ -91,7 +93,7 @@ def solve_within(
     def search(stopped: Stopped) -> None:
         def check(event: Any) -> None:
             nonlocal checks
-            checks += 1
+            checks += node_share if event.data_out.mip_node_count > 0 else 1.0
             event.interrupt(checks * check_work > work or stopped())
 
         highs.cbMipInterrupt.subscribe(check)
@@ -108,7 +110,7 @@ def solve_within(
     return MilpResult(
         np.array(highs.getSolution().col_value) if found else None,
         highs.getModelStatus() in (Status.kOptimal, Status.kInfeasible),
-        set_up_work(program) + checks * check_work + pivots * pivot_work(program),
+        set_up_work(program) + checks * check_work + node_share * pivots * pivot_work(program),
     )
 
 

@@ -189,7 +189,8 @@ class Program:
             run_apart(self._run_until, self._deadline)
         else:
             highs.run()
-        pivots = max(highs.getInfoValue("simplex_iteration_count")[1], 0)
+        is_known, pivots = highs.getInfoValue("simplex_iteration_count")
+        pivots = max(pivots, 0) if is_known == highspy.HighsStatus.kOk else size
         self.work += SOLVE_WORK + self.rows.node.size * (ENTRY_WORK + PIVOT_WORK * pivots)
         status, cost = highs.getModelStatus(), np.zeros(self.unit.size)
         if status == highspy.HighsModelStatus.kInfeasible:

@@ -17,6 +17,7 @@ from cvxpop.bounds.standing import Standing, Subject
 from cvxpop.bounds.tree.branching import Pseudocosts
 from cvxpop.bounds.tree.enumeration import Enumeration, bits_to_enumerate
 from cvxpop.bounds.tree.formulate import formulate
+from cvxpop.bounds.tree.formulation import Formulation
 from cvxpop.bounds.tree.nodes import Node, NodeSolver, first_node
 from cvxpop.bounds.tree.root import Root
 from cvxpop.bounds.tree.subtree import Explored, Subtree, explore, priority
@@ -48,9 +49,10 @@ class Tree:
         deadline: Deadline,
         threads: int,
         executor: Executor | None,
+        form: Formulation | None = None,
     ) -> None:
         self._standing, self._deadline = standing, deadline
-        self._root = Root(formulate(subject), standing, deadline)
+        self._root = Root(form or formulate(subject), standing, deadline)
         useful = 2 + self._root.form.tape.size // COLUMNS_PER_THREAD
         self._threads, self._executor = min(threads, useful), executor
         self._open: list[Node] = []

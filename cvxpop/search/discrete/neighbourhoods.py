@@ -163,6 +163,8 @@ class Subproblems:
         else:
             seed = int(self.rng.integers(1 << 30))
             options = {"random_seed": seed, "mip_rel_gap": GAP, "mip_abs_gap": 0.0}
-            found = highs.solve_within(program, self.work, self.deadline, start, None, **options)
+            found = highs.solve_within(
+                program, self.work, self.deadline, start, None, 1.0, **options
+            )
         count = self.reachable.lower.size
         return found if found.x is None else found._replace(x=(found.x * unit)[:count])
