@@ -115,6 +115,7 @@ class Multistart:
         planner = Planner(
             self.job, self._original and self._original.restate, timed=count == math.inf
         )
+        self._adopt = planner.adopt
         ticket = planner.plan()
         self._first(ticket.plan)
         try:
@@ -142,6 +143,7 @@ class Multistart:
         outcome = self.incumbent._replace(point=point)
         if is_better := self._improves(outcome):
             self._make_incumbent(outcome, self._incumbent_start)
+            self._adopt(point)
         return is_better
 
     def _first(self, plan: Plan) -> None:

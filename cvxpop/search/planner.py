@@ -125,6 +125,10 @@ class Planner:
         work = 1e9 * outcome.seconds if self._timed else outcome.work
         self._schedule.settle(ticket.account, ticket.charge, work, reward * is_new)
 
+    def adopt(self, point: Point) -> None:
+        """Offer the pool a point that no start has found, so that moves may build on it."""
+        self._pool.add(self._pool.member(point), None)
+
     def _head_start(self, move: Move) -> float:
         """Return the work that the other moves get first, if this one is known to be costly."""
         if move is Move.DIVE:

@@ -17,6 +17,7 @@ from cvxpop.runtime.deadline import ENOUGH, INTERRUPT, Deadline
 from cvxpop.runtime.executor import usable_cores
 from cvxpop.runtime.monitor import Listeners
 from cvxpop.runtime.readout import Readout
+from cvxpop.search.discrete.turns import join_outer_approximation
 from cvxpop.search.fitting.screening import fit_of
 from cvxpop.search.job import Job
 from cvxpop.search.kinks import Original
@@ -90,6 +91,7 @@ def solve_instance(
     if splitter:
         splitter.join(multistart)
     for_bound = deadline.remaining() / 2 if ladder else 0.0
+    join_outer_approximation(multistart, instance.workspace, settings, for_bound)
     multistart.run(
         settings.best_of, settings.executor, lambda: refute(subject, deadline), for_bound
     )

@@ -1,0 +1,131 @@
+"""Let outer approximation take turns with the starts of a search, where it pays.
+
+On a convex model it gets most of the work while it leads, and ends the search. On any other the
+starts do better for a while. So it begins when they are over, and goes on while it finds points.
+"""
+
+import math
+import time
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cvxpop.model.tape import ONE
+from cvxpop.nlp.flatten import Flat
+from cvxpop.nlp.optimality import SAME_MINIMUM
+from cvxpop.runtime.deadline import Interval
+from cvxpop.search.job import Workspace
+from cvxpop.search.multistart import Multistart
+from cvxpop.settings import Settings
+
+if TYPE_CHECKING:
+    from cvxpop.search.discrete.outer import OuterApproximation
+
+MOST_TERMS = 50_000  # The largest model. Its master takes half a second to set up.
+MOST_PRODUCTS = 1000  # With more products of two nodes, the envelopes are too loose and too many.
+FIRST_WORK = 1e8  # The starts get this much work first, which is all that an easy model needs.
+# Its work for each unit of the starts', while it trails them and while it leads.
+CONVEX_RATIOS, RATIOS = (0.7, 6.0), (0.25, 0.7)
+EXECUTOR_RATIO = 0.1  # The same with an executor, whose workers run dry meanwhile.
+LEAST_WORK, MOST_WORK = 4e8, 3e9  # The limits of its work in a search that ends by itself.
+PATIENCE = 3.0  # It goes on for so many times the work after which it last found a better point.
+
+
+def join_outer_approximation(
+    search: Multistart, workspace: Workspace, settings: Settings, seconds_to_leave: float
+) -> None:
+    """Give outer approximation its turns between the starts, if the model and options suit it."""
+    is_open_ended = settings.best_of in (None, math.inf) and settings.polish
+    if is_open_ended and _suits(search.job.stages.nlp.flat):
+        search.interlude = _Turns(search, workspace, settings, seconds_to_leave)
+
+
+def _suits(flat: Flat) -> bool:
+    model, tape = flat.model, flat.model.tape
+    has_rows = flat.first_output < model.size - 1
+    if not (model.integer.size and has_rows and tape.coef.size <= MOST_TERMS):
+        return False
+    # A polynomial of integers alone is left to the annealing.
+    is_annealed = model.integer.size == model.free.size and not tape.function.any()
+    products = np.count_nonzero((tape.left != ONE) & (tape.left != tape.right))
+    return bool(products <= (0 if is_annealed else MOST_PRODUCTS))
+
+
+class _Turns:
+    """This is an interlude of the search. It runs after any that the search had before."""
+
+    def __init__(
+        self, search: Multistart, workspace: Workspace, settings: Settings, seconds_to_leave: float
+    ) -> None:
+        self._search, self._workspace, self._earlier = search, workspace, search.interlude
+        self._is_endless, self._executor = settings.best_of == math.inf, settings.executor
+        seconds = search.deadline.remaining()
+        seconds -= seconds_to_leave if seconds < math.inf else 0.0
+        self._deadline = Interval(search.deadline, seconds)
+        self._outer: OuterApproximation | None = None
+        self._seconds = self._paid_until = self._starts_until = 0.0
+        self._found = math.inf  # a little below the objective of its own best point
+
+    def __call__(self, is_over: bool) -> bool:
+        search, is_over = self._search, self._earlier(is_over)
+        while self._is_due(is_over) and not self._earlier(False):
+            began = time.perf_counter()
+            self._take_turn()
+            seconds = time.perf_counter() - began
+            self._seconds += seconds
+            search.polish_seconds += seconds
+        if (outer := self._outer) and not self._is_endless:
+            is_spent = outer.is_convex and self._leads and outer.work >= MOST_WORK
+            if search.is_feasible and (outer.is_solved or is_spent):
+                return True
+            # The moves may build on its points. If the clock cut it short, that ends the search.
+            if search.work < self._starts_until or outer.is_late:
+                is_over = self._earlier(False)
+        return is_over or search.deadline.stopped() or search.is_unbounded
+
+    def _take_turn(self) -> None:
+        search, best = self._search, self._search.incumbent.point
+        if self._outer is None:
+            from cvxpop.search.discrete.outer import OuterApproximation  # which compiles the tree
+
+            self._outer = OuterApproximation(search.job, self._workspace, best, self._deadline)
+        elif (found := self._outer.step(best)) is not best and search.offer(found):
+            if search.is_feasible:
+                self._found = found.objective - SAME_MINIMUM * found.scale
+            self._paid_until = self._outer.work
+            self._starts_until = search.work + (not self._outer.is_convex) * FIRST_WORK
+
+    def _is_due(self, is_over: bool) -> bool:
+        search, outer = self._search, self._outer
+        if self._deadline.stopped() or search.is_unbounded:
+            return False
+        if outer is None:
+            return search.work >= FIRST_WORK or is_over and not self._starts_agree()
+        if outer.is_done or outer.is_late:
+            return False
+        ratio = (CONVEX_RATIOS if outer.is_convex else RATIOS)[self._leads]
+        if self._is_endless:
+            ratio = ratio if self._executor is None else EXECUTOR_RATIO
+            return self._seconds <= ratio * (self._deadline.elapsed() - self._seconds)
+        if not is_over:
+            earned = ratio * search.work if outer.is_convex or not search.is_feasible else 0.0
+        elif outer.is_convex and self._leads or not search.is_feasible:
+            earned = MOST_WORK
+        else:
+            earned = max(search.work, LEAST_WORK) + PATIENCE * self._paid_until
+        return outer.work < min(earned, MOST_WORK)
+
+    @property
+    def _leads(self) -> bool:
+        """Tell whether no start has a feasible point that beats its own best."""
+        search = self._search
+        return not (search.is_feasible and search.incumbent.point.objective < self._found)
+
+    def _starts_agree(self) -> bool:
+        search = self._search
+        best, (nlp, *_) = search.incumbent.point, search.job.stages
+        top = best.objective + SAME_MINIMUM * nlp.own_scale(best)
+        return all(
+            start.violation <= nlp.feas_tol and search.job.readout.minimized(start.objective) <= top
+            for start in search.starts
+        )
