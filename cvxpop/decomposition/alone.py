@@ -27,10 +27,10 @@ class Resources(NamedTuple):
 
 
 class SolveMethod(NamedTuple):
-    """This says how a subproblem is solved. A separate one may `split` further."""
+    """This says how a subproblem is solved. `split` makes its own splitter."""
 
     settings: Settings
-    split: Callable[[Instance, Hints, Context], Splitter | None] | None = None
+    split: Callable[[Instance, Hints, Context], Splitter]
 
 
 class Found(NamedTuple):
@@ -55,7 +55,7 @@ def solve_alone(
         reduce = instance.presolved.reduce
         box = box and Box(*np.sort([reduce(box.lower), reduce(box.upper)], axis=0))
         hints = Hints(seed, None if values is None else reduce(values), None, box)
-        splitter = method.split(instance, hints, context) if method.split else None
+        splitter = method.split(instance, hints, context)
         result = solve_instance(instance, hints, context, splitter)
     except InfeasibleError as proof:
         raise InfeasibleError(str(proof), member.origin) from None

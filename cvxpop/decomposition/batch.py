@@ -17,13 +17,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.decomposition.alone import SolveMethod, solve_alone
+from cvxpop.decomposition.draws import Draws, can_be_drawn
 from cvxpop.decomposition.family import Family, Penalty
 from cvxpop.decomposition.subproblems import BatchMember
 from cvxpop.errors import InfeasibleError
 from cvxpop.jit import Floats, Ints
 from cvxpop.linalg.ldl import Analyses
 from cvxpop.model.model import Box
-from cvxpop.model.tape import backward
 from cvxpop.nlp.optimality import SAME_MINIMUM
 from cvxpop.polish.paths import LOW_PATH, RESOLVE_PATH, SOFT_PATH, Path
 from cvxpop.runtime.deadline import Deadline
@@ -35,9 +35,8 @@ SAME_VALUES = 1e-2  # Points whose linking values differ by less, in their units
 ROUND = 8  # The fresh starts of a subproblem come in rounds of so many, which are stratified.
 STARTS_PER_MINIMUM = 8  # With so many, the basins not yet seen hold under 2% of the draws.
 MOST_STARTS = 160  # A search ends here in any case, since most draws then give a new minimum.
-# The most variables and integers that draws can cover, and the most times their balanced sizes.
-MOST_DRAWN, MOST_DRAWN_INTEGERS, WIDEST_DRAWN = 12, 3, 100.0
-SPREAD_DECADES = -1.0, 0.5  # An unbounded variable is drawn over these decades of its size.
+# A z-step's fresh starts are multiplied, up to so many times, while they have at most so many terms.
+MOST_REPEATS, REPEATED_TERMS = 4, 200
 FRESH_PATHS = LOW_PATH, SOFT_PATH  # Rounds take these in turn, as each leads to other minima.
 
 
@@ -66,19 +65,6 @@ class Candidates(NamedTuple):
     values: Floats
 
 
-def can_be_drawn(member: BatchMember) -> bool:
-    """Tell whether uniform draws cover the variables of a subproblem's products and functions."""
-    model, (lower, upper) = member.subproblem.model, member.reachable
-    tape, weight = model.tape, model.tape.factors().astype(float)
-    plain = tape._replace(coef=np.ones(tape.coef.size), function=0 * tape.function)
-    backward(plain, np.ones(model.size), weight)
-    weight[model.integer] = 1.0
-    drawn = np.flatnonzero(weight[1 : lower.size]) + 1
-    is_near = upper - lower <= 2 * np.minimum(member.size, WIDEST_DRAWN * member.balanced)
-    is_small = drawn.size <= MOST_DRAWN and model.integer.size <= MOST_DRAWN_INTEGERS
-    return bool(is_small and not model.cones.cones and is_near[drawn].all())
-
-
 class SubproblemBatch:
     """This class holds subproblems of one shape, with their pools. It pickles, to go to a worker.
 
@@ -90,11 +76,10 @@ class SubproblemBatch:
         self._rng = np.random.default_rng(members[0].hints.seed)
         self._family, first = Family([each.subproblem for each in members]), members[0].subproblem
         self._all, self._integer = np.arange(len(members)), first.model.integer
-        self._reachable = Box(*np.array([each.reachable for each in members]).transpose(1, 0, 2))
-        self._size = np.array([each.size for each in members])
+        self._draws = Draws(members)
         self._solver: Solver | None = None
         count, width = len(members), POOL_SIZE if first.values.size else 1
-        widths = self._size.shape[1], first.model.rows.node.size, first.values.size
+        widths = first.variables.size, first.model.rows.node.size, first.values.size
         x, y, values = (np.zeros((count, width, each)) for each in widths)
         self._pool = Candidates(x, y, np.full((count, width), np.inf), values)
         self._chosen, self._is_searched = np.zeros(count, dtype=np.int64), False
@@ -105,13 +90,12 @@ class SubproblemBatch:
         twin._pool, twin._rng = Candidates(*map(np.copy, self._pool)), copy.deepcopy(self._rng)
         return twin
 
-    def spreads(self, request: None, deadline: Deadline) -> Reply:
-        """Return how much the objectives and the linking values vary among draws."""
-        members = np.tile(self._all, 2 * ROUND)
-        drawn = self._family.evaluate(members, self._draw(self._all, 2 * ROUND))
-        by_draw = (np.nan_to_num(each).reshape(2 * ROUND, self._all.size, -1) for each in drawn)
-        objective, values = (np.ptp(np.percentile(a, [15, 85], axis=0), axis=0) for a in by_draw)
-        return Reply(objective[:, 0], values)
+    def sample(self, request: None, deadline: Deadline) -> Reply:
+        """Return the objectives and the linking values at some draws, which may be infeasible."""
+        x = self._draws.fresh(self._all, 2 * ROUND, self._rng)
+        objective, values = self._family.evaluate(np.tile(self._all, 2 * ROUND), x)
+        shape = 2 * ROUND, self._all.size
+        return Reply(objective.reshape(shape).T, values.reshape(*shape, -1).swapaxes(0, 1))
 
     def search(self, request: StepRequest, deadline: Deadline) -> Reply:
         """Search each subproblem until its own rule is met."""
@@ -124,7 +108,8 @@ class SubproblemBatch:
             return self._search_alone(active, request, deadline)
         self._improve(request)
         while active.size and not deadline.stopped():
-            merit, scale = self._start_afresh(active, request, ROUND, seen.shape[1] // ROUND)
+            x, path = self._draws.fresh(active, ROUND, self._rng), seen.shape[1] // ROUND % 2
+            merit, scale = self._polish(active, x, None, request, FRESH_PATHS[path])
             seen = np.sort(np.hstack([seen, merit.T]))
             margin = SAME_MINIMUM * np.median(scale, axis=0)[:, None]
             minima = 1 + (np.diff(np.minimum(seen, np.finfo(float).max)) > margin).sum(axis=1)
@@ -136,7 +121,7 @@ class SubproblemBatch:
 
     def survey(self, request: StepRequest, deadline: Deadline) -> Reply:
         """Fill the pools by starts that are drawn to their own linking values. Return the pools."""
-        for x in np.split(self._draw(self._all, request.fresh), request.fresh):
+        for x in np.split(self._draws.fresh(self._all, request.fresh, self._rng), request.fresh):
             if not deadline.stopped():
                 target = np.nan_to_num(self._family.evaluate(self._all, x)[1])
                 own = request._replace(penalty=request.penalty._replace(target=target))
@@ -144,10 +129,14 @@ class SubproblemBatch:
         return Reply(self._pool.objective.copy(), self._pool.values.copy())
 
     def z_step(self, request: StepRequest, deadline: Deadline) -> Reply:
-        """Polish the best point of each pool, and run some fresh starts."""
+        """Polish the best point of each pool, and start afresh from some changes to it."""
         self._improve(request)
-        if request.fresh:
-            self._start_afresh(self._all, request, request.fresh, int(self._rng.integers(2)))
+        reply, terms = self._choose(request), self._members[0].subproblem.model.tape.coef.size
+        if not request.fresh:
+            return reply
+        count = request.fresh * int(np.clip(REPEATED_TERMS / (terms + 1), 1, MOST_REPEATS))
+        x = self._draws.around(self.points(None, deadline).x, count, self._rng)
+        self._polish(self._all, x, None, request, FRESH_PATHS[self._rng.integers(2)])
         return self._choose(request)
 
     def points(self, request: None, deadline: Deadline) -> Candidates:
@@ -188,29 +177,6 @@ class SubproblemBatch:
             members = np.flatnonzero(order.min(axis=1) < np.inf)
             best = members, order[members].argmin(axis=1)
             self._polish(members, self._pool.x[best], self._pool.y[best], request, RESOLVE_PATH)
-
-    def _start_afresh(
-        self, members: Ints, request: StepRequest, count: int, turn: int
-    ) -> tuple[Floats, Floats]:
-        """Run `count` starts on each of `members`. Return their merits and scales, by start."""
-        x, path = self._draw(members, count), FRESH_PATHS[turn % len(FRESH_PATHS)]
-        return self._polish(members, x, None, request, path)
-
-    def _draw(self, members: Ints, count: int) -> Floats:
-        """Return `count` points for each of `members`, as a Latin hypercube, draw after draw."""
-        (lower, upper), size, rng = self._reachable, self._size[members], self._rng
-        lower, upper, shape = lower[members], upper[members], (count, *size.shape)
-        lower[:, self._integer] -= 0.5  # so that each integer is as likely
-        upper[:, self._integer] += 0.5
-        strata = rng.permuted(np.broadcast_to(np.arange(count)[:, None, None], shape), axis=0)
-        reach = 2 * size * 10 ** rng.uniform(*SPREAD_DECADES, (*shape[:2], 1))
-        center, reach = (
-            np.clip(0.0, lower, upper),
-            np.where(upper - lower <= 4 * size, np.inf, reach),
-        )
-        lower, upper = np.maximum(lower, center - reach), np.minimum(upper, center + reach)
-        x = lower + (upper - lower) * (strata + rng.random(shape)) / count
-        return x.reshape(-1, shape[-1])
 
     def _bounds(self, members: Ints, request: StepRequest) -> Box:
         """Return the bounds of the rows' nodes, with the linking variables in the request's box."""

@@ -13,6 +13,8 @@ from cvxpop.linalg.arrays import scatter
 from cvxpop.model.model import Box
 from cvxpop.runtime.deadline import Deadline
 
+MOST_ROOM = 4.0  # A unit is at most this many times the room that its row leaves for each share.
+
 
 class Coordinator:
     """This class holds the set C, the units of the linking values, and all replies so far.
@@ -36,15 +38,32 @@ class Coordinator:
         self.unit, self.worth = np.ones(self.link.size), 1.0
 
     def find_units(self) -> None:
-        """Find how much each linking value varies among draws, which is its unit."""
-        self._spread, values = self._joined(self._run(SubproblemBatch.spreads))
-        spread = np.sqrt(self.sums(values**2) / self.count)
+        """Find each linking value's unit, which is how much it varies among draws.
+
+        A tight row leaves its shares less room than that.
+        """
+        drawn, (lower, upper) = (
+            self._by_column(self._run(SubproblemBatch.sample)),
+            self.links.bounds,
+        )
+        objective, values = (np.nan_to_num(np.array(each)) for each in zip(*drawn))
+        spread = np.sqrt(self.sums(_spread(values) ** 2) / self.count)
+        room = np.minimum(
+            upper - self.sums(values.min(axis=0)), self.sums(values.max(axis=0)) - lower
+        )
+        is_tight = (room > 0) & (np.arange(room.size) < self.links.rows)
+        spread = np.where(is_tight, np.minimum(spread, MOST_ROOM * room / self.count), spread)
         self.unit = np.where((spread > 0) & (spread < np.inf), spread, 1.0)[self.link]
-        self.weigh(np.zeros(self.link.size))
+        self._weigh(_spread(objective))
 
     def weigh(self, price: Floats) -> None:
         """Find the `worth` of a subproblem's choice: how much its cost varies at these prices."""
-        worth = self._spread + self.by_subproblem(abs(price) * self.unit)
+        objective = np.array([column.objective for column in self.columns])
+        highest = np.where(objective < np.inf, objective, -np.inf).max(axis=0)
+        spread = np.nan_to_num(highest - objective.min(axis=0), neginf=0.0)
+        self._weigh(spread + self.by_subproblem(abs(price) * self.unit))
+
+    def _weigh(self, worth: Floats) -> None:
         self.worth = float(np.median(worth) or worth.mean() or 1.0)
 
     def penalty(self, price: Floats, rho: float, target: Floats) -> Penalty:
@@ -58,11 +77,9 @@ class Coordinator:
 
     def survey(self, penalty: Penalty, fresh: int, box: Box) -> None:
         """Fill the subproblems' pools, and take their points as columns."""
-        pools = self._run(SubproblemBatch.survey, self._requests(penalty, fresh, box))
-        for k in range(pools[0].objective.shape[1]):
-            places = (min(k, pool.objective.shape[1] - 1) for pool in pools)
-            column = [Reply(f[:, at], v[:, at]) for (f, v), at in zip(pools, places)]
-            self.columns.append(self._joined(column))
+        self.columns += self._by_column(
+            self._run(SubproblemBatch.survey, self._requests(penalty, fresh, box))
+        )
 
     def points(self) -> list[Candidates]:
         """Return each subproblem's point of the last reply."""
@@ -93,6 +110,20 @@ class Coordinator:
         shaped = (part.reshape(4, *shape) for shape, part in parts)
         return [StepRequest(Penalty(*part[:3]), part[3], box or self.box, fresh) for part in shaped]
 
+    def _by_column(self, replies: list[Reply]) -> list[Reply]:
+        """Join replies whose second axis runs over several points, of which some may have fewer."""
+        most = max(reply.objective.shape[1] for reply in replies)
+        return [
+            self._joined([Reply(*(a[:, k % a.shape[1]] for a in reply)) for reply in replies])
+            for k in range(most)
+        ]
+
     @staticmethod
     def _joined(replies: list[Reply]) -> Reply:
         return Reply(*(np.concatenate([a.ravel() for a in arrays]) for arrays in zip(*replies)))
+
+
+def _spread(drawn: Floats) -> Floats:
+    """Return the range of each column's draws, without the two at its ends."""
+    ordered = np.sort(drawn, axis=0)
+    return ordered[-2] - ordered[1]

@@ -9,7 +9,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -50,6 +50,8 @@ AGREEMENT = 0.5
 FEW_SUBPROBLEMS = 64
 # The least work of a subproblem's search, and the most times the short search's for all of them.
 SUBPROBLEM_WORK, MOST_WORK_RATIO = 1e6, 100.0
+# The subproblems' own searches share this much work, but each may take at least the second amount.
+TOTAL_WORK, LEAST_WORK = 5e9, 5e7
 # A batch's subproblems get starts for about this much work each, but at most so many in all.
 BATCH_WORK, MOST_BATCH_STARTS = 4e6, 100_000
 START_WORK, START_WORK_PER_TERM = 3e4, 1.5e3  # These give the work of such a start.
@@ -69,7 +71,10 @@ def may_split(instance: Instance, settings: Settings) -> bool:
 
 
 class Decomposition:
-    """This class is the `Splitter` of one solve. `announce` is told of any split."""
+    """This class is the `Splitter` of one solve. `announce` is told of any split.
+
+    If the model is itself a subproblem, its search ends after `most_work`.
+    """
 
     def __init__(
         self,
@@ -77,11 +82,12 @@ class Decomposition:
         hints: Hints,
         context: Context,
         announce: Callable[[Partition], object] | None = None,
+        most_work: float = math.inf,
     ) -> None:
         self._instance, self._hints, self._context = instance, hints, context
         self._nlp, self._announce, s = instance.stages.nlp, announce, context.settings
         self._resources = Resources(s.threads or usable_cores(), s.executor)
-        own = {name: getattr(s, name) for name in ("feas_tol", "gap_tol", "order", "decompose")}
+        own = {name: getattr(s, name) for name in ("feas_tol", "gap_tol", "order")}
         self._settings = Settings(
             best_of=None if s.best_of == math.inf else s.best_of, threads=1, **own
         )
@@ -89,7 +95,7 @@ class Decomposition:
         self._residence: Residence | None = None
         self._linked: LinkedSearch | None = None
         self._due: float | None = None  # the seconds at which to search again
-        self._is_final, self._waits = False, 1.0
+        self._is_final, self._waits, self._most_work = False, 1.0, most_work
 
     def join(self, multistart: Multistart) -> None:
         self._multistart, multistart.interlude = multistart, self._interlude
@@ -101,6 +107,8 @@ class Decomposition:
     @cached_property
     def _partition(self) -> Partition | None:
         nlp, model = self._nlp, self._nlp.flat.model
+        if not may_split(self._instance, self._context.settings):
+            return None
         if separate(as_it_is(model)).nonlinear > 1:
             return separate(without_reciprocals(nlp))
         needs_links = self._context.settings.bound or not self._starts_agree()
@@ -133,7 +141,8 @@ class Decomposition:
             self._waits *= 2.0 if search.incumbent is before else 1.0
             is_endless = settings.best_of == math.inf
             self._due = deadline.elapsed() + self._waits * seconds if is_endless else np.inf
-        is_final = self._is_final and settings.best_of is None
+        is_spent = search.work >= self._most_work and search.is_feasible
+        is_final = (self._is_final or is_spent) and settings.best_of is None
         return is_over or is_final or deadline.stopped() or search.is_unbounded
 
     def _pays(self) -> bool:
@@ -173,7 +182,7 @@ class Decomposition:
     def _search_separately(self, deadline: Deadline) -> None:
         groups, found = self._groups(), list[Found | None]()
         starts = [self._least_starts(group) for group in groups]
-        method = SolveMethod(self._settings, _further)
+        method = self._method()
         try:
             for each in search_separately(groups, starts, method, self._resources, deadline):
                 found.append(each)
@@ -186,9 +195,7 @@ class Decomposition:
         """Return the search of the linked subproblems, or None if they are too large for it."""
         pieces = self._pieces
         if self._linked is None and pieces.are_small:
-            batches = [
-                SubproblemBatch(group, SolveMethod(self._settings)) for group in self._groups()
-            ]
+            batches = [SubproblemBatch(group, self._method()) for group in self._groups()]
             self._residence = Residence(batches, self._context.deadline, self._resources)
             coordinator = Coordinator(pieces.groups, pieces.links, self._residence, deadline)
 
@@ -201,6 +208,12 @@ class Decomposition:
         if self._linked:
             self._linked.coordinator.deadline = deadline
         return self._linked
+
+    def _method(self, bound: bool | str | None = None) -> SolveMethod:
+        """Return how to solve a subproblem. Only a separate one may be split further."""
+        is_linked, most_work = self._pieces.partition.is_linked, TOTAL_WORK / self.subproblems
+        settings = self._settings._replace(bound=bound, decompose=not is_linked)
+        return SolveMethod(settings, partial(Decomposition, most_work=max(most_work, LEAST_WORK)))
 
     def _groups(self) -> list[list[BatchMember]]:
         """Return the subproblems with their parts of the incumbent, each with a new seed."""
@@ -287,7 +300,7 @@ class Decomposition:
             standing.tell("subproblems")
 
         members = [each for group in self._groups() for each in group]
-        method = SolveMethod(self._settings._replace(bound=self._context.settings.bound), _further)
+        method = self._method(self._context.settings.bound)
         summed_bound(members, standing.tolerance, method, self._resources, deadline, tell)
 
     def _bound_linked(self, standing: Standing, deadline: Deadline) -> None:
@@ -297,7 +310,7 @@ class Decomposition:
             or not (search := self._linked_search(deadline))
         ):
             return
-        method = SolveMethod(self._settings._replace(bound=self._context.settings.bound))
+        method = self._method(self._context.settings.bound)
 
         def summed(members: list[BatchMember], tolerance: float, deadline: Deadline) -> Summed:
             return summed_bound(members, tolerance, method, self._resources, deadline)
@@ -307,10 +320,3 @@ class Decomposition:
         while not deadline.stopped() and lagrangian.advance(deadline):
             if lagrangian.bound < before:  # The whole's relaxations are the stronger here.
                 break
-
-
-def _further(instance: Instance, hints: Hints, context: Context) -> "Decomposition | None":
-    """Return what splits a separate subproblem by its own links, if it may be split."""
-    return (
-        Decomposition(instance, hints, context) if may_split(instance, context.settings) else None
-    )

@@ -27,7 +27,7 @@ from cvxpop.nlp.optimality import SAME_MINIMUM, Point
 SURVEY_STARTS = 16  # So many fill most of a pool, and leave it places for better points.
 SURVEY_RHO = 100.0  # This holds a start within about a hundredth of a unit of its own values.
 EXACT_RHO = 1e4  # This holds a subproblem at its target, as nearly as the polish needs.
-PRICING_ROUNDS = 10  # The first prices need no more, since ADMM corrects them.
+PRICING_ROUNDS = 15  # The most rounds of new columns. Later ones hardly change the prices.
 RHO_DECADES = -2.0, -0.5  # The range of the first rho. Each leads to other minima.
 # The distances, in units, at which other values of the linking variables are tried, on both sides.
 TRIAL_STEPS = 1.0, 0.5, 0.25, 0.12, 0.06, 0.03, 0.015
@@ -56,6 +56,7 @@ class LinkedSearch:
         c.find_units()
         c.ask(SubproblemBatch.search, c.penalty(price, PRICING_RHO, x), ROUND)
         c.survey(c.penalty(price, SURVEY_RHO, x), SURVEY_STARTS, c.box)
+        c.weigh(price)
 
     def run(self, point: Point, least_starts: int, rng: np.random.Generator) -> None:
         """Take the last three steps, from a first rho that `rng` draws."""

@@ -24,6 +24,7 @@ from cvxpop.model.model import Box
 MISSING_COST = 1e3
 # A column is left out if it costs so many times a subproblem's worth more than its cheapest.
 DEAREST = 1e6
+IDLE_ROUNDS = 3  # Pricing ends after so many rounds without a gain, since its starts are random.
 PRICING_RHO = 1e-4  # This slight penalty keeps a subproblem bounded at any price.
 
 
@@ -53,13 +54,14 @@ class Master:
 
     def generate(self, rounds: int, tolerance: float) -> Hull | None:
         """Solve, and ask for new columns at the prices until they gain at most `tolerance`."""
-        c, hull = self._coordinator, self._solve()
+        c, hull, idle = self._coordinator, self._solve(), 0
         for _ in range(rounds):
             if hull is None or c.deadline.stopped():
                 break
             before = self.reduced_costs(hull.price)[1]
             c.ask(SubproblemBatch.z_step, c.penalty(hull.price, PRICING_RHO, hull.x), 1, self.box)
-            if (before - self.reduced_costs(hull.price)[1]).sum() <= tolerance:
+            has_gained = (before - self.reduced_costs(hull.price)[1]).sum() > tolerance
+            if (idle := 0 if has_gained else idle + 1) == IDLE_ROUNDS:
                 break
             hull = self._solve() or hull
         return hull

@@ -54,6 +54,8 @@ class Pieces:
     def members(self, point: Point, rng: np.random.Generator) -> list[list[BatchMember]]:
         """Return the groups' subproblems with their parts of a point and of the hints."""
         x, (_, values, _, box) = self._entered(point).x[self._source], self._hints
+        lower, upper = self.partition.rewritten.model.box
+        is_boxed = upper - lower < np.inf
 
         def member(subproblem: Subproblem) -> BatchMember:
             nodes = subproblem.variables
@@ -65,7 +67,7 @@ class Pieces:
             given, within = None if values is None else own(values), box and Box(*map(own, box))
             hints = Hints(int(rng.integers(2**62)), given, None, within)
             reachable = Box(*(side[nodes] for side in self._reachable))
-            sizes = self._size[nodes], self._balanced[nodes]
+            sizes = self._size[nodes], self._balanced[nodes], is_boxed[nodes]
             return BatchMember(subproblem, reachable, *sizes, hints, x[nodes], flat[1:])
 
         return [list(map(member, group)) for group in self.groups]

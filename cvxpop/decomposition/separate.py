@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.decomposition.alone import Found, Resources, SolveMethod, solve_alone
-from cvxpop.decomposition.batch import StepRequest, SubproblemBatch, can_be_drawn
+from cvxpop.decomposition.batch import StepRequest, SubproblemBatch
+from cvxpop.decomposition.draws import can_be_drawn
 from cvxpop.decomposition.family import Penalty
 from cvxpop.decomposition.subproblems import BatchMember
 from cvxpop.linalg.ldl import Analyses

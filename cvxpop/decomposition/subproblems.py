@@ -54,6 +54,7 @@ class BatchMember(NamedTuple):
     reachable: Box
     size: Floats
     balanced: Floats
+    is_boxed: Mask  # whether the user has bounded it on both sides
     hints: Hints
     x: Floats  # the incumbent's values
     origin: Ints  # the flat model's nodes of its variables
