@@ -119,14 +119,16 @@ class SubproblemBatch:
         without_point = np.flatnonzero(self._pool.objective.min(axis=1) == np.inf)
         return self._search_alone(without_point, request, deadline)
 
-    def survey(self, request: StepRequest, deadline: Deadline) -> Reply:
-        """Fill the pools by starts that are drawn to their own linking values. Return the pools."""
+    def survey(self, request: StepRequest, deadline: Deadline) -> None:
+        """Fill the pools by starts that are drawn to their own linking values."""
         for x in np.split(self._draws.fresh(self._all, request.fresh, self._rng), request.fresh):
             if not deadline.stopped():
                 target = np.nan_to_num(self._family.evaluate(self._all, x)[1])
                 own = request._replace(penalty=request.penalty._replace(target=target))
                 self._polish(self._all, x, None, own, LOW_PATH)
-        return Reply(self._pool.objective.copy(), self._pool.values.copy())
+
+    def pools(self, request: None, deadline: Deadline) -> Reply:
+        return Reply(self._pool.objective, self._pool.values)
 
     def z_step(self, request: StepRequest, deadline: Deadline) -> Reply:
         """Polish the best point of each pool, and start afresh from some changes to it."""
@@ -189,7 +191,7 @@ class SubproblemBatch:
     def _polish(
         self, members: Ints, x: Floats, y: Floats | None, request: StepRequest, path: Path
     ) -> tuple[Floats, Floats]:
-        """Polish one or more points of each of `members`, and offer the best to its pool."""
+        """Polish one or more points of each of `members`, and offer them to its pool."""
         if not members.size:
             return x[:0], x[:0]
         each = np.tile(members, len(x) // members.size)
@@ -211,10 +213,12 @@ class SubproblemBatch:
         merit = objective + penalty.at(values)
         is_feasible = (ends.violation <= self._method.settings.feas_tol) & np.isfinite(merit)
         merit = np.where(is_feasible, merit, np.inf).reshape(-1, members.size)
-        best = merit.argmin(axis=0) * members.size + np.arange(members.size)
-        best = best[is_feasible[best]]
         found = Candidates(x, gain * ends.duals.rows, objective, values)
-        self._offer(each[best], Candidates(*(array[best] for array in found)), request)
+        # A pool of one needs only the best.
+        for draw in merit.argsort(axis=0)[: self._pool.objective.shape[1]]:
+            at = draw * members.size + np.arange(members.size)
+            at = at[is_feasible[at]]
+            self._offer(each[at], Candidates(*(array[at] for array in found)), request)
         return merit, np.reshape(ends.scale, merit.shape)
 
     def _set_up(self, request: StepRequest) -> Solver:

@@ -75,11 +75,10 @@ class Coordinator:
         self.columns.append(self._joined(self._run(step, self._requests(penalty, fresh, box))))
         return self.columns[-1]
 
-    def survey(self, penalty: Penalty, fresh: int, box: Box) -> None:
-        """Fill the subproblems' pools, and take their points as columns."""
-        self.columns += self._by_column(
-            self._run(SubproblemBatch.survey, self._requests(penalty, fresh, box))
-        )
+    def explore(self, step: Step, penalty: Penalty, fresh: int, box: Box) -> None:
+        """Have every subproblem take a step, and take all the points of its pool as columns."""
+        self._run(step, self._requests(penalty, fresh, box))
+        self.columns += self._by_column(self._run(SubproblemBatch.pools))
 
     def points(self) -> list[Candidates]:
         """Return each subproblem's point of the last reply."""

@@ -29,7 +29,7 @@ from cvxpop.decomposition.separate import search_separately
 from cvxpop.decomposition.subproblems import BatchMember
 from cvxpop.decomposition.summed_bound import Summed, summed_bound
 from cvxpop.nlp.optimality import SAME_MINIMUM, STATIONARY, Point
-from cvxpop.polish.paths import WARM_PATH
+from cvxpop.polish.paths import LOW_PATH, WARM_PATH
 from cvxpop.report import Iteration
 from cvxpop.runtime.deadline import INTERRUPT, Deadline, Interval
 from cvxpop.runtime.executor import usable_cores
@@ -172,7 +172,7 @@ class Decomposition:
             self._search_separately(deadline)
             self._is_final = not deadline.stopped()
         elif search := self._linked_search(deadline):
-            search.run(self._multistart.incumbent.point, self._least_starts(), self._rng)
+            search.run(self._multistart.incumbent.point, self._rng)
             margin = NARROW_GAP * self._nlp.own_scale(search.best)
             has_gained = before.objective - search.best.objective > margin
             has_gained |= not self._nlp.is_feasible(before)
@@ -203,7 +203,7 @@ class Decomposition:
                 self._tell(sweep.iteration, sweep.primal, sweep.dual, sweep.rho)
 
             search = LinkedSearch(pieces, coordinator, self._finish, tell)
-            search.begin(self._multistart.incumbent.point)
+            search.begin(self._multistart.incumbent.point, int(self._settings.best_of or ROUND))
             self._linked = search
         if self._linked:
             self._linked.coordinator.deadline = deadline
@@ -219,8 +219,8 @@ class Decomposition:
         """Return the subproblems with their parts of the incumbent, each with a new seed."""
         return self._pieces.members(self._multistart.incumbent.point, self._rng)
 
-    def _least_starts(self, group: list[BatchMember] | None = None) -> int:
-        terms = group[0].subproblem.model.tape.coef.size if group else math.inf
+    def _least_starts(self, group: list[BatchMember]) -> int:
+        terms = group[0].subproblem.model.tape.coef.size
         affordable = BATCH_WORK / (START_WORK + START_WORK_PER_TERM * terms)
         affordable = min(affordable, MOST_BATCH_STARTS / self.subproblems)
         return int(max(affordable, 2 * ROUND, self._settings.best_of or 0))
@@ -244,7 +244,11 @@ class Decomposition:
         if not (nlp.is_feasible(point) and point.error <= STATIONARY / 10):
             recorder = search.job.recorder(self._context.deadline)
             polisher = self._instance.stages.polisher(self._instance.workspace, recorder)
-            point = settled(nlp, polisher, polisher.polish(point, WARM_PATH))
+            # A degenerate subproblem's multipliers are huge, and may lead the warm path astray.
+            ends = (
+                settled(nlp, polisher, polisher.polish(point, p)) for p in (WARM_PATH, LOW_PATH)
+            )
+            point = nlp.better(*ends)
         search.offer(point)
         return point
 

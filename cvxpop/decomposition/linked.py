@@ -49,21 +49,21 @@ class LinkedSearch:
         self.pieces, self.coordinator, self._finish, self._tell = pieces, coordinator, finish, tell
         self.hull = Hull(-np.inf, *np.zeros((2, coordinator.link.size)))
 
-    def begin(self, point: Point) -> None:
+    def begin(self, point: Point, least_starts: int) -> None:
         """Search and sample each subproblem, without prices."""
         self.best = point
         c, price, x = self.coordinator, self.hull.price, self._values()
         c.find_units()
-        c.ask(SubproblemBatch.search, c.penalty(price, PRICING_RHO, x), ROUND)
-        c.survey(c.penalty(price, SURVEY_RHO, x), SURVEY_STARTS, c.box)
+        c.ask(SubproblemBatch.search, c.penalty(price, PRICING_RHO, x), least_starts)
+        c.explore(SubproblemBatch.survey, c.penalty(price, SURVEY_RHO, x), SURVEY_STARTS, c.box)
         c.weigh(price)
 
-    def run(self, point: Point, least_starts: int, rng: np.random.Generator) -> None:
+    def run(self, point: Point, rng: np.random.Generator) -> None:
         """Take the last three steps, from a first rho that `rng` draws."""
         self.best, c, rho = point, self.coordinator, 10 ** rng.uniform(*RHO_DECADES)
         master = self._by_admm(c.box, rho)
         if master and c.is_copy.any() and self.gap() > 0:
-            box = self._try_variables(least_starts, rng)
+            box = self._try_variables(rng)
             master = self._by_admm(box, rho) if c.links.rows else None
         if master and c.links.rows and self.gap() > 0:
             self._select(master)
@@ -90,9 +90,12 @@ class LinkedSearch:
         c, master = self.coordinator, Master(self.coordinator, box)
         if (hull := master.generate(PRICING_ROUNDS, self._tolerance())) is None:
             return None
-        # At those prices, the subproblems' other local minima are the columns that matter.
-        c.survey(c.penalty(hull.price, PRICING_RHO, hull.x), SURVEY_STARTS, box)
-        self.hull = hull = master.generate(PRICING_ROUNDS, self._tolerance()) or hull
+        if c.links.rows:  # At their prices, the subproblems' other local minima are what matters.
+            c.explore(
+                SubproblemBatch.search, c.penalty(hull.price, PRICING_RHO, hull.x), ROUND, box
+            )
+            hull = master.generate(PRICING_ROUNDS, self._tolerance()) or hull
+        self.hull = hull
         x = hull.x
         c.weigh(hull.price)
         for sweep in admm.iterate(c, hull.x, hull.price, rho, box):
@@ -103,7 +106,7 @@ class LinkedSearch:
             self.propose(hull.x, box)
         return master
 
-    def _try_variables(self, least_starts: int, rng: np.random.Generator) -> Box:
+    def _try_variables(self, rng: np.random.Generator) -> Box:
         """Search for better values of the linking variables, and return the best as a box."""
         c, (_, x, price) = self.coordinator, self.hull
         first = np.flatnonzero(c.is_copy)[: c.box.lower.size]
@@ -126,7 +129,7 @@ class LinkedSearch:
             for trial in (c.box.clip(w + move * moves), c.box.clip(w - move * moves)):
                 if (trial != w).any() and (found := value(trial)) < least:
                     least, w = found, trial
-        c.ask(SubproblemBatch.search, penalty, least_starts, Box(w, w))
+        c.ask(SubproblemBatch.z_step, penalty, 2 * ROUND, Box(w, w))
         self._put_together()
         return Box(w, w)
 
