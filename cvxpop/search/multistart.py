@@ -174,8 +174,10 @@ class Multistart:
         self, planner: Planner, workers: Workers, lead: int, refute: Callable[[], None]
     ) -> None:
         """Plan starts until `lead` are under way, and take the outcome of one."""
+        is_fresh = self.count >= FIRST_ROUND and self._rule.is_in_second_round()
+        lead = 2 * FIRST_ROUND - self.count if is_fresh else lead
         while workers.under_way < min(lead, (self._wanted or math.inf) - self.count):
-            workers.submit(planner.plan(), self._work / self.count, lead)
+            workers.submit(planner.plan(is_fresh), self._work / self.count, lead)
         if done := workers.take(in_order=self._wanted != math.inf):
             ticket, outcome = done
             self._take(outcome, ticket.plan.move)

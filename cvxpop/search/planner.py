@@ -84,11 +84,11 @@ class Planner:
     def _perturbations(self) -> Perturbations:
         return Perturbations(self._nlp, self._sampler, self._restate, self._rng)
 
-    def plan(self) -> Ticket:
-        """Plan a start: a fresh one in the first round, and later what the schedule picks."""
+    def plan(self, is_fresh: bool = False) -> Ticket:
+        """Plan a start: a fresh one in the first round or on request, and else as scheduled."""
         schedule = self._schedule
         most_work = FRESH_WORK_WITH_INTEGERS if self._nlp.flat.model.integer.size else FRESH_WORK
-        if (
+        if is_fresh or (
             self._fresh_starts < FIRST_ROUND
             and schedule.expected_work(self._fresh_starts) < most_work
         ):

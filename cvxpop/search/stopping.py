@@ -19,6 +19,9 @@ from cvxpop.search.sampler import FIRST_ROUND
 WORTH_OF_AGREEMENT = 1e9  # Even if all starts agree, the next may not.
 WORTH_OF_NOVELTY = 2e9
 WORTH_OF_FIRST_ROUND = 2e8  # A large problem whose starts agree may stop within the first round.
+# A first round agrees on a worse minimum once in 20 solves, even if a third of all starts end lower.
+# So while all agree, a tiny problem gets a second round, which takes a millisecond.
+WORTH_OF_SECOND_ROUND = 4e6
 WORTH_OF_LEAST_STARTS = 1e9  # A huge one may stop after its first start.
 MOST_WORK = 2.5e9  # No search with a feasible point goes on longer, unless `best_of` says so.
 WORTH_OF_FEASIBILITY = 3e9  # A search without a feasible point goes on for this long.
@@ -62,6 +65,11 @@ class StoppingRule:
         minimum.ends += 1
         minimum.visits += 1.0 if is_independent else DEPENDENT_VISIT
 
+    def is_in_second_round(self) -> bool:
+        """Tell whether the starts are so cheap that their agreement needs more fresh ones."""
+        is_cheap = 2 * FIRST_ROUND * self._work < WORTH_OF_SECOND_ROUND * self._starts
+        return is_cheap and self._starts < 2 * FIRST_ROUND and len(self._minima) == 1
+
     def is_met(self) -> bool:
         starts, work = self._starts, self._work
         if starts >= MOST_STARTS:
@@ -71,6 +79,8 @@ class StoppingRule:
         if starts < LEAST_STARTS and work < WORTH_OF_LEAST_STARTS:
             return False
         if starts < FIRST_ROUND and work < WORTH_OF_FIRST_ROUND:
+            return False
+        if self.is_in_second_round():
             return False
         is_new = starts < max(self._best_since, FIRST_ROUND) + self._patience
         if self._patience and is_new and work < MOST_WORK:
