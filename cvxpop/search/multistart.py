@@ -38,6 +38,7 @@ THREADED_SLOTS = 300_000  # Fewer slots are projected faster than threads can be
 # workers busy, but each plan rests on what was known that many starts ago.
 LEAD_SHARE = 1 / 8
 LEAST_LEAD, MOST_LEAD = 4, 128
+TINY_WORK = 4e5  # Starts of less work are planned ahead too, since a call costs as much as one.
 DESCENT_SHARE = 0.2  # This share of the time may go to refining incumbents that may yet be beaten.
 # Telling apart minima with one objective may take this share of the default search's work. With
 # `best_of` it may take as much as the starts, since their minima may be what the user is after.
@@ -191,7 +192,8 @@ class Multistart:
             least = FIRST_ROUND
         else:
             is_long = self._work >= THREADED_WORK * self.count
-            least = LEAST_LEAD if is_long else max(FIRST_ROUND - self.count, 1)
+            is_tiny = self._work < TINY_WORK * self.count and self.count > FIRST_ROUND
+            least = LEAST_LEAD if is_long or is_tiny else max(FIRST_ROUND - self.count, 1)
         return min(max(least, int(LEAD_SHARE * self.count)), MOST_LEAD)
 
     def _until_deadline(
