@@ -19,7 +19,7 @@ from cvxpop.search.sampler import FIRST_ROUND
 WORTH_OF_AGREEMENT = 1e9  # Even if all starts agree, the next may not.
 WORTH_OF_NOVELTY = 2e9
 WORTH_OF_FIRST_ROUND = 2e8  # A large problem whose starts agree may stop within the first round.
-# A first round agrees on a worse minimum once in 20 solves, even if a third of all starts end lower.
+# A first round agrees on a worse minimum once in 25 solves, even if a third of starts end lower.
 # So while all agree, a tiny problem gets a second round, which takes a millisecond.
 WORTH_OF_SECOND_ROUND = 4e6
 WORTH_OF_LEAST_STARTS = 1e9  # A huge one may stop after its first start.
