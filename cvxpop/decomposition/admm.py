@@ -44,7 +44,9 @@ def iterate(
     count = 0
     while rho < MOST_RHO and not coordinator.deadline.stopped():
         penalty, count = coordinator.penalty(price, rho, x), count + 1
-        reply = coordinator.ask(SubproblemBatch.z_step, penalty, int(count % FRESH_EVERY == 0), box)
+        reply = coordinator.ask(
+            SubproblemBatch.z_step, penalty, coordinator.fresh * (count % FRESH_EVERY == 0), box
+        )
         z, before = reply.values, x
         x = coordinator.project(z + price / penalty.rho)
         price = price + penalty.rho * (z - x)

@@ -17,14 +17,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpop.decomposition.alone import SolveMethod, solve_alone
-from cvxpop.decomposition.draws import Draws, can_be_drawn
+from cvxpop.decomposition.draws import BatchDraws, can_be_drawn
 from cvxpop.decomposition.family import Family, Penalty
 from cvxpop.decomposition.subproblems import BatchMember
 from cvxpop.errors import InfeasibleError
 from cvxpop.jit import Floats, Ints
 from cvxpop.linalg.ldl import Analyses
 from cvxpop.model.model import Box
-from cvxpop.nlp.optimality import SAME_MINIMUM
+from cvxpop.nlp.optimality import SAME_MINIMUM, STATIONARY
 from cvxpop.polish.paths import LOW_PATH, RESOLVE_PATH, SOFT_PATH, Path
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.solver.instance import setup_options
@@ -35,8 +35,9 @@ SAME_VALUES = 1e-2  # Points whose linking values differ by less, in their units
 ROUND = 8  # The fresh starts of a subproblem come in rounds of so many, which are stratified.
 STARTS_PER_MINIMUM = 8  # With so many, the basins not yet seen hold under 2% of the draws.
 MOST_STARTS = 160  # A search ends here in any case, since most draws then give a new minimum.
-# A z-step's fresh starts are multiplied, up to so many times, while they have at most so many terms.
-MOST_REPEATS, REPEATED_TERMS = 4, 200
+# Two ends are one minimum if they differ by less than this share of the range of all. Ends on a
+# flat tail differ by more than their own scale.
+SAME_END = 1e-4
 FRESH_PATHS = LOW_PATH, SOFT_PATH  # Rounds take these in turn, as each leads to other minima.
 
 
@@ -76,7 +77,7 @@ class SubproblemBatch:
         self._rng = np.random.default_rng(members[0].hints.seed)
         self._family, first = Family([each.subproblem for each in members]), members[0].subproblem
         self._all, self._integer = np.arange(len(members)), first.model.integer
-        self._draws = Draws(members)
+        self._draws = BatchDraws(members)
         self._solver: Solver | None = None
         count, width = len(members), POOL_SIZE if first.values.size else 1
         widths = first.variables.size, first.model.rows.node.size, first.values.size
@@ -111,8 +112,9 @@ class SubproblemBatch:
             x, path = self._draws.fresh(active, ROUND, self._rng), seen.shape[1] // ROUND % 2
             merit, scale = self._polish(active, x, None, request, FRESH_PATHS[path])
             seen = np.sort(np.hstack([seen, merit.T]))
-            margin = SAME_MINIMUM * np.median(scale, axis=0)[:, None]
-            minima = 1 + (np.diff(np.minimum(seen, np.finfo(float).max)) > margin).sum(axis=1)
+            ends = np.where(seen < np.inf, seen, seen[:, :1])  # A failure is no new minimum.
+            margin = np.maximum(SAME_END * np.ptp(ends, axis=1), SAME_MINIMUM * scale.min(axis=0))
+            minima = 1 + (np.diff(ends) > margin[:, None]).sum(axis=1)
             wanted = np.clip(STARTS_PER_MINIMUM * minima, request.fresh, None)
             goes_on = seen.shape[1] < np.minimum(wanted, max(MOST_STARTS, request.fresh))
             active, seen = active[goes_on], seen[goes_on]
@@ -133,11 +135,10 @@ class SubproblemBatch:
     def z_step(self, request: StepRequest, deadline: Deadline) -> Reply:
         """Polish the best point of each pool, and start afresh from some changes to it."""
         self._improve(request)
-        reply, terms = self._choose(request), self._members[0].subproblem.model.tape.coef.size
+        reply = self._choose(request)
         if not request.fresh:
             return reply
-        count = request.fresh * int(np.clip(REPEATED_TERMS / (terms + 1), 1, MOST_REPEATS))
-        x = self._draws.around(self.points(None, deadline).x, count, self._rng)
+        x = self._draws.around(self.points(None, deadline).x, request.fresh, self._rng)
         self._polish(self._all, x, None, request, FRESH_PATHS[self._rng.integers(2)])
         return self._choose(request)
 
@@ -191,7 +192,10 @@ class SubproblemBatch:
     def _polish(
         self, members: Ints, x: Floats, y: Floats | None, request: StepRequest, path: Path
     ) -> tuple[Floats, Floats]:
-        """Polish one or more points of each of `members`, and offer them to its pool."""
+        """Polish one or more points of each of `members`, and offer them to its pool.
+
+        Return the merits of those that end at a minimum, and the scales, with a row for each point.
+        """
         if not members.size:
             return x[:0], x[:0]
         each = np.tile(members, len(x) // members.size)
@@ -219,7 +223,8 @@ class SubproblemBatch:
             at = draw * members.size + np.arange(members.size)
             at = at[is_feasible[at]]
             self._offer(each[at], Candidates(*(array[at] for array in found)), request)
-        return merit, np.reshape(ends.scale, merit.shape)
+        is_minimum = np.reshape(ends.error <= STATIONARY, merit.shape)
+        return np.where(is_minimum, merit, np.inf), np.reshape(ends.scale, merit.shape)
 
     def _set_up(self, request: StepRequest) -> Solver:
         model, first = self._family.open_model(), self._all[:1]

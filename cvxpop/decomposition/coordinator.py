@@ -13,6 +13,9 @@ from cvxpop.linalg.arrays import scatter
 from cvxpop.model.model import Box
 from cvxpop.runtime.deadline import Deadline
 
+# Where a step has fresh starts, each subproblem gets up to so many, while all of them together have
+# at most so many terms. In a larger model, one subproblem's miss weighs less.
+MOST_FRESH, FRESH_TERMS = 4, 2500
 MOST_ROOM = 4.0  # A unit is at most this many times the room that its row leaves for each share.
 
 
@@ -35,6 +38,8 @@ class Coordinator:
         self._ends = np.cumsum([np.prod(shape) for shape in self._shapes])[:-1]
         self.box = Box(*(side[links.rows :] for side in links.bounds))  # of the linking variables
         self.columns: list[Reply] = []
+        terms = sum(each.model.tape.coef.size for each in subproblems)
+        self.fresh = int(np.clip(FRESH_TERMS / terms, 1, MOST_FRESH))
         self.unit, self.worth = np.ones(self.link.size), 1.0
 
     def find_units(self) -> None:

@@ -105,11 +105,15 @@ class Decomposition:
             self._residence.close()
 
     @cached_property
+    def _components(self) -> Partition:
+        return separate(as_it_is(self._nlp.flat.model))
+
+    @cached_property
     def _partition(self) -> Partition | None:
         nlp, model = self._nlp, self._nlp.flat.model
         if not may_split(self._instance, self._context.settings):
             return None
-        if separate(as_it_is(model)).nonlinear > 1:
+        if self._components.nonlinear > 1:
             return separate(without_reciprocals(nlp))
         needs_links = self._context.settings.bound or not self._starts_agree()
         if needs_links and model.tape.coef.size <= MOST_LINKED_TERMS:
@@ -127,10 +131,8 @@ class Decomposition:
     def _interlude(self, is_over: bool) -> bool:
         """Search the subproblems once that is due, and tell whether the whole search is over."""
         search, (settings, deadline, *_) = self._multistart, self._context
-        if self._due is None:
-            enough = SHORT_WORK if search.count >= LEAST_STARTS else LONGEST_SHORT_WORK
-            if is_over or search.work >= enough:
-                self._due = 0.0 if self._pays() else np.inf
+        if self._due is None and (is_over or self._is_short_search_over()):
+            self._due = 0.0 if self._pays() else np.inf
         if self._due is not None and deadline.elapsed() >= self._due:
             began, before = time.perf_counter(), search.incumbent
             with suppress(StoppedError):
@@ -145,23 +147,38 @@ class Decomposition:
         is_final = (self._is_final or is_spent) and settings.best_of is None
         return is_over or is_final or deadline.stopped() or search.is_unbounded
 
+    def _is_short_search_over(self) -> bool:
+        """Tell whether the work is spent, and more starts could not change whether to split."""
+        search = self._multistart
+        if search.work < SHORT_WORK:
+            return False
+        could_agree = self._visits() == search.count < LEAST_STARTS and not self._has_few_separate()
+        return search.work >= LONGEST_SHORT_WORK or not could_agree
+
+    def _has_few_separate(self) -> bool:
+        return self._components.nonlinear > 1 and self._components.number <= FEW_SUBPROBLEMS
+
     def _pays(self) -> bool:
         if self._context.settings.best_of == 1 or (partition := self._partition) is None:
             return False
         most_work = MOST_WORK_RATIO * max(self._multistart.work, SHORT_WORK)
-        is_few = not partition.is_linked and partition.number <= FEW_SUBPROBLEMS
-        return (
-            is_few or not self._starts_agree() and partition.number * SUBPROBLEM_WORK <= most_work
-        )
+        is_affordable = partition.number * SUBPROBLEM_WORK <= most_work
+        return self._has_few_separate() or is_affordable and not self._starts_agree()
 
     def _starts_agree(self) -> bool:
-        search, minimized = self._multistart, self._context.readout.minimized
-        best, first = search.incumbent.point, search.starts[:FIRST_ROUND]
-        top = best.objective + SAME_MINIMUM * self._nlp.own_scale(best)
-        ends = [s.violation <= self._nlp.feas_tol and minimized(s.objective) <= top for s in first]
+        """Tell whether many of the first starts have found the incumbent, or none can be lower."""
+        search, best = self._multistart, self._multistart.incumbent.point
         is_exact = best.objective - self._nlp.tolerances.infimum <= SAME_MINIMUM * best.scale
-        return (
-            is_exact and search.is_feasible or sum(ends) >= max(LEAST_STARTS, AGREEMENT * len(ends))
+        enough = max(LEAST_STARTS, AGREEMENT * min(search.count, FIRST_ROUND))
+        return is_exact and search.is_feasible or self._visits() >= enough
+
+    def _visits(self) -> int:
+        """Return how many of the first starts have ended at the incumbent."""
+        best, minimized = self._multistart.incumbent.point, self._context.readout.minimized
+        top = best.objective + SAME_MINIMUM * self._nlp.own_scale(best)
+        first = self._multistart.starts[:FIRST_ROUND]
+        return sum(
+            s.violation <= self._nlp.feas_tol and minimized(s.objective) <= top for s in first
         )
 
     def _search(self) -> None:

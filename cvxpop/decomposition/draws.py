@@ -36,7 +36,7 @@ def can_be_drawn(member: BatchMember) -> bool:
     )
 
 
-class Draws:
+class BatchDraws:
     """This class draws ONE and the variables of some subproblems."""
 
     def __init__(self, members: list[BatchMember]) -> None:

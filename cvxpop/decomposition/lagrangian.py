@@ -92,7 +92,7 @@ class LagrangianBound:
         """Return the master's solution for a box. If it is promising, try its linking values."""
         c, standing = self._coordinator, self._standing
         last = self._search.hull
-        c.ask(SubproblemBatch.z_step, c.penalty(last.price, PRICING_RHO, last.x), 2, box)
+        c.ask(SubproblemBatch.z_step, c.penalty(last.price, PRICING_RHO, last.x), c.fresh, box)
         hull = Master(c, box).generate(PRICING_ROUNDS, PRICING_SHARE * standing.tolerance)
         if hull and c.is_copy.any() and hull.objective + c.links.constant < standing.target:
             self._search.propose(hull.x, box)

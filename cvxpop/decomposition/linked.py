@@ -115,7 +115,7 @@ class LinkedSearch:
 
         def value(w: Floats) -> float:
             """Return the Lagrangian of the linking rows, less a constant."""
-            objective, values = c.ask(SubproblemBatch.z_step, penalty, 1, Box(w, w))
+            objective, values = c.ask(SubproblemBatch.z_step, penalty, c.fresh, Box(w, w))
             return objective.sum() + penalty.price @ values
 
         least, is_integer = value(w := c.box.clip(self._values()[first])), c.links.is_integer
@@ -136,7 +136,7 @@ class LinkedSearch:
     def propose(self, x: Floats, box: Box) -> Point:
         """Have the subproblems take these linking values, and finish the whole from there."""
         c = self.coordinator
-        c.ask(SubproblemBatch.z_step, c.penalty(self.hull.price, EXACT_RHO, x), ROUND // 4, box)
+        c.ask(SubproblemBatch.z_step, c.penalty(self.hull.price, EXACT_RHO, x), 1, box)
         return self._put_together()
 
     def _put_together(self) -> Point:

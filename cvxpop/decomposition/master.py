@@ -59,7 +59,12 @@ class Master:
             if hull is None or c.deadline.stopped():
                 break
             before = self.reduced_costs(hull.price)[1]
-            c.ask(SubproblemBatch.z_step, c.penalty(hull.price, PRICING_RHO, hull.x), 1, self.box)
+            c.ask(
+                SubproblemBatch.z_step,
+                c.penalty(hull.price, PRICING_RHO, hull.x),
+                c.fresh,
+                self.box,
+            )
             has_gained = (before - self.reduced_costs(hull.price)[1]).sum() > tolerance
             if (idle := 0 if has_gained else idle + 1) == IDLE_ROUNDS:
                 break
