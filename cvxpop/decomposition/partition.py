@@ -9,7 +9,6 @@ Sci. 55, 1997): if each variable draws an exponential key, the least of n keys h
 Each trial is one sweep of the tape.
 """
 
-from bisect import bisect_left
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -34,7 +33,8 @@ MOST_VARIABLES = 16  # The most linking variables. Every subproblem gets a copy 
 LARGEST_SHARE = 0.5  # A split gains little if one subproblem keeps more than this share of it all.
 ROW_LENGTH_STEP = 3.0  # Each trial cuts rows that are shorter by this factor than the last did.
 MOST_ROW_TRIALS = 4  # So many trials reach rows of a fiftieth of the longest.
-KEY_DRAWS = 8  # So many draws of the keys tell a variable with a few times the neighbours.
+# So many draws of the keys tell a variable that has half as many neighbours again.
+KEY_DRAWS = 16
 
 
 class Partition(NamedTuple):
@@ -88,19 +88,19 @@ def _cut(rewritten: Rewritten, rows: Ints) -> Partition | None:
     if rows.size and _is_useful(found := _partition(rewritten, rows, rows[:0])):
         return found
     model = rewritten.model
-    variables = _by_neighbours(model, mask(model.size, np.append(rows, rewritten.objective)))
     # Subproblems whose equalities settle all their own variables have nothing to choose.
-    freedom = variables.size - np.count_nonzero(model.box.lower == model.box.upper) + 1
-    variables = variables[: np.clip(freedom // LEAST_LINKED, 0, MOST_VARIABLES)]
-
-    def splits(count: int) -> bool:
-        return _is_split(_partition(rewritten, rows, variables[:count]))
-
-    if not variables.size or not splits(variables.size):
+    freedom = model.free.size - np.count_nonzero(model.box.lower == model.box.upper) + 1
+    if (most := min(freedom // LEAST_LINKED, MOST_VARIABLES)) < 1:
         return None
-    count = bisect_left(range(variables.size), True, lo=1, key=splits)
-    found = _partition(rewritten, rows, np.sort(variables[:count]))
-    return found if _is_useful(found) else None
+    ranked = _by_neighbours(model, mask(model.size, np.append(rows, rewritten.objective)))
+    counts = sorted({min(2**k, most) for k in range(MOST_VARIABLES.bit_length())})
+    trials = (_partition(rewritten, rows, np.sort(ranked[:count])) for count in counts)
+    if (best := next(filter(_is_split, trials), None)) is None:
+        return None
+    for variable in best.variables if best.variables.size > 1 else ():
+        fewer = _partition(rewritten, rows, best.variables[best.variables != variable])
+        best = fewer if _is_split(fewer) else best
+    return best if _is_useful(best) else None
 
 
 def _is_split(partition: Partition) -> bool:
