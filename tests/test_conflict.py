@@ -54,7 +54,7 @@ def test_exactly_the_needed_constraints_are_named(kind):
     [
         ({"nonneg": True}, lambda v: 1 / cp.sum(v) <= -1, "nonneg"),
         ({"bounds": [0, 2]}, lambda v: v[0, 1] >= 3, "bounds [0, 2], in entry (0, 1)"),
-        ({"integer": True}, lambda v: 2 * v[0, 0] == 1, "integer"),
+        ({"integer": True}, lambda v: 2 * v[0, 0] == 1, "integer, in entry (0, 0)"),
         ({"PSD": True}, lambda v: cp.trace(v) <= -1, "PSD"),
     ],
 )

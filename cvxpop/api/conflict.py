@@ -1,6 +1,7 @@
 """This module explains why a problem is infeasible, by a few constraints that cannot all hold."""
 
 import contextlib
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from cvxpop.api.options import parse
 from cvxpop.api.set_up import StoppedInSetUpError, in_time
 from cvxpop.errors import NotPolynomialError
 from cvxpop.jit import Ints
-from cvxpop.modeling.graph import leaf_value
+from cvxpop.modeling.graph import dense, leaf_value
 from cvxpop.modeling.parametric import ParametricModel
 from cvxpop.modeling.refusals import describe
 from cvxpop.modeling.source import Source
@@ -64,7 +65,7 @@ class Conflict(list):
         if isinstance(member, cp.Variable):
             names = [name for name in ATTRIBUTES if member.attributes[name]]
             if member.bounds is not None:
-                names.append("bounds [{}, {}]".format(*map(_end, member.bounds)))
+                names.append(_bounds(member, entries))
             text = f"variable {member.name()}: {', '.join(names)}"
         elif isinstance(member, cp.Constraint):
             place, label = self._places.get(member.id), f" ({member.label})" * bool(member.label)
@@ -79,13 +80,15 @@ def _written(constraint: cp.Constraint) -> str:
     """Return a constraint as cvxpy prints it, or if that is long without its arrays' numbers."""
     short = describe(constraint)
     whole = short if short.endswith(("...", "(...)")) else " ".join(str(constraint).split())
+    whole = re.sub(r"np\.float64\((.*?)\)", r"\1", whole)  # as cvxpy prints a sparse matrix
     return whole if len(whole) <= LONGEST_LINE else short
 
 
-def _end(bound: Any) -> str:
-    if isinstance(bound, cp.Expression):
-        return describe(bound)
-    return f"{np.min(bound):g}" if np.min(bound) == np.max(bound) else "array"
+def _bounds(variable: cp.Variable, entries: Any) -> str:
+    """Return a variable's bounds in words, with their values if those entries all have the same."""
+    ends = (dense(cp.Expression.cast_to_const(end).value) for end in variable.bounds)
+    lower, upper = (np.unique(np.broadcast_to(end, entries.shape)[entries]) for end in ends)
+    return f"bounds [{lower[0]:g}, {upper[0]:g}]" if lower.size == upper.size == 1 else "bounds"
 
 
 def _listed(entries: Any) -> str:
@@ -165,14 +168,12 @@ def _result(
     members = [problem.objective if owners[k] is None else owners[k] for k in kept]
     result = Conflict(members, filters.verdict == Feasibility.DISPROVEN, filters.is_irreducible)
     nodes: Any = {id(v): real for v, (real, _) in zip(lifted.source.variables, lifted.placements)}
+    model = lifted.model()
+    node_of_entry = np.append(model.rows.node, model.integer)
     for member, k, entries in zip(members, kept, result.entries):
-        rows: Ints = parts[k].entries
-        if not isinstance(member, cp.Variable):
-            entries[...] = (
-                takes_part[rows].reshape(-1, *entries.shape).any(0) if rows.size else True
-            )
-        elif not (member.is_complex() or parts[k].cones.size or parts[k].integers.size):
-            entries[...] = np.isin(
-                nodes[id(member)], lifted.model().rows.node[rows[takes_part[rows]]]
-            )
+        own: Ints = parts[k].entries
+        if isinstance(member, cp.Variable) and not (member.is_complex() or parts[k].cones.size):
+            entries[...] = np.isin(nodes[id(member)], node_of_entry[own[takes_part[own]]])
+        elif own.size == entries.size and not isinstance(member, cp.Variable):
+            entries[...] = takes_part[own].reshape(entries.shape)
     return result

@@ -40,7 +40,8 @@ def requirements(builder: TapeBuilder, owners: list[Owner]) -> list[Requirement]
         nodes = [node for node in walk(roots) if isinstance(node, cp.Variable) == is_variable]
         spans = own + [builder.spans[id(node)] for node in nodes if id(node) in builder.spans]
         is_comparison = isinstance(source, _COMPARISONS)
-        entries = places(spans if is_variable else own if is_comparison else [], 0)
         rows, cones, integers = (places(spans, kind) for kind in range(3))
+        entries = places(own if is_comparison else [], 0)
+        entries = np.append(rows, starts[0][-1] + integers) if is_variable else entries
         found.append(Requirement(rows, cones, integers, entries, is_comparison))
     return found

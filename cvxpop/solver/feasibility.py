@@ -1,6 +1,7 @@
 """This module asks whether some of a model's constraints can hold, with less or more effort."""
 
 import contextlib
+from dataclasses import replace
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ PROOF_SECONDS = 0.5  # The relaxations get this long for a proof, unless `bound`
 # A row takes part if its multiplier is above this share of the price of stretching it. The barrier
 # leaves far less on the others.
 PRESSED = 1e-6
+MARGIN = 1e-3  # An integer's propagated bounds widen by this, more than a tolerance could move it.
 
 
 class Feasibility(IntEnum):
@@ -67,8 +69,14 @@ class FeasibilityTests:
     def by_intervals(self, subset: Subset) -> bool:
         """Tell whether interval arithmetic disproves a subset, which takes next to no time."""
         self._check_time(self._deadline)
+        model, feas_tol = self._model_of(subset), self._settings.feas_tol
         try:
-            reachable_box(self._model_of(subset), self._settings.feas_tol)
+            (lower, upper), at = reachable_box(model, feas_tol), model.integer
+            if at.size:  # The model rounds its integers' bounds, which may narrow the others.
+                ends: tuple[Any, ...] = at, np.ones(at.size), lower[at] - MARGIN, upper[at] + MARGIN
+                reachable_box(
+                    replace(model, rows=Rows(*map(np.append, model.rows, ends))), feas_tol
+                )
         except InfeasibleError:
             return True
         return False
@@ -112,7 +120,7 @@ class FeasibilityTests:
 
     def pressed(self, subset: Subset, elastic: Mask) -> Mask:
         """Mark the rows that bind where the total stretch of the `elastic` ones is least."""
-        model = self._model_of(subset)
+        model, elastic = self._model_of(subset), elastic[: subset.rows.size]
         try:
             nlp = self._instance(model).stages.nlp
             rows, at = nlp.flat.model.rows, np.flatnonzero(elastic[subset.rows])

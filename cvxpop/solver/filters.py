@@ -30,7 +30,7 @@ class Requirement(NamedTuple):
     rows: Ints  # with those that its atoms add, which it may share
     cones: Ints
     integers: Ints
-    entries: Ints  # the rows that are its own entries
+    entries: Ints  # its own rows and a variable's integers, which are numbered after all rows
     is_elastic: bool
 
 
@@ -42,7 +42,7 @@ class Filters:
         self._sizes = model.rows.node.size, len(model.cones.cones), model.integer.size
         self._all = np.array([k for k, part in enumerate(parts) if any(map(len, part[:3]))], int)
         self.kept, self.verdict = self._all, Feasibility.NOT_FOUND
-        self.left_out = np.zeros(self._sizes[0], dtype=bool)  # the entries that take no part
+        self.left_out = self._entries([])  # the entries that take no part
         self.is_irreducible = False
 
     def run(self) -> None:
@@ -78,27 +78,34 @@ class Filters:
         tests, whole = self._tests, self._subset(self.kept)
         vectors = [k for k in self.kept if self._parts[k].entries.size > 1]
         entries = self._entries(vectors)
-        searches = iter(range(min(MOST_ENTRY_SEARCHES, MOST_ENTRY_TERMS // (self._terms + 1))))
+        searches = iter(range(1 + min(MOST_ENTRY_SEARCHES, MOST_ENTRY_TERMS // (self._terms + 1))))
 
-        def keeps(rows: Ints, test: Callable[[Subset], bool]) -> bool:
-            left_out = entries & ~mask(entries.size, rows)
-            if is_conflict := test(whole._replace(rows=whole.rows & ~left_out)):
+        def keeps(chosen: Ints, test: Callable[[Subset], bool]) -> bool:
+            left_out = entries & ~mask(entries.size, chosen)
+            rows, integers = np.split(~left_out, [whole.rows.size])
+            if is_conflict := test(
+                Subset(whole.rows & rows, whole.cones, whole.integers & integers)
+            ):
                 self.left_out = left_out
             return is_conflict
 
         def by_search(subset: Subset) -> bool:
-            return next(searches, None) is not None and tests.quickly(subset) >= wanted
+            if next(searches, None) is None:
+                return False
+            if is_proven:  # which more starts cannot confirm
+                return tests.quickly(subset, more_starts=0) == Feasibility.DISPROVEN
+            return tests.quickly(subset) != Feasibility.FOUND
 
         if not vectors:
             return
-        wanted = tests.quickly(whole)
+        is_proven = tests.quickly(whole, more_starts=0) == Feasibility.DISPROVEN
         if tests.by_intervals(whole):
-            deletion_filter(np.flatnonzero(entries), lambda rows: keeps(rows, tests.by_intervals))
+            deletion_filter(np.flatnonzero(entries), lambda some: keeps(some, tests.by_intervals))
         else:
             pressed = tests.pressed(whole, self._entries(self.kept, True))
-            keeps(np.flatnonzero(pressed), lambda subset: tests.quickly(subset) >= wanted)
-        rows = np.flatnonzero(entries & ~self.left_out)
-        deletion_filter(rows, lambda rows: keeps(rows, by_search), 1 if self.left_out.any() else 0)
+            keeps(np.flatnonzero(np.append(pressed, whole.integers)), by_search)
+        rest = np.flatnonzero(entries & ~self.left_out)
+        deletion_filter(rest, lambda some: keeps(some, by_search), int(self.left_out.any()))
 
     def _keeps_by_intervals(self, trial: Ints) -> bool:
         if is_conflict := self._tests.by_intervals(self._subset(trial)):
@@ -131,7 +138,7 @@ class Filters:
         return Subset(*marks)
 
     def _entries(self, chosen: Sequence[int] | Ints, only_elastic: bool = False) -> Mask:
-        marked = np.zeros(self._sizes[0], dtype=bool)
+        marked = np.zeros(self._sizes[0] + self._sizes[2], dtype=bool)
         for part in (self._parts[k] for k in chosen):
             marked[part.entries] = part.is_elastic or not only_elastic
         return marked
