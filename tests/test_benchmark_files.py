@@ -138,9 +138,9 @@ def test_the_runner_takes_best_values_from_a_table(tmp_path, capsys):
         library.main([str(tmp_path), "--best", str(written(tmp_path, "best.txt", "G0 7\nG1 x"))])
 
 
-@pytest.mark.parametrize("peer", ["ipopt", "scip"])
+@pytest.mark.parametrize("peer", ["ipopt", "scip", "bonmin"])
 def test_a_peer_and_other_units_reach_the_same_value(tmp_path, peer):
-    pytest.importorskip({"ipopt": "casadi", "scip": "pyscipopt"}[peer])
+    pytest.importorskip("pyscipopt" if peer == "scip" else "casadi")
     path = written(tmp_path, "case.m", CASE)
     (ours,), (theirs,) = library.main([str(path), "--peers", peer, "--units", "1"]).values()
     assert ours.best and theirs.best

@@ -19,7 +19,7 @@ from examples.benchmarks.results import Result, Table, judged
 
 SECONDS = 20.0
 IPOPT_STARTS = 8
-PEERS = "ipopt", "scip", "dwave"
+PEERS = "ipopt", "scip", "bonmin", "dwave"
 ADMM_ALONE = {"polish": False, "best_of": 1, "time_limit": 2.0}
 ABLATION = {
     "Algorithm 1 as published": {"rho": 2, "scaling": False, **ADMM_ALONE},
@@ -55,6 +55,10 @@ def run_ipopt(instance: Instance, starts: int = IPOPT_STARTS, seconds: float = S
 def run_scip(instance: Instance, seconds: float = SECONDS) -> Result:
     point, spent, bound, proven = peers.scip(instance, seconds)
     return judged(instance, point, spent, bound=bound, certified=proven)
+
+
+def run_bonmin(instance: Instance, seconds: float = SECONDS) -> Result:
+    return judged(instance, *peers.bonmin(instance, seconds))
 
 
 def run_dwave(instance: Instance, seconds: float = SECONDS) -> Result:
@@ -141,13 +145,17 @@ def _solvers(args: argparse.Namespace, has_integers: bool) -> Solvers:
         return {name: partial(ours, **changes) for name, changes in ABLATION.items()}
     chosen = args.peers if args.peers is not None else [] if has_integers else ["ipopt"]
     if has_integers and "ipopt" in chosen:
-        raise SystemExit("Ipopt takes no integers. Add --continuous, or choose --peers scip.")
+        raise SystemExit(
+            "Ipopt takes no integers. Add --continuous, or choose --peers scip bonmin."
+        )
     solvers: Solvers = {"cvxpop": ours}
     if "ipopt" in chosen:
         ipopt = partial(run_ipopt, starts=args.ipopt_starts, seconds=args.budget)
         solvers[f"Ipopt, best of {args.ipopt_starts}"] = ipopt
     if "scip" in chosen:
         solvers["SCIP"] = partial(run_scip, seconds=args.budget)
+    if "bonmin" in chosen:
+        solvers["Bonmin"] = partial(run_bonmin, seconds=args.budget)
     if "dwave" in chosen:
         solvers["dwave-samplers"] = partial(run_dwave, seconds=args.budget)
     return solvers

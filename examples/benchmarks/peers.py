@@ -1,8 +1,10 @@
-"""Ipopt from the casadi wheel, with exact sparse derivatives, SCIP, and dwave-samplers."""
+"""Ipopt and Bonmin from the casadi wheel, with exact sparse derivatives, SCIP, and dwave-samplers."""
 
+import io
 import math
 import os
 import time
+from contextlib import redirect_stdout
 
 import casadi
 import numpy as np
@@ -30,6 +32,43 @@ def ipopt_multistart(
     instance: Instance, starts: int, seconds: float
 ) -> tuple[list[np.ndarray], float]:
     """Where each start ends, and the time for the derivatives and the starts."""
+    (lower, upper), rng, points = instance.bounds, np.random.default_rng(0), []
+    model, limits, given = _for_casadi(instance)
+    radius = np.where(upper - lower < 1e5, np.inf, 3 * np.maximum(abs(given), 1))
+    began = time.perf_counter()
+    solver = ipopt(model, seconds / 2)
+    while len(points) < starts and time.perf_counter() - began < seconds:
+        drawn = rng.uniform(np.maximum(lower, given - radius), np.minimum(upper, given + radius))
+        points.append(solver(x0=drawn if points else given, **limits)["x"].full().ravel())
+    return points, time.perf_counter() - began
+
+
+def bonmin(instance: Instance, seconds: float) -> tuple[np.ndarray | None, float]:
+    """The point of its nonlinear branch and bound, and the time for the derivatives and the solve.
+
+    Its bound holds only on a convex model, so none is given.
+    """
+    model, limits, given = _for_casadi(instance)
+    options = {"algorithm": "B-BB", "time_limit": seconds, "allowable_fraction_gap": AT_BEST}
+    options |= {"bound_relax_factor": 0, "max_cpu_time": seconds, "print_level": 0, "sb": "yes"}
+    discrete = np.isin(np.arange(instance.n), instance.integer).tolist()
+    began = time.perf_counter()
+    with redirect_stdout(io.StringIO()):  # No option silences its log of the root.
+        solver = casadi.nlpsol(
+            "bonmin",
+            "bonmin",
+            model,
+            {"bonmin": options, "discrete": discrete, "print_time": False},
+        )
+        try:
+            point = solver(x0=given, **limits)["x"].full().ravel()
+        except RuntimeError:  # It gives up so when Ipopt fails at the root.
+            point = None
+    return point, time.perf_counter() - began
+
+
+def _for_casadi(instance: Instance) -> tuple[dict, dict, np.ndarray]:
+    """The model, its limits and its own starting point."""
     x, table = casadi.SX.sym("x", instance.n), instance.exponents
     entries, monomials = casadi.vertsplit(x), []
     for first, last in zip(table.indptr, table.indptr[1:]):
@@ -38,17 +77,10 @@ def ipopt_multistart(
             monomials[-1] *= entries[i] ** int(power)
     matrix = sp.csc_matrix(instance.coefficients)
     values = casadi.densify(casadi.DM(matrix) @ casadi.vertcat(*monomials))
-
-    (lower, upper), rng, points = instance.bounds, np.random.default_rng(0), []
-    given = np.clip(0.0 if instance.start is None else instance.start, lower, upper)
-    radius = np.where(upper - lower < 1e5, np.inf, 3 * np.maximum(abs(given), 1))
+    lower, upper = instance.bounds
     limits = {"lbx": lower, "ubx": upper, "lbg": instance.limits[0], "ubg": instance.limits[1]}
-    began = time.perf_counter()
-    solver = ipopt({"x": x, "f": values[0], "g": values[1:, 0]}, seconds / 2)
-    while len(points) < starts and time.perf_counter() - began < seconds:
-        drawn = rng.uniform(np.maximum(lower, given - radius), np.minimum(upper, given + radius))
-        points.append(solver(x0=drawn if points else given, **limits)["x"].full().ravel())
-    return points, time.perf_counter() - began
+    given = np.clip(0.0 if instance.start is None else instance.start, lower, upper)
+    return {"x": x, "f": values[0], "g": values[1:, 0]}, limits, given
 
 
 def scip(instance: Instance, seconds: float) -> tuple[np.ndarray | None, float, float, bool]:
