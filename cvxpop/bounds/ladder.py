@@ -126,11 +126,17 @@ class Ladder:
     def _in_turns(self) -> "Tree":
         """Let the tree and the moments take turns, and return the tree for the time left."""
         model = self.subject.model
-        if model.cones.cones or convex_cost(model).any():  # the tree only approximates those
+        convex = convex_cost(model)
+        is_approximated = model.cones.cones or convex.any()  # by the tree's tangents
+        # Where other products are left, the root of a small tree is the likelier to close the gap.
+        is_later = self._terms <= REFUTE_TREE_TERMS and (model.tape.products() & ~convex).any()
+        if is_approximated and not is_later:
             self._mccormick(0)
         tree = self._tree()
         tree.grow(FIRST_WORK)
-        for order in self._orders:
+        if is_approximated and is_later and self._is_open():
+            self._mccormick(0)
+        for order in () if tree.needs_only_integer_splits else self._orders:
             seconds = self._seconds(order) if self._is_open() else np.inf
             if seconds > self._deadline.remaining():
                 break

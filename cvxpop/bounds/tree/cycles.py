@@ -21,12 +21,15 @@ from cvxpop.model.model import Box
 from cvxpop.model.tape import ONE
 
 MOST_SOURCES = 100  # The most nodes from which shortest paths are sought in one round.
+SHORTEST = 4  # The edges of the shortest cycle that is not a triangle.
 EDGE_LENGTH = 1e-6  # A length added to each edge, so that ties go to the shorter cycle.
 
 
 def cycle_cuts(form: Formulation, box: Box, x: Floats) -> SparseRows:
-    gain, lower = unit_gains(form, box), box.lower
     node, a, b = form.products
+    if np.count_nonzero(a != b) < SHORTEST:
+        return NO_ROWS
+    gain, lower = unit_gains(form, box), box.lower
     usable = np.isfinite(gain[a] * gain[b]) & (a != b) & (b < form.first_inner)
     node, a, b, n = node[usable], a[usable], b[usable], form.first_inner
     u = (x - lower) * gain

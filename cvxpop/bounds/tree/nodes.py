@@ -83,14 +83,9 @@ class Node(NamedTuple):
 
 def first_node(form: Formulation, guess: Floats) -> Node:
     box = form.tightened(form.box, np.inf) or form.box
-    lines = first_tangents(form, box, guess), first_estimators(form, box, guess)
-    return Node(
-        -np.inf,
-        0,
-        box,
-        box,
-        stacked([*lines, cuts.first_cone_cuts(form), *first_recognized(form, box, guess)]),
-    )
+    rows = [first_tangents(form, box, guess), first_estimators(form, box, guess)]
+    rows += [cuts.first_cone_cuts(form), *first_recognized(form, box, guess)]
+    return Node(-np.inf, 0, box, box, stacked(rows))
 
 
 def violated_tangents(form: Formulation, box: Box, x: Floats, least: Floats) -> SparseRows:
@@ -235,21 +230,14 @@ class NodeSolver:
         self._program.load(box, scope, self._envelopes.over(scope), node.cuts, node.basis, capped)
 
     def _separate(self, x: Floats, is_root: bool) -> SparseRows:
-        form, box, most = (
-            self._form,
-            self._program.scope,
-            CUTS_PER_VARIABLE * self._form.first_inner,
-        )
+        form, box = self._form, self._program.scope
+        most = CUTS_PER_VARIABLE * form.first_inner
         self._program.work += NODE_WORK / 2
         found = [
             violated_tangents(form, box, x, LEAST_ERROR * self._program.unit),
             triangles := cuts.triangle_cuts(form, box, x, most),
         ]
-        if (
-            not form.is_convex
-            and triangles.size < most // 4
-            and (is_root or form.lattice.node.size)
-        ):
+        if triangles.size < most // 4 and (is_root or form.lattice.node.size):
             found.append(cycle_cuts(form, box, x))
         if triangles.size < most:  # these are denser, so they come last
             found.append(cuts.eigenvector_cuts(form, box, x, most // 4))

@@ -81,6 +81,12 @@ class Tree:
         return min([self._leaves, *(node.bound for node in nodes)])
 
     @property
+    def needs_only_integer_splits(self) -> bool:
+        """Tell whether the model is convex but for its integers, and has no square to lift."""
+        form = self._root.form
+        return form.is_convex and form.lattice.node.size > 0 and not form.products.node.size
+
+    @property
     def can_grow(self) -> bool:
         least = min(self._leaves, self._standing.target)
         return not self._begun or any(node.bound < least for node in self._open)
