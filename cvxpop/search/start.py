@@ -116,13 +116,8 @@ def _on_fit(job: Job, workspace: Workspace, recorder: Recorder, plan: Plan) -> O
     began, nlp, admm = time.perf_counter(), job.stages.nlp, AdmmSummary()
     screening, initial = Screening(nlp, job.fit, recorder, plan.target), plan.initial
     x = initial.x if initial.given is None else initial.given
-    rng = np.random.default_rng(initial.seed)
-    u = (
-        screening.split(x, rng)
-        if plan.move is Move.SPLIT
-        else screening.screen(x, plan.strength, rng)
-    )
-    point, is_promising = screening.descend(u)
+    share = None if plan.move is Move.SPLIT else plan.strength
+    point, is_promising = screening.run(x, share, initial.seed)
     if is_promising and not nlp.is_feasible(point):
         polisher = job.stages.polisher(workspace, recorder)
         point = settled(nlp, polisher, polisher.polish(point, WARM_PATH))

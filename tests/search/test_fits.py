@@ -119,9 +119,20 @@ def test_overlapping_peaks_within_bounds(attributes):
     assert solve(cp.Minimize(misfit)).value == pytest.approx(least, rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("curve", "true"), [(one_peak, [100, 480, 3, 20]), (tone, [1, 2.9, 1])], ids=["peak", "tone"]
+)
+def test_many_data_are_screened_on_a_subset(curve, true):
+    x, b = np.arange(1100.0), cp.Variable(len(true))
+    noise = np.random.default_rng(0).normal(0, 0.1, x.size)
+    y = curve(np, true, x) + noise
+    problem = solve(cp.Minimize(cp.sum_squares(curve(ATOMS, b, x) - y)), best_of=4)
+    assert 0.98 * noise @ noise < problem.value < noise @ noise
+
+
 def test_a_fit_needs_no_barrier_and_no_admm(monkeypatch):
     monkeypatch.delattr(Barrier, "advance")
-    misfit, _, least = fit("peak")
+    misfit, _, least = fit("peak", nonneg=True)
     problem = solve(cp.Minimize(misfit))
     assert problem.value == pytest.approx(least, rel=1e-6) and report(problem).iterations == 0
 

@@ -74,3 +74,17 @@ def test_an_exact_fit_ends_the_search_and_an_inexact_one_does_not():
     exact = (x * y - 2) ** 2 + (x - 2 * y) ** 2
     assert len(report(solve(cp.Minimize(exact), warm_start=False)).starts) <= 2
     assert len(report(solve(cp.Minimize(exact + x**2), warm_start=False)).starts) > 2
+
+
+def test_a_tiny_model_does_not_stop_when_its_first_round_agrees():
+    """This is Haverly's second pooling problem. A third of the starts reach 600, and most 400."""
+    feed, pooled, direct = (cp.Variable(2, nonneg=True) for _ in range(3))
+    sulphur, sold = cp.Variable(bounds=[1, 3]), pooled + direct
+    rules = [cp.sum(feed) == cp.sum(pooled), feed @ [3, 1] == sulphur * cp.sum(pooled)]
+    rules += [sulphur * pooled + 2 * direct <= cp.multiply([2.5, 1.5], sold), sold <= [600, 200]]
+    problem = cp.Problem(cp.Maximize(sold @ [9, 15] - feed @ [6, 16] - 10 * cp.sum(direct)), rules)
+    late = 0
+    for seed in range(40):
+        assert problem.solve(method="admm4pop", seed=seed, warm_start=False) == pytest.approx(600)
+        late += max(report(problem).objectives[:9]) < 599
+    assert late

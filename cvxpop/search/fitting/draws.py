@@ -27,16 +27,15 @@ from cvxpop.search.sampler import Hints
 # The magnitudes that are scanned, as multiples of a size. They are finer where that is about right.
 MAGNITUDES = 10 ** np.r_[-12:-4, -4:4:0.5, 4:13]
 SCANS = 3  # An unknown is scanned at so many values of the others, since some may leave it flat.
-MOST_SCANNED_ROWS = 256  # So many residuals show a shape.
 NEGATIVE = 0.3  # Negative values weigh this much, so that of two equal fits the positive is found.
 AT_EDGE = 0.1  # The weight of a range at one end of which there is no shape, as at a domain's edge.
 QUANTILES = 512  # A distribution is kept as so many quantiles.
 # A position is parted by a share in these decades of the way to a random one, and any other unknown
 # by factors whose logarithms have this deviation.
 PARTING_DECADES, PARTING_SPREAD = (-2.5, -0.5), 0.4
-DRAWS_PER_UNKNOWN = (
-    16  # So many samples for each unknown of a component cost about as much as a run.
-)
+DRAWS_PER_UNKNOWN = 16  # So many samples for each unknown cost about as much as a descent.
+CLOSER = 0.25  # This share of the neighbouring angles must be close. Uneven data resolve more.
+MOST_LOBES = 20_000  # Two samples for each of so many frequencies take a second.
 DRAWS_PER_LOBE = 2  # A frequency needs so many for each that the data can tell from the others.
 
 
@@ -59,11 +58,13 @@ class Draws:
             is_given = high - low < np.inf
             self._lower, self._upper = np.fmax(lower, low), np.fmin(upper, high)
         self.nonlinear = np.setdiff1d(np.arange(1, unknowns.size), regression.linear)
-        functions = np.flatnonzero(tape.function)
+        self._is_used = mask(tape.size, np.append(regression.order, unknowns))
+        functions = np.flatnonzero((tape.function != 0) & self._is_used[tape.owners()])
         spacings = tape.functions(functions).fact(SPACING)
         self._angles = tape.right[functions[spacings < np.inf]]
         self._half_periods = spacings[spacings < np.inf]
         self._sums = self._sums_by_unknown()
+        self.is_position = np.isin(np.arange(unknowns.size), list(self._sums))
 
         rng, size = np.random.default_rng(0), nlp.tolerances.balanced[unknowns]
         self._quantiles = np.repeat(size.clip(self._lower, self._upper)[:, None], QUANTILES, 1)
@@ -78,9 +79,9 @@ class Draws:
                 values = np.where(is_given[k] | (rng.random(QUANTILES) < 0.5), uniform, values)
             self._quantiles[k] = np.sort(values)
         self.components = self._components()
-        kinds = defaultdict(list)
+        kinds = defaultdict(list)  # Components are alike if their unknowns play the same parts.
         for places, _ in self.components:
-            kinds[tuple((k in self._sums, self._lobes[k] > 0) for k in places)].append(places)
+            kinds[tuple((self.is_position[k], self._lobes[k] > 0) for k in places)].append(places)
         self.alike = [np.array(kind) for kind in kinds.values() if len(kind) > 1]
 
     def draw(
@@ -92,25 +93,21 @@ class Draws:
         below, above = (self._quantiles[places, whole.astype(int) + k] for k in (0, 1))
         samples[:, places] = below + share * (above - below)
         moved = samples[: int(at_data * count + rng.random())]
-        for k in places:
-            if k in self._sums:
-                # A sum's own root may be a pole, so the position is between two of them.
-                sums = self._sums[k]
-                share, whole = np.modf(rng.random(len(moved)) * (len(sums) - 1))
-                rows = sums[whole.astype(int)], sums[whole.astype(int) + 1]
-                root = moved[:, k] - ((rows[0] + share[:, None] * (rows[1] - rows[0])) * moved).sum(
-                    1
-                )
-                np.copyto(
-                    moved[:, k], root, where=(self._lower[k] < root) & (root < self._upper[k])
-                )
+        for k in places[self.is_position[places]]:
+            # A sum's own root may be a pole, so the position is between those of two.
+            sums = self._sums[k]
+            share, whole = np.modf(rng.random(len(moved)) * (len(sums) - 1))
+            first, second = sums[whole.astype(int)], sums[whole.astype(int) + 1]
+            root = moved[:, k] - ((first + share[:, None] * (second - first)) * moved).sum(axis=1)
+            is_inside = (self._lower[k] < root) & (root < self._upper[k])
+            moved[is_inside, k] = root[is_inside]
         return samples
 
     def parted(
         self, rng: np.random.Generator, u: Floats, places: Ints, count: int
     ) -> tuple[Floats, Floats]:
         """Return pairs of values for some unknowns, on either side of the positions that u has."""
-        is_position = np.array([k in self._sums or self._lobes[k] > 0 for k in places])
+        is_position = (self.is_position | (self._lobes > 0))[places]
         step = self.draw(rng, u, places, count, at_data=1.0)[:, places] - u[places]
         step *= is_position * 10 ** rng.uniform(*PARTING_DECADES, step.shape)
         factors = rng.lognormal(sigma=PARTING_SPREAD, size=(2, *step.shape)) ** ~is_position
@@ -127,7 +124,7 @@ class Draws:
         is_sum = mask(tape.size, np.append(tape.left[terms], tape.right[terms]))
         is_sum[tape.owners()[(tape.left != ONE) | (place[tape.right] < 0)]] = False
         is_sum[self._angles] = False
-        nodes = np.flatnonzero(is_sum & (tape.term_counts() > 0))
+        nodes = np.flatnonzero(is_sum & self._is_used & (tape.term_counts() > 0))
         (terms, row), sums = tape.terms(nodes), np.zeros((nodes.size, unknowns.size))
         np.add.at(sums, (row, place[tape.right[terms]]), tape.coef[terms])
         sums = sums[np.count_nonzero(sums, axis=1) > 1]
@@ -146,7 +143,6 @@ class Draws:
             return np.full(QUANTILES, grid[0])
         rows = regression.node[regression.low == regression.high]
         rows = rows[regression.depends[rows] >> k & 1 == 1]
-        rows = rows[:: rows.size // MOST_SCANNED_ROWS + 1]
         is_own = regression.depends[self._angles] >> k & 1 == 1
         nodes = np.append(rows, self._angles[is_own])
         points, slopes = np.repeat(others, grid.size, 0), np.empty((SCANS, grid.size, nodes.size))
@@ -195,15 +191,19 @@ def _below_nyquist(weight: Floats, ends: Floats, angles: Floats) -> tuple[Floats
     `angles` holds, in half periods, the part of each angle that is due to the unknown. Also return
     the number of half periods that those then span. A range with more of them weighs more.
     """
-    angles = np.sort(np.column_stack([np.nan_to_num(angles), np.zeros(len(angles))]), axis=1)
-    steps, span = np.diff(angles), angles[:, -1] - angles[:, 0]
-    steps[steps <= 1e-9 * span[:, None]] = np.inf  # Equal angles count once.
-    middle = np.maximum(np.isfinite(steps).sum(axis=1) - 1, 0) // 2
-    gap = np.sort(steps)[np.arange(len(steps)), middle]
+    angles = np.nan_to_num(angles)
+    # With zero among them, a phase is a step too.
+    steps, span = np.diff(np.sort(np.pad(angles, [(0, 0), (0, 1)]))), np.ptp(angles, axis=1)
+    steps[steps <= 1e-12 * abs(angles).max(axis=1, keepdims=True)] = (
+        np.inf
+    )  # Equal angles count once.
+    gap = np.sort(steps)[
+        np.arange(len(steps)), (CLOSER * np.isfinite(steps).sum(axis=1)).astype(int)
+    ]
     gaps, spans = np.array([gap[:-1], gap[1:]]), np.array([span[:-1], span[1:]])
     is_cut = (gaps.min(0) < 1) & (gaps > 1) & (gaps < np.inf) & (ends[0] * ends[1] > 0)
     share = np.log(gaps) / np.log(gaps / gaps[::-1])
     ends = np.where(is_cut, ends * (ends[::-1] / ends) ** share, ends)
     lobes = np.where(gaps.min(0) < 1, np.where(is_cut, spans / gaps, spans).max(0), 0.0)
     kept = (gaps.min(0) < 1) * (1 - np.where(is_cut, share, 0.0).sum(0))
-    return weight * kept * np.sqrt(1 + lobes), ends, min(lobes.max(), angles.shape[1])
+    return weight * kept * np.sqrt(1 + lobes), ends, min(lobes.max(), MOST_LOBES)

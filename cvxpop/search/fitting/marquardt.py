@@ -14,6 +14,7 @@ from cvxpop.jit import Floats, Ints, inner, kernel, record
 from cvxpop.search.fitting.regression import Regression
 from cvxpop.search.fitting.residuals import (
     FLOP_WORK,
+    TERM_WORK,
     Evaluated,
     differentiate,
     evaluate,
@@ -52,7 +53,7 @@ class Descent:
     """This screens samples and runs the method, on one thread. `u` is the present point."""
 
     def __init__(self, regression: Regression, target: float) -> None:
-        n, self._regression, self._target = regression.unknowns.size, regression, target
+        n, self.regression, self._target = regression.unknowns.size, regression, target
         matrices = np.zeros((n, regression.node.size)), np.zeros((2, n, n)), np.zeros((n, n))
         self._own = Algebra(
             *matrices, np.zeros((6, n)), np.zeros(n, dtype=np.int64), np.arange(1, n)
@@ -63,17 +64,20 @@ class Descent:
             np.zeros(regression.tape.size),
         )
         self._state: Any = np.zeros((), dtype=STATE)[()]
+        sweep = TERM_WORK * 2 * regression.order.size  # for a node has about two terms
+        self.sample_work = sweep * (2 + regression.linear.size)
+        self.step_work = self.sample_work + sweep * n
 
     def begin(self, samples: Floats, most_steps: int, count: int = 0) -> None:
         """Begin a run at the best of the samples, and take its first `count` steps."""
         state = self._state
         state["target"], state["most_steps"], state["steps"] = self._target, most_steps, 0
         state["damping"], state["growth"] = FIRST_DAMPING, 2.0
-        descend(self._regression, self.at, self._own, samples, self.u, self.y, state, count)
+        descend(self.regression, self.at, self._own, samples, self.u, self.y, state, count)
 
     def advance(self, count: int) -> None:
         no_samples, state = self.u[None][:0], self._state
-        descend(self._regression, self.at, self._own, no_samples, self.u, self.y, state, count)
+        descend(self.regression, self.at, self._own, no_samples, self.u, self.y, state, count)
 
     @property
     def running(self) -> bool:
@@ -87,6 +91,11 @@ class Descent:
     def value(self) -> float:
         """Return the sum of squares, with the penalties."""
         return float(self._state["value"])
+
+    def take_work(self) -> float:
+        """Return the work since the last call."""
+        work, self.at.work[0] = float(self.at.work[0]), 0.0
+        return work
 
     def column_norms(self) -> Floats:
         """Return the norm of each column of the last Jacobian. The first belongs to ONE."""

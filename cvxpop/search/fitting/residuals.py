@@ -65,9 +65,10 @@ def evaluate(regression: Regression, at: Evaluated, u: Floats) -> float:
 def differentiate(regression: Regression, at: Evaluated, k: int, column: Floats) -> None:
     """Write the derivatives of the residuals by unknown k, and leave the nodes' in `at.tangent`."""
     tangent, bit, done = at.tangent, 1 << k, 0
-    for j in range(tangent.size):
+    for j in regression.order:
         tangent[j] = 0.0
-    tangent[regression.unknowns[k]] = 1.0
+    for i in range(regression.unknowns.size):
+        tangent[regression.unknowns[i]] = i == k
     for place in range(regression.order.size):
         v, last = regression.order[place], regression.equality[place]
         if last and regression.depends[v] & bit:
@@ -95,7 +96,7 @@ def tangents_at(
 def multipliers(regression: Regression, at: Evaluated, y: Floats) -> None:
     """Write to y the equalities' multipliers, which make the dependent variables stationary."""
     tape, order, pull, end = regression.tape, regression.order, at.tangent, regression.order.size
-    for j in range(pull.size):
+    for j in order:
         pull[j] = 0.0
     for i in range(at.rows[0]):
         row = at.rows[i + 1]

@@ -17,12 +17,12 @@ from cvxpop.runtime.monitor import STRETCH_WORK, Recorder
 from cvxpop.search.fitting.draws import Draws
 from cvxpop.search.fitting.marquardt import Descent
 from cvxpop.search.fitting.regression import Regression, regression_of
-from cvxpop.search.fitting.residuals import TERM_WORK
+from cvxpop.search.fitting.subsets import thinned
 from cvxpop.search.sampler import Hints
 
 # Screening is greedy, so its starts can agree on one peak in place of two. The best point must then
-# withstand so many more starts for each component that has its like.
-STARTS_PER_COMPONENT = 4
+# withstand so many more starts for each component that has its like, or for each with a position.
+STARTS_PER_COMPONENT, STARTS_PER_POSITION = 2, 8
 SPLITS = 16  # A split tries so many partings with each component that it could move.
 NEAR_TARGET = 1.1  # Penalties slow a descent, so one that ends within this factor may be as good.
 MOST_STEPS = 200  # A descent takes tens of steps, and hundreds only in a long, curved valley.
@@ -42,29 +42,71 @@ class Fit(NamedTuple):
 
     def patience(self) -> int:
         """Return the number of starts that the best point must withstand."""
-        return STARTS_PER_COMPONENT * sum(map(len, self.draws.alike)) if self.draws else 0
+        if (draws := self.draws) is None:
+            return 0
+        alike = (draws.is_position[places].any() for kind in draws.alike for places in kind)
+        return sum(STARTS_PER_POSITION if moves else STARTS_PER_COMPONENT for moves in alike)
 
 
 def fit_of(nlp: Nlp, hints: Hints, deadline: Deadline, is_local: bool) -> Fit | None:
     """Return the set-up of the starts on a model that is a regression, and None for any other."""
     if deadline.stopped() or (regression := regression_of(nlp)) is None:
         return None
-    return Fit(regression, None if is_local else Draws(regression, nlp, hints, deadline))
+    if is_local:
+        return Fit(regression, None)
+    return Fit(
+        regression, Draws(thinned(regression, np.random.default_rng(0)), nlp, hints, deadline)
+    )
 
 
 class Screening:
     """This is one start. It gives up a descent that will not get below the `target` objective."""
 
     def __init__(self, nlp: Nlp, fit: Fit, recorder: Recorder, target: float = np.inf) -> None:
-        self._nlp, (self._regression, self._draws), self._recorder = nlp, fit, recorder
+        self._nlp, self._draws, self._recorder = nlp, fit.draws, recorder
         self._target = target - nlp.tolerances.infimum
         self._descent = Descent(fit.regression, self._target)
 
-    def screen(self, x: Floats, share: float, rng: np.random.Generator) -> Floats:
-        """Return the unknowns of x with a share of the components put at their best samples."""
-        draws, u = self._draws, self._unknowns(x)
-        if draws is None:
-            return u
+    def run(self, x: Floats, share: float | None, seed: int) -> tuple[Point, bool]:
+        """Screen a share of the components of x, or for None split one, and then descend.
+
+        Return the point, and whether with its penalties it is near the target.
+        """
+        whole, draws, rng = self._descent, self._draws, np.random.default_rng(seed)
+        regression, u = whole.regression, x[whole.regression.unknowns]
+        u, is_due = u.clip(regression.lower, regression.upper), True
+        if draws and share != 0:
+            subset = thinned(regression, rng)
+            on_subset = (
+                whole if subset is regression else Descent(subset, NEAR_TARGET * self._target)
+            )
+            if share is None:
+                u = self._best(on_subset, _splits(draws, u, rng), 0)
+            else:
+                u = self._screened(on_subset, draws, u, share, rng)
+            if on_subset is not whole:
+                self._descend(on_subset, u)
+                u = on_subset.u
+                whole.begin(u[None], MOST_STEPS)
+                is_due = whole.value <= NEAR_TARGET * self._target
+        if is_due:
+            self._descend(whole, u)
+        return self._point(), whole.value <= NEAR_TARGET * self._target
+
+    def without_effect(self, point: Point) -> list[int]:
+        """Return the nodes of the unknowns on which the residuals hardly depend at a point."""
+        unknowns = self._descent.regression.unknowns
+        u = point.x[unknowns]
+        if not np.array_equal(u, self._descent.u) or self._descent.running:
+            self._descent.begin(u[None], 1, 1)
+        change = np.maximum(abs(u), self._nlp.tolerances.size[unknowns])
+        is_idle = change * self._descent.column_norms() <= NO_EFFECT * np.sqrt(point.scale)
+        return unknowns[1:][is_idle[1:] & (self._descent.value < np.inf)].tolist()
+
+    def _screened(
+        self, descent: Descent, draws: Draws, u: Floats, share: float, rng: np.random.Generator
+    ) -> Floats:
+        """Return the unknowns with a share of the components put at their best samples."""
         components = [draws.components[k] for k in rng.permutation(len(draws.components))]
         components = components[: int(np.ceil(share * len(components)))]
         for component in components[1:]:
@@ -72,62 +114,31 @@ class Screening:
         for component in components:
             count = int(component.draws * 2 ** rng.uniform(*DRAW_OCTAVES))
             samples = draws.draw(rng, u, component.places, count)
-            u = self._best(samples, 0 if component is components[-1] else STEPS_BETWEEN)
+            u = self._best(descent, samples, 0 if component is components[-1] else STEPS_BETWEEN)
         return u
 
-    def split(self, x: Floats, rng: np.random.Generator) -> Floats:
-        """Return the unknowns of x with one component moved beside a random one that is like it.
-
-        That parts two peaks that were taken for one, and uses a component that did little for it.
-        """
-        draws, u = self._draws, self._unknowns(x)
-        assert draws is not None
-        model, *others = rng.permutation(draws.alike[rng.integers(len(draws.alike))])
-        first, second = draws.parted(rng, u, model, SPLITS)
-        samples = np.tile(u, (len(others), SPLITS, 1))
-        for each, places in zip(samples, others):
-            each[:, places], each[:, model] = first, second
-        lower, upper = self._regression.lower, self._regression.upper
-        return self._best(samples.reshape(-1, u.size).clip(lower, upper), 0)
-
-    def descend(self, u: Floats) -> tuple[Point, bool]:
-        """Return the minimum below u, and whether with its penalties it is near the target."""
-        regression, descent, recorder = self._regression, self._descent, self._recorder
-        descent.begin(u[None], MOST_STEPS)
-        step_work = self._sweep_work * (u.size + regression.linear.size)
-        work = recorder.work + CALL_WORK
-        recorder.run(descent, step_work, "polish", self._record)
-        recorder.work = work + descent.at.work[0]  # which is counted, and so more exact
-        return self._point(), descent.value <= NEAR_TARGET * self._target
-
-    def without_effect(self, point: Point) -> list[int]:
-        """Return the nodes of the unknowns on which the residuals hardly depend at a point."""
-        unknowns, u = self._regression.unknowns, point.x[self._regression.unknowns]
-        if not np.array_equal(u, self._descent.u) or self._descent.running:
-            self._descent.begin(u[None], 1, 1)
-        change = np.maximum(abs(u), self._nlp.tolerances.size[unknowns])
-        is_idle = change * self._descent.column_norms() <= NO_EFFECT * np.sqrt(point.scale)
-        return unknowns[1:][is_idle[1:] & (self._descent.value < np.inf)].tolist()
-
-    @property
-    def _sweep_work(self) -> float:
-        return TERM_WORK * self._regression.tape.coef.size
-
-    def _unknowns(self, x: Floats) -> Floats:
-        return x[self._regression.unknowns].clip(self._regression.lower, self._regression.upper)
-
-    def _best(self, samples: Floats, steps: int) -> Floats:
+    def _best(self, descent: Descent, samples: Floats, steps: int) -> Floats:
         """Return the best of the samples, after some steps from it."""
-        (_, _, lower, upper, linear, *_), descent = self._regression, self._descent
-        samples[:, linear] = np.clip(0.0, lower, upper)[linear]  # Nothing cancels from there.
-        at_once = 1 + int(STRETCH_WORK / (self._sweep_work * (2 + linear.size)))
-        self._recorder.work += CALL_WORK
-        while len(samples) > at_once + 1 and not self._recorder.deadline.stopped():
-            descent.begin(samples[: at_once + 1], MOST_STEPS)
-            samples = samples[at_once:]
+        _, _, lower, upper, linear, *_ = descent.regression
+        samples[:, linear] = 0.0  # Nothing cancels in solving for them from there.
+        samples, at_once = samples.clip(lower, upper), 2 + int(STRETCH_WORK / descent.sample_work)
+        while len(samples) > at_once and not self._recorder.deadline.stopped():
+            descent.begin(samples[:at_once], MOST_STEPS)
+            samples = samples[at_once - 1 :]
             samples[0] = descent.u
-        descent.begin(samples[: at_once + 1], MOST_STEPS, steps)
+        descent.begin(samples[:at_once], MOST_STEPS, steps)
+        self._recorder.work += CALL_WORK + descent.take_work()
         return descent.u.copy()
+
+    def _descend(self, descent: Descent, u: Floats) -> None:
+        """Run the method from u. Its work is counted, which is more exact than an estimate."""
+        recorder, work = self._recorder, self._recorder.work
+        descent.begin(u[None].copy(), MOST_STEPS)
+        if descent is self._descent:
+            recorder.run(descent, descent.step_work, "polish", self._record)
+        else:  # A subset's steps are short, and say nothing of the model.
+            descent.advance(MOST_STEPS)
+        recorder.work = work + CALL_WORK + descent.take_work()
 
     def _point(self) -> Point:
         return self._nlp.measure_by_nodes(self._descent.at.x, self._descent.y)
@@ -135,3 +146,16 @@ class Screening:
     def _record(self) -> tuple[float, ...]:
         point = self._point()
         return point.objective, point.violation, point.error, np.nan
+
+
+def _splits(draws: Draws, u: Floats, rng: np.random.Generator) -> Floats:
+    """Return samples in which a random component has one that is like it moved to its side.
+
+    That parts two peaks that were taken for one, and uses a component that did little for it.
+    """
+    parted, *others = rng.permutation(draws.alike[rng.integers(len(draws.alike))])
+    first, second = draws.parted(rng, u, parted, SPLITS)
+    samples = np.tile(u, (len(others), SPLITS, 1))
+    for each, places in zip(samples, others):
+        each[:, places], each[:, parted] = first, second
+    return samples.reshape(-1, u.size)
