@@ -40,7 +40,7 @@ from cvxpop.runtime.monitor import Recorder
 MOST_WINDOWS = 40  # This limits the runs in windows. Most polishes need one to three.
 MOST_IDLE = 2  # So many of them may gain nothing, at knots where the constraints hold a variable.
 MOST_HOLDS = 3  # This limits the runs with variables held, of which one is usual.
-WINDOW_PATH = Path(mu=1e-6, delta=1e-7, warm=True)
+WINDOW_PATH = Path(mu=1e-8, delta=1e-7, warm=True)  # A jump on a fine table is worth about this mu.
 HOLDING_PATH = Path(mu=1e-12, delta=1e-8, warm=True)  # This ends next to the bounds that bind.
 # A run that ends infeasible has gained if it leaves at most this share of the violation.
 LESS_VIOLATION = 0.9
