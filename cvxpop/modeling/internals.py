@@ -165,7 +165,7 @@ def numpy_function(node: Any) -> Callable[..., Any] | None:
         exponent = float(node.p.value)
         return np.square if exponent == 2 else lambda base: np.power(base, exponent)
     if kind is Promote and not node.args[0].shape:
-        return np.ones(shape).__mul__
+        return partial(np.multiply, np.ones(shape))  # its own __mul__ may overwrite a large one
     if kind is index and np.broadcast_to(0, node.args[0].shape)[node._orig_key].shape == shape:
         return operator.itemgetter(node._orig_key)
     if kind is cp.Sum and not shape:

@@ -46,7 +46,7 @@ def test_the_global_minimum_is_found(model, parts, reference):
 def test_an_integer_linking_variable_is_tried_at_other_values():
     (x, cost, table), level = wells(16), cp.Variable(integer=True, bounds=[-2, 3])
     problem = solve(cp.Minimize(cost + 2.5 * level), [x <= level])
-    best = min(table[:, GRID <= k].min(axis=1).sum() + 2.5 * k for k in range(-2, 4))
+    best = min(table[:, k >= GRID].min(axis=1).sum() + 2.5 * k for k in range(-2, 4))
     assert report(problem).subproblems == 16
     assert problem.value == close(best, 1e-4)
 

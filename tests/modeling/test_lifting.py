@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import cvxpop
 from cvxpop.api.compiled import Compiled
+from cvxpop.modeling.evaluation import Evaluation
 from cvxpop.nlp.flatten import flatten
 from cvxpop.presolve.presolve import presolve
 from tests.helpers import close, solve
@@ -132,3 +133,10 @@ def test_large_sums_of_products_have_no_node_for_each(monkeypatch, axis, keepdim
     model, x = lifted.model(), lifted.point([v.value for v in lifted.source.variables])
     assert model.cost @ x == pytest.approx(cost.value)
     assert model.tape.products().sum() == 1 + (12 if is_shared else sums.size)
+
+
+def test_a_scalar_that_is_promoted_to_many_entries_evaluates_alike_each_time():
+    x = cp.Variable()
+    total = cp.sum(x * np.ones(40_000))
+    evaluation = Evaluation([total])
+    assert [evaluation.run({id(x): np.array(2.0)})[id(total)] for _ in range(2)] == [80_000] * 2
