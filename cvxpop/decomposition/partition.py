@@ -59,13 +59,16 @@ def separate(rewritten: Rewritten) -> Partition:
 
 
 def linked(rewritten: Rewritten) -> Partition | None:
-    """Return the finest partition of a model that has few links, or None if there is none."""
+    """Return a partition with few links, or None if there is none.
 
-    def finest(form: Rewritten | None) -> Partition | None:
-        trials = (_cut(form, rows) for rows in _long_rows(form)) if form else ()
-        return max(filter(None, trials), key=lambda each: each.nonlinear, default=None)
-
-    return finest(rewritten) or finest(with_sums_as_variables(rewritten))
+    Of several, it has the fewest linking variables, and then the most subproblems.
+    """
+    forms = filter(None, (rewritten, with_sums_as_variables(rewritten)))
+    trials = [(form, rows) for form in forms for rows in _long_rows(form)]
+    for cut in (_by_rows, _by_variables_too):
+        if found := [each for trial in trials if (each := cut(*trial)) and _is_useful(each)]:
+            return max(found, key=lambda each: (-each.variables.size, each.nonlinear))
+    return None
 
 
 def _long_rows(rewritten: Rewritten) -> Iterator[Ints]:
@@ -83,10 +86,12 @@ def _long_rows(rewritten: Rewritten) -> Iterator[Ints]:
         last = rows.size
 
 
-def _cut(rewritten: Rewritten, rows: Ints) -> Partition | None:
-    """Return a useful partition by some of these rows and the fewest variables, if there is one."""
-    if rows.size and _is_useful(found := _partition(rewritten, rows, rows[:0])):
-        return found
+def _by_rows(rewritten: Rewritten, rows: Ints) -> Partition | None:
+    return _partition(rewritten, rows, rows[:0]) if rows.size else None
+
+
+def _by_variables_too(rewritten: Rewritten, rows: Ints) -> Partition | None:
+    """Return a split by some of these rows and as few variables as it needs, if there is one."""
     model = rewritten.model
     # Subproblems whose equalities settle all their own variables have nothing to choose.
     freedom = model.free.size - np.count_nonzero(model.box.lower == model.box.upper) + 1
@@ -100,7 +105,7 @@ def _cut(rewritten: Rewritten, rows: Ints) -> Partition | None:
     for variable in best.variables if best.variables.size > 1 else ():
         fewer = _partition(rewritten, rows, best.variables[best.variables != variable])
         best = fewer if _is_split(fewer) else best
-    return best if _is_useful(best) else None
+    return best
 
 
 def _is_split(partition: Partition) -> bool:
@@ -110,7 +115,8 @@ def _is_split(partition: Partition) -> bool:
 
 def _is_useful(partition: Partition) -> bool:
     most_rows = min(MOST_ROWS, partition.nonlinear // SUBPROBLEMS_PER_ROW)
-    return _is_split(partition) and partition.rows.size <= most_rows
+    is_few = partition.rows.size <= most_rows and partition.variables.size < partition.nonlinear
+    return is_few and _is_split(partition)
 
 
 def _partition(rewritten: Rewritten, rows: Ints, variables: Ints) -> Partition:
