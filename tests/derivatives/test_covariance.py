@@ -157,7 +157,7 @@ def test_only_a_product_is_determined():
 
 
 def test_a_variable_on_a_plateau_is_named():
-    r, b = decay(T + 1, value=np.array([1.0, 60, 1]), bounds=[0, 100])
+    r, b = decay(T + 1, value=np.array([1.0, 600, 1]))
     problem = solve(cp.Minimize(cp.sum_squares(r)), [b[0] == 1], best_of=1)
     with pytest.raises(ValueError, match=r"do not determine b\[1\]:"):
         covariance(problem, b)

@@ -144,6 +144,15 @@ def test_an_option_of_admm_has_it_run():
     assert problem.value == pytest.approx(least, rel=1e-6) and report(problem).iterations > 0
 
 
+def test_the_users_values_say_which_term_is_which():
+    t, b = np.linspace(0, 320, 33), cp.Variable(5, value=[50, 150, -100, 1, 2])
+    y = 0.4 + 1.9 * np.exp(-0.013 * t) - 1.5 * np.exp(-0.022 * t)
+    solve(
+        cp.Minimize(cp.sum_squares(b[0] + b[1] * cp.exp(-b[3] * t) + b[2] * cp.exp(-b[4] * t) - y))
+    )
+    assert b.value == pytest.approx([0.4, 1.9, -1.5, 0.013, 0.022])
+
+
 def test_an_order_of_the_centers_is_kept():
     misfit, b, least = fit("shoulder")
     assert solve(cp.Minimize(misfit), [b[5] <= b[1]]).value == pytest.approx(least, rel=1e-6)

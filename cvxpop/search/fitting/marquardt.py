@@ -27,12 +27,13 @@ LEAST_DAMPING = 1e-20  # The damping falls no lower, so that a few failed steps 
 # A linear unknown is damped by this share. It needs none, until it runs into an inequality.
 LINEAR_DAMPING = 1e-6
 DEPENDENT = 1e-15  # A column is left out if its pivot is this share of its square, as in rounding.
-CONVERGED = 1e-16  # A run ends when a step promises no more than this share of the sum.
+CONVERGED = 1e-20  # A run ends when a step promises no more than this share of the sum.
 ROUNDING = 1e-13  # A step that promises less than this share cannot be checked on the sum.
+NEW_BEST = 1 - 1e-4  # A sum below this share of the target belongs to a lower minimum.
 # After so many steps, a run ends if at its present rate it would not reach its target in time.
 LEAST_STEPS = 20
 
-STATE = record("value damping growth target", "steps most_steps is_done")
+STATE = record("value damping growth target promised", "steps most_steps is_done")
 
 
 class Algebra(NamedTuple):
@@ -72,7 +73,7 @@ class Descent:
         """Begin a run at the best of the samples, and take its first `count` steps."""
         state = self._state
         state["target"], state["most_steps"], state["steps"] = self._target, most_steps, 0
-        state["damping"], state["growth"] = FIRST_DAMPING, 2.0
+        state["damping"], state["growth"], state["promised"] = FIRST_DAMPING, 2.0, np.inf
         descend(self.regression, self.at, self._own, samples, self.u, self.y, state, count)
 
     def advance(self, count: int) -> None:
@@ -153,14 +154,18 @@ def descend(
             state.is_done = True
             break
         gain = state.value - _project(regression, at, own, trial)
-        is_last = 0 < promised <= ROUNDING * state.value
-        has_moved = gain > (-ROUNDING * state.value if is_last else 0.0)
+        is_tiny = 0 < promised <= ROUNDING * state.value
+        has_moved = gain > (-ROUNDING * state.value if is_tiny else 0.0)
+        # Only a new best point gets its last digits, for as long as its steps shrink.
+        is_best = state.value < NEW_BEST * state.target
+        is_last = is_tiny and not (is_best and has_moved and promised < state.promised)
+        state.promised = promised
         state.steps += 1
         if has_moved:  # The damping follows Nielsen's rule.
             state.value -= gain
             for k in every:
                 u[k] = trial[k]
-            shrinking = min(max(0.1, 1 - (2 * gain / promised - 1) ** 3), 2.0)
+            shrinking = 1.0 if is_tiny else min(max(0.1, 1 - (2 * gain / promised - 1) ** 3), 2.0)
             state.damping, state.growth = max(state.damping * shrinking, LEAST_DAMPING), 2.0
             reach = state.value - gain * (state.most_steps - state.steps)
             is_last |= state.steps >= LEAST_STEPS and reach > state.target

@@ -15,7 +15,7 @@ from cvxpop.nlp.optimality import Point
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.runtime.monitor import STRETCH_WORK, Recorder
 from cvxpop.search.fitting.draws import Draws
-from cvxpop.search.fitting.marquardt import Descent
+from cvxpop.search.fitting.marquardt import NEW_BEST, Descent
 from cvxpop.search.fitting.regression import Regression, regression_of
 from cvxpop.search.fitting.subsets import thinned
 from cvxpop.search.sampler import Hints
@@ -75,7 +75,9 @@ class Screening:
         whole, draws, rng = self._descent, self._draws, np.random.default_rng(seed)
         regression, u = whole.regression, x[whole.regression.unknowns]
         u, is_due = u.clip(regression.lower, regression.upper), True
-        if draws and share != 0:
+        if share == 0 or draws is None:
+            u = self._from_values(u)
+        else:
             subset = thinned(regression, rng)
             on_subset = (
                 whole if subset is regression else Descent(subset, NEAR_TARGET * self._target)
@@ -85,13 +87,13 @@ class Screening:
             else:
                 u = self._screened(on_subset, draws, u, share, rng)
             if on_subset is not whole:
-                self._descend(on_subset, u)
+                self._descend(on_subset, u, is_shown=False)
                 u = on_subset.u
                 whole.begin(u[None], MOST_STEPS)
                 is_due = whole.value <= NEAR_TARGET * self._target
         if is_due:
-            self._descend(whole, u)
-        return self._point(), whole.value <= NEAR_TARGET * self._target
+            self._descend(whole, u, is_shown=True)
+        return self._point(whole), whole.value <= NEAR_TARGET * self._target
 
     def without_effect(self, point: Point) -> list[int]:
         """Return the nodes of the unknowns on which the residuals hardly depend at a point."""
@@ -102,6 +104,21 @@ class Screening:
         change = np.maximum(abs(u), self._nlp.tolerances.size[unknowns])
         is_idle = change * self._descent.column_norms() <= NO_EFFECT * np.sqrt(point.scale)
         return unknowns[1:][is_idle[1:] & (self._descent.value < np.inf)].tolist()
+
+    def _from_values(self, u: Floats) -> Floats:
+        """Descend from the user's values without and with projection, and return the lower end.
+
+        Their amplitudes may say which term is which, or may be no more than a guess.
+        """
+        whole, linear = self._descent, self._descent.regression.linear
+        if not linear.size:
+            return u
+        plain = Descent(whole.regression._replace(linear=linear[:0]), np.inf)
+        self._descend(plain, u, is_shown=True)
+        self._descend(whole, plain.u, is_shown=True)
+        projected = Descent(whole.regression, NEW_BEST * whole.value)
+        self._descend(projected, u, is_shown=True)
+        return projected.u if projected.value < NEW_BEST * whole.value else whole.u
 
     def _screened(
         self, descent: Descent, draws: Draws, u: Floats, share: float, rng: np.random.Generator
@@ -130,21 +147,21 @@ class Screening:
         self._recorder.work += CALL_WORK + descent.take_work()
         return descent.u.copy()
 
-    def _descend(self, descent: Descent, u: Floats) -> None:
+    def _descend(self, descent: Descent, u: Floats, is_shown: bool) -> None:
         """Run the method from u. Its work is counted, which is more exact than an estimate."""
         recorder, work = self._recorder, self._recorder.work
         descent.begin(u[None].copy(), MOST_STEPS)
-        if descent is self._descent:
-            recorder.run(descent, descent.step_work, "polish", self._record)
+        if is_shown:
+            recorder.run(descent, descent.step_work, "polish", lambda: self._record(descent))
         else:  # A subset's steps are short, and say nothing of the model.
             descent.advance(MOST_STEPS)
         recorder.work = work + CALL_WORK + descent.take_work()
 
-    def _point(self) -> Point:
-        return self._nlp.measure_by_nodes(self._descent.at.x, self._descent.y)
+    def _point(self, descent: Descent) -> Point:
+        return self._nlp.measure_by_nodes(descent.at.x, descent.y)
 
-    def _record(self) -> tuple[float, ...]:
-        point = self._point()
+    def _record(self, descent: Descent) -> tuple[float, ...]:
+        point = self._point(descent)
         return point.objective, point.violation, point.error, np.nan
 
 
