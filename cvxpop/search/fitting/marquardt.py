@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxpop.jit import Floats, Ints, inner, kernel, record
+from cvxpop.jit import Floats, Ints, inner, int64, kernel, record
 from cvxpop.search.fitting.regression import Regression
 from cvxpop.search.fitting.residuals import (
     FLOP_WORK,
@@ -197,17 +197,15 @@ def _linearize(
     regression: Regression, at: Evaluated, own: Algebra, places: Ints, system: Floats
 ) -> None:
     """Fill in J'J and J'r for some unknowns, at the last evaluation."""
-    columns, count = own.columns, at.rows[0]
+    columns, count = own.columns, int64(at.rows[0])
     for i in range(count):
         columns[0, i] = at.residual[i]
     for a in range(places.size):
         k = places[a]
         differentiate(regression, at, k, columns[k])
         for b in range(-1, a + 1):
-            j, total = places[b] if b >= 0 else 0, 0.0
-            for i in range(count):
-                total += columns[k, i] * columns[j, i]
-            system[k, j] = system[j, k] = total
+            j = places[b] if b >= 0 else 0
+            system[k, j] = system[j, k] = _dot(columns[k], columns[j], count)
     at.work[0] += FLOP_WORK * places.size * (places.size + 3) * (count + places.size)
 
 
@@ -232,7 +230,7 @@ def _bounded_step(
             slope = system[0, k] + damping[k] * step[k]
             for j in places:
                 slope += system[k, j] * step[j]
-            side = (u[k] + step[k] > upper[k]) - (u[k] + step[k] < lower[k])
+            side = 1 if u[k] + step[k] > upper[k] else -1 if u[k] + step[k] < lower[k] else 0
             side = side if held[k] == 0 else held[k] * (held[k] * slope < 0)
             is_settled, held[k] = is_settled and side == held[k], side
         for k in places:
@@ -268,3 +266,12 @@ def _newton_step(own: Algebra, places: Ints, system: Floats, damping: Floats) ->
             factor[a, n] -= factor[b, a] * factor[b, n]
         if held[places[a]] == 0:
             step[places[a]] = factor[a, n]
+
+
+@inner
+def _dot(a: Floats, b: Floats, count: int) -> float:
+    """Return an inner product. Two sums take half the time of one, since they overlap."""
+    even, odd = 0.0, a[count - 1] * b[count - 1] if count & 1 else 0.0
+    for i in range(count >> 1):
+        even, odd = even + a[2 * i] * b[2 * i], odd + a[2 * i + 1] * b[2 * i + 1]
+    return even + odd

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.jit import Floats, Ints, Mask
+from cvxpop.jit import Floats, Ints, Mask, unsigned
 from cvxpop.model.model import Model
 from cvxpop.model.tape import ONE, Tape
 from cvxpop.nlp.nlp import Nlp
@@ -97,13 +97,13 @@ def regression_of(nlp: Nlp) -> Regression | None:
         nlp.reachable.lower[unknowns],
         nlp.reachable.upper[unknowns],
         _linear(tape, depends, unknowns.size),
-        np.array(order),
+        unsigned(np.array(order)),
         depends,
         np.array(equality),
         guess,
         lower,
         upper,
-        np.append(tape.right[squares], bounded),
+        unsigned(np.append(tape.right[squares], bounded)),
         np.append(np.sqrt(tape.coef[squares]), penalty),
         np.append(zeros, lower[bounded]),
         np.append(zeros, upper[bounded]),

@@ -33,7 +33,7 @@ class Evaluated(NamedTuple):
 def new_evaluated(regression: Regression) -> Evaluated:
     size, rows = regression.tape.size, regression.node.size
     by_node = np.full(size, np.nan), np.zeros(size), np.zeros(size), np.zeros(size)
-    return Evaluated(*by_node, np.zeros(rows), np.zeros(rows + 1, dtype=np.int64), np.zeros(1))
+    return Evaluated(*by_node, np.zeros(rows), np.zeros(rows + 1, dtype=np.uint32), np.zeros(1))
 
 
 @inner
@@ -76,7 +76,8 @@ def differentiate(regression: Regression, at: Evaluated, k: int, column: Floats)
             tangent[v], done = -tangent[regression.order[last]] / at.slope[v], place + 1
     _tangents(regression, at, tangent, done, regression.order.size, bit)
     for i in range(at.rows[0]):
-        column[i] = regression.weight[at.rows[i + 1]] * tangent[regression.node[at.rows[i + 1]]]
+        row = at.rows[i + 1]
+        column[i] = regression.weight[row] * tangent[regression.node[row]]
     at.work[0] += SKIP_WORK * (regression.order.size + at.rows[0])
 
 
@@ -120,13 +121,13 @@ def multipliers(regression: Regression, at: Evaluated, y: Floats) -> None:
 def _values(regression: Regression, at: Evaluated, first: int, end: int, bits: int) -> None:
     """Compute the nodes at these places of the order, if they depend on any of the bits."""
     tape, x, terms = regression.tape, at.x, 0
-    for place in range(first, end):
+    for place in range(np.uint64(first), np.uint64(end)):
         j = regression.order[place]
         if regression.depends[j] & bits:
-            total = 0.0
-            for t in range(tape.ptr[j], tape.ptr[j + 1]):
+            total, start, stop = 0.0, tape.ptr[j], tape.ptr[j + np.uint32(1)]
+            for t in range(start, stop):
                 total += term_value(tape, t, x)
-            x[j], terms = total, terms + tape.ptr[j + 1] - tape.ptr[j]
+            x[j], terms = total, terms + stop - start
     at.work[0] += TERM_WORK * terms
 
 
@@ -136,16 +137,16 @@ def _tangents(
 ) -> None:
     """Do as `_values` does for a tangent. A dependent variable's is set to zero."""
     tape, terms = regression.tape, 0
-    for place in range(first, end):
+    for place in range(np.uint64(first), np.uint64(end)):
         j = regression.order[place]
         if regression.depends[j] & bits:
-            total = 0.0
-            for t in range(tape.ptr[j], tape.ptr[j + 1]):
+            total, start, stop = 0.0, tape.ptr[j], tape.ptr[j + np.uint32(1)]
+            for t in range(start, stop):
                 a, b, _ = unpacked(tape, t)
                 if tangent[a] != 0 or tangent[b] != 0:
                     by_a, by_b = term_slopes(tape, t, at.x)
                     total += by_a * tangent[a] + by_b * tangent[b]
-            tangent[j], terms = total, terms + tape.ptr[j + 1] - tape.ptr[j]
+            tangent[j], terms = total, terms + stop - start
     at.work[0] += TERM_WORK * terms
 
 
