@@ -35,6 +35,7 @@ from cvxpop.modeling.parametric import ParametricModel
 SINGULAR = 1e-9
 UNDETERMINED = 1e-6  # A variable is undetermined if a null vector of length 1 moves it this much.
 NO_EFFECT = 1e6  # So is one whose standard deviation is this many times its value and its size.
+IDLE_BOUND = 1e-9  # A bound is not active if moving it by a size gains this share of the misfit.
 LEAST_NOISE = 1e-8  # In judging an exact fit, its noise is this share of what the variables do.
 MOST_ENTRIES = 40_000_000  # A dense matrix may have so many, which are factored within a minute.
 
@@ -119,14 +120,19 @@ class _LinearizedFit:
         own = [part.ravel() for pair in parametric.placements for part in pair if part is not None]
         added = mask(model.size, model.free) & ~mask(model.size, np.concatenate(own))
         self.squares = self._squares(x, added)
-        self._active = Newton(structure, x, solution.lifted_duals).system.active
+        system = Newton(structure, x, solution.lifted_duals).system
         self._x, self._size = x, np.maximum(abs(x), solution.sizes)
+        # On a plateau a variable may rest at a bound that does not hold it.
+        misfit, worth = np.sum((self.squares.matrix @ x) ** 2), abs(system.point.y) * self._size
+        is_idle = mask(model.size, model.free) & ~added & (worth < IDLE_BOUND * misfit)
+        self._is_held = structure.equality | (system.active.side != 0) & ~is_idle
+        self._faces = system.active.faces
         if parametric.has_kinks:
             self._check_kinks()
 
     def covariance(self, nodes: Ints) -> Floats:
         """Return the covariance of some nodes, or raise if any is undetermined."""
-        model, is_held = self._structure.model, self._active.side != 0
+        model, is_held = self._structure.model, self._is_held
         if (integer := np.intersect1d(nodes, model.integer)).size:
             raise ValueError(
                 f"{self._names(mask(model.size, integer))} must be integer, and so has no "
@@ -135,7 +141,7 @@ class _LinearizedFit:
         free = self._structure.continuous[~is_held[self._structure.continuous]]
         slopes = self._slopes(self._x, free)[:, free]
         J, residuals = self.squares.matrix @ slopes, self.squares.matrix @ self._x
-        normals = [face.normals for face in self._active.faces]
+        normals = [face.normals for face in self._faces]
         of_cones = sp.block_diag(normals or [np.zeros((0, 0))]) @ self._structure.cone_vectors
         C = sp.vstack([slopes[np.flatnonzero(is_held)], of_cones @ slopes], "csr")
         size = np.where(self._size[free] > 0, self._size[free], 1.0)

@@ -156,9 +156,11 @@ def test_only_a_product_is_determined():
         covariance(problem, [b, gain])
 
 
-def test_a_variable_on_a_plateau_is_named():
-    r, b = decay(T + 1, value=np.array([1.0, 600, 1]))
-    problem = solve(cp.Minimize(cp.sum_squares(r)), [b[0] == 1], best_of=1)
+@pytest.mark.parametrize("rate", [50, 70, 100])
+def test_a_variable_on_a_plateau_is_named_even_at_its_bound(rate):
+    bounds = [np.array([1, 50, 0]), np.array([1, 100, 9])]
+    r, b = decay(T + 1, value=np.array([1.0, rate, 1]), bounds=bounds)
+    problem = solve(cp.Minimize(cp.sum_squares(r)), best_of=1)
     with pytest.raises(ValueError, match=r"do not determine b\[1\]:"):
         covariance(problem, b)
 
