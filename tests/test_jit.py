@@ -20,7 +20,7 @@ PACKAGE = Path(cvxpop.__file__).parent
 UNTESTED_NUMBA = "import numba; numba.__version__ = '0.999.0'\n"
 TINY = """
 import numba
-from cvxpop.jit import deferred
+from cvxpop.jit import callback, deferred
 from cvxpop.jit import kernel
 from cvxpop.jit import link
 
@@ -36,6 +36,12 @@ def apply(k, x, n): return _call(k, (x, n))
 @kernel
 def twice(x): return 2 * x
 
+def invert(key, x, order): return key / x
+_invert = callback(invert)
+
+@kernel
+def through_python(x): return _invert(6, x, 0)
+
 _apply, _twice = link(apply), link(twice)
 
 @kernel
@@ -46,6 +52,10 @@ def outer(k, x, n):
 CHECK_TINY = """
 import numpy as np, tiny
 assert [tiny.outer(k, np.array([3.0, 4, 0]), 2) for k in (0, 1)] == [20, 16]
+try:
+    assert tiny.through_python(2.0) == 3 and not tiny.through_python(0.0)
+except ZeroDivisionError:
+    pass
 try:
     tiny.outer(2, np.zeros(3), 2)
 except IndexError:

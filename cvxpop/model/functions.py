@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxpop.jit import deferred, inlined
+from cvxpop.jit import deferred, inlined, inner
 from cvxpop.model.curves import broken_line, spline
 from cvxpop.model.records import (
     DATA,
@@ -177,7 +177,8 @@ def derivative(f: Any, x: float, order: int) -> float:
     return _derivative(int(f[KIND]), (f, x, order))
 
 
-def _at_size(f: Any, x: float, size: float) -> float:
+@inner
+def _magnitude(f: Any, size: float) -> float:
     if f[SPREAD] > 0:
         return f[HEIGHT]
     x, value, change = min(size, f[REACH]), 0.0, 0.0
@@ -192,6 +193,10 @@ def _at_size(f: Any, x: float, size: float) -> float:
     return max(value, change) if value + change < np.inf else 0.0
 
 
+def _at_size(f: Any, x: float, size: float) -> float:
+    return _magnitude(f, size)
+
+
 def _from_point(f: Any, x: float, step: float) -> float:
     step = min(step, f[REACH])
     if f[SPREAD] > 0:  # the derivatives of measured data say little beyond the next knot
@@ -202,7 +207,7 @@ def _from_point(f: Any, x: float, step: float) -> float:
     near = min(step, x - f[LOWER], f[UPPER] - x)
     local = near * max(abs(derivative(f, x, 1)), near * abs(derivative(f, x, 2)))
     # At the edge of a power's domain, or far out on a flat tail, that is next to nothing.
-    return max(local, f[FLOOR] * magnitude(f, step)) if f[FLOOR] > 0 else local
+    return max(local, f[FLOOR] * _magnitude(f, step)) if f[FLOOR] > 0 else local
 
 
 _size = deferred("size", "pdd", _at_size, _from_point)

@@ -1,10 +1,9 @@
 """This module lays a curve through measured points, and finds where it turns and bends."""
 
 import math
+from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline, PPoly
-from scipy.ndimage import uniform_filter1d
 
 from cvxpop.jit import Floats
 from cvxpop.model.curves import CORNER, KNOTS, VALUE, broken_line, spline
@@ -36,8 +35,8 @@ def linear_curve(xp: Floats, fp: Floats) -> Function:
     return _with_data(function, xp, rows, fp, ROUNDING * abs(fp).max() + off_tangent)
 
 
-def cubic_curve(pieces: PPoly) -> Function:
-    """Return a piecewise cubic whose slope is continuous."""
+def cubic_curve(pieces: Any) -> Function:
+    """Return the function of a scipy `PPoly` of cubics, whose slope must be continuous."""
     xp, (cube, square, slope, _), width = pieces.x, pieces.c, np.diff(pieces.x)
 
     def with_knots(*offsets: Floats) -> Floats:
@@ -66,6 +65,9 @@ def smoothed(lines: FunctionArray) -> Floats:
     That is Schoenberg's spline, whose coefficients lie on the line. It turns and bends no more
     often than the line does (de Boor, A Practical Guide to Splines, chapter XI).
     """
+    from scipy.interpolate import BSpline  # These are slow to import.
+    from scipy.ndimage import uniform_filter1d
+
     table = lines.table.copy()
     for place in np.unique(lines.places).tolist():
         record = table[place:]

@@ -4,14 +4,14 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy.interpolate import CubicSpline, PchipInterpolator
+import scipy  # which imports `interpolate` on its first use
 
 from cvxpop.jit import Floats
 from cvxpop.model.interpolation import cubic_curve, linear_curve
 from cvxpop.model.records import Function
 from cvxpop.modeling.function_atoms import FunctionAtom
 
-SPLINES = {"linear": None, "cubic": CubicSpline, "pchip": PchipInterpolator}
+SPLINES = {"linear": None, "cubic": "CubicSpline", "pchip": "PchipInterpolator"}
 # An argument that is outside the knots by this share of their size is only rounded.
 EDGE_ROUNDING = 1e-12
 
@@ -78,7 +78,7 @@ class Curve:
 
     def __init__(self, xp: Floats, fp: Floats, kind: str) -> None:
         self.xp, self.fp, self.kind, spline = xp, fp, kind, SPLINES[kind]
-        self._spline = spline and spline(xp, fp)
+        self._spline = spline and getattr(scipy.interpolate, spline)(xp, fp)
         self.function = cubic_curve(self._spline) if spline else linear_curve(xp, fp)
 
     def __call__(self, x: Floats) -> Any:
