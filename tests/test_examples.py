@@ -4,10 +4,12 @@ import json
 
 import numpy as np
 import pytest
+from dask.distributed import Client
 
 from examples import (
     circle_packing,
     dask_starts,
+    dask_subproblems,
     matrix_factorization,
     max_cut,
     output_feedback,
@@ -89,6 +91,15 @@ def test_max_cut_agrees_with_enumeration():
 
 def test_circle_packing_finds_the_known_best_for_ten():
     assert circle_packing.main()[0] == close(0.1482043226)
+
+
+def test_the_days_on_dask_need_the_rating_of_the_busiest(monkeypatch):
+    on_threads = {"n_workers": 2, "processes": False, "dashboard_address": None}  # start sooner
+    monkeypatch.setattr(dask_subproblems, "Client", lambda **options: Client(**on_threads))
+    problem = dask_subproblems.main(days=8)
+    power = problem.constraints[1].args[0].value
+    assert report(problem).subproblems == 8
+    assert problem.var_dict["rating"].value == close(power.max())
 
 
 def test_dask_starts_find_the_icosahedron():

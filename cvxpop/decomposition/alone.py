@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,10 @@ from cvxpop.search.sampler import Hints
 from cvxpop.settings import Settings
 from cvxpop.solver.instance import Instance, instance_of, setup_options
 from cvxpop.solver.pipeline import Context, Splitter, solve_instance
+
+# The terms of a task for a worker, which then takes about a tenth of a second. The set-up makes a
+# smaller subproblem count as the second number.
+TASK_TERMS, LEAST_TERMS = 800, 100
 
 
 class Resources(NamedTuple):
@@ -42,6 +47,13 @@ class Found(NamedTuple):
     is_feasible: bool
     bound: float = -np.inf
     nodes: int = 0
+
+
+def in_tasks(members: list[BatchMember]) -> list[list[BatchMember]]:
+    """Divide subproblems, in their order, into tasks that repay sending them to a worker."""
+    weights = np.cumsum([0, *(max(each.terms, LEAST_TERMS) for each in members[:-1])])
+    tasks = groupby(zip(weights // TASK_TERMS, members), key=lambda pair: pair[0])
+    return [[member for _, member in task] for _, task in tasks]
 
 
 def solve_alone(

@@ -41,6 +41,9 @@ from cvxpop.solver.instance import Instance
 from cvxpop.solver.pipeline import Context
 
 LEAST_VARIABLES = 4  # A smaller model's minima are few enough for a search of the whole.
+# A split would begin the search anew, which does not pay if one subproblem has more than this share
+# of the model and there are at most so many in all.
+LARGEST_SHARE, MOST_SMALL = 0.9, 8
 MOST_LINKED_TERMS = 2_000_000  # The largest model in which to look for links, in a second or two.
 # The work of the short search. It may take five times as much to get its third start.
 SHORT_WORK, LONGEST_SHORT_WORK, LEAST_STARTS = 1e8, 5e8, 3
@@ -105,15 +108,19 @@ class Decomposition:
             self._residence.close()
 
     @cached_property
-    def _components(self) -> Partition:
-        return separate(as_it_is(self._nlp.flat.model))
+    def _components(self) -> Partition | None:
+        """Return the separate subproblems, unless the model is one with a few small additions."""
+        found = separate(as_it_is(self._nlp.flat.model))
+        return (
+            found if found.largest_share <= LARGEST_SHARE or found.nonlinear > MOST_SMALL else None
+        )
 
     @cached_property
     def _partition(self) -> Partition | None:
         nlp, model = self._nlp, self._nlp.flat.model
         if not may_split(self._instance, self._context.settings):
             return None
-        if self._components.nonlinear > 1:
+        if self._components:
             return separate(without_reciprocals(nlp))
         needs_links = self._context.settings.bound or not self._starts_agree()
         if needs_links and model.tape.coef.size <= MOST_LINKED_TERMS:
@@ -156,7 +163,7 @@ class Decomposition:
         return search.work >= LONGEST_SHORT_WORK or not could_agree
 
     def _has_few_separate(self) -> bool:
-        return self._components.nonlinear > 1 and self._components.number <= FEW_SUBPROBLEMS
+        return self._components is not None and self._components.number <= FEW_SUBPROBLEMS
 
     def _pays(self) -> bool:
         if self._context.settings.best_of == 1 or (partition := self._partition) is None:
@@ -230,6 +237,8 @@ class Decomposition:
         """Return how to solve a subproblem. Only a separate one may be split further."""
         is_linked, most_work = self._pieces.partition.is_linked, TOTAL_WORK / self.subproblems
         settings = self._settings._replace(bound=bound, decompose=not is_linked)
+        if bound and self._resources.executor is None:  # They are bounded one after another.
+            settings = settings._replace(threads=self._resources.threads)
         return SolveMethod(settings, partial(Decomposition, most_work=max(most_work, LEAST_WORK)))
 
     def _groups(self) -> list[list[BatchMember]]:
@@ -237,8 +246,7 @@ class Decomposition:
         return self._pieces.members(self._multistart.incumbent.point, self._rng)
 
     def _least_starts(self, group: list[BatchMember]) -> int:
-        terms = group[0].subproblem.model.tape.coef.size
-        affordable = BATCH_WORK / (START_WORK + START_WORK_PER_TERM * terms)
+        affordable = BATCH_WORK / (START_WORK + START_WORK_PER_TERM * group[0].terms)
         affordable = min(affordable, MOST_BATCH_STARTS / self.subproblems)
         return int(max(affordable, 2 * ROUND, self._settings.best_of or 0))
 

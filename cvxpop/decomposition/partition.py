@@ -51,6 +51,12 @@ class Partition(NamedTuple):
     def is_linked(self) -> bool:
         return self.rows.size + self.variables.size > 0
 
+    @property
+    def largest_share(self) -> float:
+        """Return the largest nonlinear subproblem's share of the nodes of all."""
+        sizes = np.bincount(self.label - COMMON)[1 : 1 + self.nonlinear]
+        return sizes.max() / sizes.sum() if sizes.size else 1.0
+
 
 def separate(rewritten: Rewritten) -> Partition:
     """Return the components of a model."""
@@ -94,7 +100,7 @@ def _by_variables_too(rewritten: Rewritten, rows: Ints) -> Partition | None:
     """Return a split by some of these rows and as few variables as it needs, if there is one."""
     model = rewritten.model
     # Subproblems whose equalities settle all their own variables have nothing to choose.
-    freedom = model.free.size - np.count_nonzero(model.box.lower == model.box.upper) + 1
+    freedom = model.free.size - int(np.sum(model.box.lower == model.box.upper)) + 1
     if (most := min(freedom // LEAST_LINKED, MOST_VARIABLES)) < 1:
         return None
     ranked = _by_neighbours(model, mask(model.size, np.append(rows, rewritten.objective)))
@@ -109,8 +115,7 @@ def _by_variables_too(rewritten: Rewritten, rows: Ints) -> Partition | None:
 
 
 def _is_split(partition: Partition) -> bool:
-    sizes = np.bincount(partition.label + 1)[1 : 1 + partition.nonlinear]
-    return partition.nonlinear >= LEAST_LINKED and sizes.max() <= LARGEST_SHARE * sizes.sum()
+    return partition.nonlinear >= LEAST_LINKED and partition.largest_share <= LARGEST_SHARE
 
 
 def _is_useful(partition: Partition) -> bool:
@@ -125,7 +130,8 @@ def _partition(rewritten: Rewritten, rows: Ints, variables: Ints) -> Partition:
     tape, cones = model.tape, model.cones
     root, is_cut = np.arange(model.size), mask(model.size, np.append(rows, objective))
     root[variables] = root[ONE] = COMMON
-    is_nonlinear = mask(model.size, np.append(model.integer, cones.node))
+    tied = model.integer[tape.uses()[model.integer] > 0] if model.integer.size else model.integer
+    is_nonlinear = mask(model.size, np.append(tied, cones.node))
     cone = np.arange(len(cones.cones)).repeat([each.size for each in cones.cones])
     _find_roots(tape, is_cut, cones.node, cone, root, is_nonlinear)
 

@@ -7,14 +7,14 @@ far, so one that is lost is sent again with these.
 
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, Executor
+from concurrent.futures import CancelledError, Executor, Future
 from contextlib import closing, suppress
 from functools import partial
 from typing import Any
 
 from cvxpop.decomposition.alone import Resources
 from cvxpop.decomposition.batch import SubproblemBatch
-from cvxpop.runtime.background import POLL_SECONDS
+from cvxpop.runtime.background import POLL_SECONDS, wait_for_any
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.runtime.executor import ordered_map, run_remotely
 
@@ -79,8 +79,8 @@ class Residence:
                 task = partial(_advance, first, steps, deadline.remaining(), time.time())
                 place = {"workers": [worker], "allow_other_workers": True}
                 futures.append(self._client.submit(task, bundle, pure=False, **place))
-            for k, future in enumerate(futures):
-                replies[k::count] = self._result(future)
+            for k, some in enumerate(self._gather(futures)):
+                replies[k::count] = some
         except (Exception, CancelledError):  # an error of the step itself comes again, here
             self.close()
             self._losses += 1
@@ -99,11 +99,14 @@ class Residence:
         scatter = partial(self._client.scatter, hash=False, timeout=POLL_SECONDS)
         return [(w, scatter(bundle, workers=[w])) for w, bundle in zip(places, bundles)]
 
-    def _result(self, future: Any) -> Any:
-        while not self._deadline.stopped():
-            with suppress(TimeoutError):
-                return future.result(POLL_SECONDS)
-        raise StoppedError
+    def _gather(self, futures: list[Any]) -> list[Any]:
+        for future in futures:
+            ended: Future[Any] = Future()
+            future.add_done_callback(ended.set_result)
+            wait_for_any([ended], self._deadline)
+            if not ended.done():
+                raise StoppedError
+        return self._client.gather(futures)
 
 
 class _Bundle:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.decomposition.alone import Found, Resources, SolveMethod, solve_alone
+from cvxpop.decomposition.alone import Found, Resources, SolveMethod, in_tasks, solve_alone
 from cvxpop.decomposition.batch import StepRequest, SubproblemBatch
 from cvxpop.decomposition.draws import can_be_drawn
 from cvxpop.decomposition.family import Penalty
@@ -18,7 +18,6 @@ from cvxpop.runtime.deadline import Deadline
 from cvxpop.runtime.executor import ordered_map
 
 LEAST_BATCH = 4  # Fewer subproblems of one shape do not repay the set-up of a `Solver`.
-MOST_IN_TASK = 8  # So many runs of the whole pipeline take long enough to send to a worker.
 THREADED_TERMS = 500  # The pipeline on a smaller subproblem holds the GIL most of its time.
 
 
@@ -45,9 +44,8 @@ def search_separately(
         if len(members) >= LEAST_BATCH and all(map(can_be_drawn, members)):
             tasks.append(_Search(members, count))
         else:
-            firsts = range(0, len(members), MOST_IN_TASK)
-            tasks += [_Search(members[k : k + MOST_IN_TASK]) for k in firsts]
-    terms = max(members[0].subproblem.model.tape.coef.size for members in groups)
+            tasks += map(_Search, in_tasks(members))
+    terms = max(members[0].terms for members in groups)
     frees_gil = terms >= THREADED_TERMS or all(task.starts for task in tasks)
     threads = min(resources.threads, len(tasks)) if frees_gil else 1
     results = ordered_map(partial(_search, method), tasks, deadline, threads, resources.executor)

@@ -59,6 +59,10 @@ class BatchMember(NamedTuple):
     x: Floats  # the incumbent's values
     origin: Ints  # the flat model's nodes of its variables
 
+    @property
+    def terms(self) -> int:
+        return self.subproblem.model.tape.coef.size + 1
+
     def with_model(self, model: Model) -> "BatchMember":
         return self._replace(subproblem=self.subproblem._replace(model=model))
 

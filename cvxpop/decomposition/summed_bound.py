@@ -8,12 +8,12 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from cvxpop.decomposition.alone import Found, Resources, SolveMethod, solve_alone
-from cvxpop.decomposition.separate import MOST_IN_TASK
+from cvxpop.decomposition.alone import Found, Resources, SolveMethod, in_tasks, solve_alone
 from cvxpop.decomposition.subproblems import BatchMember
 from cvxpop.linalg.ldl import Analyses
 from cvxpop.model.intervals import propagate
@@ -56,68 +56,56 @@ def summed_bound(
     constants = (tolerance * shares / gap_tol - values) * (tolerance > 0)
     shifted = list(map(_shifted, members, constants))
     method = method._replace(settings=method.settings._replace(best_of=1))
-    bounds, found = (
-        np.array(list(map(_by_intervals, models))),
-        list[Found | None]([None] * values.size),
-    )
-    summed, left, last = Summed(-np.inf, 0, found), np.arange(values.size), 0.0
-    while left.size and not deadline.stopped():
-        seconds = ROUND_SHARE * deadline.remaining() / left.size
-        if not seconds > LEAST_GROWTH * last:
+    bounds = np.array(list(map(_by_intervals, models)))
+    summed, last = Summed(-np.inf, 0, [None] * values.size), 0.0
+    left = sorted(range(values.size), key=lambda k: members[k].terms)
+    while left and not deadline.stopped():
+        per_term = ROUND_SHARE * deadline.remaining() / sum(members[k].terms for k in left)
+        if not per_term > LEAST_GROWTH * last:
             break
-        parts = np.array_split(left, -(-left.size // MOST_IN_TASK))
-        tasks, nodes, still_open = ([shifted[k] for k in part] for part in parts), summed.nodes, []
+        tasks, work = in_tasks([shifted[k] for k in left]), partial(_bound, method, per_term)
         # The tree is mostly Python on a small model, so threads would only queue for the GIL.
-        results = ordered_map(
-            partial(_bound, method, seconds), tasks, deadline, 1, resources.executor
-        )
-        with closing(results):
-            for k, new in (pair for part, some in zip(parts, results) for pair in zip(part, some)):
-                bounds[k], nodes = max(bounds[k], new.bound - constants[k]), nodes + new.nodes
-                if new.is_feasible:
-                    shifted[k] = shifted[k]._replace(x=new.x)
-                    found[k] = new._replace(objective=new.objective - constants[k])
-                if not (
-                    new.is_feasible and new.objective - new.bound <= gap_tol * abs(new.objective)
-                ):
-                    still_open.append(k)
-        margin = ROUNDING * (abs(bounds).sum() + abs(constants).sum())
-        summed, left, last = (
-            Summed(bounds.sum() - margin, nodes, found),
-            np.array(still_open),
-            seconds,
-        )
+        with closing(ordered_map(work, tasks, deadline, 1, resources.executor)) as results:
+            ends = [(k, new) for k, new in zip(left, chain.from_iterable(results)) if new]
+        for k, new in ends:
+            bounds[k] = max(bounds[k], new.bound - constants[k])
+            if new.is_feasible:
+                shifted[k] = shifted[k]._replace(x=new.x)
+                summed.found[k] = new._replace(objective=new.objective - constants[k])
+        bound = bounds.sum() - ROUNDING * (abs(bounds).sum() + abs(constants).sum())
+        summed = Summed(bound, summed.nodes + sum(new.nodes for _, new in ends), summed.found)
         tell(summed)
+        left, last = [k for k, new in ends if not _is_closed(new, gap_tol)], per_term
     return summed
+
+
+def _is_closed(found: Found, gap_tol: float) -> bool:
+    return found.is_feasible and found.objective - found.bound <= gap_tol * abs(found.objective)
 
 
 def _by_intervals(model: Model) -> float:
     """Return a first bound, for a subproblem that the time may not reach."""
-    box = propagate(model.tape, model.box) or model.box
-    costly = np.flatnonzero(model.cost)
-    ends = np.where(model.cost > 0, box.lower, box.upper)
-    terms = model.cost[costly] * ends[costly]
+    box, costly = propagate(model.tape, model.box) or model.box, np.flatnonzero(model.cost)
+    terms = model.cost[costly] * np.where(model.cost > 0, box.lower, box.upper)[costly]
     return float(terms.sum() - ROUNDING * abs(terms).sum())
 
 
 def _shifted(member: BatchMember, constant: float) -> BatchMember:
-    model = member.subproblem.model
-    return member.with_model(
-        replace(model, cost=model.cost + constant * np.eye(1, model.size, ONE)[0])
-    )
+    cost = member.subproblem.model.cost.copy()
+    cost[ONE] += constant
+    return member.with_model(replace(member.subproblem.model, cost=cost))
 
 
 def _bound(
-    method: SolveMethod, seconds: float, members: list[BatchMember], deadline: Deadline
-) -> list[Found]:
-    """Bound as many of some subproblems as the time allows. They share their `seconds` each."""
-    found, analyze, own = list[Found](), Analyses(), Interval(deadline, seconds * len(members))
-    for left, member in zip(range(len(members), 0, -1), members):
-        if deadline.stopped():
-            break
-        allowed = Interval(
-            deadline, max(own.remaining() - KEPT_SHARE * seconds * (left - 1), seconds)
-        )
+    method: SolveMethod, per_term: float, members: list[BatchMember], deadline: Deadline
+) -> list[Found | None]:
+    """Bound some subproblems, which share the seconds that their terms give them."""
+    found, analyze, later = list[Found | None](), Analyses(), sum(each.terms for each in members)
+    shared = Interval(deadline, per_term * later)
+    for member in members:
+        later -= member.terms
+        seconds = max(per_term * member.terms, shared.remaining() - KEPT_SHARE * per_term * later)
         warm = member._replace(hints=member.hints._replace(values=member.x))
-        found.append(solve_alone(warm, method, allowed, analyze))
+        allowed = Interval(deadline, seconds)
+        found.append(None if deadline.stopped() else solve_alone(warm, method, allowed, analyze))
     return found
