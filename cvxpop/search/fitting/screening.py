@@ -12,7 +12,7 @@ import numpy as np
 from cvxpop.jit import Floats
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import Point
-from cvxpop.runtime.deadline import Deadline
+from cvxpop.runtime.deadline import INTERRUPT, Deadline
 from cvxpop.runtime.monitor import STRETCH_WORK, Recorder
 from cvxpop.search.fitting.draws import Draws
 from cvxpop.search.fitting.marquardt import NEW_BEST, Descent
@@ -139,11 +139,14 @@ class Screening:
         _, _, lower, upper, linear, *_ = descent.regression
         samples[:, linear] = 0.0  # Nothing cancels in solving for them from there.
         samples, at_once = samples.clip(lower, upper), 2 + int(STRETCH_WORK / descent.sample_work)
-        while len(samples) > at_once and not self._recorder.deadline.stopped():
-            descent.begin(samples[:at_once], MOST_STEPS)
-            samples = samples[at_once - 1 :]
-            samples[0] = descent.u
-        descent.begin(samples[:at_once], MOST_STEPS, steps)
+        try:
+            while len(samples) > at_once and not self._recorder.deadline.stopped():
+                descent.begin(samples[:at_once], MOST_STEPS)
+                samples = samples[at_once - 1 :]
+                samples[0] = descent.u
+            descent.begin(samples[:at_once], MOST_STEPS, steps)
+        except KeyboardInterrupt:
+            self._recorder.deadline.stop(INTERRUPT)
         self._recorder.work += CALL_WORK + descent.take_work()
         return descent.u.copy()
 
