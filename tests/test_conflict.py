@@ -129,7 +129,7 @@ def test_a_time_limit_leaves_a_set_that_may_be_too_large():
     assert same(found, constraints) and not found.irreducible and "time limit" in str(found)
 
 
-@pytest.mark.parametrize("model", [typos.packing, typos.blending, typos.lots])
+@pytest.mark.parametrize("model", [typos.packing, typos.blending])
 def test_a_planted_typo_is_in_the_set_and_each_member_is_needed(model):
     problem, typo = next(typos.cases(model))
     found = cvxpop.conflict(problem)

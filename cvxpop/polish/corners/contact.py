@@ -29,7 +29,7 @@ class Contact:
         )
         inward = v + TOUCHING * ((within.lower + within.upper) / 2 - v)
         self._side = side = np.where(has_left & ((inward < knots.at) | ~has_right), -1.0, 1.0)
-        self._is_inside = has_left & has_right
+        self._is_inside = has_left & has_right & (knots.corner > 0)
         piece = np.minimum(knots.at - knots.before, knots.after - knots.at)
         piece = np.minimum(piece, own.upper - own.lower)
         distance = abs(v - knots.at) / piece
@@ -65,7 +65,8 @@ class Contact:
 
     def _box(self, side: Floats) -> Box:
         """Return the piece on a side of each knot, or both pieces where the side is zero."""
-        (before, at, after, _), own = self._knots, self._own
+        (before, at, after, corner), own = self._knots, self._own
+        side = side * (corner > 0)  # A straight line has only one piece.
         return Box(
             own.clip(np.where(side > 0, at, before)), own.clip(np.where(side < 0, at, after))
         )
