@@ -50,7 +50,9 @@ def bonmin(instance: Instance, seconds: float) -> tuple[np.ndarray | None, float
     """
     model, limits, given = _for_casadi(instance)
     options = {"algorithm": "B-BB", "time_limit": seconds, "allowable_fraction_gap": AT_BEST}
-    options |= {"bound_relax_factor": 0, "max_cpu_time": seconds, "print_level": 0, "sb": "yes"}
+    # It needs Ipopt's relaxed bounds where an integer switches a variable off.
+    options |= {"honor_original_bounds": "yes", "max_cpu_time": seconds}
+    options |= {"print_level": 0, "sb": "yes"}
     discrete = np.isin(np.arange(instance.n), instance.integer).tolist()
     began = time.perf_counter()
     with redirect_stdout(io.StringIO()):  # No option silences its log of the root.

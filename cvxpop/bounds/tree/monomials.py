@@ -74,6 +74,11 @@ class Monomials:
     def of(self, j: int) -> Monomial:
         return {} if j == ONE else self._monomials.get(j, {j: 1.0})
 
+    def is_exact(self, j: int, mean: Mean) -> bool:
+        """Tell whether the mean of a node says all that it does, since no root was replaced."""
+        bases = (base for i in self._builder.sums.get(j, [j]) for base in self.of(i))
+        return {*mean[0], mean[1]}.issuperset(bases)
+
     def convex_term(self, j: int, need: int) -> tuple[Mean, int] | None:
         """Return the inequality that holds a node on a side where it is convex, and that side."""
         builder, monomial = self._builder, self._monomials.get(j)

@@ -80,12 +80,14 @@ def _of_rows(
     for j, levels in list(builder.bounds.items()):
         for flag, sign, level, reach in zip((HIGH, LOW), (1.0, -1.0), levels, implied):
             if sign * level > sign * reach[j]:
-                need[j] |= flag
                 found = monomials.convex_row(j, sign, level) if j >= builder.count else None
                 if isinstance(found, list):
                     norms.append(found)
                 elif found:
                     means.append(found)
+                # Beside a cone the squares stay, since it takes far more tangents than they do.
+                if not (isinstance(found, tuple) and monomials.is_exact(j, found)):
+                    need[j] |= flag
     return means, norms
 
 
@@ -106,7 +108,7 @@ def _of_terms(
         elif need[j] and (term := monomials.convex_term(j, need[j])):
             (weights, c, _), held = term
             operands = [i for i in (*weights, c) if i != j]
-            held *= set(operands) >= set(monomials.of(j))  # or else a root has been replaced
+            held *= monomials.is_exact(j, term[0])
             means.append(term[0])
         # The products within a polynomial stay, since other cuts and RLT make use of them.
         if not need[j] or need[j] == held and j in monomials.beyond_polynomials:

@@ -27,11 +27,13 @@ def recognized_tangents(form: Formulation, box: Box, x: Floats) -> list[SparseRo
 
 
 def first_recognized(form: Formulation, box: Box, guess: Floats) -> list[SparseRows]:
-    """Return tangents at a guess, and along the diagonal of the box with the booleans at 1."""
+    """Return tangents at a guess, and at points spread over the box with the booleans at 1."""
     found = recognized_tangents(form, box, guess)
     width = box.upper - box.lower
     is_boolean = mask(width.size, form.lattice.node) & (width == 1)
-    for share in FIXED_PLACES if found else ():
+    count = len(FIXED_PLACES)  # It is prime, so each node takes every place, in its own order.
+    for k in range(count if found else 0):
+        share = np.take(FIXED_PLACES, k * (1 + np.arange(width.size) % (count - 1)) % count)
         x = np.where(width < np.inf, box.lower + np.where(is_boolean, 1, share) * width, guess)
         found += recognized_tangents(form, box, form.at(x))
     return found
