@@ -115,7 +115,7 @@ class NodeSolver:
     def work(self) -> float:
         return self._program.work
 
-    def solve(self, node: Node) -> Node | None:
+    def solve(self, node: Node, effort: Effort | None = None) -> Node | None:
         """Return the node with its bound and splits. If its program fails, it keeps its bound."""
         form, program = self._form, self._program
         program.work += NODE_WORK / 2
@@ -125,7 +125,8 @@ class NodeSolver:
             program.move(box, node.basis if node.cuts is program.cuts else None)
         else:
             self._load(box, node, capped=False)
-        solution, proven, splits = self._cut(NODE_CUTS if node.depth else ROOT_CUTS, in_place)
+        effort = effort or (NODE_CUTS if node.depth else ROOT_CUTS)
+        solution, proven, splits = self._cut(effort, in_place)
         if (bound := max(node.bound, box.lower[form.objective], proven)) >= self.cutoff:
             return None
         if not splits and program.scope is not box:  # A leaf must be exact at its own scale.

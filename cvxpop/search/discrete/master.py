@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxpop.bounds.tree.envelopes import Envelopes, first_estimators
 from cvxpop.bounds.tree.formulation import Formulation
-from cvxpop.bounds.tree.nodes import NodeSolver, first_node, violated_tangents
+from cvxpop.bounds.tree.nodes import Effort, NodeSolver, first_node, violated_tangents
 from cvxpop.bounds.tree.program import scaled_program
 from cvxpop.bounds.tree.rows import SparseRows, rows_of_sums, stacked
 from cvxpop.convex import highs
@@ -20,6 +20,8 @@ from cvxpop.model.model import Box
 from cvxpop.model.tape import ONE
 from cvxpop.runtime.deadline import Deadline
 
+# The linear program gets a few rounds of cuts. Later ones gain less than those at integer points.
+FIRST_CUTS = Effort(least_rounds=3, most_rounds=8, stall=0.01)
 NODE_SHARE = 0.25  # A master's nodes take this share of the time of its root's steps.
 # A tangent is taken this share of the way from a polished point to the master's. So it is all but
 # the polished point's own, and is added only if it cuts the master's off.
@@ -44,7 +46,7 @@ class IntegerMaster:
         self._envelopes, first = Envelopes(form), first_node(form, form.at(x))
         with highs.leaving_threads_open():
             solver = NodeSolver(form, np.inf, deadline, for_root=True)
-            root = solver.solve(first)
+            root = solver.solve(first, FIRST_CUTS)
         self.is_empty, self.box = root is None, (root or first).box
         self._cuts = stacked([first.cuts, root.cuts]) if root else first.cuts
         self.set_up_work = 1e9 * solver.work

@@ -7,14 +7,14 @@ around the point. The program only proposes: the polish then sets the continuous
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from cvxpop.convex import highs
 from cvxpop.jit import Floats, Ints, Mask
 from cvxpop.linalg.arrays import mask
 from cvxpop.model.intervals import propagate
-from cvxpop.model.model import Box
-from cvxpop.model.tape import ONE
+from cvxpop.model.model import Box, Model
+from cvxpop.model.tape import ONE, Tape
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.search.discrete.linear_dive import dive_linear
@@ -37,10 +37,7 @@ def connected(nlp: Nlp, x: Floats, share: float, rng: np.random.Generator) -> In
     Variables are near if they share a short row or a product, by lengths that are drawn anew.
     """
     model, tape = nlp.flat.model, nlp.flat.model.tape
-    owner, in_objective = tape.owners(), tape.owners() == model.size - 1
-    tail = np.append(np.where(in_objective, tape.left, owner), owner[~in_objective])
-    head = np.append(tape.right, tape.left[~in_objective])
-    tail, head = (ends[(tail != ONE) & (head != ONE)] for ends in (tail, head))
+    tail, head = _links(tape)
     length = np.log(2.0 + tape.term_counts()) * rng.exponential(size=model.size)
     weight = (length[tail] + length[head]) * rng.uniform(0.5, 1, tail.size)
     graph = sp.csr_matrix((weight, (tail, head)), (model.size, model.size))
@@ -52,6 +49,22 @@ def connected(nlp: Nlp, x: Floats, share: float, rng: np.random.Generator) -> In
     distance = dijkstra(graph, directed=False, indices=centres, min_only=True)
     integer = rng.permutation(model.integer)
     return integer[np.argsort(distance[integer], kind="stable")[:count]]
+
+
+def is_in_one_piece(model: Model) -> bool:
+    """Tell whether rows and products join at least half of the integers to each other."""
+    tail, head = _links(model.tape)
+    graph = sp.csr_matrix((np.ones(tail.size), (tail, head)), (model.size, model.size))
+    piece = connected_components(graph, directed=False)[1]
+    return bool(2 * np.bincount(piece[model.integer]).max() >= model.integer.size)
+
+
+def _links(tape: Tape) -> tuple[Ints, Ints]:
+    """Return the pairs of a node and its operand, and of the factors of the objective's terms."""
+    owner, in_objective = tape.owners(), tape.owners() == tape.size - 1
+    tail = np.append(np.where(in_objective, tape.left, owner), owner[~in_objective])
+    head = np.append(tape.right, tape.left[~in_objective])
+    return tail[(tail != ONE) & (head != ONE)], head[(tail != ONE) & (head != ONE)]
 
 
 def released(nlp: Nlp, x: Floats, share: float, rng: np.random.Generator) -> Ints:

@@ -14,6 +14,7 @@ from cvxpop.model.tape import ONE
 from cvxpop.nlp.flatten import Flat
 from cvxpop.nlp.optimality import SAME_MINIMUM
 from cvxpop.runtime.deadline import Interval
+from cvxpop.search.discrete.neighbourhoods import is_in_one_piece
 from cvxpop.search.job import Workspace
 from cvxpop.search.multistart import Multistart
 from cvxpop.settings import Settings
@@ -28,6 +29,7 @@ FIRST_WORK = 1e8  # The starts get this much work first, which is all that an ea
 CONVEX_RATIOS, RATIOS = (0.7, 6.0), (0.25, 0.7)
 EXECUTOR_RATIO = 0.1  # The same with an executor, whose workers run dry meanwhile.
 LEAST_WORK, MOST_WORK = 4e8, 3e9  # The limits of its work in a search that ends by itself.
+HEAD_START = 1e9  # A convex model is split into subproblems only after so much of its work.
 PATIENCE = 3.0  # It goes on for so many times the work after which it last found a better point.
 
 
@@ -48,11 +50,13 @@ def _suits(flat: Flat) -> bool:
     # A polynomial of integers alone is left to the annealing.
     is_annealed = model.integer.size == model.free.size and not tape.function.any()
     products = np.count_nonzero((tape.left != ONE) & (tape.left != tape.right))
-    return bool(products <= (0 if is_annealed else MOST_PRODUCTS))
+    # A model in several pieces is split into subproblems, each of which has its own master.
+    is_whole = bool(model.cones.cones) or is_in_one_piece(model)
+    return is_whole and bool(products <= (0 if is_annealed else MOST_PRODUCTS))
 
 
 class _Turns:
-    """This is an interlude of the search. It runs after any that the search had before."""
+    """This is an interlude of the search. Any earlier one waits for a convex master."""
 
     def __init__(
         self, search: Multistart, workspace: Workspace, settings: Settings, seconds_to_leave: float
@@ -67,21 +71,40 @@ class _Turns:
         self._found = math.inf  # a little below the objective of its own best point
 
     def __call__(self, is_over: bool) -> bool:
-        search, is_over = self._search, self._earlier(is_over)
-        while self._is_due(is_over) and not self._earlier(False):
+        search = self._search
+        self._take_turns(False)
+        if not self._has_ended_search and (is_over or not self._goes_first):
+            is_over = self._earlier(is_over or self._is_spent)
+            self._take_turns(is_over)
+        if self._outer and not self._is_endless:
+            # The moves may build on its points. If the clock has cut it short, the clock decides.
+            is_over &= search.work >= self._starts_until and not self._outer.is_late
+        return is_over or self._has_ended_search or search.deadline.stopped() or search.is_unbounded
+
+    @property
+    def _has_ended_search(self) -> bool:
+        is_solved = self._outer is not None and self._outer.is_solved
+        return is_solved and self._search.is_feasible and not self._is_endless
+
+    @property
+    def _is_spent(self) -> bool:
+        outer = self._outer
+        is_spent = outer is not None and outer.is_convex and outer.work >= MOST_WORK
+        return is_spent and self._leads and self._search.is_feasible and not self._is_endless
+
+    @property
+    def _goes_first(self) -> bool:
+        if (outer := self._outer) is None:
+            return not self._deadline.stopped()
+        return outer.is_convex and outer.work < HEAD_START and not (outer.is_done or outer.is_late)
+
+    def _take_turns(self, is_over: bool) -> None:
+        while self._is_due(is_over):
             began = time.perf_counter()
             self._take_turn()
             seconds = time.perf_counter() - began
             self._seconds += seconds
-            search.polish_seconds += seconds
-        if (outer := self._outer) and not self._is_endless:
-            is_spent = outer.is_convex and self._leads and outer.work >= MOST_WORK
-            if search.is_feasible and (outer.is_solved or is_spent):
-                return True
-            # The moves may build on its points. If the clock cut it short, that ends the search.
-            if search.work < self._starts_until or outer.is_late:
-                is_over = self._earlier(False)
-        return is_over or search.deadline.stopped() or search.is_unbounded
+            self._search.polish_seconds += seconds
 
     def _take_turn(self) -> None:
         search, best = self._search, self._search.incumbent.point
@@ -103,6 +126,8 @@ class _Turns:
             return search.work >= FIRST_WORK or is_over and not self._starts_agree()
         if outer.is_done or outer.is_late:
             return False
+        if outer.is_convex and outer.work < LEAST_WORK:
+            return True
         ratio = (CONVEX_RATIOS if outer.is_convex else RATIOS)[self._leads]
         if self._is_endless:
             ratio = ratio if self._executor is None else EXECUTOR_RATIO
