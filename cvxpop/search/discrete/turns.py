@@ -34,11 +34,18 @@ PATIENCE = 3.0  # It goes on for so many times the work after which it last foun
 
 
 def join_outer_approximation(
-    search: Multistart, workspace: Workspace, settings: Settings, seconds_to_leave: float
+    search: Multistart,
+    workspace: Workspace,
+    settings: Settings,
+    seconds_to_leave: float,
+    most_work: float = math.inf,
 ) -> None:
-    """Give outer approximation its turns between the starts, if the model and options suit it."""
-    is_open_ended = settings.best_of in (None, math.inf) and settings.polish
-    if is_open_ended and _suits(search.job.stages.nlp.flat):
+    """Give outer approximation its turns between the starts, if the model and options suit it.
+
+    One of many subproblems has too little work for it, which `most_work` tells.
+    """
+    is_open_ended = settings.best_of in (None, math.inf) and most_work >= LEAST_WORK
+    if is_open_ended and settings.polish and _suits(search.job.stages.nlp.flat):
         search.interlude = _Turns(search, workspace, settings, seconds_to_leave)
 
 
