@@ -42,7 +42,7 @@ TINY_WORK = 4e5  # Starts of less work are planned ahead too, since a call costs
 DESCENT_SHARE = 0.2  # This share of the time may go to refining incumbents that may yet be beaten.
 # Telling apart minima with one objective may take this share of the default search's work. With
 # `best_of` it may take as much as the starts, since their minima may be what the user is after.
-TIES_SHARE = 0.1
+TIES_SHARE = 0.05
 # The time to test the last incumbent for kinks, where the time limit is a search's planned end.
 REFINING_GRACE_SECONDS = 0.1
 

@@ -141,10 +141,10 @@ class Planner:
         flat, polish = self._nlp.flat, self._stages.polish is not None
         integers = flat.model.integer.size > 0
         continuous = flat.model.integer.size < flat.model.free.size
-        if self._fit is not None:
-            draws = self._fit.draws
-            has_alike = draws is not None and bool(draws.alike)
-            return has_alike if move is Move.SPLIT else move in ON_FIT or move is Move.FRESH
+        if self._fit and (draws := self._fit.draws):
+            if move in (Move.RESCREEN, Move.SPLIT):
+                return len(draws.components) > 1 if move is Move.RESCREEN else bool(draws.alike)
+            return move in (Move.SCREEN, Move.FRESH)
         if move in ON_FIT:
             return False
         match move:

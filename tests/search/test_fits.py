@@ -80,6 +80,12 @@ CURVES = {
         [12, 0.36, 627.2],
         0.2,
     ),
+    "three temperatures": (
+        lambda m, b, x: b[0] * m.exp(-b[1] / (8.314 * x)),
+        np.repeat([300.0, 330, 360], 2),
+        [2e9, 7e4],
+        1e-4,
+    ),
     "resonance": (
         lambda m, b, x: b[0] / m.sqrt((b[1] ** 2 - x**2) ** 2 + (b[2] * x) ** 2),
         np.linspace(100, 2000, 40),
@@ -110,7 +116,7 @@ def test_a_curve_is_fitted_without_a_guess_or_bounds(name):
     misfit, _, least = fit(name)
     problem = solve(cp.Minimize(misfit))
     assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(least, rel=1e-6)
-    assert "plateau" not in report(problem).message
+    assert "plateau" not in report(problem).message and report(problem).starts[0].iterations == 0
 
 
 @pytest.mark.parametrize("attributes", [{"nonneg": True}, {"bounds": [0, 1000]}])

@@ -17,7 +17,7 @@ from cvxpop.model.tape import ONE, Tape
 from cvxpop.nlp.nlp import Nlp
 
 MOST_UNKNOWNS = 48  # A set of unknowns is the bits of one integer, and their matrices are dense.
-LEAST_DATA = 5  # A function or ratio of the same unknowns recurs so often only over data.
+LEAST_DATA = 4  # So many equalities, or terms in the same unknowns, mostly come of data.
 MOST_TERMS = 2_000_000  # The analysis runs in Python, and takes about a second for so many terms.
 # A violation of an inequality by its node's size costs this many times the usual squared residual.
 # That keeps a fit near enough for the polish to finish it.
@@ -59,9 +59,9 @@ class _Equality(NamedTuple):
 def regression_of(nlp: Nlp) -> Regression | None:
     """Return the view of a model that is a fit, and None of any other.
 
-    A fit is a sum of squares with more residuals than unknowns, in which a function or a dependent
-    variable recurs over the data. Any other model suits the usual starts, and so does one with an
-    equality that may have several roots, of which only one would be searched.
+    A fit is a sum of squares with more residuals than unknowns, which has functions or dependent
+    variables, and whose terms recur over the data. Any other model suits the usual starts. So does
+    one with an equality that may have several roots, of which only one would be searched.
     """
     (model, count, first_output), tolerances = nlp.flat, nlp.tolerances
     tape, (lower, upper) = model.tape, model.box
@@ -71,7 +71,7 @@ def regression_of(nlp: Nlp) -> Regression | None:
     squares = tape.ptr[-2] + np.flatnonzero(tape.coef[tape.ptr[-2] :])
     if not 0 < count - 1 - rows.size <= min(MOST_UNKNOWNS, squares.size - 1):
         return None
-    if tape.coef.size > MOST_TERMS or rows.size + np.count_nonzero(tape.function) < LEAST_DATA:
+    if tape.coef.size > MOST_TERMS or (rows.size < LEAST_DATA and not tape.function.any()):
         return None
     ptr, left, right = tape.ptr.tolist(), tape.left.tolist(), tape.right.tolist()
     factors = [left[a:b] + right[a:b] for a, b in zip(ptr, ptr[1:-1])]
@@ -81,8 +81,8 @@ def regression_of(nlp: Nlp) -> Regression | None:
     unknowns = np.setdiff1d(np.arange(count), list(solved))
     order, equality = _order(factors, count, solved)
     depends = _dependence(factors, unknowns.tolist(), order, solved)
-    recurring = np.append(tape.right[tape.function != 0], list(solved)).astype(int)
-    if np.unique(depends[recurring], return_counts=True)[1].max() < LEAST_DATA:
+    alike = (depends[tape.left] | depends[tape.right])[nonlinear_terms(tape)]
+    if max(len(solved), np.unique(alike, return_counts=True)[1].max(initial=0)) < LEAST_DATA:
         return None
 
     is_bounded = model.box.bounded()
