@@ -98,7 +98,7 @@ class Decomposition:
         self._residence: Residence | None = None
         self._linked: LinkedSearch | None = None
         self._due: float | None = None  # the seconds at which to search again
-        self._is_final, self._waits, self._most_work = False, 1.0, most_work
+        self._is_final, self._waits, self.most_work = False, 1.0, most_work
 
     def join(self, multistart: Multistart) -> None:
         self._multistart, multistart.interlude = multistart, self._interlude
@@ -150,7 +150,7 @@ class Decomposition:
             self._waits *= 2.0 if search.incumbent is before else 1.0
             is_endless = settings.best_of == math.inf
             self._due = deadline.elapsed() + self._waits * seconds if is_endless else np.inf
-        is_spent = search.work >= self._most_work and search.is_feasible
+        is_spent = search.work >= self.most_work and search.is_feasible
         is_final = (self._is_final or is_spent) and settings.best_of is None
         return is_over or is_final or deadline.stopped() or search.is_unbounded
 

@@ -73,6 +73,8 @@ class Result(NamedTuple):
 class Splitter(Protocol):
     """This splits a model into subproblems, for the search and for the bound, where that pays."""
 
+    most_work: float  # of the search, if the model is itself a subproblem
+
     @property
     def subproblems(self) -> int: ...
 
@@ -91,7 +93,8 @@ def solve_instance(
     if splitter:
         splitter.join(multistart)
     for_bound = deadline.remaining() / 2 if ladder else 0.0
-    join_outer_approximation(multistart, instance.workspace, settings, for_bound)
+    most_work = splitter.most_work if splitter else np.inf
+    join_outer_approximation(multistart, instance.workspace, settings, for_bound, most_work)
     multistart.run(
         settings.best_of, settings.executor, lambda: refute(subject, deadline), for_bound
     )
