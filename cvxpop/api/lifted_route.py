@@ -16,7 +16,7 @@ from cvxpop.api.printing import Printer, entry_names
 from cvxpop.api.set_up import StoppedInSetUpError, in_time
 from cvxpop.api.translation import Solution, Translation
 from cvxpop.decomposition.culprit import infeasible_variables
-from cvxpop.decomposition.decomposition import Decomposition, may_split
+from cvxpop.decomposition.decomposition import Decomposition
 from cvxpop.errors import InfeasibleError
 from cvxpop.linalg.arrays import mask
 from cvxpop.runtime.deadline import Deadline
@@ -134,11 +134,10 @@ class LiftedRoute:
         return answer.from_result(result, translation, settings, self._seconds)
 
     def _solve(self, instance: Instance, hints: Hints, context: Context) -> Result:
-        if not may_split(instance, self._settings):
-            return solve_instance(instance, hints, context)
+        variables = sum(variable.size for variable in self._compiled.source.variables)
         announce = self._printer.open_split if self._printer else None
         try:
-            with closing(Decomposition(instance, hints, context, announce)) as splitter:
+            with closing(Decomposition(instance, hints, context, variables, announce)) as splitter:
                 return solve_instance(instance, hints, context, splitter)
         except InfeasibleError as proof:
             base, gain = instance.presolved.aliases

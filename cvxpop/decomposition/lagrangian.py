@@ -96,8 +96,9 @@ class LagrangianBound:
         hull = Master(c, box).generate(PRICING_ROUNDS, PRICING_SHARE * standing.tolerance)
         if hull and c.is_copy.any() and hull.objective + c.links.constant < standing.target:
             self._search.propose(hull.x, box)
-            if self._search.best.objective < standing.value - GAP_SHARE * standing.tolerance:
-                standing.start_from(self._search.pieces.nlp.variables(self._search.best))
+            best = self._search.best
+            if self._search.pieces.nlp.is_feasible(best) and best.objective < standing.value:
+                standing.take(best)
         return hull or last._replace(objective=np.inf)
 
     def _proven(self, region: _Region, hull: Hull, deadline: Deadline) -> _Region:

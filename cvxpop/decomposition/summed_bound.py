@@ -38,10 +38,10 @@ class Summed(NamedTuple):
 
 
 def summed_bound(
-    members: list[BatchMember],
-    tolerance: float,
     method: SolveMethod,
     resources: Resources,
+    members: list[BatchMember],
+    tolerance: float,
     deadline: Deadline,
     tell: Callable[[Summed], object] = lambda summed: None,
 ) -> Summed:

@@ -47,9 +47,8 @@ def compare(name: str, new_problem, small_problem) -> None:
             sizes, problem, began = count_bytes(client), new_problem(), time.thread_time()
             found, took = timed(cvxpop.solve, problem, threads=1, executor=client.get_executor())
             serial = (time.thread_time() - began) / seconds
-            print(
-                f"  {workers} workers: {took:.1f} s, serial share {serial:.1%}, same {found == value}"
-            )
+            assert found == value
+            print(f"  {workers} workers: {took:.1f} s, with a serial share of {serial:.1%}")
             if sizes["data"]:
                 each = workers * np.median(sizes["tasks"]) + np.median(sizes["replies"])
                 steps = len(sizes["replies"])

@@ -16,7 +16,7 @@ def without_the_wholes_bound(monkeypatch):
     climb = Decomposition._climb_whole
 
     def only_in_subproblems(self, *arguments):
-        if self._partition is None:
+        if self._decision.partition is None:
             climb(self, *arguments)
 
     monkeypatch.setattr(Decomposition, "_climb_whole", only_in_subproblems)
