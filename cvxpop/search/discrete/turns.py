@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from cvxpop.search.discrete.outer import OuterApproximation
 
 MOST_TERMS = 50_000  # The largest model. Its master takes half a second to set up.
+SET_UP_SECONDS = 3e-5  # The time left for each term that it needs. Its set-up cannot be stopped.
 MOST_PRODUCTS = 1000  # With more products of two nodes, the envelopes are too loose and too many.
 FIRST_WORK = 1e8  # The starts get this much work first, which is all that an easy model needs.
 # Its work for each unit of the starts', while it trails them and while it leads.
@@ -79,6 +80,8 @@ class _Turns:
 
     def __call__(self, is_over: bool) -> bool:
         search = self._search
+        if self._outer is None and self._is_due(is_over):
+            self._take_turn()  # which tells whether the model is convex
         self._take_turns(False)
         if not self._has_ended_search and (is_over or not self._goes_first):
             is_over = self._earlier(is_over or self._is_spent)
@@ -102,18 +105,15 @@ class _Turns:
     @property
     def _goes_first(self) -> bool:
         if (outer := self._outer) is None:
-            return not self._deadline.stopped()
+            return self._search.work < FIRST_WORK
         return outer.is_convex and outer.work < HEAD_START and not (outer.is_done or outer.is_late)
 
     def _take_turns(self, is_over: bool) -> None:
         while self._is_due(is_over):
-            began = time.perf_counter()
             self._take_turn()
-            seconds = time.perf_counter() - began
-            self._seconds += seconds
-            self._search.polish_seconds += seconds
 
     def _take_turn(self) -> None:
+        began = time.perf_counter()
         search, best = self._search, self._search.incumbent.point
         if self._outer is None:
             from cvxpop.search.discrete.outer import OuterApproximation  # which compiles the tree
@@ -124,13 +124,18 @@ class _Turns:
                 self._found = found.objective - SAME_MINIMUM * found.scale
             self._paid_until = self._outer.work
             self._starts_until = search.work + (not self._outer.is_convex) * FIRST_WORK
+        seconds = time.perf_counter() - began
+        self._seconds += seconds
+        search.polish_seconds += seconds
 
     def _is_due(self, is_over: bool) -> bool:
         search, outer = self._search, self._outer
         if self._deadline.stopped() or search.is_unbounded:
             return False
         if outer is None:
-            return search.work >= FIRST_WORK or is_over and not self._starts_agree()
+            terms = search.job.stages.nlp.flat.model.tape.coef.size
+            has_time = self._deadline.remaining() > SET_UP_SECONDS * terms
+            return has_time and (search.work >= FIRST_WORK or is_over and not self._starts_agree())
         if outer.is_done or outer.is_late:
             return False
         if outer.is_convex and outer.work < LEAST_WORK:
