@@ -38,6 +38,7 @@ SET_UP_WORK = 1e4  # The work to formulate each term.
 FIRST_WORK = 2e8  # The work of the first search of the whole master. Most end within it.
 LONGER = 5  # One that was cut off begins again with so much more, so little is wasted.
 WHOLE_WEIGHT = 1.5  # Those searches get so much more of the work, since only they can end it.
+REWARD = 0.5  # A way of searching that finds a better point is charged this share of its work.
 PUMP_LONGER = 1.5  # The same without a point, where a new seed helps more than a long search.
 NEAR_WORK = 1e8  # The work of a search near the best point.
 FIRST_SHARE, JITTER = 0.3, 0.3  # The share of the integers that it frees, and how that varies.
@@ -84,12 +85,15 @@ class OuterApproximation:
     def step(self, best: Point) -> Point:
         """Take one turn, and return `best` or a better point."""
         self._best, before, way = best, self.work, min(self._spent, key=self._spent.__getitem__)
+        cutoff = self._cutoff
         if self._master.is_empty:
             self._spent.clear()
         else:
             way()
         if way in self._spent:
             self._spent[way] += (self.work - before) / (WHOLE_WEIGHT if way == self._whole else 1)
+            has_gained = self._incumbent and self._best.objective < cutoff < np.inf
+            self._spent[way] *= REWARD if has_gained else 1.0
         return self._best
 
     @cached_property
