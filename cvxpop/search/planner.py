@@ -16,7 +16,7 @@ from cvxpop.search.kinks import Restate
 from cvxpop.search.perturbations import Perturbations
 from cvxpop.search.plan import ON_FIT, ON_HIGHS, Move, Plan
 from cvxpop.search.pool import Member, Pool
-from cvxpop.search.sampler import FIRST_ROUND, LOCAL_RHO, InitialPoint, Sampler, draw_rho
+from cvxpop.search.sampler import FIRST_RHO, FIRST_ROUND, LOCAL_RHO, InitialPoint, Sampler, draw_rho
 from cvxpop.search.schedule import Account, Schedule, Strength
 from cvxpop.search.start import Outcome
 
@@ -92,7 +92,12 @@ class Planner:
             self._fresh_starts < FIRST_ROUND
             and schedule.expected_work(self._fresh_starts) < most_work
         ):
-            return Ticket(self._fresh_plan(self._fresh.move), self._fresh)
+            plan = self._fresh_plan(self._fresh.move)
+            if is_fresh and self._hints.sample_box is None:
+                # The second round steps through the range of rho, which random draws may not cover.
+                rho = FIRST_RHO * 2.0 ** (self._fresh_starts - FIRST_ROUND)
+                plan = plan._replace(initial=plan.initial._replace(rho=rho))
+            return Ticket(plan, self._fresh)
         if len(schedule.accounts) == 1:
             schedule.accounts = [
                 self._fresh
