@@ -16,7 +16,15 @@ from cvxpop.search.kinks import Restate
 from cvxpop.search.perturbations import Perturbations
 from cvxpop.search.plan import ON_FIT, ON_HIGHS, Move, Plan
 from cvxpop.search.pool import Member, Pool
-from cvxpop.search.sampler import FIRST_RHO, FIRST_ROUND, LOCAL_RHO, InitialPoint, Sampler, draw_rho
+from cvxpop.search.sampler import (
+    FIRST_RHO,
+    FIRST_ROUND,
+    LOCAL_RHO,
+    ROUGH_RHO,
+    InitialPoint,
+    Sampler,
+    draw_rho,
+)
 from cvxpop.search.schedule import Account, Schedule, Strength
 from cvxpop.search.start import Outcome
 
@@ -45,6 +53,9 @@ PROGRAM_WORK = 3e7  # Even a tiny mixed-integer program takes this much work.
 # On a regression the usual starts seldom win. They wait until each other move has had the work of
 # so many barrier steps, which is that of about ten of them.
 USUAL_START_STEPS = 1000
+# From a low rho the path alone decides the end, so a second round needs only two such starts, on
+# the paths that the first start did not take. The others keep something of their random points.
+SECOND_ROUND_RHOS = 2 * (2 * FIRST_RHO,) + (FIRST_ROUND - 2) * (ROUGH_RHO,)
 JITTER = 0.5  # A strength varies from start to start, with this deviation of its logarithm.
 MEMBER_REWARD = 0.2  # A move earns this for a better member of the pool, and 1 for a new best.
 # A search over integers gets a share of all the work so far, whose binary logarithm is in this
@@ -94,8 +105,7 @@ class Planner:
         ):
             plan = self._fresh_plan(self._fresh.move)
             if is_fresh and self._hints.sample_box is None:
-                # The second round steps through the range of rho, which random draws may not cover.
-                rho = FIRST_RHO * 2.0 ** (self._fresh_starts - FIRST_ROUND)
+                rho = SECOND_ROUND_RHOS[(self._fresh_starts - 1) % FIRST_ROUND]
                 plan = plan._replace(initial=plan.initial._replace(rho=rho))
             return Ticket(plan, self._fresh)
         if len(schedule.accounts) == 1:

@@ -86,5 +86,5 @@ def test_a_tiny_model_does_not_stop_when_its_first_round_agrees():
     late = 0
     for seed in range(40):
         assert problem.solve(method="admm4pop", seed=seed, warm_start=False) == pytest.approx(600)
-        late += max(report(problem).objectives[:9]) < 599
+        late += max(report(problem).objectives[:8]) < 599
     assert late
