@@ -24,7 +24,6 @@ class Move(Enum):
     REHEAT = auto()
     NEIGHBOURHOOD = auto()
     RELEASE = auto()
-    DIVE = auto()
     LINEAR_DIVE = auto()
     SWITCH = auto()
 

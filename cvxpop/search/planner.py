@@ -42,7 +42,6 @@ STRENGTHS = {
     Move.FRESH: Strength(first=1.0, least=1.0, most=1.0),
     Move.SWAP: Strength(first=0.1, least=0.01, most=1.0),
     Move.SWITCH: Strength(first=1.0, least=1.0, most=1.0),
-    Move.DIVE: Strength(first=0.5, least=0.05, most=1.0),
     Move.REHEAT: Strength(first=0.1, least=0.005, most=0.5),
     Move.RELOCATE: Strength(first=0.1, least=0.01, most=1.0),
     Move.SHAKE: Strength(first=0.4, least=0.05, most=0.8),
@@ -146,8 +145,6 @@ class Planner:
 
     def _head_start(self, move: Move) -> float:
         """Return the work that the other moves get first, if this one is known to be costly."""
-        if move is Move.DIVE:
-            return self._schedule.expected_work(1)
         if move is Move.FRESH and self._stages.polish:  # on a regression
             return USUAL_START_STEPS * self._stages.polish.choice.step_work
         return PROGRAM_WORK if move in ON_HIGHS else 0.0
@@ -167,7 +164,7 @@ class Planner:
                 return self._stages.incidence is not None
             case Move.NEIGHBOURHOOD | Move.LINEAR_DIVE | Move.RELEASE:
                 return polish and integers and flat.first_output < flat.model.size - 1
-            case Move.DIVE | Move.SWITCH:
+            case Move.SWITCH:
                 return polish and integers and continuous
             case Move.SWAP | Move.RELOCATE:
                 sweeps = self._stages.polish and self._stages.polish.choice.sweeps

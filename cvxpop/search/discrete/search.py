@@ -71,7 +71,7 @@ class DiscreteSearch:
         if relax_integers and np.count_nonzero((upper - lower)[integer] <= 1) < model.free.size:
             if integer.size == model.free.size and not self._can_afford(DIVE_WORK):
                 yield (point := nlp.better(point, self._anneal(point, cooling)))
-            point = nlp.better(self._dive(point, integer[:0], path), point)
+            point = nlp.better(self._dive(point, path), point)
         yield (point := self._polish(point, path))
         if integer.size or self._at_corner(point):
             yield (point := nlp.better(point, self._anneal(point, cooling)))
@@ -113,9 +113,6 @@ class DiscreteSearch:
             return self._anneal(point, cooling), None
         choose = connected if move is Move.NEIGHBOURHOOD else released
         freed = choose(self._nlp, point.x, plan.strength, self._rng)
-        if move is Move.DIVE:
-            found = self._dive(point, np.setdiff1d(model.integer, freed), LOW_PATH)
-            return self._polish(found, LOW_PATH), None
         work = min(max(work, LEAST_PROGRAM_WORK), MOST_PROGRAM_WORK)
         deadline = self._recorder.deadline
         deadline = Interval(deadline, OVERRUN * work / 1e9) if plan.timed else deadline
@@ -128,8 +125,8 @@ class DiscreteSearch:
             found = self._nlp.better(found, self._polished(repaired, found))
         return found, solution.complete
 
-    def _dive(self, point: Point, held: Ints, path: Path) -> Point:
-        """Minimize with all but the `held` integers relaxed, and round them step by step."""
+    def _dive(self, point: Point, path: Path) -> Point:
+        """Minimize with the integers relaxed, and round them step by step."""
         nlp, model, recorder = self._nlp, self._model, self._recorder
         relaxed = _loosened(relaxed_integers(nlp), self._rng)
         polisher = self._stages._replace(nlp=relaxed).polisher(self._workspace, recorder)
@@ -137,10 +134,10 @@ class DiscreteSearch:
         def minimize(start: Point, fixed: Ints, values: Floats, path: Path = LOW_PATH) -> Point:
             x = start.x.copy()
             x[fixed] = values
-            tolerances = relaxed.tolerances.holding(np.append(held, fixed), x)
+            tolerances = relaxed.tolerances.holding(fixed, x)
             return polisher.polish_within(relaxed.measure(x, start.duals), path, tolerances)
 
-        found = minimize(point, held[:0], np.zeros(0), path)
+        found = minimize(point, model.integer[:0], np.zeros(0), path)
         if model.integer.size < model.free.size:
             found = dive(
                 found, model.integer, minimize, lambda: recorder.work > DIVE_WORK, self._rng
