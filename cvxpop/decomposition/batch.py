@@ -5,8 +5,8 @@ the one that is best under the new penalty, so it jumps between local minima as 
 Fresh starts fill the pool. All of them run in the kernel of one `Solver`, without Python between.
 
 A search goes on until its starts are many for the minima that they have found, as in the rule of
-Boender and Rinnooy Kan (Math. Program. 37, 1987). Where uniform draws cannot cover a subproblem's
-variables, it gets the whole pipeline instead.
+Boender and Rinnooy Kan (Math. Program. 37, 1987). Where draws cannot cover a subproblem's
+variables or its minima, it gets the whole pipeline instead.
 """
 
 import copy
@@ -35,6 +35,7 @@ SAME_VALUES = 1e-2  # Points whose linking values differ by less, in their units
 ROUND = 8  # The fresh starts of a subproblem come in rounds of so many, which are stratified.
 STARTS_PER_MINIMUM = 8  # With so many, the basins not yet seen hold under 2% of the draws.
 MOST_STARTS = 160  # A search ends here in any case, since most draws then give a new minimum.
+LEAST_VISITS = 3  # If fewer of those starts have found the best minimum, the pipeline takes over.
 # Two ends are one minimum if they differ by less than this share of the range of all. Ends on a
 # flat tail differ by more than their own scale.
 SAME_END = 1e-4
@@ -108,6 +109,7 @@ class SubproblemBatch:
         if is_first and not all(map(can_be_drawn, self._members)):
             return self._search_alone(active, request, deadline)
         self._improve(request)
+        is_rugged = np.zeros(self._all.size, dtype=bool)
         while active.size and not deadline.stopped():
             x, path = self._draws.fresh(active, ROUND, self._rng), seen.shape[1] // ROUND % 2
             merit, scale = self._polish(active, x, None, request, FRESH_PATHS[path])
@@ -117,9 +119,14 @@ class SubproblemBatch:
             minima = 1 + (np.diff(ends) > margin[:, None]).sum(axis=1)
             wanted = np.clip(STARTS_PER_MINIMUM * minima, request.fresh, None)
             goes_on = seen.shape[1] < np.minimum(wanted, max(MOST_STARTS, request.fresh))
+            visits = (seen <= seen[:, :1] + margin[:, None]).sum(axis=1)
+            is_rugged[active] = (seen.shape[1] < wanted) & (visits < LEAST_VISITS)
             active, seen = active[goes_on], seen[goes_on]
-        without_point = np.flatnonzero(self._pool.objective.min(axis=1) == np.inf)
-        return self._search_alone(without_point, request, deadline)
+        # A linked subproblem goes on searching in its z-steps.
+        is_open = is_rugged & (request.unit.size == 0) | (
+            self._pool.objective.min(axis=1) == np.inf
+        )
+        return self._search_alone(np.flatnonzero(is_open), request, deadline)
 
     def survey(self, request: StepRequest, deadline: Deadline) -> None:
         """Fill the pools by starts that are drawn to their own linking values."""

@@ -30,8 +30,10 @@ from cvxpop.solver.pipeline import Context
 
 SEARCH_SHARE = 0.85  # The share of the search's time for the subproblems. The rest is the polish's.
 BOUND_SECONDS = 0.02  # A subproblem's bound takes at least about so long.
-FIRST_SHARE = 0.15  # The most of the time for the whole's bound before the Lagrangian one.
-LAGRANGIAN_SHARE = 0.9  # The share of the time left for that.
+# The whole gets the first turn if a Lagrangian bound would take at most this share of the time.
+FIRST_SHARE = 0.2
+TURN_GROWTH = 2.0  # The whole's tree begins anew at each turn, so each is this many times the last.
+LEADERS_SHARE = 2.0  # While the Lagrangian bound leads, its turns are this many times as long.
 PROOF = "the bounds of its subproblems leave no point"
 
 
@@ -115,11 +117,8 @@ class Decomposition:
                 if not partition.is_linked:
                     self._bound_separately(standing, allowed)
                 elif has_tree and self._instance.stages.nlp.smooth is None:
-                    seconds = min(least, FIRST_SHARE * allowed.remaining())
-                    self._climb_whole(ladder, standing, Interval(allowed, seconds))
-                    seconds = LAGRANGIAN_SHARE * allowed.remaining()
                     with suppress(StoppedError):
-                        self._bound_linked(standing, Interval(allowed, seconds))
+                        self._bound_linked(ladder, standing, allowed)
             self._climb_whole(ladder, standing, allowed)
         except KeyboardInterrupt:
             deadline.stop(INTERRUPT)
@@ -143,15 +142,28 @@ class Decomposition:
 
         summed_bound(method, split.resources, members, standing.tolerance, deadline, tell)
 
-    def _bound_linked(self, standing: Standing, deadline: Deadline) -> None:
+    def _bound_linked(self, ladder: Ladder, standing: Standing, deadline: Deadline) -> None:
+        """Let the whole's relaxations and the Lagrangian bound take turns, ever longer."""
+        assert self._decision.partition is not None
+        seconds = BOUND_SECONDS * self._decision.partition.number
+        if seconds <= FIRST_SHARE * deadline.remaining():
+            self._climb_whole(ladder, standing, Interval(deadline, seconds))
         if not standing.is_open or deadline.stopped():
             return
-        split, before = self._split_search(), standing.bound
-        if search := split.linked(deadline):
-            method, members = split.method(self._context.settings.bound), chain(*split.groups())
-            summed = partial(summed_bound, method, split.resources)
-            lagrangian = LagrangianBound(search, list(members), standing, summed)
-            # It ends early if the whole's relaxations are the stronger.
-            while not deadline.stopped() and lagrangian.advance(deadline):
-                if lagrangian.bound < before:
-                    break
+        has_searched, split = self._split is not None, self._split_search()
+        if not has_searched:
+            split.run(deadline)
+            standing.take(self._whole.incumbent.point if self._whole.is_feasible else None)
+        if (search := split.linked(deadline)) is None:
+            return
+        method, members = split.method(self._context.settings.bound), chain(*split.groups())
+        summed = partial(summed_bound, method, split.resources)
+        lagrangian = LagrangianBound(search, list(members), standing, summed)
+        turn = Interval(deadline, seconds)
+        while standing.is_open and not deadline.stopped() and lagrangian.advance(deadline):
+            if turn.stopped() and lagrangian.can_branch:
+                seconds = max(TURN_GROWTH * seconds, turn.elapsed() / LEADERS_SHARE)
+                self._climb_whole(ladder, standing, Interval(deadline, seconds))
+                if lagrangian.bound < standing.bound:  # The whole's relaxations are the stronger.
+                    return
+                turn = Interval(deadline, LEADERS_SHARE * seconds)

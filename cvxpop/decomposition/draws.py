@@ -1,8 +1,8 @@
 """Draw initial points for subproblems of one shape, all at once.
 
-A variable with near bounds of its own is drawn uniformly between them. Any other is loose: its
-bound may be the whole budget of a linking row, far above its share. It is drawn within a reach of
-zero that varies over the decades from its balanced size to its bound.
+A variable with near bounds of its own, or with `sample_bounds`, is drawn uniformly between them.
+Any other is loose: its bound may be the whole budget of a linking row, far above its share. It is
+drawn within a reach of zero that varies over the decades from its balanced size to its bound.
 """
 
 import numpy as np
@@ -44,12 +44,16 @@ class BatchDraws:
         size, balanced = np.array([(each.size, each.balanced) for each in members]).transpose(
             1, 0, 2
         )
+        is_sampled = np.zeros(lower.shape, dtype=bool)
+        if members[0].hints.sample_box is not None:
+            given = np.array([each.hints.sample_box for each in members]).transpose(1, 0, 2)
+            is_sampled = given[1] - given[0] < np.inf
+            lower, upper = np.where(is_sampled, given, [lower, upper])
         integer = members[0].subproblem.model.integer
         lower[:, integer] -= 0.5  # so that each integer is as likely
         upper[:, integer] += 0.5
-        is_near = np.array([each.is_boxed for each in members]) & (
-            upper - lower <= 2 * WIDEST * balanced
-        )
+        is_near = np.array([each.is_boxed for each in members])
+        is_near = is_near & (upper - lower <= 2 * WIDEST * balanced) | is_sampled
         self._box, self._least = Box(lower, upper), np.where(is_near, np.inf, 2 * balanced / SPREAD)
         self._ratio = SPREAD * size / balanced * np.where(upper - lower > 2 * size, SPREAD, 1.0)
 

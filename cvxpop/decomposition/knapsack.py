@@ -19,6 +19,7 @@ MOST_OTHERS = 4  # Each has at most so many other columns.
 SAME_COLUMN = 0.05  # Columns that are nearer than this, in units, count as one.
 SAME_RESIDUAL = 1e-3  # Residuals that are nearer than this are one state.
 MOST_STATES = 2000  # With one row, so many states cover the residuals that can matter.
+GRADES = 4  # So many sizes of residual are told apart in each factor of two.
 
 
 class ColumnSelection(NamedTuple):
@@ -62,8 +63,8 @@ def selections(
     residual = shift - np.clip(shift, low[:rows], high[:rows])
     size, worst = abs(residual).sum(axis=1), abs(residual).argmax(axis=1)
     side = 2 * worst + (residual[np.arange(worst.size), worst] > 0)
-    octave = np.floor(np.log2(size / SAME_RESIDUAL + 0.5))
-    found, least = _cheapest(np.column_stack([octave, side]), cost, gap), np.full(2 * rows, gap)
+    grade = np.floor(GRADES * np.log2(size / SAME_RESIDUAL + 1))
+    found, least = _cheapest(np.column_stack([grade, side]), cost, gap), np.full(2 * rows, gap)
     for state in found[size[found].argsort(kind="stable")]:
         if cost[state] < least[side[state]]:
             least[side[state]], chosen, at = cost[state], base.copy(), state

@@ -71,6 +71,11 @@ class LagrangianBound:
     def bound(self) -> float:
         return min((region.bound for region in self._open), default=np.inf)
 
+    @property
+    def can_branch(self) -> bool:
+        lower, upper = self._coordinator.box
+        return bool(np.any(upper - lower < np.inf))
+
     def advance(self, deadline: Deadline) -> bool:
         """Bound or split the lowest box, and tell whether there is anything more to gain."""
         standing, k = self._standing, int(np.argmin([region.bound for region in self._open]))

@@ -22,7 +22,7 @@ from cvxpop.decomposition.master import PRICING_RHO, Hull, Master
 from cvxpop.decomposition.pieces import Pieces
 from cvxpop.jit import Floats
 from cvxpop.model.model import Box, Duals
-from cvxpop.nlp.optimality import SAME_MINIMUM, Point
+from cvxpop.nlp.optimality import SAME_MINIMUM, SAME_OBJECTIVE, Point
 
 SURVEY_STARTS = 16  # So many fill most of a pool, and leave it places for better points.
 SURVEY_RHO = 100.0  # This holds a start within about a hundredth of a unit of its own values.
@@ -98,12 +98,12 @@ class LinkedSearch:
         self.hull = hull
         x = hull.x
         c.weigh(hull.price)
+        self.propose(x, box)  # An early stop then leaves a good point.
         for sweep in admm.iterate(c, hull.x, hull.price, rho, box):
             self._tell(sweep)
             x = sweep.x
-        self.propose(x, box)
         if self.gap() > 0:
-            self.propose(hull.x, box)
+            self.propose(x, box)
         return master
 
     def _try_variables(self, rng: np.random.Generator) -> Box:
@@ -155,7 +155,7 @@ class LinkedSearch:
         return self.coordinator.project(np.nan_to_num(self.pieces.linking_values(self.best)))
 
     def _tolerance(self) -> float:
-        return SAME_MINIMUM * min(abs(self.best.objective), self.coordinator.worth)
+        return SAME_OBJECTIVE * self.pieces.nlp.own_scale(self.best)
 
     def gap(self) -> float:
         """Return what the master says is left to gain, or 0 if that is negligible."""

@@ -155,3 +155,19 @@ def test_a_stop_leaves_a_feasible_point(model, callback, why):
 def test_verbose_says_what_was_found(capsys):
     solved(models.problem_of(models.dispatch, 8), verbose=True, best_of=2)
     assert "split:    8 subproblems, linking rows: 1, variables: 0" in capsys.readouterr().out
+
+
+def test_subproblems_are_drawn_within_the_sample_bounds():
+    x, centers = cp.Variable(8), np.linspace(97, 113, 8)
+    x.sample_bounds = (95, 115)
+    solve(cp.Minimize(cp.sum(sin(3 * x)) - 3 * cp.sum(cp.exp(-((x - centers) ** 2)))))
+    grid = np.linspace(95, 115, 20001)
+    table = np.sin(3 * grid) - 3 * np.exp(-((grid - centers[:, None]) ** 2))
+    assert x.value == close(grid[table.argmin(axis=1)], 1e-4)
+
+
+def test_a_separate_subproblem_is_split_by_its_own_links():
+    periods = [models.problem_of(models.dispatch, 10) for _ in range(4)]
+    problem = solved(sum(periods))
+    assert report(problem).subproblems == 4
+    assert problem.value <= 4 * models.dispatch_reference(10, 0.25) * (1 + 1e-6)
