@@ -46,7 +46,9 @@ def test_a_point_that_overflowed_keeps_no_other_out_of_the_pool():
 
 def test_work_goes_to_the_move_that_pays_and_some_to_the_others():
     strength = Strength(first=0.5, least=0.1, most=1.0)
-    pays, costly, cheap = (Account(move, strength) for move in (Move.SWAP, Move.RELEASE, Move.SHAKE))
+    pays, costly, cheap = (
+        Account(move, strength) for move in (Move.SWAP, Move.RELEASE, Move.SHAKE)
+    )
     schedule = Schedule(pays, costly, cheap)
     schedule.settle(pays, 0.0, work=1.0, reward=0.0)
     for _ in range(3000):
