@@ -47,6 +47,7 @@ class Found(NamedTuple):
     is_feasible: bool
     bound: float = -np.inf
     nodes: int = 0
+    was_cut: bool = False  # whether the time ended with its gap open
 
 
 def in_tasks(members: list[BatchMember]) -> list[list[BatchMember]]:
@@ -73,12 +74,12 @@ def solve_alone(
         raise InfeasibleError(str(proof), member.origin) from None
     if deadline.reason == INTERRUPT:  # The deadline may be only this subproblem's.
         raise KeyboardInterrupt
-    point, presolved = result.points[-1], instance.presolved
+    point, bound, presolved = result.points[-1], result.bound, instance.presolved
     x = result.nlp.variables(point)
     return Found(
         presolved.restore(x)[: model.free.size + 1],
         presolved.restore_duals(x, point.duals),
         point.objective,
         result.nlp.is_feasible(point),
-        *(result.bound[:2] if result.bound else ()),
+        *((*bound[:2], deadline.stopped() and not bound.is_closed) if bound else ()),
     )

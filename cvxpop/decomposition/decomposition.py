@@ -32,8 +32,9 @@ SEARCH_SHARE = 0.85  # The share of the search's time for the subproblems. The r
 BOUND_SECONDS = 0.02  # A subproblem's bound takes at least about so long.
 # The whole gets the first turn if a Lagrangian bound would take at most this share of the time.
 FIRST_SHARE = 0.2
+FIRST_SECONDS = 1.0  # It gets so long within that share, which is enough for most easy proofs.
 TURN_GROWTH = 2.0  # The whole's tree begins anew at each turn, so each is this many times the last.
-LEADERS_SHARE = 2.0  # While the Lagrangian bound leads, its turns are this many times as long.
+LAGRANGIAN_TURN = 1.5  # The Lagrangian bound's turn is this many times the whole's that follows.
 PROOF = "the bounds of its subproblems leave no point"
 
 
@@ -147,6 +148,7 @@ class Decomposition:
         assert self._decision.partition is not None
         seconds = BOUND_SECONDS * self._decision.partition.number
         if seconds <= FIRST_SHARE * deadline.remaining():
+            seconds = min(max(seconds, FIRST_SECONDS), FIRST_SHARE * deadline.remaining())
             self._climb_whole(ladder, standing, Interval(deadline, seconds))
         if not standing.is_open or deadline.stopped():
             return
@@ -159,11 +161,10 @@ class Decomposition:
         method, members = split.method(self._context.settings.bound), chain(*split.groups())
         summed = partial(summed_bound, method, split.resources)
         lagrangian = LagrangianBound(search, list(members), standing, summed)
-        turn = Interval(deadline, seconds)
-        while standing.is_open and not deadline.stopped() and lagrangian.advance(deadline):
-            if turn.stopped() and lagrangian.can_branch:
-                seconds = max(TURN_GROWTH * seconds, turn.elapsed() / LEADERS_SHARE)
-                self._climb_whole(ladder, standing, Interval(deadline, seconds))
-                if lagrangian.bound < standing.bound:  # The whole's relaxations are the stronger.
-                    return
-                turn = Interval(deadline, LEADERS_SHARE * seconds)
+        while standing.is_open and not deadline.stopped():
+            seconds *= TURN_GROWTH
+            if not lagrangian.run(Interval(deadline, LAGRANGIAN_TURN * seconds)):
+                return
+            self._climb_whole(ladder, standing, Interval(deadline, seconds))
+            if lagrangian.is_complete and lagrangian.bound < standing.bound:
+                return  # The whole's relaxations are the stronger.

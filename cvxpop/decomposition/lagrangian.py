@@ -72,26 +72,33 @@ class LagrangianBound:
         return min((region.bound for region in self._open), default=np.inf)
 
     @property
-    def can_branch(self) -> bool:
-        lower, upper = self._coordinator.box
-        return bool(np.any(upper - lower < np.inf))
+    def is_complete(self) -> bool:
+        """Tell whether a box has had a proof that the time did not cut short."""
+        return len(self._open) > 1 or self._open[0].hull is not None
 
-    def advance(self, deadline: Deadline) -> bool:
-        """Bound or split the lowest box, and tell whether there is anything more to gain."""
-        standing, k = self._standing, int(np.argmin([region.bound for region in self._open]))
-        region = self._open[k]
-        hull = region.hull or self._hull(region.box)
-        falls_short = hull.objective + self._coordinator.links.constant < standing.target
-        parts = (
-            self._split(region, hull) if region.hull or falls_short and region.splits_left else []
-        )
-        if region.hull and not parts:
-            return False
-        self._open[k : k + 1] = parts or [self._proven(region, hull, deadline)]
-        if not parts:
-            standing.raise_bound(self.bound, PROOF)
-            standing.tell("Lagrangian")
-        return standing.is_open
+    def run(self, deadline: Deadline) -> bool:
+        """Bound or split the lowest box, again and again. Tell whether there is more to gain."""
+        standing, constant = self._standing, self._coordinator.links.constant
+        while standing.is_open:
+            k = int(np.argmin([region.bound for region in self._open]))
+            region = self._open[k]
+            if region.hull:
+                if not (parts := self._split(region, region.hull)):
+                    return False
+                self._open[k : k + 1] = parts
+                continue
+            if deadline.stopped():
+                return True
+            hull = self._hull(region.box)
+            falls_short = region.splits_left and hull.objective + constant < standing.target
+            parts = self._split(region, hull) if falls_short else []
+            self._open[k : k + 1] = parts or [self._proven(region, hull, deadline)]
+            if not parts:
+                standing.raise_bound(self.bound, PROOF)
+                standing.tell("Lagrangian")
+                if self._open[k].hull is None:  # It needs a longer turn.
+                    return True
+        return False
 
     def _hull(self, box: Box) -> Hull:
         """Return the master's solution for a box. If it is promising, try its linking values."""
@@ -126,6 +133,8 @@ class LagrangianBound:
         standing.nodes += summed.nodes
         terms = np.append(-most, [summed.bound, c.links.constant])
         bound = terms.sum() - ROUNDING * abs(terms).sum()
+        if summed.was_cut and bound < standing.target:
+            return _Region(max(region.bound, bound), box, 0)
         return _Region(max(region.bound, bound), box, UNPROVEN_SPLITS, hull)
 
     def _admissible(self, price: Floats, box: Box) -> tuple[Floats, Floats]:

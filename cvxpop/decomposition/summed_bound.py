@@ -35,6 +35,7 @@ class Summed(NamedTuple):
     bound: float
     nodes: int
     found: list[Found | None]
+    was_cut: bool = True  # whether more time might have given a higher bound
 
 
 def summed_bound(
@@ -47,7 +48,7 @@ def summed_bound(
 ) -> Summed:
     """Bound the subproblems until they are within `tolerance` of their `x` in all, or time is up.
 
-    Those that have not closed their gaps get the time that the others leave, in further rounds.
+    Those that were cut short get the time that the others leave, in further rounds.
     `tell` hears of each round. Raise `InfeasibleError` if a subproblem has no point.
     """
     gap_tol, models = method.settings.gap_tol, [each.subproblem.model for each in members]
@@ -73,14 +74,12 @@ def summed_bound(
                 shifted[k] = shifted[k]._replace(x=new.x)
                 summed.found[k] = new._replace(objective=new.objective - constants[k])
         bound = bounds.sum() - ROUNDING * (abs(bounds).sum() + abs(constants).sum())
-        summed = Summed(bound, summed.nodes + sum(new.nodes for _, new in ends), summed.found)
+        nodes = summed.nodes + sum(new.nodes for _, new in ends)
+        was_cut = len(ends) < len(left) or any(new.was_cut for _, new in ends)
+        summed = Summed(bound, nodes, summed.found, was_cut)
         tell(summed)
-        left, last = [k for k, new in ends if not _is_closed(new, gap_tol)], per_term
+        left, last = [k for k, new in ends if new.was_cut], per_term
     return summed
-
-
-def _is_closed(found: Found, gap_tol: float) -> bool:
-    return found.is_feasible and found.objective - found.bound <= gap_tol * abs(found.objective)
 
 
 def _by_intervals(model: Model) -> float:
