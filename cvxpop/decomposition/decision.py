@@ -36,14 +36,13 @@ class Decision:
 
     @cached_property
     def partition(self) -> Partition | None:
-        """Return the partition. Links are looked for only if there is a use for them."""
+        """Return the partition of the model, if it has one and the options allow a split."""
         nlp = self._nlp
         if not self._may_split:
             return None
         if self._components:
             return separate(without_reciprocals(nlp))
-        needs_links = self._settings.bound or not self._starts_agree()
-        if needs_links and nlp.flat.model.tape.coef.size <= MOST_LINKED_TERMS:
+        if nlp.flat.model.tape.coef.size <= MOST_LINKED_TERMS:
             found = linked(without_reciprocals(nlp.without_cones))
             # If most of the user's variables link them, the subproblems are only lifting's.
             if found and LEAST_LINKED * found.variables.size <= self._variables:
@@ -60,11 +59,14 @@ class Decision:
 
     def pays(self) -> bool:
         """Tell whether to search the subproblems."""
-        if self._settings.best_of == 1 or (partition := self.partition) is None:
+        if self._settings.best_of == 1 or not self._may_split:
+            return False
+        if self._has_few_separate() and not self._settings.bound:  # which would find any error
+            return True
+        if self._starts_agree() or self.partition is None:
             return False
         most_work = MOST_WORK_RATIO * max(self._search.work, SHORT_WORK)
-        is_affordable = partition.number * SUBPROBLEM_WORK <= most_work
-        return self._has_few_separate() or is_affordable and not self._starts_agree()
+        return self.partition.number * SUBPROBLEM_WORK <= most_work
 
     @cached_property
     def _components(self) -> Partition | None:

@@ -32,7 +32,9 @@ SEARCH_SHARE = 0.85  # The share of the search's time for the subproblems. The r
 BOUND_SECONDS = 0.02  # A subproblem's bound takes at least about so long.
 # The whole gets the first turn if a Lagrangian bound would take at most this share of the time.
 FIRST_SHARE = 0.2
-FIRST_SECONDS = 1.0  # It gets so long within that share, which is enough for most easy proofs.
+FIRST_SECONDS = (
+    1.0  # With links it gets so long within that share, which is enough for most easy proofs.
+)
 TURN_GROWTH = 2.0  # The whole's tree begins anew at each turn, so each is this many times the last.
 LAGRANGIAN_TURN = 1.5  # The Lagrangian bound's turn is this many times the whole's that follows.
 PROOF = "the bounds of its subproblems leave no point"
@@ -114,15 +116,25 @@ class Decomposition:
         partition = self._decision.partition if standing.is_open else None
         least = BOUND_SECONDS * partition.number if partition else math.inf
         try:
-            if partition and least <= allowed.remaining() and not allowed.stopped():
-                if not partition.is_linked:
-                    self._bound_separately(standing, allowed)
-                elif has_tree and self._instance.stages.nlp.smooth is None:
+            if partition and self._suits(partition) and least <= allowed.remaining():
+                if has_tree and least <= FIRST_SHARE * allowed.remaining():
+                    seconds = max(least, FIRST_SECONDS * partition.is_linked)
+                    seconds = min(seconds, FIRST_SHARE * allowed.remaining())
+                    self._climb_whole(ladder, standing, Interval(allowed, seconds))
+                if standing.is_open and not allowed.stopped():
                     with suppress(StoppedError):
-                        self._bound_linked(ladder, standing, allowed)
+                        if partition.is_linked:
+                            self._bound_linked(ladder, standing, allowed, max(least, FIRST_SECONDS))
+                        else:
+                            self._bound_separately(standing, allowed)
             self._climb_whole(ladder, standing, allowed)
         except KeyboardInterrupt:
             deadline.stop(INTERRUPT)
+
+    def _suits(self, partition: Partition) -> bool:
+        """Tell whether a partition gives a bound. Linked subproblems need trees, and no cones."""
+        has_tree = self._context.settings.bound in (True, "branch")
+        return not partition.is_linked or has_tree and self._instance.stages.nlp.smooth is None
 
     def _climb_whole(self, ladder: Ladder, standing: Standing, deadline: Deadline) -> None:
         settings = self._context.settings
@@ -143,15 +155,10 @@ class Decomposition:
 
         summed_bound(method, split.resources, members, standing.tolerance, deadline, tell)
 
-    def _bound_linked(self, ladder: Ladder, standing: Standing, deadline: Deadline) -> None:
-        """Let the whole's relaxations and the Lagrangian bound take turns, ever longer."""
-        assert self._decision.partition is not None
-        seconds = BOUND_SECONDS * self._decision.partition.number
-        if seconds <= FIRST_SHARE * deadline.remaining():
-            seconds = min(max(seconds, FIRST_SECONDS), FIRST_SHARE * deadline.remaining())
-            self._climb_whole(ladder, standing, Interval(deadline, seconds))
-        if not standing.is_open or deadline.stopped():
-            return
+    def _bound_linked(
+        self, ladder: Ladder, standing: Standing, deadline: Deadline, seconds: float
+    ) -> None:
+        """Let the Lagrangian bound and the whole's take turns, which grow from `seconds`."""
         has_searched, split = self._split is not None, self._split_search()
         if not has_searched:
             split.run(deadline)

@@ -55,6 +55,12 @@ def power(x: Any, p: Any) -> cp.Expression:
     if p.variables():
         if not (x.variables() or x.parameters() or np.all(dense(constant_value(x)) >= 0)):
             raise ValueError("power cannot take a negative base if its exponent holds a variable.")
+        is_integer = all(v.attributes["integer"] or v.attributes["boolean"] for v in p.variables())
+        if is_integer and x.variables() and not np.all(dense(x.get_bounds()[0]) >= 0):
+            raise ValueError(
+                "power cannot take a base that may be negative if its exponent holds an integer "
+                "variable. Give the base's variables bounds= or nonneg=True that rule it out."
+            )
         return atom
     if p.parameters():  # which stay open if that loses no point
         is_open = not x.variables() or np.all(dense(x.get_bounds()[0]) > 0)

@@ -15,18 +15,21 @@ from cvxpop.admm.run import Helpers, Run
 from cvxpop.jit import Floats, Ints
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point, Tolerances
-from cvxpop.polish.paths import CLOSE_PATH, NEWTON_PATH, WARM_PATH, Path
+from cvxpop.polish.paths import CLOSE_PATH, LOW_PATH, NEWTON_PATH, WARM_PATH, Path
 from cvxpop.polish.polisher import Polisher
 from cvxpop.report import Iteration
 from cvxpop.runtime.deadline import Deadline
 from cvxpop.runtime.monitor import Recorder
+from cvxpop.search.complementarity import loosened
 from cvxpop.search.discrete.search import DiscreteSearch
 from cvxpop.search.fitting.screening import Screening
-from cvxpop.search.job import Job, Workspace
+from cvxpop.search.job import Job, Stages, Workspace
 from cvxpop.search.plan import ON_FIT, THROUGH_ADMM, AdmmSummary, Move, Plan
 from cvxpop.search.rounds import Polished, run_round
 from cvxpop.search.sampler import InitialPoint
 
+# The room that a failed start gives in turn to each row a * b == 0, as shares of its size.
+ROOMS = 1.0, 1e-3, 0.0
 INWARD = 1e-2  # A point on a domain's edge moves this share of the way back to the initial point.
 
 
@@ -95,9 +98,11 @@ def run_start(
             point = search.first(point, initial.path, initial.relax_integers)
         elif polished is None:
             point = polisher.polish(point, initial.path)
-        if initial.is_candidate and initial.duals is None:  # With multipliers, ADMM stayed there.
+        if initial.is_candidate:
             point = _or_initial(nlp, polisher, point, initial)
         point = settled(nlp, polisher, point)
+        if plan.move in THROUGH_ADMM and not (is_minimum(nlp, point) or stages.searches(initial)):
+            point = nlp.better(point, _with_room(stages, workspace, recorder, point))
 
     history = (
         tuple(recorder.history) if plan.move in THROUGH_ADMM else _history(job, recorder, point)
@@ -192,7 +197,19 @@ def _or_initial(nlp: Nlp, polisher: Polisher, best: Point, initial: InitialPoint
     """Return `best`, unless the initial point is better, as it is or polished by itself."""
     if initial.given is not None and not is_minimum(nlp, best):
         best = nlp.better(best, _in_given_sizes(nlp, polisher, initial, initial.given))
-    return nlp.better(best, nlp.measure(initial.x, best.duals))
+    return nlp.better(best, nlp.measure(initial.x, initial.duals or best.duals))
+
+
+def _with_room(stages: Stages, workspace: Workspace, recorder: Recorder, point: Point) -> Point:
+    """Polish with less and less room in the rows a * b == 0, if there are any."""
+    nlp, path = stages.nlp, LOW_PATH
+    if nlp.smooth or loosened(nlp, ROOMS[0]) is nlp:
+        return point
+    for loose in (loosened(nlp, share) for share in ROOMS):
+        polisher = stages._replace(nlp=loose).polisher(workspace, recorder)
+        held = loose.tolerances.holding(nlp.flat.model.integer, point.x)
+        point, path = polisher.follow(point, path, held), WARM_PATH
+    return settled(nlp, polisher, point)
 
 
 def _in_given_sizes(nlp: Nlp, polisher: Polisher, initial: InitialPoint, given: Floats) -> Point:

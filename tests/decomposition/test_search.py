@@ -171,3 +171,10 @@ def test_a_separate_subproblem_is_split_by_its_own_links():
     problem = solved(sum(periods))
     assert report(problem).subproblems == 4
     assert problem.value <= 4 * models.dispatch_reference(10, 0.25) * (1 + 1e-6)
+
+
+def test_solving_again_keeps_the_optimum():
+    problem = solved(models.problem_of(models.budget, 40))
+    best = problem.value
+    for _ in range(2):
+        assert problem.solve(method="admm4pop", best_of=1) == close(best)

@@ -152,3 +152,11 @@ def test_a_parameter_in_an_exponent_leaves_a_negative_base_to_integers():
 def test_bad_arguments_are_refused(build, words):
     with pytest.raises(ValueError, match=words):
         build()
+
+
+def test_an_integer_exponent_needs_a_base_that_is_not_negative():
+    k = cp.Variable(integer=True, bounds=[1, 4])
+    with pytest.raises(ValueError, match="may be negative"):
+        cvxpop.power(cp.Variable(bounds=[-2, 2]), k)
+    problem = cp.Problem(cp.Maximize(cvxpop.power(cp.Variable(bounds=[0.5, 2]), k)))
+    assert cvxpop.solve(problem) == pytest.approx(16)

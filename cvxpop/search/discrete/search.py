@@ -6,14 +6,13 @@ import numpy as np
 
 from cvxpop.convex.highs import MilpResult
 from cvxpop.jit import Floats, Ints
-from cvxpop.linalg.arrays import mask
 from cvxpop.model.model import changed
-from cvxpop.model.tape import ONE
 from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import STATIONARY, Point
 from cvxpop.polish.paths import LOW_PATH, Path
 from cvxpop.runtime.deadline import INTERRUPT, Interval
 from cvxpop.runtime.monitor import Recorder
+from cvxpop.search.complementarity import loosened
 from cvxpop.search.discrete import flips
 from cvxpop.search.discrete.chains import Chains
 from cvxpop.search.discrete.cooling import Cooling
@@ -128,7 +127,8 @@ class DiscreteSearch:
     def _dive(self, point: Point, path: Path) -> Point:
         """Minimize with the integers relaxed, and round them step by step."""
         nlp, model, recorder = self._nlp, self._model, self._recorder
-        relaxed = _loosened(relaxed_integers(nlp), self._rng)
+        # Without room, an integer in a product that must be zero could hardly be fractional.
+        relaxed = loosened(relaxed_integers(nlp), 10 ** self._rng.uniform(*LOOSENESS_DECADES))
         polisher = self._stages._replace(nlp=relaxed).polisher(self._workspace, recorder)
 
         def minimize(start: Point, fixed: Ints, values: Floats, path: Path = LOW_PATH) -> Point:
@@ -174,20 +174,3 @@ def relaxed_integers(nlp: Nlp) -> Nlp:
     model = changed(nlp.flat.model, integer=nlp.flat.model.integer[:0])
     smooth = nlp.smooth and (relaxed_integers(nlp.smooth[0]), nlp.smooth[1])
     return nlp._replace(flat=nlp.flat._replace(model=model), smooth=smooth)
-
-
-def _loosened(nlp: Nlp, rng: np.random.Generator) -> Nlp:
-    """Return the problem with room around each a * b == 0 (Scholtes, SIAM J. Optim. 11, 2001).
-
-    Otherwise an integer in one factor could only be fractional where the other is zero.
-    """
-    tape, tolerances = nlp.flat.model.tape, nlp.tolerances
-    is_zero = (tolerances.lower == 0) & (tolerances.upper == 0)
-    nodes = np.flatnonzero(is_zero & (tape.term_counts() == 1))
-    nodes = nodes[tape.left[tape.ptr[nodes]] != ONE]
-    if not nodes.size:
-        return nlp
-    room = 10 ** rng.uniform(*LOOSENESS_DECADES) * nlp.sizes * mask(tape.size, nodes)
-    return nlp._replace(
-        tolerances=tolerances._replace(lower=tolerances.lower - room, upper=tolerances.upper + room)
-    )
