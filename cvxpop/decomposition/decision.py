@@ -61,7 +61,9 @@ class Decision:
         """Tell whether to search the subproblems."""
         if self._settings.best_of == 1 or not self._may_split:
             return False
-        if self._has_few_separate() and not self._settings.bound:  # which would find any error
+        # A bound would find a small subproblem's error, and an earlier solve has looked for it.
+        is_checked = self._settings.bound or self._search.job.hints.duals is not None
+        if self._has_few_separate() and not is_checked:
             return True
         if self._starts_agree() or self.partition is None:
             return False

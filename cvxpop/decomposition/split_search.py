@@ -31,8 +31,9 @@ TOTAL_WORK, LEAST_WORK = 5e9, 5e7
 # A batch's subproblems get starts for about this much work each, but at most so many in all.
 BATCH_WORK, MOST_BATCH_STARTS = 4e6, 100_000
 START_WORK, START_WORK_PER_TERM = 3e4, 1.5e3  # These give the work of such a start.
-# A linked search ends the whole search if it gains this share, or if its master sees no more.
-NARROW_GAP = 1e-3
+# A linked search ends the whole search if its master sees at most this share left to gain. It also
+# does if it has gained more, with so many subproblems that the whole search would not catch up.
+NARROW_GAP, MANY = 1e-3, 20
 
 
 class SplitSearch:
@@ -69,7 +70,8 @@ class SplitSearch:
         search.run(before, self._rng)
         margin = NARROW_GAP * nlp.own_scale(search.best)
         has_gained = before.objective - search.best.objective > margin
-        is_good = has_gained or not nlp.is_feasible(before) or search.gap() <= margin
+        has_gained |= not nlp.is_feasible(before)
+        is_good = has_gained and self.pieces.partition.number >= MANY or search.gap() <= margin
         return is_good and self.whole.is_feasible and not deadline.stopped()
 
     def linked(self, deadline: Deadline) -> LinkedSearch | None:

@@ -1,4 +1,4 @@
-"""Ipopt and Bonmin from the casadi wheel, with exact sparse derivatives, SCIP, and dwave-samplers."""
+"""Ipopt and Bonmin from the casadi wheel, with exact derivatives, SCIP, and dwave-samplers."""
 
 import io
 import math
