@@ -3,6 +3,7 @@
 import io
 import math
 import os
+import signal
 import time
 from contextlib import redirect_stdout
 
@@ -66,6 +67,8 @@ def bonmin(instance: Instance, seconds: float) -> tuple[np.ndarray | None, float
             point = solver(x0=given, **limits)["x"].full().ravel()
         except RuntimeError:  # It gives up so when Ipopt fails at the root.
             point = None
+        finally:  # Its own handler would stay, and end the process at the second Ctrl-C.
+            signal.signal(signal.SIGINT, signal.getsignal(signal.SIGINT))
     return point, time.perf_counter() - began
 
 

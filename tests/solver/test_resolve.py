@@ -102,10 +102,10 @@ def test_a_noisy_target_keeps_its_set_up_and_its_sizes(calls):
     x, p, rng = cp.Variable(4), cp.Parameter(4), np.random.default_rng(0)
     d = x - p
     problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.square(d) - 1) + cp.sum(d**3 - 3 * d) / 4))
-    in_loop(problem, p, 1e-3 * rng.standard_normal((3, 4)), best_of=30)
+    in_loop(problem, p, 1e-3 * rng.standard_normal((3, 4)), best_of=30, decompose=False)
     calls.clear()
     for p.value in 1e-3 * rng.standard_normal((4, 4)):
-        assert solve(problem, best_of=30, warm_start=False) == close(-2)
+        assert solve(problem, best_of=30, warm_start=False, decompose=False) == close(-2)
     assert set(calls) <= {"set_up_admm"}
 
 
