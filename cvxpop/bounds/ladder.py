@@ -17,6 +17,8 @@ from cvxpop.bounds.semidefinite import confined, plan
 from cvxpop.bounds.standing import Standing, Subject
 from cvxpop.errors import InfeasibleError, TooLargeError
 from cvxpop.jit import Floats
+from cvxpop.model.function_ranges import convexity
+from cvxpop.model.intervals import propagate
 from cvxpop.model.model import changed
 from cvxpop.runtime.deadline import INTERRUPT, Deadline, Interval
 
@@ -28,6 +30,9 @@ if TYPE_CHECKING:
 MCCORMICK_TERMS = 1_000_000  # The largest model for McCormick, which has several million rows.
 TREE_TERMS = 200_000  # The largest model for the tree. Beyond it the root alone takes minutes.
 SET_UP_WORK = 2e-5  # The seconds for each term to set up the tree, which cannot be stopped.
+# The seconds for the first lines around a function that bends both ways, which cannot be stopped
+# either, and by how much they may overrun the time limit.
+LINES_WORK, LINES_GRACE = 4e-3, 0.4
 REFUTE_TERMS = 50_000  # The largest model for a proof that nobody asked for: about a second.
 REFUTE_TREE_TERMS, REFUTE_WORK = 2_000, 0.3  # The same for the tree, and the seconds that it gets.
 HIGHEST_ORDER = 8  # The highest order of moments. Beyond it monomials are too ill-conditioned.
@@ -88,6 +93,11 @@ class Ladder:
         if choice in ("shor", "moment"):
             self._refuse_if_too_large(*self._orders)
 
+    def limited(self, deadline: Deadline) -> Deadline:
+        """Return the deadline for a bound. A tree gets a limit even if the solve has none."""
+        is_endless = self._choice in (True, "branch") and deadline.remaining() == np.inf
+        return Interval(deadline, DEFAULT_SECONDS) if is_endless else deadline
+
     def climb(
         self,
         standing: Standing,
@@ -96,14 +106,14 @@ class Ladder:
         executor: "Executor | None" = None,
     ) -> None:
         """Raise the bound of `standing`, and offer it the relaxations' points as starts."""
-        self._standing, self._deadline = standing, deadline
+        self._standing, self._deadline = standing, self.limited(deadline)
         if standing.x is not None:  # a size is a guess, and a point is evidence
             sizes = self.subject.sizes
             self.subject = self.subject._replace(
                 sizes=np.fmax(sizes, abs(standing.x[: sizes.size]))
             )
-        if self._choice in (True, "branch") and deadline.remaining() == np.inf:
-            self._deadline = Interval(deadline, DEFAULT_SECONDS)
+        if self._lines_seconds() > self._deadline.remaining() + LINES_GRACE:
+            return
         try:
             most = min(TREE_TERMS, max(self._deadline.remaining() / SET_UP_WORK, REFUTE_TREE_TERMS))
             if self._choice in (True, "branch") and self._terms <= most and self._is_open():
@@ -117,6 +127,16 @@ class Ladder:
                     break
         except KeyboardInterrupt:
             deadline.stop(INTERRUPT)
+
+    def _lines_seconds(self) -> float:
+        """Return the time to draw the first lines around the functions that bend both ways."""
+        model = self.subject.model
+        tape, terms = model.tape, np.flatnonzero(model.tape.function)
+        if terms.size * LINES_WORK <= LINES_GRACE:
+            return 0.0
+        lower, upper = (side[tape.right[terms]] for side in propagate(tape, model.box) or model.box)
+        bends = (convexity(tape.functions(terms), lower, upper) == 0) & (upper - lower < np.inf)
+        return LINES_WORK * int(bends.sum())
 
     def _tree(self) -> "Tree":
         from cvxpop.bounds.tree.tree import Tree  # HiGHS is slow to import

@@ -12,7 +12,7 @@ from contextlib import suppress
 from functools import partial
 from itertools import chain
 
-from cvxpop.bounds.ladder import DEFAULT_SECONDS, Ladder
+from cvxpop.bounds.ladder import Ladder
 from cvxpop.bounds.standing import Standing
 from cvxpop.decomposition.decision import Decision
 from cvxpop.decomposition.lagrangian import LagrangianBound
@@ -110,9 +110,7 @@ class Decomposition:
     def climb(self, ladder: Ladder, standing: Standing) -> None:
         """Raise the bound through the subproblems if there is time, and then on the whole."""
         settings, deadline, *_ = self._context
-        has_tree, allowed = settings.bound in (True, "branch"), deadline
-        if has_tree and deadline.remaining() == math.inf:
-            allowed = Interval(deadline, DEFAULT_SECONDS)
+        has_tree, allowed = settings.bound in (True, "branch"), ladder.limited(deadline)
         partition = self._decision.partition if standing.is_open else None
         least = BOUND_SECONDS * partition.number if partition else math.inf
         try:
