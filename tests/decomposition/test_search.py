@@ -167,10 +167,10 @@ def test_subproblems_are_drawn_within_the_sample_bounds():
 
 
 def test_a_separate_subproblem_is_split_by_its_own_links():
-    periods = [models.problem_of(models.dispatch, 10) for _ in range(4)]
+    periods = [models.problem_of(models.dispatch, 8) for _ in range(4)]
     problem = solved(sum(periods))
     assert report(problem).subproblems == 4
-    assert problem.value <= 4 * models.dispatch_reference(10, 0.25) * (1 + 1e-6)
+    assert problem.value <= 4 * models.dispatch_reference(8, 0.25) * (1 + 1e-6)
 
 
 def test_solving_again_keeps_the_optimum():

@@ -12,7 +12,8 @@ from scipy.optimize import least_squares
 from cvxpop.api.compiled import compiled_for
 from cvxpop.polish.barrier.method import Barrier
 from cvxpop.search.fitting.regression import regression_of
-from tests.helpers import report, solve
+from examples.benchmarks import curves
+from tests.helpers import report, solve, stages_of
 
 ATOMS = SimpleNamespace(exp=cp.exp, log=cp.log, sqrt=cp.sqrt, sin=cp.nlp.sin, tanh=cp.nlp.tanh)
 TIMES = np.sort(np.random.default_rng(1).uniform(0, 10, 60))
@@ -241,3 +242,7 @@ def test_an_equality_with_two_roots_is_left_to_the_usual_starts():
     problem = solve(cp.Minimize(misfit), [b[0] ** 2 + b[1] ** 2 == 1], best_of=30)
     assert b.value == pytest.approx([-0.6, -0.8, 1], abs=1e-4)
     assert regression_of(compiled_for(problem)._instance.stages.nlp) is None
+
+
+def test_a_trajectory_of_least_effort_is_no_regression():
+    assert regression_of(stages_of(curves.climb(cp.exp)).nlp) is None

@@ -17,6 +17,9 @@ from cvxpop.model.tape import ONE, Tape
 from cvxpop.nlp.nlp import Nlp
 
 MOST_UNKNOWNS = 48  # A set of unknowns is the bits of one integer, and their matrices are dense.
+# With more unknowns than this, a fit has twice as many data. With fewer, they are a trajectory's
+# controls, and the squares their effort.
+FEW_UNKNOWNS = 12
 LEAST_DATA = 4  # So many equalities, or terms in the same unknowns, mostly come of data.
 MOST_TERMS = 2_000_000  # The analysis runs in Python, and takes about a second for so many terms.
 # A violation of an inequality by its node's size costs this many times the usual squared residual.
@@ -69,7 +72,8 @@ def regression_of(nlp: Nlp) -> Regression | None:
         return None
     rows = first_output + np.flatnonzero((lower == upper)[first_output:])
     squares = tape.ptr[-2] + np.flatnonzero(tape.coef[tape.ptr[-2] :])
-    if not 0 < count - 1 - rows.size <= min(MOST_UNKNOWNS, squares.size - 1):
+    most = min(MOST_UNKNOWNS, squares.size - 1, max(FEW_UNKNOWNS, squares.size // 2))
+    if not 0 < count - 1 - rows.size <= most:
         return None
     if tape.coef.size > MOST_TERMS or (rows.size < LEAST_DATA and not tape.function.any()):
         return None
