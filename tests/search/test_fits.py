@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 from cvxpop.api.compiled import compiled_for
 from cvxpop.polish.barrier.method import Barrier
 from cvxpop.search.fitting.regression import regression_of
-from examples.benchmarks import curves
+from examples.benchmarks import curves, large
 from tests.helpers import report, solve, stages_of
 
 ATOMS = SimpleNamespace(exp=cp.exp, log=cp.log, sqrt=cp.sqrt, sin=cp.nlp.sin, tanh=cp.nlp.tanh)
@@ -246,3 +246,10 @@ def test_an_equality_with_two_roots_is_left_to_the_usual_starts():
 
 def test_a_trajectory_of_least_effort_is_no_regression():
     assert regression_of(stages_of(curves.climb(cp.exp)).nlp) is None
+
+
+def test_one_start_on_a_model_with_states_runs_admm_from_their_values():
+    problem = large.chain(20)
+    problem.solve(method="admm4pop", best_of=1)
+    assert report(problem).iterations > 0
+    assert min(problem.variables(), key=lambda v: v.size).value == pytest.approx(3.2, abs=0.05)

@@ -50,6 +50,11 @@ class Fit(NamedTuple):
 
 def fit_of(nlp: Nlp, hints: Hints, deadline: Deadline, is_local: bool) -> Fit | None:
     """Return the set-up of the starts on a model that is a regression, and None for any other."""
+    # A single start would lose the given values of any states, from which ADMM is more reliable.
+    # An equality of one term is only a reciprocal's.
+    model, (lower, upper) = nlp.flat.model, nlp.flat.model.box
+    if is_local and np.any((lower == upper) & (model.tape.term_counts() > 1)):
+        return None
     if deadline.stopped() or (regression := regression_of(nlp)) is None:
         return None
     if is_local:
