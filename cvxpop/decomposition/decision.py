@@ -54,7 +54,10 @@ class Decision:
         search = self._search
         if search.work < SHORT_WORK or not self._may_split:
             return False
-        could_agree = self._visits() == search.count < LEAST_STARTS and not self._has_few_separate()
+        could_agree = (
+            search.visits(FIRST_ROUND) == search.count < LEAST_STARTS
+            and not self._has_few_separate()
+        )
         return search.work >= LONGEST_SHORT_WORK or not could_agree
 
     def pays(self) -> bool:
@@ -85,11 +88,4 @@ class Decision:
         search, best = self._search, self._search.incumbent.point
         is_exact = best.objective - self._nlp.tolerances.infimum <= SAME_MINIMUM * best.scale
         enough = max(LEAST_STARTS, AGREEMENT * min(search.count, FIRST_ROUND))
-        return is_exact and search.is_feasible or self._visits() >= enough
-
-    def _visits(self) -> int:
-        """Return how many of the first starts have ended at the incumbent."""
-        search, best = self._search, self._search.incumbent.point
-        top = best.objective + SAME_MINIMUM * self._nlp.own_scale(best)
-        feasible = [s for s in search.starts[:FIRST_ROUND] if s.violation <= self._nlp.feas_tol]
-        return sum(search.job.readout.minimized(start.objective) <= top for start in feasible)
+        return is_exact and search.is_feasible or search.visits(FIRST_ROUND) >= enough

@@ -16,6 +16,7 @@ from cvxpop.nlp.nlp import Nlp
 from cvxpop.nlp.optimality import Point
 from cvxpop.nlp.scaling import node_sizes
 from cvxpop.polish.paths import WARM_PATH
+from cvxpop.polish.through_cones import in_smooth_form
 from cvxpop.search.sampler import Hints
 
 # The terms of a group, whose z-step then takes some tens of times as long as the Python around it.
@@ -116,14 +117,7 @@ class Pieces:
 
     def _entered(self, point: Point) -> Point:
         """Return a point in the form from which the subproblems are cut."""
-        nlp, cones = self.nlp, self.nlp.flat.model.cones
-        if self._cut is nlp or nlp.smooth is None:
-            return point
-        usual, maps = abs(cones.gain) * nlp.sizes[cones.node], nlp.smooth[1]
-        usual[usual == 0] = usual.max() or 1.0
-        roots = maps.roots(cones.gain * point.x[cones.node], usual, WARM_PATH.mu)
-        duals = maps.smooth_duals(point.duals, self._cut.flat.model.rows.node.size)
-        return self._cut.measure(np.append(nlp.variables(point), roots), duals)
+        return point if self._cut is self.nlp else in_smooth_form(self.nlp, point, WARM_PATH)
 
     def _grouped(self, alike: list[Subproblem]) -> Iterable[list[Subproblem]]:
         """Divide subproblems of one shape into groups of like sizes and of a limited work."""

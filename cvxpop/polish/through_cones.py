@@ -29,24 +29,31 @@ Found = tuple[Point, Ints | None]  # This is a point, and the variable that dive
 Run = Callable[[Point, Path, Tolerances], Found]  # This is a method on the smooth form.
 
 
+def in_smooth_form(nlp: Nlp, point: Point, path: Path) -> Point:
+    """Return a point in the smooth form, as far inside the cones as the path begins."""
+    assert nlp.smooth is not None
+    (smooth, maps), cones = nlp.smooth, nlp.flat.model.cones
+    usual = abs(cones.gain) * nlp.sizes[cones.node]
+    usual[usual == 0] = usual.max() or 1.0
+    roots = maps.roots(cones.gain * point.x[cones.node], usual, MARGIN_PER_MU * path.mu)
+    duals = maps.smooth_duals(point.duals, smooth.flat.model.rows.node.size)
+    return smooth.measure(np.append(nlp.variables(point), roots), duals)
+
+
 def through_smooth_form(
     nlp: Nlp, run: Run, recorder: Recorder, point: Point, path: Path, held: Tolerances
 ) -> Found:
     """Return the best point that `run` finds from this one, within the bounds `held`."""
     assert nlp.smooth is not None
-    (smooth, maps), count, cones = nlp.smooth, nlp.flat.first_inner, nlp.flat.model.cones
+    (smooth, maps), count = nlp.smooth, nlp.flat.first_inner
     of_variables: dict[str, Any] = {
         name: np.append(getattr(held, name)[:count], getattr(smooth.tolerances, name)[count:])
         for name in ("lower", "upper", "size", "balanced")
     }
     tolerances = smooth.tolerances._replace(**of_variables)
-    usual = abs(cones.gain) * nlp.sizes[cones.node]
-    usual[usual == 0] = usual.max() or 1.0
     best, before = None, recorder.work
     for _ in range(1 + MOST_SADDLES):
-        roots = maps.roots(cones.gain * point.x[cones.node], usual, MARGIN_PER_MU * path.mu)
-        duals = maps.smooth_duals(point.duals, smooth.flat.model.rows.node.size)
-        start = smooth.measure(np.append(nlp.variables(point), roots), duals)
+        start = in_smooth_form(nlp, point, path)
         found, runaway = run(start, path, tolerances)
         growth = abs(found.x[:count]) / nlp.tolerances.size * (held.lower < held.upper)[:count]
         if not smooth.is_feasible(found) and growth.max() > RUNAWAY:

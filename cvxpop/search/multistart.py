@@ -138,6 +138,13 @@ class Multistart:
         if self.incumbent is outcome:
             self._descend_further()
 
+    def visits(self, first: int | None = None) -> int:
+        """Return how many of the starts, or of the `first` ones, have ended at the incumbent."""
+        nlp, best = self._nlp, self.incumbent.point
+        top = best.objective + SAME_MINIMUM * nlp.own_scale(best)
+        feasible = [start for start in self.starts[:first] if start.violation <= nlp.feas_tol]
+        return sum(self.job.readout.minimized(start.objective) <= top for start in feasible)
+
     def offer(self, point: Point) -> bool:
         """Let a point that was found elsewhere take the incumbent's place, if it is better."""
         self._optima.add(point)

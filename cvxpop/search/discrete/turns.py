@@ -159,10 +159,4 @@ class _Turns:
         return not (search.is_feasible and search.incumbent.point.objective < self._found)
 
     def _starts_agree(self) -> bool:
-        search = self._search
-        best, (nlp, *_) = search.incumbent.point, search.job.stages
-        top = best.objective + SAME_MINIMUM * nlp.own_scale(best)
-        return all(
-            start.violation <= nlp.feas_tol and search.job.readout.minimized(start.objective) <= top
-            for start in search.starts
-        )
+        return self._search.visits() == len(self._search.starts)
